@@ -1,0 +1,48 @@
+//! Bitcoin's 80-byte header and SHA-256d.
+
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::{Header, HeaderError, Rules};
+use crate::hash::sha256d;
+use crate::{BlockId, PowHash, Target, UnixTime};
+
+pub(super) struct Bitcoin;
+
+impl Rules for Bitcoin {
+    fn read(&self, bytes: &[u8]) -> Result<Header, HeaderError> {
+        read_with(bytes, |_, id| PowHash(id.0))
+    }
+
+    fn genesis(&self) -> &'static str {
+        "000000000019d6689c085ae165831e934ff763ae46a2a6c172b3f1b60a8ce26f"
+    }
+
+    fn spacing(&self) -> Duration {
+        Duration::from_secs(600)
+    }
+
+    fn is_slow(&self) -> bool {
+        false
+    }
+}
+
+/// Reads Bitcoin's header layout, which other chains share under another `proof_of_work`.
+pub(super) fn read_with(
+    bytes: &[u8],
+    proof_of_work: impl FnOnce(&[u8; 80], BlockId) -> PowHash,
+) -> Result<Header, HeaderError> {
+    let bytes: &[u8; 80] = bytes.try_into().map_err(|_| HeaderError::Length(bytes.len()))?;
+    let word = |at: usize| u32::from_le_bytes(std::array::from_fn(|index| bytes[at + index]));
+    let target = Target::from_bits(word(72)).ok_or(HeaderError::Bits(word(72)))?;
+    let id = BlockId::from_le_bytes(sha256d(bytes));
+    Ok(Header {
+        bytes: SmallVec::from_buf(*bytes),
+        id,
+        parent: BlockId::from_le_bytes(std::array::from_fn(|index| bytes[4 + index])),
+        hash: proof_of_work(bytes, id),
+        target,
+        time: UnixTime::from_secs(word(68).into()),
+    })
+}

@@ -1,0 +1,58 @@
+//! Litecoin and Dogecoin: Bitcoin's header layout, hashed with scrypt.
+
+use std::time::Duration;
+
+use super::{Header, HeaderError, Rules, bitcoin};
+use crate::{BlockId, PowHash};
+
+pub(super) struct Litecoin;
+
+impl Rules for Litecoin {
+    fn read(&self, bytes: &[u8]) -> Result<Header, HeaderError> {
+        bitcoin::read_with(bytes, scrypt_hash)
+    }
+
+    fn genesis(&self) -> &'static str {
+        "12a765e31ffd4059bada1e25190f6e98c99d9714d334efa41a195a7e7e04bfe2"
+    }
+
+    fn spacing(&self) -> Duration {
+        Duration::from_secs(150)
+    }
+
+    fn is_slow(&self) -> bool {
+        true
+    }
+}
+
+pub(super) struct Dogecoin;
+
+impl Rules for Dogecoin {
+    fn read(&self, bytes: &[u8]) -> Result<Header, HeaderError> {
+        // Bit 8 of the version says that a parent chain's block holds the work.
+        if bytes.get(1).is_some_and(|byte| byte & 1 == 1) {
+            return Err(HeaderError::MergedMined);
+        }
+        bitcoin::read_with(bytes, scrypt_hash)
+    }
+
+    fn genesis(&self) -> &'static str {
+        "1a91e3dace36e2be3bf030a65679fe821aa1d6ef92e7c9902eb318182c355691"
+    }
+
+    fn spacing(&self) -> Duration {
+        Duration::from_secs(60)
+    }
+
+    fn is_slow(&self) -> bool {
+        true
+    }
+}
+
+fn scrypt_hash(header: &[u8; 80], _id: BlockId) -> PowHash {
+    let params = scrypt::Params::new(10, 1, 1).expect("N = 1024, r = 1, p = 1 is valid");
+    let mut hash = [0; 32];
+    scrypt::scrypt(header, header, &params, &mut hash).expect("32 bytes is a valid output size");
+    hash.reverse();
+    PowHash(hash)
+}

@@ -1,0 +1,89 @@
+//! Reading and writing small files safely, for the crates that build on this one.
+
+use std::borrow::Cow;
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind, Read, Write};
+use std::path::Path;
+
+use tempfile::NamedTempFile;
+
+/// Reads a whole text file in UTF-8 or UTF-16, without its byte-order mark.
+///
+/// # Errors
+/// If it cannot be read, is longer than `limit` bytes, or is in another encoding.
+pub fn read_text(path: &Path, limit: u64) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(limit + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > limit {
+        return Err(io::Error::new(ErrorKind::FileTooLarge, format!("longer than {limit} bytes")));
+    }
+    let (encoding, mark) = text_encoding(&bytes);
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+    text.map(Cow::into_owned).ok_or_else(|| {
+        io::Error::new(ErrorKind::InvalidData, "not UTF-8 or UTF-16 text; save it as UTF-8")
+    })
+}
+
+/// Tells the encoding of text from its start, and the length of its byte-order mark.
+pub fn text_encoding(start: &[u8]) -> (&'static encoding_rs::Encoding, usize) {
+    // UTF-16 without a mark shows by the zeros beside its ASCII characters.
+    let (pairs, _) = start[..start.len().min(16)].as_chunks::<2>();
+    let has_zeros_at = |side: usize| {
+        !pairs.is_empty() && pairs.iter().all(|pair| pair[side] == 0 && pair[1 - side] != 0)
+    };
+    encoding_rs::Encoding::for_bom(start).unwrap_or(match (has_zeros_at(0), has_zeros_at(1)) {
+        (true, _) => (encoding_rs::UTF_16BE, 0),
+        (_, true) => (encoding_rs::UTF_16LE, 0),
+        _ => (encoding_rs::UTF_8, 0),
+    })
+}
+
+/// Writes a new file that only its owner can read. After a crash it is whole or absent.
+///
+/// # Errors
+/// If anything exists at `path`, or the write fails.
+pub fn create(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    staged(path, bytes)?.persist_noclobber(path)?;
+    sync_folder(path)
+}
+
+/// Replaces a file. After a crash it holds the old bytes or the new.
+///
+/// # Errors
+/// If the write fails.
+pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    staged(path, bytes)?.persist(path)?;
+    sync_folder(path)
+}
+
+/// Creates a data folder if need be, and keeps other processes out until the result is dropped.
+///
+/// # Errors
+/// If another process holds it, or it cannot be written.
+pub fn lock_folder(folder: &Path) -> io::Result<File> {
+    fs::create_dir_all(folder)?;
+    let lock = File::options().append(true).create(true).open(folder.join("lock"))?;
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::Error(error)) => Err(error),
+        Err(TryLockError::WouldBlock) => Err(io::Error::new(
+            ErrorKind::ResourceBusy,
+            "another Hashbeat process is using it; stop that one, or choose another --data-dir",
+        )),
+    }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+fn staged(path: &Path, bytes: &[u8]) -> io::Result<NamedTempFile> {
+    let mut file = NamedTempFile::new_in(folder_of(path))?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all()?;
+    Ok(file)
+}
+
+fn sync_folder(path: &Path) -> io::Result<()> {
+    if cfg!(unix) { File::open(folder_of(path))?.sync_all() } else { Ok(()) }
+}

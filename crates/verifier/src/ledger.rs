@@ -1,0 +1,142 @@
+//! The checks across reports: slots, the nonce chain, and headers used twice.
+
+use std::collections::{HashMap, HashSet};
+
+use crate::{
+    BlockId, Header, Interval, Link, MessageId, Report, SignedReport, Stream, VerifyError,
+};
+
+/// What is remembered of the first report in a slot.
+#[derive(Debug)]
+struct Entry {
+    id: MessageId,
+    parent: BlockId,
+    interval: Interval,
+    /// The link, unless it is the first on its parent.
+    later_link: Option<Link>,
+    next_link: Link,
+}
+
+impl Entry {
+    fn new(signed: &SignedReport) -> Self {
+        let report = signed.report();
+        let is_first = report.link == Link::first(report.parent, report.stream);
+        Self {
+            id: signed.id(),
+            parent: report.parent,
+            interval: report.interval,
+            later_link: (!is_first).then_some(report.link),
+            next_link: report.next_link(),
+        }
+    }
+
+    /// Checks that `next` may follow this entry, whose sequence number is `sequence`.
+    fn check_followed_by(&self, next: &Self, sequence: u64) -> Result<(), VerifyError> {
+        if next.later_link != (next.parent == self.parent).then_some(self.next_link) {
+            return Err(VerifyError::BrokenLink { sequence });
+        }
+        if next.interval.start < self.interval.end {
+            return Err(VerifyError::Overlap { sequence });
+        }
+        Ok(())
+    }
+}
+
+/// What was seen on one parent block.
+#[derive(Debug, Default)]
+struct Page {
+    messages: HashSet<MessageId>,
+    /// Sorted fingerprints, which take half the memory of a set.
+    headers: Vec<u64>,
+}
+
+/// Remembers reports, in order to check each against the others. They may come in any order.
+#[derive(Debug, Default)]
+pub struct Ledger {
+    slots: HashMap<Stream, HashMap<u64, Box<Entry>>>,
+    pages: HashMap<BlockId, Page>,
+}
+
+impl Ledger {
+    /// Checks a report against those before it, and remembers it whatever the result.
+    ///
+    /// # Errors
+    /// If it is a duplicate, takes a used slot, breaks the nonce chain, overlaps its neighbour
+    /// or holds a header that an earlier report holds.
+    pub fn record(&mut self, signed: &SignedReport) -> Result<(), VerifyError> {
+        self.record_with(signed, |_| true)
+    }
+
+    /// Like [`Ledger::record`], but passes over headers on parents that `keep` turns down.
+    pub(crate) fn record_with(
+        &mut self,
+        signed: &SignedReport,
+        keep: impl Fn(BlockId) -> bool,
+    ) -> Result<(), VerifyError> {
+        let report = signed.report();
+        if !self.pages.entry(report.parent).or_default().messages.insert(signed.id()) {
+            return Err(VerifyError::Duplicate);
+        }
+        let headers = self.record_headers(report.headers().filter(|header| keep(header.parent())));
+        self.record_slot(signed).and(headers)
+    }
+
+    fn record_headers<'a>(
+        &mut self,
+        headers: impl Iterator<Item = &'a Header>,
+    ) -> Result<(), VerifyError> {
+        let mut result = Ok(());
+        for header in headers {
+            let seen = &mut self.pages.entry(header.parent()).or_default().headers;
+            let fingerprint = header.id().fingerprint();
+            match seen.binary_search(&fingerprint) {
+                Ok(_) => result = Err(VerifyError::HeaderReused { header: header.id() }),
+                Err(index) => seen.insert(index, fingerprint),
+            }
+        }
+        result
+    }
+
+    fn record_slot(&mut self, signed: &SignedReport) -> Result<(), VerifyError> {
+        let Report { stream, sequence, .. } = *signed.report();
+        let slots = self.slots.entry(stream).or_default();
+        if slots.contains_key(&sequence) {
+            return Err(VerifyError::Equivocation { stream: stream.index, sequence });
+        }
+        let entry = Entry::new(signed);
+        let before = sequence.checked_sub(1).and_then(|before| slots.get(&before));
+        let after = slots.get(&(sequence + 1));
+        let result = before
+            .map_or(Ok(()), |before| before.check_followed_by(&entry, sequence - 1))
+            .and(after.map_or(Ok(()), |after| entry.check_followed_by(after, sequence)));
+        slots.insert(sequence, Box::new(entry));
+        result
+    }
+
+    /// Returns the report that first took the slot of `report`.
+    pub(crate) fn holder_of_slot(&self, report: &Report) -> Option<MessageId> {
+        Some(self.slots.get(&report.stream)?.get(&report.sequence)?.id)
+    }
+
+    pub(crate) fn has_header(&self, header: &Header) -> bool {
+        let page = self.pages.get(&header.parent());
+        page.is_some_and(|page| page.headers.binary_search(&header.id().fingerprint()).is_ok())
+    }
+
+    pub(crate) fn has_message(&self, parent: BlockId, id: MessageId) -> bool {
+        self.pages.get(&parent).is_some_and(|page| page.messages.contains(&id))
+    }
+
+    pub(crate) fn reports_on(&self, parent: BlockId) -> usize {
+        self.pages.get(&parent).map_or(0, |page| page.messages.len())
+    }
+
+    /// Forgets everything on the parents that `keep` turns down.
+    pub(crate) fn retain(&mut self, keep: impl Fn(BlockId) -> bool) {
+        self.pages.retain(|parent, _| keep(*parent));
+        self.slots.retain(|_, slots| {
+            slots.retain(|_, entry| self.pages.contains_key(&entry.parent));
+            !slots.is_empty()
+        });
+    }
+}

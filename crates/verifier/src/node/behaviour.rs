@@ -1,0 +1,152 @@
+//! The libp2p protocols of a node, and their settings for a quiet topic.
+
+use std::error::Error;
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
+use libp2p::connection_limits::{self, ConnectionLimits};
+use libp2p::identity::Keypair;
+use libp2p::kad::store::MemoryStore;
+use libp2p::request_response::{self, ProtocolSupport};
+use libp2p::swarm::NetworkBehaviour;
+use libp2p::swarm::behaviour::toggle::Toggle;
+use libp2p::{StreamProtocol, Swarm, SwarmBuilder, gossipsub, identify, kad, noise, tcp, yamux};
+
+use super::codec::Codec;
+use crate::{MessageId, Network, Report};
+
+type SetupError = Box<dyn Error + Send + Sync>;
+
+#[derive(NetworkBehaviour)]
+pub(super) struct Behaviour {
+    limits: connection_limits::Behaviour,
+    pub(super) gossip:
+        gossipsub::Behaviour<gossipsub::IdentityTransform, gossipsub::WhitelistSubscriptionFilter>,
+    pub(super) catch_up: request_response::Behaviour<Codec>,
+    identify: identify::Behaviour,
+    pub(super) kad: Toggle<kad::Behaviour<MemoryStore>>,
+}
+
+/// Builds a swarm on TCP and QUIC, with DNS if the system has a resolver.
+pub(super) fn swarm(
+    key: &Keypair,
+    network: Network,
+    discovery: Option<kad::Mode>,
+) -> Result<Swarm<Behaviour>, SetupError> {
+    let transports = || {
+        SwarmBuilder::with_existing_identity(key.clone())
+            .with_tokio()
+            .with_tcp(tcp::Config::default(), noise::Config::new, yamux::Config::default)
+            .map(|builder| builder.with_quic())
+    };
+    let behaviour = |key: &Keypair| Behaviour::new(key, network, discovery);
+    // Peers outside the mesh would be dropped between two reports.
+    let patient = |config: libp2p::swarm::Config| {
+        config.with_idle_connection_timeout(Duration::from_secs(600))
+    };
+    Ok(match transports()?.with_dns() {
+        Ok(builder) => builder.with_behaviour(behaviour)?.with_swarm_config(patient).build(),
+        Err(error) => {
+            tracing::warn!(%error, "no DNS resolver is configured: /dns addresses will not work");
+            transports()?.with_behaviour(behaviour)?.with_swarm_config(patient).build()
+        }
+    })
+}
+
+pub(super) fn protocol(network: Network, name: &str) -> StreamProtocol {
+    StreamProtocol::try_from_owned(format!("/hashbeat/1/{network}/{name}"))
+        .expect("the name starts with a slash")
+}
+
+impl Behaviour {
+    fn new(
+        key: &Keypair,
+        network: Network,
+        discovery: Option<kad::Mode>,
+    ) -> Result<Self, SetupError> {
+        let topic = gossipsub::IdentTopic::new(network.topic()).hash();
+        let mut gossip = gossipsub::Behaviour::new_with_subscription_filter(
+            gossipsub::MessageAuthenticity::Anonymous,
+            gossip_config(&topic)?,
+            gossipsub::WhitelistSubscriptionFilter([topic.clone()].into()),
+        )?;
+        gossip.with_peer_score(scoring(topic), gossipsub::PeerScoreThresholds::default())?;
+
+        // Inbound is capped well below the total, so that strangers leave room for our own dials.
+        let limits = ConnectionLimits::default()
+            .with_max_pending_incoming(Some(32))
+            .with_max_pending_outgoing(Some(32))
+            .with_max_established_incoming(Some(128))
+            .with_max_established_outgoing(Some(64))
+            .with_max_established_per_peer(Some(2));
+        let catch_up = request_response::Behaviour::new(
+            [(protocol(network, "catch-up"), ProtocolSupport::Full)],
+            request_response::Config::default()
+                .with_request_timeout(Duration::from_secs(20))
+                .with_max_concurrent_streams(4),
+        );
+        let identify = identify::Config::new(network.topic(), key.public())
+            .with_agent_version(format!("hashbeat/{}", env!("CARGO_PKG_VERSION")))
+            .with_cache_size(0);
+        let kad = discovery.map(|mode| {
+            let peer = key.public().to_peer_id();
+            let mut config = kad::Config::new(protocol(network, "kad"));
+            config.set_record_filtering(kad::StoreInserts::FilterBoth);
+            let mut kad = kad::Behaviour::with_config(peer, MemoryStore::new(peer), config);
+            kad.set_mode(Some(mode));
+            kad
+        });
+        Ok(Self {
+            limits: connection_limits::Behaviour::new(limits),
+            gossip,
+            catch_up,
+            identify: identify::Behaviour::new(identify),
+            kad: kad.into(),
+        })
+    }
+}
+
+fn gossip_config(topic: &gossipsub::TopicHash) -> Result<gossipsub::Config, SetupError> {
+    Ok(gossipsub::ConfigBuilder::default()
+        .validate_messages()
+        // The pool's signature is inside the report. libp2p's would only name the publishing node.
+        .validation_mode(gossipsub::ValidationMode::Anonymous)
+        // An id over less than every byte would let a forged copy suppress the real report.
+        .message_id_fn(|message| MessageId::new(message.topic.as_str(), &message.data).0.into())
+        // This limit applies to a read buffer that may hold several reports.
+        .max_transmit_size(4 * Report::MAX_BYTES)
+        .max_transmit_size_for_topic(Report::MAX_BYTES + 1024, topic.clone())
+        .duplicate_cache_time(Duration::from_secs(120))
+        .heartbeat_initial_delay(Duration::from_millis(100))
+        .connection_handler_queue_len(1024)
+        .build()?)
+}
+
+/// Scores that punish invalid reports and never silence, since a minute of silence is normal.
+///
+/// The best score is 20. One invalid report cancels it, and three pass the graylist threshold.
+fn scoring(topic: gossipsub::TopicHash) -> gossipsub::PeerScoreParams {
+    let params = gossipsub::TopicScoreParams {
+        topic_weight: 1.0,
+        time_in_mesh_weight: 1.0,
+        time_in_mesh_quantum: Duration::from_secs(360),
+        time_in_mesh_cap: 10.0,
+        first_message_deliveries_weight: 0.5,
+        first_message_deliveries_decay: 0.999,
+        first_message_deliveries_cap: 20.0,
+        mesh_message_deliveries_weight: 0.0,
+        mesh_failure_penalty_weight: 0.0,
+        invalid_message_deliveries_weight: -20.0,
+        invalid_message_deliveries_decay: 0.999,
+        ..Default::default()
+    };
+    gossipsub::PeerScoreParams {
+        topics: [(topic, params)].into(),
+        ip_colocation_factor_whitelist: [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]
+            .into(),
+        // A peer that falls behind loses nothing but speed: it catches up later.
+        slow_peer_weight: 0.0,
+        behaviour_penalty_threshold: 6.0,
+        ..Default::default()
+    }
+}

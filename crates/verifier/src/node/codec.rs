@@ -1,0 +1,62 @@
+//! Catch-up on the wire: one protobuf message each way, ended by closing the stream.
+
+use std::io;
+
+use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use libp2p::{StreamProtocol, request_response};
+use prost::Message;
+
+use crate::wire::{CatchUpRequest, CatchUpResponse};
+
+const MAX_REQUEST_BYTES: u64 = 8 * 1024;
+const MAX_RESPONSE_BYTES: u64 = 320 * 1024;
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Codec;
+
+impl request_response::Codec for Codec {
+    type Protocol = StreamProtocol;
+    type Request = CatchUpRequest;
+    type Response = CatchUpResponse;
+
+    async fn read_request<T: AsyncRead + Unpin + Send>(
+        &mut self,
+        _: &StreamProtocol,
+        io: &mut T,
+    ) -> io::Result<CatchUpRequest> {
+        read(io, MAX_REQUEST_BYTES).await
+    }
+
+    async fn read_response<T: AsyncRead + Unpin + Send>(
+        &mut self,
+        _: &StreamProtocol,
+        io: &mut T,
+    ) -> io::Result<CatchUpResponse> {
+        read(io, MAX_RESPONSE_BYTES).await
+    }
+
+    async fn write_request<T: AsyncWrite + Unpin + Send>(
+        &mut self,
+        _: &StreamProtocol,
+        io: &mut T,
+        request: CatchUpRequest,
+    ) -> io::Result<()> {
+        io.write_all(&request.encode_length_delimited_to_vec()).await
+    }
+
+    async fn write_response<T: AsyncWrite + Unpin + Send>(
+        &mut self,
+        _: &StreamProtocol,
+        io: &mut T,
+        response: CatchUpResponse,
+    ) -> io::Result<()> {
+        io.write_all(&response.encode_length_delimited_to_vec()).await
+    }
+}
+
+/// The length prefix tells a dropped stream from an empty message.
+async fn read<M: Message + Default>(io: impl AsyncRead + Unpin, limit: u64) -> io::Result<M> {
+    let mut bytes = Vec::new();
+    io.take(limit).read_to_end(&mut bytes).await?;
+    Ok(M::decode_length_delimited(bytes.as_slice())?)
+}

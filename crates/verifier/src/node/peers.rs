@@ -1,0 +1,181 @@
+//! Whom to dial: configured peers, which are redialled for ever, and remembered ones.
+
+use std::collections::{HashMap, VecDeque};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use libp2p::multiaddr::Protocol;
+use libp2p::swarm::ConnectionId;
+use libp2p::swarm::dial_opts::DialOpts;
+use libp2p::{Multiaddr, PeerId};
+
+use crate::file;
+
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LAST_RETRY: Duration = Duration::from_secs(8);
+const MAX_REMEMBERED: usize = 256;
+const MAX_BANNED: usize = 4096;
+const BAN: Duration = Duration::from_secs(600);
+
+#[derive(Debug)]
+struct Configured {
+    address: Multiaddr,
+    /// The dial in progress, or the connection that it became.
+    connection: Option<ConnectionId>,
+    peer: Option<PeerId>,
+    retry_at: Instant,
+    backoff: Duration,
+}
+
+#[derive(Debug)]
+pub(super) struct Peers {
+    configured: Vec<Configured>,
+    /// Addresses that a dial has reached, each ending in a peer id. The next to try is first.
+    remembered: VecDeque<Multiaddr>,
+    file: Option<PathBuf>,
+    unsaved: bool,
+    banned_until: HashMap<PeerId, Instant>,
+}
+
+impl Peers {
+    pub(super) fn new(configured: &[Multiaddr], data_dir: Option<&Path>, now: Instant) -> Self {
+        let file = data_dir.map(|folder| folder.join("peers.txt"));
+        let saved = file.as_deref().and_then(|path| file::read_text(path, 1 << 20).ok());
+        let saved = saved.unwrap_or_default();
+        let configured = configured.iter().map(|address| Configured {
+            address: address.clone(),
+            connection: None,
+            peer: None,
+            retry_at: now,
+            backoff: FIRST_RETRY,
+        });
+        Self {
+            configured: configured.collect(),
+            remembered: saved.lines().flat_map(str::parse).take(MAX_REMEMBERED).collect(),
+            file,
+            unsaved: false,
+            banned_until: HashMap::new(),
+        }
+    }
+
+    /// Returns dials to the configured peers that are not connected and are due another try.
+    pub(super) fn due(
+        &mut self,
+        now: Instant,
+        is_connected: impl Fn(&PeerId) -> bool,
+    ) -> Vec<DialOpts> {
+        let mut dials = Vec::new();
+        for entry in &mut self.configured {
+            let is_up =
+                entry.connection.is_some() || entry.peer.as_ref().is_some_and(&is_connected);
+            if !is_up && entry.retry_at <= now {
+                let dial = fresh_dial(entry.address.clone());
+                entry.connection = Some(dial.connection_id());
+                dials.push(dial);
+            }
+        }
+        dials
+    }
+
+    /// Returns a dial to the next remembered peer that is not connected.
+    pub(super) fn next_remembered(
+        &mut self,
+        is_connected: impl Fn(&PeerId) -> bool,
+    ) -> Option<DialOpts> {
+        let is_free = |address: &Multiaddr| match address.iter().last() {
+            Some(Protocol::P2p(peer)) => !is_connected(&peer) && !self.is_banned(&peer),
+            _ => false,
+        };
+        let index = self.remembered.iter().position(is_free)?;
+        self.remembered.rotate_left(index + 1);
+        self.remembered.back().cloned().map(fresh_dial)
+    }
+
+    /// Notes that a dial of ours reached `peer` at `address`.
+    pub(super) fn reached(&mut self, connection: ConnectionId, peer: PeerId, address: Multiaddr) {
+        if let Some(entry) = self.entry(connection) {
+            tracing::info!(address = %entry.address, "connected to peer");
+            entry.peer = Some(peer);
+            entry.backoff = FIRST_RETRY;
+        }
+        if let Ok(address) = address.with_p2p(peer)
+            && !self.remembered.contains(&address)
+        {
+            self.remembered.push_front(address);
+            self.remembered.truncate(MAX_REMEMBERED);
+            self.unsaved = true;
+        }
+    }
+
+    /// Notes that a dial failed or a connection closed. For a configured peer, the first
+    /// `cause` in a row is logged.
+    pub(super) fn lost(&mut self, connection: ConnectionId, cause: Option<String>, now: Instant) {
+        let Some(entry) = self.entry(connection) else { return };
+        if let Some(cause) = cause.filter(|_| entry.backoff <= 2 * FIRST_RETRY) {
+            tracing::warn!(address = %entry.address, cause, "cannot reach peer; will keep trying");
+            entry.backoff = 2 * FIRST_RETRY;
+        }
+        entry.connection = None;
+        entry.retry_at = now + entry.backoff;
+        entry.backoff = (2 * entry.backoff).min(LAST_RETRY);
+    }
+
+    /// Makes a configured peer wait long for its next try, because it is of no use now.
+    pub(super) fn postpone(&mut self, peer: &PeerId) {
+        for entry in self.configured.iter_mut().filter(|entry| entry.peer == Some(*peer)) {
+            entry.backoff = 8 * LAST_RETRY;
+        }
+    }
+
+    fn entry(&mut self, connection: ConnectionId) -> Option<&mut Configured> {
+        self.configured.iter_mut().find(|entry| entry.connection == Some(connection))
+    }
+
+    pub(super) fn is_configured(&self, peer: &PeerId) -> bool {
+        self.configured.iter().any(|entry| entry.peer == Some(*peer))
+    }
+
+    pub(super) fn ban(&mut self, peer: PeerId, now: Instant) {
+        if self.banned_until.len() < MAX_BANNED {
+            self.banned_until.insert(peer, now + BAN);
+        }
+    }
+
+    pub(super) fn is_banned(&self, peer: &PeerId) -> bool {
+        self.banned_until.contains_key(peer)
+    }
+
+    pub(super) fn banned(&self) -> usize {
+        self.banned_until.len()
+    }
+
+    /// Lifts old bans and saves newly remembered peers.
+    pub(super) fn tidy(&mut self, now: Instant) {
+        self.banned_until.retain(|_, until| *until > now);
+        if let (true, Some(path)) = (std::mem::take(&mut self.unsaved), self.file.clone()) {
+            let text: String =
+                self.remembered.iter().map(|address| format!("{address}\n")).collect();
+            tokio::task::spawn_blocking(move || {
+                if let Err(error) = file::replace(&path, text.as_bytes()) {
+                    tracing::warn!(%error, "cannot save the remembered peers");
+                }
+            });
+        }
+    }
+}
+
+/// A dial from the listening port would fail for a while after either side restarts.
+fn fresh_dial(address: Multiaddr) -> DialOpts {
+    DialOpts::unknown_peer_id().address(address).allocate_new_port().build()
+}
+
+/// Tells whether `address` is on this machine or a private network.
+pub(super) fn is_local(address: &Multiaddr) -> bool {
+    match address.iter().next() {
+        Some(Protocol::Ip4(ip)) => ip.is_loopback() || ip.is_private() || ip.is_link_local(),
+        Some(Protocol::Ip6(ip)) => {
+            ip.is_loopback() || ip.is_unique_local() || ip.is_unicast_link_local()
+        }
+        _ => false,
+    }
+}

@@ -1,0 +1,177 @@
+//! The checks on a single report. Each stage returns a new type.
+//!
+//! ```text
+//! bytes --Report::decode--> Report --signature, work, commitment--> SignedReport
+//!                                                                        |
+//!                                        VerifiedReport <--parent, nBits-+
+//! ```
+//!
+//! Checks across reports are in [`Ledger`](crate::Ledger).
+
+use crate::report::is_signed_by;
+use crate::{BlockId, Commitment, Header, Level, Lowest, MessageId, Network, Report, VerifyError};
+
+/// What the checks need to know about the chain.
+pub trait ChainView {
+    /// Returns how many blocks `block` is behind the tip, or `None` if it is unknown.
+    fn age(&self, block: BlockId) -> Option<u32>;
+
+    /// Tells whether `header` has the target that the chain requires on its parent.
+    fn allows_target(&self, header: &Header) -> bool;
+}
+
+/// A report that has passed every check that needs no chain.
+#[derive(Debug, Clone)]
+pub struct SignedReport {
+    report: Report,
+    bytes: Vec<u8>,
+    id: MessageId,
+    level: Level,
+}
+
+impl SignedReport {
+    /// Decodes `bytes` and checks the partial proofs of work, commitment and signature.
+    ///
+    /// # Errors
+    /// With the first check that fails.
+    pub fn check(bytes: &[u8], network: Network) -> Result<Self, VerifyError> {
+        let report = Report::decode(bytes, network)?;
+        Self::check_decoded(report, bytes, MessageId::new(&network.topic(), bytes))
+    }
+
+    pub(crate) fn check_decoded(
+        report: Report,
+        bytes: &[u8],
+        id: MessageId,
+    ) -> Result<Self, VerifyError> {
+        check_shares(&report)?;
+        let level = check_lowest(&report)?;
+        if !is_signed_by(bytes, report.stream.key) {
+            return Err(VerifyError::BadSignature);
+        }
+        Ok(Self { report, bytes: bytes.to_vec(), id, level })
+    }
+
+    /// Checks that the parent is at most `max_age` blocks old, and that every target is right.
+    ///
+    /// A stale share whose own parent is unknown or too old is left uncounted.
+    ///
+    /// # Errors
+    /// With the first check that fails.
+    pub fn verify(
+        self,
+        chain: &impl ChainView,
+        max_age: u32,
+    ) -> Result<VerifiedReport, VerifyError> {
+        let shares = placed_shares(&self.report, chain, max_age)?;
+        Ok(VerifiedReport { signed: self, shares })
+    }
+
+    /// Returns what was signed.
+    pub fn report(&self) -> &Report {
+        &self.report
+    }
+
+    /// Returns the report as it travels.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Returns its message id.
+    pub fn id(&self) -> MessageId {
+        self.id
+    }
+
+    /// Returns how firmly the lowest hash is tied to the link.
+    pub fn level(&self) -> Level {
+        self.level
+    }
+}
+
+/// A report that has passed every check on its own, against a chain.
+///
+/// Only [`SignedReport::verify`] makes one.
+#[derive(Debug, Clone)]
+pub struct VerifiedReport {
+    signed: SignedReport,
+    /// For each of [`Report::headers`], whether it counts as a weak share.
+    shares: Vec<bool>,
+}
+
+impl VerifiedReport {
+    /// Returns the stage before, which has the bytes, id and level.
+    pub fn signed(&self) -> &SignedReport {
+        &self.signed
+    }
+
+    /// Returns what was signed.
+    pub fn report(&self) -> &Report {
+        &self.signed.report
+    }
+
+    /// Returns the headers that prove work: under the weak target, on a known and recent parent.
+    pub fn shares(&self) -> impl Iterator<Item = &Header> {
+        counted(self.report(), &self.shares)
+    }
+}
+
+pub(crate) fn counted<'a>(
+    report: &'a Report,
+    shares: &'a [bool],
+) -> impl Iterator<Item = &'a Header> {
+    report.headers().zip(shares).filter_map(|(header, counts)| counts.then_some(header))
+}
+
+/// Checks the report against the chain, and tells which of its headers count as weak shares.
+pub(crate) fn placed_shares(
+    report: &Report,
+    chain: &impl ChainView,
+    max_age: u32,
+) -> Result<Vec<bool>, VerifyError> {
+    let parent = report.parent;
+    if chain.age(parent).ok_or(VerifyError::UnknownParent { parent })? > max_age {
+        return Err(VerifyError::OldParent { parent });
+    }
+    let place = |header: &Header| {
+        let is_recent = chain.age(header.parent()).is_some_and(|age| age <= max_age);
+        if is_recent && !chain.allows_target(header) {
+            return Err(VerifyError::WrongTarget { header: header.id() });
+        }
+        Ok(is_recent && report.network.is_weak(header))
+    };
+    report.headers().map(place).collect()
+}
+
+fn check_shares(report: &Report) -> Result<(), VerifyError> {
+    let lowest = report.header().map(Header::id);
+    let mut previous = None;
+    for header in &report.weak_shares {
+        let share = header.id();
+        if !report.network.is_weak(header) {
+            return Err(VerifyError::NotWeak { share });
+        }
+        if Some(share) <= previous || Some(share) == lowest {
+            return Err(VerifyError::RepeatedShare { share });
+        }
+        previous = Some(share);
+    }
+    Ok(())
+}
+
+fn check_lowest(report: &Report) -> Result<Level, VerifyError> {
+    let Lowest::Share(header, proof) = &report.lowest else {
+        return Ok(Level::Linked);
+    };
+    if header.parent() != report.parent {
+        return Err(VerifyError::WrongParent { found: header.parent() });
+    }
+    let Some(proof) = proof else {
+        return Ok(Level::Linked);
+    };
+    if !proof.proves(header) {
+        return Err(VerifyError::BadMerkleProof);
+    }
+    Commitment::new(report.parent, report.stream, report.link)
+        .level_in(&proof.coinbase)
+        .ok_or(VerifyError::NotCommitted)
+}
