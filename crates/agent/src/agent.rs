@@ -1,0 +1,206 @@
+//! Starting and stopping the parts of an agent.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashbeat_verifier::http::{self, Server};
+use hashbeat_verifier::node::{self, Node};
+use hashbeat_verifier::{BlockId, Chain, Commitment, Interval, Stream, UnixTime};
+use tokio::runtime::Handle;
+use tokio::sync::{oneshot, watch};
+use tokio::task::JoinSet;
+
+use crate::outbox::Outbox;
+use crate::publisher::Publisher;
+use crate::recorder::Recorder;
+use crate::stratum::Relay;
+use crate::tracker::Tracker;
+use crate::{Config, Share, report_log, routes};
+
+const MIN_INTERVAL: Duration = Duration::from_millis(100);
+/// How long stopping waits for the disk.
+const STOP_PATIENCE: Duration = Duration::from_secs(5);
+/// How long the last report gets to leave, once it is queued.
+const LINGER: Duration = Duration::from_millis(200);
+
+/// Why an agent could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// A setting is out of range.
+    #[error("{0}")]
+    Setting(&'static str),
+    /// The data folder is in use, unreadable or another network's.
+    #[error("cannot use the data folder {0:?}: {1}")]
+    DataDir(PathBuf, io::Error),
+    /// The report log cannot be written.
+    #[error("cannot write the report log {0:?}: {1}")]
+    ReportLog(PathBuf, io::Error),
+    /// The Stratum port cannot be opened.
+    #[error("cannot listen for miners on {0}: {1}; choose another --stratum-listen address")]
+    Stratum(SocketAddr, io::Error),
+    /// The HTTP port cannot be opened.
+    #[error(transparent)]
+    Http(#[from] http::BindError),
+    /// The gossip node cannot start.
+    #[error(transparent)]
+    Node(#[from] node::StartError),
+}
+
+/// A running agent. Dropping it stops it without reporting the interval in progress.
+#[derive(Debug)]
+pub struct Agent {
+    recorder: Arc<Recorder>,
+    node: Node,
+    relay: Option<Relay>,
+    server: Option<Server>,
+    _timer: JoinSet<()>,
+    stop_publisher: watch::Sender<()>,
+    publisher_stopped: oneshot::Receiver<()>,
+}
+
+impl Agent {
+    /// Starts an agent on the current Tokio runtime.
+    ///
+    /// # Errors
+    /// If a setting is out of range, or the data folder or a port cannot be used.
+    pub async fn start(config: Config) -> Result<Self, StartError> {
+        check(&config)?;
+        let Config { network, key, data_dir, .. } = config;
+        let now = UnixTime::now();
+        let outbox = Outbox::open(&data_dir, network, now)
+            .map_err(|error| StartError::DataDir(data_dir.clone(), error))?;
+        if let Some(path) = &config.report_log {
+            report_log::open(path).map_err(|error| StartError::ReportLog(path.clone(), error))?;
+        }
+        let stream = Stream { key: key.pool_key(), index: config.stream };
+        let (sequence, tail) = (outbox.next_sequence(), outbox.tail(stream, now));
+        let tracker = Tracker::new(network, stream, config.interval, sequence, tail);
+        let recorder = Arc::new(Recorder::new(tracker, config.commit));
+
+        let mut gossip = node::Config::new(network);
+        (gossip.listen, gossip.peers, gossip.data_dir) =
+            (config.listen, config.peers, Some(data_dir));
+        let node = Node::start(gossip, outbox.archive(), None).await?;
+
+        let mut server = None;
+        if let Some(address) = config.http {
+            let public =
+                routes::public(&recorder).merge(http::feed_routes(network, outbox.archive()));
+            let private = routes::private(&recorder, network.chain());
+            server = Some(Server::start(address, public, private, config.token).await?);
+        }
+        let relay = config.stratum.map(|stratum| {
+            let address = stratum.listen;
+            Relay::start(stratum, Arc::clone(&recorder))
+                .map_err(|error| StartError::Stratum(address, error))
+        });
+        let relay = relay.transpose()?;
+
+        let mut timer = JoinSet::new();
+        timer.spawn(cut_on_time(Arc::clone(&recorder)));
+        let (stop_publisher, stop) = watch::channel(());
+        let (stopped, publisher_stopped) = oneshot::channel();
+        let publisher = Publisher {
+            recorder: Arc::clone(&recorder),
+            key,
+            outbox,
+            node: node.clone(),
+            report_log: config.report_log,
+        };
+        let runtime = Handle::current();
+        std::thread::spawn(move || {
+            publisher.run(&runtime, stop);
+            _ = stopped.send(());
+        });
+        Ok(Self { recorder, node, relay, server, _timer: timer, stop_publisher, publisher_stopped })
+    }
+
+    /// Records a share. It returns at once, whatever the state of the disk and the network.
+    pub fn submit(&self, share: &Share) {
+        self.recorder.submit(share);
+    }
+
+    /// Says that the pool is making a job on `parent`, and returns what its coinbase should hold
+    /// in committed mode. The commitment changes with each report.
+    ///
+    /// A pool that never calls this still reports: a new parent then shows in its first share.
+    pub fn begin_job(&self, parent: BlockId) -> Commitment {
+        self.recorder.with(|tracker, now| {
+            tracker.see_parent(parent, None, now);
+            tracker.commitment(parent)
+        })
+    }
+
+    /// Returns where the Stratum relay listens.
+    pub fn stratum_address(&self) -> Option<SocketAddr> {
+        self.relay.as_ref().map(Relay::address)
+    }
+
+    /// Returns where HTTP is served.
+    pub fn http_address(&self) -> Option<SocketAddr> {
+        self.server.as_ref().map(Server::address)
+    }
+
+    /// Returns a view of the gossip connections.
+    pub fn gossip(&self) -> watch::Receiver<node::Status> {
+        self.node.status()
+    }
+
+    /// Passes on what miners have sent, reports the interval in progress, and stops.
+    pub async fn stop(self) {
+        drop(self.server);
+        if let Some(relay) = self.relay {
+            relay.stop().await;
+        }
+        self.recorder.with(Tracker::close);
+        drop(self.stop_publisher);
+        _ = tokio::time::timeout(STOP_PATIENCE, self.publisher_stopped).await;
+        tokio::time::sleep(LINGER).await;
+    }
+}
+
+fn check(config: &Config) -> Result<(), StartError> {
+    let refuse = |cause| Err(StartError::Setting(cause));
+    if config.stream > Stream::MAX_INDEX {
+        return refuse("the stream must be from 0 to 63");
+    }
+    if !(MIN_INTERVAL..=Interval::MAX).contains(&config.interval) {
+        return refuse("the interval must be from 0.1 to 3600 seconds");
+    }
+    let Some(stratum) = &config.stratum else { return Ok(()) };
+    if config.network.chain() != Chain::Bitcoin {
+        return refuse(
+            "the Stratum relay is for Bitcoin's networks; on other chains use the share feed",
+        );
+    }
+    let Some(Ok(port)) = stratum.upstream.rsplit_once(':').map(|(_, port)| port.parse::<u16>())
+    else {
+        return refuse("the Stratum upstream must be host:port, such as 127.0.0.1:3333");
+    };
+    let is_here = stratum.upstream.parse::<SocketAddr>().map_or(
+        stratum.upstream.starts_with("localhost:"),
+        |upstream| {
+            let ip = stratum.listen.ip();
+            upstream.ip() == ip || (ip.is_unspecified() && upstream.ip().is_loopback())
+        },
+    );
+    if is_here && port == stratum.listen.port() {
+        return refuse("the Stratum upstream is the relay's own address; give the pool's port");
+    }
+    Ok(())
+}
+
+async fn cut_on_time(recorder: Arc<Recorder>) {
+    let mut cuts = recorder.cuts();
+    loop {
+        let wait = recorder.with(|tracker, now| {
+            tracker.tick(now);
+            tracker.deadline().map_or(Interval::MAX, |deadline| deadline.since(now))
+        });
+        _ = tokio::time::timeout(wait, cuts.changed()).await;
+    }
+}

@@ -1,0 +1,92 @@
+//! What an agent can be told.
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use hashbeat_verifier::http::Secret;
+use hashbeat_verifier::node::Multiaddr;
+use hashbeat_verifier::{Network, SecretKey};
+
+/// The settings of an [`Agent`](crate::Agent).
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The network that the pool mines on.
+    pub network: Network,
+    /// The pool's report key. All its front ends may share one.
+    pub key: SecretKey,
+    /// Where the state and the outbox are kept. One agent uses it at a time.
+    pub data_dir: PathBuf,
+    /// Which front end this is, from 0 to 63. Each agent with the same key needs its own.
+    pub stream: u8,
+    /// The time between reports while the parent block stays the same.
+    pub interval: Duration,
+    /// Whether work commits to the nonce chain. This publishes one coinbase with each report.
+    pub commit: bool,
+    /// Where to accept gossip peers. With none, the agent only dials out.
+    pub listen: Vec<Multiaddr>,
+    /// The relays and subscribers to publish to.
+    pub peers: Vec<Multiaddr>,
+    /// The Stratum relay, if the pool uses it.
+    pub stratum: Option<StratumConfig>,
+    /// Where to serve the share feed, the report feed, metrics and health.
+    pub http: Option<SocketAddr>,
+    /// What a client must show to send shares or read metrics. Needed off loopback.
+    pub token: Option<Secret>,
+    /// A file that gets one JSON line for each published report.
+    pub report_log: Option<PathBuf>,
+}
+
+impl Config {
+    /// Returns the defaults: stream 0, a report every 60 s, linked, and no addresses.
+    pub fn new(network: Network, key: SecretKey, data_dir: impl Into<PathBuf>) -> Self {
+        Self {
+            network,
+            key,
+            data_dir: data_dir.into(),
+            stream: 0,
+            interval: Duration::from_secs(60),
+            commit: false,
+            listen: Vec::new(),
+            peers: Vec::new(),
+            stratum: None,
+            http: None,
+            token: None,
+            report_log: None,
+        }
+    }
+}
+
+/// The settings of the Stratum V1 relay.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct StratumConfig {
+    /// Where miners connect.
+    pub listen: SocketAddr,
+    /// The pool's own Stratum port, as `host:port`.
+    pub upstream: String,
+    /// Whether each connection starts with a PROXY protocol header, of version 1 or 2.
+    pub proxy_in: bool,
+    /// Whether to give the pool each miner's address in a version 1 PROXY header.
+    pub proxy_out: bool,
+    /// How many miners may be connected. Further ones wait in the listen queue.
+    pub max_connections: usize,
+    /// How many threads relay. They do nothing else.
+    pub threads: NonZeroUsize,
+}
+
+impl StratumConfig {
+    /// Returns the defaults: no PROXY protocol, 50,000 connections and a thread for each core.
+    pub fn new(listen: SocketAddr, upstream: impl Into<String>) -> Self {
+        Self {
+            listen,
+            upstream: upstream.into(),
+            proxy_in: false,
+            proxy_out: false,
+            max_connections: 50_000,
+            threads: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
+        }
+    }
+}

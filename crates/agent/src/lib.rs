@@ -1,0 +1,47 @@
+//! The Hashbeat sidecar: turns a mining pool's shares into signed status reports.
+//!
+//! ```text
+//! Stratum relay --+
+//! HTTP feed ------+--> tracker --> signer --> outbox --> gossip, feed, log
+//! Agent::submit --+
+//! ```
+//!
+//! Nothing to the right of the tracker can make a share source wait.
+//!
+//! ```
+//! use hashbeat_agent::{Agent, Config, Share};
+//! use hashbeat_verifier::{Chain, Network, SecretKey};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! # let mut header = [0; 80];
+//! # header[72..76].copy_from_slice(&0x1d00ffff_u32.to_le_bytes());
+//! let config = Config::new(Network::BITCOIN, SecretKey::generate()?, folder.path());
+//! let agent = Agent::start(config).await?;
+//!
+//! // For each share that the pool accepts:
+//! agent.submit(&Share::new(Chain::Bitcoin.read(&header)?));
+//!
+//! agent.stop().await;
+//! # Ok(()) }
+//! ```
+
+mod agent;
+mod config;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
+mod metrics;
+mod outbox;
+mod publisher;
+mod recorder;
+mod report_log;
+mod routes;
+mod share;
+mod state;
+pub mod stratum;
+mod tracker;
+
+pub use agent::{Agent, StartError};
+pub use config::{Config, StratumConfig};
+pub use share::{Share, ShareError};

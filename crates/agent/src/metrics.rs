@@ -1,0 +1,76 @@
+//! The agent's Prometheus metrics.
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+
+#[derive(Debug, Default)]
+pub(crate) struct Metrics {
+    pub(crate) shares: Counter,
+    pub(crate) shares_unknown_job: Counter,
+    pub(crate) shares_above_target: Counter,
+    pub(crate) lines_unparsed: Counter,
+    pub(crate) reconnects: Counter,
+    pub(crate) connections_failed: Counter,
+    pub(crate) connections_without_room: Counter,
+    pub(crate) reports_signed: Counter,
+    pub(crate) reports_sent: Counter,
+    pub(crate) connections: Gauge,
+    pub(crate) reports_held: Gauge,
+    pub(crate) reports_unsent: Gauge,
+    pub(crate) peers: Gauge,
+    pub(crate) disk_failing: Gauge,
+}
+
+impl Metrics {
+    /// Returns the metrics in the OpenMetrics text format.
+    pub(crate) fn to_text(&self) -> String {
+        let mut registry = Registry::with_prefix("hashbeat_agent");
+        for (name, help, counter) in [
+            ("shares", "Shares rebuilt or fed", &self.shares),
+            (
+                "shares_unknown_job",
+                "Submits for a job that the relay never saw",
+                &self.shares_unknown_job,
+            ),
+            (
+                "shares_above_target",
+                "Submits whose hash missed the share target",
+                &self.shares_above_target,
+            ),
+            ("lines_unparsed", "Lines passed on without being understood", &self.lines_unparsed),
+            (
+                "reconnects",
+                "client.reconnect messages, which may take miners around the relay",
+                &self.reconnects,
+            ),
+            (
+                "connections_failed",
+                "Miners dropped for a bad PROXY header or an unreachable pool",
+                &self.connections_failed,
+            ),
+            (
+                "connections_without_room",
+                "Miners whose extranonce2 had no room for a commitment",
+                &self.connections_without_room,
+            ),
+            ("reports_signed", "Reports signed and stored", &self.reports_signed),
+            ("reports_sent", "Reports queued for at least one peer", &self.reports_sent),
+        ] {
+            registry.register(name, help, counter.clone());
+        }
+        for (name, help, gauge) in [
+            ("connections", "Connected miners", &self.connections),
+            ("reports_held", "Reports that wait for a block to become public", &self.reports_held),
+            ("reports_unsent", "Reports that wait for a peer", &self.reports_unsent),
+            ("peers", "Connected peers that take reports", &self.peers),
+            ("disk_failing", "1 while reports cannot be written", &self.disk_failing),
+        ] {
+            registry.register(name, help, gauge.clone());
+        }
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &registry)
+            .expect("a String takes any write");
+        text
+    }
+}

@@ -1,0 +1,210 @@
+//! Signed reports on disk, one file each, until they are too old to matter.
+//!
+//! A report reaches the disk before it reaches anyone else. So after a crash the agent knows
+//! every slot that it has used, and never signs a second report for one.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashbeat_verifier::node::Archive;
+use hashbeat_verifier::{
+    BlockId, Header, MessageId, Network, SignedReport, Stream, UnixTime, file,
+};
+use parking_lot::Mutex;
+
+use crate::state::State;
+use crate::tracker::Tail;
+
+/// About 200 blocks' worth at one report a minute, which is as far back as peers accept.
+const MAX_REPORTS: usize = 2400;
+const MAX_BYTES: usize = 16 << 20;
+
+/// Where a report stands. It is the ending of the file's name.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stage {
+    /// It holds a block that may not be public yet.
+    Held,
+    /// It may be published.
+    Ready,
+    /// It was queued for a peer.
+    Sent,
+}
+
+impl Stage {
+    const ALL: [Self; 3] = [Self::Held, Self::Ready, Self::Sent];
+
+    fn ending(self) -> &'static str {
+        match self {
+            Self::Held => "held",
+            Self::Ready => "ready",
+            Self::Sent => "sent",
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Outbox {
+    folder: PathBuf,
+    state_file: PathBuf,
+    state: State,
+    reports: BTreeMap<u64, (Stage, Arc<SignedReport>)>,
+    public: Arc<PublicReports>,
+    _lock: File,
+}
+
+impl Outbox {
+    pub(crate) fn open(data_dir: &Path, network: Network, now: UnixTime) -> io::Result<Self> {
+        let lock = file::lock_folder(data_dir)?;
+        let state_file = data_dir.join("state");
+        // A new folder starts from the clock, so that losing the old one cannot reuse a slot.
+        let fresh = State { network: network.to_string(), next_sequence: now.to_millis() };
+        let state = State::read(&state_file)?.unwrap_or(fresh);
+        if state.network != network.to_string() {
+            let cause =
+                format!("it belongs to network {:?}; use another --data-dir", state.network);
+            return Err(io::Error::other(cause));
+        }
+        let folder = data_dir.join("outbox");
+        fs::create_dir_all(&folder)?;
+        let (reports, public) = (BTreeMap::new(), Arc::default());
+        let mut outbox = Self { folder, state_file, state, reports, public, _lock: lock };
+        for entry in fs::read_dir(&outbox.folder)? {
+            outbox.load(&entry?.path(), network);
+        }
+        for (_, report) in outbox.reports.values().filter(|(stage, _)| *stage != Stage::Held) {
+            outbox.public.push(Arc::clone(report));
+        }
+        Ok(outbox)
+    }
+
+    fn load(&mut self, path: &Path, network: Network) {
+        let sequence = path.file_stem().and_then(|stem| stem.to_str()?.parse::<u64>().ok());
+        let is_ending = |stage: &Stage| path.extension().is_some_and(|end| end == stage.ending());
+        let (Some(sequence), Some(stage)) = (sequence, Stage::ALL.into_iter().find(is_ending))
+        else {
+            return;
+        };
+        self.state.next_sequence = self.state.next_sequence.max(sequence.saturating_add(1));
+        match fs::read(path).ok().and_then(|bytes| SignedReport::check(&bytes, network).ok()) {
+            Some(report) => _ = self.reports.insert(sequence, (stage, Arc::new(report))),
+            None => tracing::warn!(?path, "skipping a damaged report"),
+        }
+    }
+
+    pub(crate) fn next_sequence(&self) -> u64 {
+        self.state.next_sequence
+    }
+
+    /// Returns where the last report left off, if `stream` made it and the clock agrees.
+    pub(crate) fn tail(&self, stream: Stream, now: UnixTime) -> Option<Tail> {
+        let report = self.reports.values().next_back()?.1.report();
+        let is_past = report.interval.end.since(now) < Duration::from_secs(60);
+        (report.stream == stream && is_past).then(|| Tail::of(report))
+    }
+
+    /// Stores a new report as held.
+    pub(crate) fn store(&mut self, report: SignedReport) -> io::Result<()> {
+        let sequence = report.report().sequence;
+        file::replace(&self.path(sequence, Stage::Held), report.as_bytes())?;
+        self.state.next_sequence = sequence + 1;
+        self.state.write(&self.state_file)?;
+        self.reports.insert(sequence, (Stage::Held, Arc::new(report)));
+
+        let mut bytes: usize = self.reports.values().map(|(_, kept)| kept.as_bytes().len()).sum();
+        while (self.reports.len() > MAX_REPORTS || bytes > MAX_BYTES)
+            && let Some((sequence, (stage, oldest))) = self.reports.pop_first()
+        {
+            bytes -= oldest.as_bytes().len();
+            self.public.remove(oldest.id());
+            _ = fs::remove_file(self.path(sequence, stage));
+        }
+        Ok(())
+    }
+
+    /// Returns the reports at `stage`, oldest first.
+    pub(crate) fn at(&self, stage: Stage) -> Vec<Arc<SignedReport>> {
+        let at_stage = self.reports.values().filter(|(current, _)| *current == stage);
+        at_stage.map(|(_, report)| Arc::clone(report)).collect()
+    }
+
+    /// Moves a report on. If the disk misses that, the step is repeated after a restart.
+    pub(crate) fn advance(&mut self, sequence: u64, to: Stage) {
+        let Some((stage, report)) = self.reports.get_mut(&sequence) else { return };
+        let from = std::mem::replace(stage, to);
+        if from == Stage::Held {
+            self.public.push(Arc::clone(report));
+        }
+        if let Err(error) = fs::rename(self.path(sequence, from), self.path(sequence, to)) {
+            tracing::warn!(%error, sequence, "cannot mark a report in the outbox");
+        }
+    }
+
+    pub(crate) fn archive(&self) -> Arc<dyn Archive> {
+        self.public.clone()
+    }
+
+    fn path(&self, sequence: u64, stage: Stage) -> PathBuf {
+        self.folder.join(format!("{sequence}.{}", stage.ending()))
+    }
+}
+
+/// Tells whether a header may be published, given the `parents` that the pool has mined on.
+///
+/// A block waits until the pool builds on it. One that lost its race waits until the chain
+/// is two blocks on, when it is of no more use to anybody.
+pub(crate) fn may_publish(header: &Header, parents: &[BlockId]) -> bool {
+    let later = parents.iter().rev().take_while(|parent| **parent != header.parent()).count();
+    !header.is_block() || parents.contains(&header.id()) || later >= 2
+}
+
+/// The reports that peers and feed readers may have. It is apart from [`Outbox`] so that a
+/// slow disk does not hold them up.
+#[derive(Debug, Default)]
+struct PublicReports(Mutex<Listing>);
+
+#[derive(Debug, Default)]
+struct Listing {
+    last_position: u64,
+    order: VecDeque<(u64, MessageId)>,
+    by_id: HashMap<MessageId, Arc<SignedReport>>,
+}
+
+impl PublicReports {
+    fn push(&self, report: Arc<SignedReport>) {
+        let listing = &mut *self.0.lock();
+        listing.last_position += 1;
+        listing.order.push_back((listing.last_position, report.id()));
+        listing.by_id.insert(report.id(), report);
+    }
+
+    fn remove(&self, id: MessageId) {
+        let mut listing = self.0.lock();
+        listing.order.retain(|(_, listed)| *listed != id);
+        listing.by_id.remove(&id);
+    }
+}
+
+impl Archive for PublicReports {
+    fn list(&self, after: u64, limit: usize) -> Vec<(u64, MessageId)> {
+        let listing = self.0.lock();
+        listing
+            .order
+            .iter()
+            .filter(|(position, _)| *position > after)
+            .take(limit)
+            .copied()
+            .collect()
+    }
+
+    fn last_position(&self) -> u64 {
+        self.0.lock().last_position
+    }
+
+    fn get(&self, id: MessageId) -> Option<Vec<u8>> {
+        self.0.lock().by_id.get(&id).map(|report| report.as_bytes().to_vec())
+    }
+}

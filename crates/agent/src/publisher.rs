@@ -1,0 +1,112 @@
+//! The thread that signs finished reports, stores them, and publishes them when it may.
+
+use std::collections::VecDeque;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashbeat_verifier::node::Node;
+use hashbeat_verifier::{Report, SecretKey, SignedReport};
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+
+use crate::outbox::{Outbox, Stage, may_publish};
+use crate::recorder::Recorder;
+use crate::report_log;
+
+/// How much of a backlog is pushed as gossip. Peers fetch the rest by catch-up.
+const GOSSIP_BACKLOG: usize = 64;
+const RETRY: Duration = Duration::from_secs(1);
+
+pub(crate) struct Publisher {
+    pub(crate) recorder: Arc<Recorder>,
+    pub(crate) key: SecretKey,
+    pub(crate) outbox: Outbox,
+    pub(crate) node: Node,
+    pub(crate) report_log: Option<PathBuf>,
+}
+
+impl Publisher {
+    /// Runs until `stop` is dropped or signalled. It blocks on the disk, so it needs its own thread.
+    pub(crate) fn run(mut self, runtime: &Handle, mut stop: watch::Receiver<()>) {
+        let (mut cuts, mut status) = (self.recorder.cuts(), self.node.status());
+        let mut unstored = VecDeque::new();
+        let mut is_stopping = false;
+        loop {
+            cuts.mark_unchanged();
+            if unstored.is_empty() {
+                unstored = self.recorder.with(|tracker, _| tracker.take_finished());
+            }
+            self.store(&mut unstored);
+            self.release();
+            self.send(runtime);
+            self.recorder.metrics.peers.set(status.borrow_and_update().subscribers as i64);
+            if is_stopping {
+                return;
+            }
+            is_stopping = runtime.block_on(async {
+                tokio::select! {
+                    _ = stop.changed() => true,
+                    _ = cuts.changed() => false,
+                    Ok(()) = status.changed() => false,
+                    () = tokio::time::sleep(RETRY) => false,
+                }
+            });
+        }
+    }
+
+    /// Signs and stores reports until the disk fails. Those left over are tried again later.
+    fn store(&mut self, reports: &mut VecDeque<Report>) {
+        let metrics = &self.recorder.metrics;
+        while let Some(report) = reports.front() {
+            match SignedReport::check(&report.sign(&self.key), report.network) {
+                Err(error) => tracing::error!(%error, "dropped a report that peers would refuse"),
+                Ok(signed) => {
+                    if let Err(error) = self.outbox.store(signed) {
+                        if metrics.disk_failing.set(1) == 0 {
+                            tracing::error!(%error, "cannot store reports, so none is published; miners are not affected");
+                        }
+                        return;
+                    }
+                    metrics.disk_failing.set(0);
+                    metrics.reports_signed.inc();
+                }
+            }
+            reports.pop_front();
+        }
+    }
+
+    /// Lets go of the reports that hold no unpublished block.
+    fn release(&mut self) {
+        let parents = self.recorder.with(|tracker, _| tracker.parents());
+        let (free, held): (Vec<_>, Vec<_>) =
+            (self.outbox.at(Stage::Held).into_iter()).partition(|signed| {
+                signed.report().headers().all(|header| may_publish(header, &parents))
+            });
+        self.recorder.metrics.reports_held.set(held.len() as i64);
+        for signed in free {
+            if let Some(path) = &self.report_log
+                && let Err(error) = report_log::append(path, &signed)
+            {
+                tracing::warn!(%error, ?path, "cannot write the report log");
+            }
+            self.outbox.advance(signed.report().sequence, Stage::Ready);
+        }
+    }
+
+    fn send(&mut self, runtime: &Handle) {
+        let mut ready = self.outbox.at(Stage::Ready);
+        let older = ready.len().saturating_sub(GOSSIP_BACKLOG);
+        let publish = |signed: &&Arc<SignedReport>| {
+            runtime.block_on(self.node.publish(signed.as_bytes().to_vec()))
+        };
+        let published = ready[older..].iter().take_while(publish).count();
+        if published > 0 {
+            for signed in ready.drain(..older + published) {
+                self.outbox.advance(signed.report().sequence, Stage::Sent);
+            }
+        }
+        self.recorder.metrics.reports_sent.inc_by(published as u64);
+        self.recorder.metrics.reports_unsent.set(ready.len() as i64);
+    }
+}

@@ -1,0 +1,78 @@
+//! The tracker as share sources see it: shared between threads, with a clock.
+//!
+//! Its lock is held only to compare and copy. Nothing waits on a disk or a socket under it.
+
+use std::time::Instant;
+
+use hashbeat_verifier::{BlockId, Commitment, Header, Target, UnixTime};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::Share;
+use crate::metrics::Metrics;
+use crate::tracker::{LazyProof, Tracker};
+
+#[derive(Debug)]
+pub(crate) struct Recorder {
+    tracker: Mutex<Tracker>,
+    commits: bool,
+    started: (Instant, UnixTime),
+    cuts: watch::Sender<()>,
+    pub(crate) metrics: Metrics,
+}
+
+impl Recorder {
+    pub(crate) fn new(tracker: Tracker, commits: bool) -> Self {
+        Self {
+            tracker: Mutex::new(tracker),
+            commits,
+            started: (Instant::now(), UnixTime::now()),
+            cuts: watch::Sender::new(()),
+            metrics: Metrics::default(),
+        }
+    }
+
+    /// Returns the time. If the system clock is set back, intervals keep their true length.
+    pub(crate) fn now(&self) -> UnixTime {
+        UnixTime::now().max(self.started.1 + self.started.0.elapsed())
+    }
+
+    /// Runs `change` on the tracker, and wakes those who wait for a cut if it made one.
+    pub(crate) fn with<T>(&self, change: impl FnOnce(&mut Tracker, UnixTime) -> T) -> T {
+        let now = self.now();
+        let mut tracker = self.tracker.lock();
+        let before = tracker.generation();
+        let result = change(&mut tracker, now);
+        let has_cut = tracker.generation() != before;
+        drop(tracker);
+        if has_cut {
+            self.cuts.send_replace(());
+        }
+        result
+    }
+
+    pub(crate) fn record(&self, header: &Header, target: Option<Target>, proof: LazyProof<'_>) {
+        self.metrics.shares.inc();
+        self.with(|tracker, now| tracker.add(header, target, proof.filter(|_| self.commits), now));
+    }
+
+    pub(crate) fn submit(&self, share: &Share) {
+        match &share.proof {
+            Some(proof) => self.record(&share.header, share.target, Some(&|| proof.clone())),
+            None => self.record(&share.header, share.target, None),
+        }
+    }
+
+    pub(crate) fn commits(&self) -> bool {
+        self.commits
+    }
+
+    pub(crate) fn commitment(&self, parent: BlockId) -> Commitment {
+        self.tracker.lock().commitment(parent)
+    }
+
+    /// Returns a receiver that wakes whenever an interval begins or ends.
+    pub(crate) fn cuts(&self) -> watch::Receiver<()> {
+        self.cuts.subscribe()
+    }
+}

@@ -1,0 +1,104 @@
+//! The agent's own HTTP routes: the share feed, the commitment, metrics and health.
+
+use std::sync::Arc;
+
+use axum::extract::{DefaultBodyLimit, Query, State};
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use hashbeat_verifier::{BlockId, Chain};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::Share;
+use crate::recorder::Recorder;
+
+const MAX_BODY_BYTES: usize = 1 << 20;
+
+type Answer = (StatusCode, Json<Value>);
+
+pub(crate) fn public(recorder: &Arc<Recorder>) -> Router {
+    Router::new().route("/health", get(health)).with_state(Arc::clone(recorder))
+}
+
+pub(crate) fn private(recorder: &Arc<Recorder>, chain: Chain) -> Router {
+    let feed = post(move |state, body| shares(state, chain, body));
+    Router::new()
+        .route("/v1/shares", feed.clone())
+        // Where public-pool posts.
+        .route("/api/share", feed)
+        .route("/v1/commitment", get(commitment))
+        .route("/metrics", get(metrics))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .with_state(Arc::clone(recorder))
+}
+
+/// Takes one JSON object, or one share a line. A bad line does not lose the good ones.
+async fn shares(State(recorder): State<Arc<Recorder>>, chain: Chain, body: String) -> Answer {
+    let is_one_object = serde_json::from_str::<serde::de::IgnoredAny>(&body).is_ok();
+    let lines: Vec<&str> = if is_one_object { vec![&body] } else { body.lines().collect() };
+    let (mut accepted, mut first_error) = (0, None);
+    for (index, line) in lines.iter().enumerate().filter(|(_, line)| !line.trim().is_empty()) {
+        match Share::parse(line, chain) {
+            Ok(share) => {
+                recorder.submit(&share);
+                accepted += 1;
+            }
+            Err(error) => _ = first_error.get_or_insert(format!("line {}: {error}", index + 1)),
+        }
+    }
+    match first_error {
+        None => (StatusCode::OK, Json(json!({ "accepted": accepted }))),
+        Some(error) => {
+            (StatusCode::BAD_REQUEST, Json(json!({ "accepted": accepted, "error": error })))
+        }
+    }
+}
+
+#[derive(Deserialize)]
+struct Job {
+    parent: BlockId,
+}
+
+async fn commitment(State(recorder): State<Arc<Recorder>>, Query(job): Query<Job>) -> Answer {
+    if !recorder.commits() {
+        let error = "the agent is not in committed mode; start it with --commit";
+        return (StatusCode::CONFLICT, Json(json!({ "error": error })));
+    }
+    let (commitment, changes_at) = recorder.with(|tracker, now| {
+        // The pool is about to mine on this parent, so its first interval starts now.
+        tracker.see_parent(job.parent, None, now);
+        (tracker.commitment(job.parent), tracker.deadline())
+    });
+    let answer = json!({
+        "commitment": hex::encode(commitment.to_full_bytes()),
+        "changes_at_ms": changes_at.map(|time| time.to_millis()),
+    });
+    (StatusCode::OK, Json(answer))
+}
+
+async fn metrics(State(recorder): State<Arc<Recorder>>) -> impl IntoResponse {
+    let format = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+    ([(CONTENT_TYPE, format)], recorder.metrics.to_text())
+}
+
+/// Always 200, so that no supervisor restarts the relay, and drops its miners, over gossip or disk.
+async fn health(State(recorder): State<Arc<Recorder>>) -> Json<Value> {
+    let metrics = &recorder.metrics;
+    let problems: Vec<&str> = [
+        (metrics.disk_failing.get() > 0, "reports cannot be stored"),
+        (metrics.peers.get() == 0, "no gossip peer is connected"),
+        (
+            recorder.with(|tracker, _| tracker.parent().is_none()),
+            "no job or share has been seen lately",
+        ),
+    ]
+    .into_iter()
+    .filter_map(|(applies, problem)| applies.then_some(problem))
+    .collect();
+    Json(
+        json!({ "status": if problems.is_empty() { "ok" } else { "degraded" }, "problems": problems }),
+    )
+}

@@ -1,0 +1,260 @@
+//! One miner's connection: move the bytes first, then read a copy.
+
+use std::io::{self, ErrorKind};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use super::lines::{Lines, Piece};
+use super::proxy_header::{self, Ends, Parsed};
+use super::reservation::{Reservation, UnreadableJob};
+use super::session::{LineError, Notice, Session};
+use crate::StratumConfig;
+use crate::recorder::Recorder;
+
+/// For the PROXY header and for reaching the pool, and for one side to finish after the other.
+const PATIENCE: Duration = Duration::from_secs(10);
+const CHUNK: usize = 2048;
+
+/// What all connections share.
+#[derive(Debug)]
+pub(super) struct Context {
+    pub(super) config: StratumConfig,
+    pub(super) recorder: Arc<Recorder>,
+    /// Whether new connections reserve room for a commitment.
+    pub(super) may_reserve: AtomicBool,
+    pub(super) is_pool_down: AtomicBool,
+    pub(super) stopping: watch::Receiver<()>,
+}
+
+pub(super) async fn run(mut miner: TcpStream, context: Arc<Context>) {
+    // Boxed, so that what setting up needs is freed before the long life of the connection.
+    let opened = Box::pin(timeout(PATIENCE, open(&mut miner, &context))).await;
+    let Ok(Ok((mut pool, early))) = opened else {
+        context.recorder.metrics.connections_failed.inc();
+        return;
+    };
+    let reserves = context.may_reserve.load(Ordering::Relaxed);
+    let connection = Connection {
+        context: &context,
+        session: Mutex::default(),
+        reservation: reserves.then(Mutex::default),
+    };
+    let (from_miner, to_miner) = miner.split();
+    let (from_pool, to_pool) = pool.split();
+    let mut up = pin!(connection.miner_to_pool(early, from_miner, to_pool));
+    let mut down = pin!(connection.pool_to_miner(from_pool, to_miner));
+    // When one direction ends, the other may still hold a share or its answer.
+    _ = tokio::select! {
+        biased;
+        _ = &mut up => timeout(PATIENCE, down).await,
+        _ = &mut down => timeout(PATIENCE, up).await,
+    };
+}
+
+/// Connects to the pool. Also returns what the miner sent after its PROXY header.
+async fn open(miner: &mut TcpStream, context: &Context) -> io::Result<(TcpStream, Vec<u8>)> {
+    let config = &context.config;
+    let mut early = Vec::new();
+    let forwarded =
+        if config.proxy_in { read_proxy_header(miner, &mut early).await? } else { None };
+    let connected = TcpStream::connect(&config.upstream).await;
+    if !context.is_pool_down.swap(connected.is_err(), Ordering::Relaxed)
+        && let Err(error) = &connected
+    {
+        tracing::error!(%error, "cannot reach the pool at {}; check --stratum-upstream", config.upstream);
+    }
+    let mut pool = connected?;
+    for socket in [&*miner, &pool] {
+        socket.set_nodelay(true)?;
+        SockRef::from(socket)
+            .set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)))?;
+    }
+    if config.proxy_out {
+        let ends = forwarded.unwrap_or((miner.peer_addr()?, miner.local_addr()?));
+        pool.write_all(proxy_header::format(ends).as_bytes()).await?;
+    }
+    Ok((pool, early))
+}
+
+async fn read_proxy_header(miner: &mut TcpStream, bytes: &mut Vec<u8>) -> io::Result<Option<Ends>> {
+    loop {
+        match proxy_header::parse(bytes) {
+            Parsed::Header(len, ends) => {
+                bytes.drain(..len);
+                return Ok(ends);
+            }
+            Parsed::Incomplete if miner.read_buf(bytes).await? > 0 => {}
+            _ => return Err(ErrorKind::InvalidData.into()),
+        }
+    }
+}
+
+/// The two directions run in one task, so the locks are never contended.
+struct Connection<'a> {
+    context: &'a Context,
+    /// Follows the conversation as the miner sees it.
+    session: Mutex<Session>,
+    /// Without one, bytes are passed on as they come. With one, whole lines are.
+    reservation: Option<Mutex<Reservation>>,
+}
+
+impl Connection<'_> {
+    async fn miner_to_pool(
+        &self,
+        mut chunk: Vec<u8>,
+        mut from: ReadHalf<'_>,
+        mut to: WriteHalf<'_>,
+    ) -> io::Result<()> {
+        let (mut lines, mut outgoing) = (Lines::default(), Lines::default());
+        let mut stopping = self.context.stopping.clone();
+        let mut stopped = pin!(stopping.changed());
+        chunk.reserve_exact(CHUNK);
+        loop {
+            match &self.reservation {
+                None => to.write_all(&chunk).await?,
+                Some(reservation) => {
+                    let mut restored = Vec::new();
+                    outgoing.feed(&chunk, |piece| match piece {
+                        Piece::Line(line) => {
+                            restored.extend(
+                                reservation.lock().for_pool(line).as_deref().unwrap_or(line),
+                            );
+                        }
+                        Piece::JunkStart(junk) | Piece::Junk(junk) => restored.extend(junk),
+                    });
+                    to.write_all(&restored).await?;
+                }
+            }
+            lines.feed(&chunk, |piece| self.read_from_miner(&piece));
+            chunk.clear();
+            // Reading comes first, so that stopping leaves no share behind in the socket.
+            let read = tokio::select! {
+                biased;
+                read = from.read_buf(&mut chunk) => read.unwrap_or(0),
+                _ = &mut stopped => 0,
+            };
+            if read == 0 {
+                to.write_all(outgoing.rest()).await?;
+                return to.shutdown().await;
+            }
+        }
+    }
+
+    async fn pool_to_miner(&self, mut from: ReadHalf<'_>, mut to: WriteHalf<'_>) -> io::Result<()> {
+        let (mut lines, mut outgoing) = (Lines::default(), Lines::default());
+        let mut chunk = Vec::with_capacity(CHUNK);
+        let mut cuts = self.context.recorder.cuts();
+        loop {
+            chunk.clear();
+            let may_renew = self.reservation.is_some() && !outgoing.is_in_junk();
+            let rewritten = tokio::select! {
+                biased;
+                read = from.read_buf(&mut chunk) => match (read.unwrap_or(0), &self.reservation) {
+                    (0, _) => break,
+                    (_, None) => None,
+                    (_, Some(reservation)) => match self.rewrite(&mut reservation.lock(), &mut outgoing, &chunk) {
+                        Ok(bytes) => Some(bytes),
+                        Err(UnreadableJob) => break,
+                    },
+                },
+                Ok(()) = cuts.changed(), if may_renew => self.renewed_job(),
+            };
+            let bytes = rewritten.as_deref().unwrap_or(&chunk);
+            to.write_all(bytes).await?;
+            lines.feed(bytes, |piece| self.read_from_pool(&piece));
+        }
+        to.write_all(outgoing.rest()).await?;
+        to.shutdown().await
+    }
+
+    fn rewrite(
+        &self,
+        reservation: &mut Reservation,
+        lines: &mut Lines,
+        chunk: &[u8],
+    ) -> Result<Vec<u8>, UnreadableJob> {
+        let recorder = &self.context.recorder;
+        let tag_for = |parent| recorder.commitment(parent).to_short_bytes();
+        let was_without_room = reservation.is_without_room();
+        let (mut bytes, mut result) = (Vec::new(), Ok(()));
+        lines.feed(chunk, |piece| {
+            let (original, replacement) = match piece {
+                Piece::Line(line) => (line, reservation.for_miner(line, tag_for)),
+                Piece::JunkStart(junk) | Piece::Junk(junk) => {
+                    (junk, reservation.pass_unread(junk).map(|()| None))
+                }
+            };
+            match replacement {
+                Ok(replacement) => bytes.extend(replacement.as_deref().unwrap_or(original)),
+                Err(unreadable) => result = Err(unreadable),
+            }
+        });
+        if reservation.is_without_room() && !was_without_room {
+            recorder.metrics.connections_without_room.inc();
+        }
+        if result.is_err() && self.context.may_reserve.swap(false, Ordering::Relaxed) {
+            tracing::error!(
+                "the pool sent a job that cannot be rewritten; miners reconnect and pass through uncommitted"
+            );
+        }
+        result.map(|()| bytes)
+    }
+
+    /// Returns the current job under the new link, if the miner should have it.
+    fn renewed_job(&self) -> Option<Vec<u8>> {
+        let (parent, commitment) = self.context.recorder.with(|tracker, _| {
+            tracker.parent().map(|parent| (parent, tracker.commitment(parent)))
+        })?;
+        self.reservation.as_ref()?.lock().renew(parent, commitment.to_short_bytes())
+    }
+
+    fn read_from_miner(&self, piece: &Piece<'_>) {
+        let Some(line) = self.line_in(piece) else { return };
+        let recorder = &self.context.recorder;
+        match self.session.lock().miner_line(line) {
+            Ok(Some(share)) => {
+                let is_committed =
+                    self.reservation.as_ref().is_some_and(|room| room.lock().is_reserving());
+                let proof = || share.proof();
+                recorder.record(&share.header, Some(share.target), is_committed.then_some(&proof));
+            }
+            Ok(None) => {}
+            Err(LineError::Unparsed) => _ = recorder.metrics.lines_unparsed.inc(),
+            Err(LineError::UnknownJob) => _ = recorder.metrics.shares_unknown_job.inc(),
+            Err(LineError::AboveTarget) => _ = recorder.metrics.shares_above_target.inc(),
+        }
+    }
+
+    fn read_from_pool(&self, piece: &Piece<'_>) {
+        let Some(line) = self.line_in(piece) else { return };
+        let recorder = &self.context.recorder;
+        match self.session.lock().pool_line(line) {
+            Ok(Some(Notice::Job { parent, target })) => {
+                recorder.with(|tracker, now| tracker.see_parent(parent, Some(target), now));
+            }
+            Ok(Some(Notice::Reconnect)) => _ = recorder.metrics.reconnects.inc(),
+            Ok(None) => {}
+            Err(_) => _ = recorder.metrics.lines_unparsed.inc(),
+        }
+    }
+
+    /// Returns the piece if it is a whole line, and counts it if it starts a line of junk.
+    fn line_in<'a>(&self, piece: &Piece<'a>) -> Option<&'a [u8]> {
+        match piece {
+            Piece::Line(line) => return Some(line),
+            Piece::JunkStart(_) => _ = self.context.recorder.metrics.lines_unparsed.inc(),
+            Piece::Junk(_) => {}
+        }
+        None
+    }
+}

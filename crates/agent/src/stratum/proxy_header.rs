@@ -1,0 +1,102 @@
+//! The PROXY protocol, by which a load balancer passes on a miner's address.
+
+use std::net::{IpAddr, SocketAddr};
+
+use ppp::{HeaderResult, PartialResult, v1, v2};
+
+/// A connection's source and destination.
+pub(crate) type Ends = (SocketAddr, SocketAddr);
+
+/// Version 2 headers can carry extensions, which real balancers keep far below this.
+const MAX_HEADER: usize = 4096;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Parsed {
+    /// A header of this length. It has no addresses if the balancer itself is calling.
+    Header(usize, Option<Ends>),
+    Incomplete,
+    Invalid,
+}
+
+/// Reads a header of version 1 or 2 from the start of a connection.
+pub(crate) fn parse(bytes: &[u8]) -> Parsed {
+    fn ends(
+        source: impl Into<IpAddr>,
+        from: u16,
+        destination: impl Into<IpAddr>,
+        to: u16,
+    ) -> Option<Ends> {
+        Some((SocketAddr::new(source.into(), from), SocketAddr::new(destination.into(), to)))
+    }
+    // The parser takes a version 1 line that is cut short for a bad one.
+    let is_cut_line = bytes.len() < 107
+        && !bytes.contains(&b'\n')
+        && b"PROXY ".iter().zip(bytes).all(|(expected, found)| expected == found);
+    if is_cut_line {
+        return Parsed::Incomplete;
+    }
+    if bytes.starts_with(b"PROXY ")
+        && !bytes.iter().take_while(|byte| **byte != b'\n').all(u8::is_ascii)
+    {
+        return Parsed::Invalid;
+    }
+    match HeaderResult::parse(bytes) {
+        HeaderResult::V1(Ok(header)) => Parsed::Header(
+            header.header.len(),
+            match header.addresses {
+                v1::Addresses::Tcp4(a) => {
+                    ends(a.source_address, a.source_port, a.destination_address, a.destination_port)
+                }
+                v1::Addresses::Tcp6(a) => {
+                    ends(a.source_address, a.source_port, a.destination_address, a.destination_port)
+                }
+                v1::Addresses::Unknown => None,
+            },
+        ),
+        HeaderResult::V2(Ok(header)) => Parsed::Header(
+            header.len(),
+            match header.addresses {
+                v2::Addresses::IPv4(a) => {
+                    ends(a.source_address, a.source_port, a.destination_address, a.destination_port)
+                }
+                v2::Addresses::IPv6(a) => {
+                    ends(a.source_address, a.source_port, a.destination_address, a.destination_port)
+                }
+                _ => None,
+            },
+        ),
+        HeaderResult::V2(result) if result.is_incomplete() && bytes.len() < MAX_HEADER => {
+            Parsed::Incomplete
+        }
+        _ => Parsed::Invalid,
+    }
+}
+
+/// Returns a version 1 header.
+pub(crate) fn format(ends: Ends) -> String {
+    v1::Addresses::from(ends).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_versions_parse_however_they_are_split() {
+        let ends: Ends = ("192.0.2.1:5".parse().unwrap(), "192.0.2.2:3333".parse().unwrap());
+        let text = b"PROXY TCP4 192.0.2.1 192.0.2.2 5 3333\r\n";
+        assert_eq!(format(ends).as_bytes(), text);
+        let binary =
+            b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c\xc0\0\x02\x01\xc0\0\x02\x02\0\x05\x0d\x05";
+        for header in [&text[..], &binary[..]] {
+            for cut in 0..header.len() {
+                assert_eq!(parse(&header[..cut]), Parsed::Incomplete, "{cut}");
+            }
+            assert_eq!(
+                parse(&[header, b"{}\n"].concat()),
+                Parsed::Header(header.len(), Some(ends))
+            );
+        }
+        assert_eq!(parse(b"{\"id\":1"), Parsed::Invalid);
+    }
+}
