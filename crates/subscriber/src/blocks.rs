@@ -1,0 +1,179 @@
+//! A run of linked blocks, with the stale ones beside it.
+
+use std::collections::HashMap;
+use std::sync::OnceLock;
+
+use hashbeat_verifier::{BlockId, Chain, ChainView, Header, UnixTime, Work};
+
+/// What the estimators need of a block.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Block {
+    pub(crate) id: BlockId,
+    pub(crate) timestamp: UnixTime,
+    /// When it arrived, where that is known, and otherwise its timestamp.
+    pub(crate) time: UnixTime,
+    pub(crate) work: f64,
+    /// Its hash over its target.
+    pub(crate) luck: f64,
+    /// An index into [`Blocks::miners`].
+    pub(crate) miner: Option<u32>,
+}
+
+impl Block {
+    pub(crate) fn new(header: &Header) -> Self {
+        let work = header.target().work().to_hashes();
+        let luck = header.hash().to_fraction() * work;
+        Self {
+            id: header.id(),
+            timestamp: header.time(),
+            time: header.time(),
+            work,
+            luck,
+            miner: None,
+        }
+    }
+
+    /// Returns its hash.
+    pub fn id(&self) -> BlockId {
+        self.id
+    }
+
+    /// Returns when it arrived, or its timestamp where that is not known.
+    pub fn time(&self) -> UnixTime {
+        self.time
+    }
+
+    /// Returns what its target is worth.
+    pub fn work(&self) -> Work {
+        Work::from_hashes(self.work)
+    }
+}
+
+/// A block off the best chain.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Stale {
+    pub(crate) block: Block,
+    /// How many blocks past the fork it is. A sibling of a chain block is 1.
+    pub(crate) length: u32,
+}
+
+/// A run of blocks whose links and proofs of work have been checked.
+#[derive(Debug, Clone)]
+pub struct Blocks {
+    chain: Chain,
+    /// Oldest first.
+    pub(crate) best: Vec<Block>,
+    pub(crate) first_height: Option<u64>,
+    /// By the index in `best` of the block that their branch forks from.
+    pub(crate) stale: HashMap<usize, Vec<Stale>>,
+    /// For each stale block, that index and its length.
+    stale_index: HashMap<BlockId, (usize, u32)>,
+    pub(crate) miners: Vec<String>,
+    /// Whole headers, on chains that need the parent's to know the right target.
+    pub(crate) headers: HashMap<BlockId, Header>,
+    index: OnceLock<HashMap<BlockId, usize>>,
+}
+
+impl Blocks {
+    pub(crate) fn new(chain: Chain, best: Vec<Block>) -> Self {
+        Self {
+            chain,
+            best,
+            first_height: None,
+            stale: HashMap::new(),
+            stale_index: HashMap::new(),
+            miners: Vec::new(),
+            headers: HashMap::new(),
+            index: OnceLock::new(),
+        }
+    }
+
+    /// Returns the chain that they are of.
+    pub fn chain(&self) -> Chain {
+        self.chain
+    }
+
+    /// Returns the best chain, oldest first.
+    pub fn best(&self) -> &[Block] {
+        &self.best
+    }
+
+    /// Returns how many stale blocks or ommers there are beside it.
+    pub fn stale_count(&self) -> usize {
+        self.stale_index.len()
+    }
+
+    /// Returns the height of the block at `index` in the best chain, if heights are known.
+    pub fn height(&self, index: usize) -> Option<u64> {
+        self.first_height.map(|first| first.saturating_add(index as u64))
+    }
+
+    /// Says what the height of the first block is. Raw headers do not tell.
+    pub fn set_first_height(&mut self, height: u64) {
+        self.first_height = Some(height);
+    }
+
+    /// Returns where a block is in the best chain.
+    pub fn position(&self, id: BlockId) -> Option<usize> {
+        let build =
+            || self.best.iter().enumerate().map(|(index, block)| (block.id, index)).collect();
+        self.index.get_or_init(build).get(&id).copied()
+    }
+
+    /// Forgets the stale blocks and ommers.
+    pub fn clear_stale(&mut self) {
+        self.stale.clear();
+        self.stale_index.clear();
+    }
+
+    /// Names the miner of the block at `index` in the best chain.
+    pub fn set_miner(&mut self, index: usize, name: &str) {
+        let miner = self.miner_index(name);
+        if let Some(block) = self.best.get_mut(index) {
+            block.miner = Some(miner);
+        }
+    }
+
+    pub(crate) fn miner_index(&mut self, name: &str) -> u32 {
+        let known = self.miners.iter().position(|known| known == name);
+        known.unwrap_or_else(|| {
+            self.miners.push(name.to_owned());
+            self.miners.len() - 1
+        }) as u32
+    }
+
+    /// Adds a stale block, unless it is known or its parent is not. Returns whether it was added.
+    pub(crate) fn add_stale(&mut self, block: Block, parent: BlockId) -> bool {
+        let Some((fork, before)) = self.place(parent).filter(|_| self.place(block.id).is_none())
+        else {
+            return false;
+        };
+        self.stale.entry(fork).or_default().push(Stale { block, length: before + 1 });
+        self.stale_index.insert(block.id, (fork, before + 1));
+        true
+    }
+
+    /// Returns the last best-chain block that `id` descends from, and how far past it `id` is.
+    pub(crate) fn place(&self, id: BlockId) -> Option<(usize, u32)> {
+        self.position(id).map(|index| (index, 0)).or_else(|| self.stale_index.get(&id).copied())
+    }
+}
+
+/// For reports that are checked against a file, which need not say where retargets fall.
+impl ChainView for Blocks {
+    fn age(&self, block: BlockId) -> Option<u32> {
+        let (fork, length) = self.place(block)?;
+        Some(((self.best.len() - 1 - fork) as u32).saturating_sub(length))
+    }
+
+    fn allows_target(&self, header: &Header) -> bool {
+        let parent = self.headers.get(&header.parent());
+        if let Some(target) = parent.and_then(|parent| self.chain.required_target(parent, header)) {
+            return header.target() == target;
+        }
+        // The block that did follow the parent shows the target. At the tip, it stays as it was.
+        let Some((fork, length)) = self.place(header.parent()) else { return false };
+        let example = self.best.get(fork + length as usize + 1).or(self.best.last());
+        example.is_some_and(|block| block.work() == header.target().work())
+    }
+}

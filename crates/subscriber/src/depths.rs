@@ -1,0 +1,100 @@
+//! The distribution of the depth at which payments are released.
+
+use std::collections::BTreeMap;
+
+use rayon::prelude::*;
+
+use crate::{Error, Evidence, Policy};
+
+/// How many payments were released at each depth.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Depths {
+    released: BTreeMap<u32, u64>,
+    held: u64,
+}
+
+impl Depths {
+    /// The depth at which a payment that is still not released counts as held.
+    pub const LIMIT: u32 = 500;
+
+    /// Returns how many payments there were.
+    pub fn total(&self) -> u64 {
+        self.held + self.released.values().sum::<u64>()
+    }
+
+    /// Returns how many were still held at [`Depths::LIMIT`].
+    pub fn held(&self) -> u64 {
+        self.held
+    }
+
+    /// Returns each depth at which some were released, with the share released by then.
+    pub fn cumulative(&self) -> Vec<(u32, f64)> {
+        let (total, mut so_far) = (self.total() as f64, 0);
+        let mut step = |(depth, count): (&u32, &u64)| {
+            so_far += count;
+            (*depth, so_far as f64 / total)
+        };
+        self.released.iter().map(&mut step).collect()
+    }
+
+    /// Returns the depth by which `share` of them were released, or `None` if more were held.
+    pub fn quantile(&self, share: f64) -> Option<u32> {
+        self.cumulative()
+            .into_iter()
+            .find(|(_, released)| *released >= share)
+            .map(|(depth, _)| depth)
+    }
+
+    /// Returns the share that was released at `depth` or sooner.
+    pub fn released_by(&self, depth: u32) -> f64 {
+        let reached = self.cumulative().into_iter().take_while(|(at, _)| *at <= depth);
+        reached.last().map_or(0.0, |(_, share)| share)
+    }
+}
+
+impl FromIterator<Option<u32>> for Depths {
+    fn from_iter<I: IntoIterator<Item = Option<u32>>>(depths: I) -> Self {
+        let mut all = Self::default();
+        for depth in depths {
+            *depth.map_or(&mut all.held, |depth| all.released.entry(depth).or_default()) += 1;
+        }
+        all
+    }
+}
+
+impl Evidence {
+    /// Returns the release depth of every `step`th block that has a whole pre-window, on all cores.
+    ///
+    /// A block that the headers end too soon to decide is left out. `progress` is called for each block.
+    ///
+    /// # Errors
+    /// If no block has a whole pre-window and a decision.
+    pub fn release_depths(
+        &self,
+        policy: &Policy,
+        step: usize,
+        progress: &(dyn Fn() + Sync),
+    ) -> Result<Depths, Error> {
+        let indexes = (policy.pre_window.saturating_add(1)..self.tip() + 1)
+            .into_par_iter()
+            .step_by(step.max(1));
+        let outcomes: Vec<Result<Option<Option<u32>>, Error>> = indexes
+            .map(|index| {
+                progress();
+                let depth = self.release_depth(index, Depths::LIMIT, policy)?;
+                let has_room = self.tip() - index + 1 >= Depths::LIMIT as usize;
+                Ok((depth.is_some() || has_room).then_some(depth))
+            })
+            .collect();
+        let depths: Depths =
+            outcomes.iter().filter_map(|outcome| *outcome.as_ref().ok()?).collect();
+        if depths.total() > 0 {
+            return Ok(depths);
+        }
+        let too_few = Error::ShortPreWindow {
+            found: self.tip(),
+            needed: policy.pre_window.saturating_add(10),
+        };
+        Err(outcomes.into_iter().find_map(Result::err).unwrap_or(too_few))
+    }
+}

@@ -1,0 +1,50 @@
+//! Why evidence gives no estimate or verdict.
+
+use hashbeat_verifier::BlockId;
+
+/// Why evidence gives no estimate or verdict.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The window has no block in it.
+    #[error("the window is empty: it needs a length of at least 1, and two headers")]
+    EmptyWindow,
+    /// Every timestamp in the window is the same.
+    #[error(
+        "no time passes in this window of {blocks} blocks, whose timestamps are all equal; use a longer window"
+    )]
+    NoTime {
+        /// The window's length.
+        blocks: u32,
+    },
+    /// The equation of `moments` has no root.
+    #[error(
+        "blocks come too fast here for the moments method, which needs under about one a second; use the work method"
+    )]
+    TooFast,
+    /// The block is not among the headers.
+    #[error("block {0} is not on the known chain")]
+    UnknownBlock(BlockId),
+    /// The block lost a race.
+    #[error("block {0} is stale: it is not on the best chain, so nothing in it is confirmed")]
+    StaleBlock(BlockId),
+    /// The chain does not reach the depth that was asked for.
+    #[error("the depth must be from 1 to {deepest}, which is how deep the block is")]
+    Depth {
+        /// The block's present depth.
+        deepest: u32,
+    },
+    /// Too little history comes before the block.
+    #[error(
+        "only {found} blocks are known before this one, and its risk needs {needed} to learn the usual hash rate"
+    )]
+    ShortPreWindow {
+        /// The blocks that there are.
+        found: usize,
+        /// The least that will do.
+        needed: usize,
+    },
+    /// No pool has the name.
+    #[error("no pool is called {0:?}; the pool list and the labels give the names")]
+    UnknownPool(String),
+}

@@ -1,0 +1,196 @@
+//! Blocks and verified reports together, and the questions that can be asked of them.
+
+mod case;
+pub(crate) mod page;
+mod pools;
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use hashbeat_verifier::{BlockId, Link, Lowest, UnixTime, VerifiedReport};
+
+use self::page::{Claim, Page, Slot, Sums, WeakShare};
+pub use self::pools::PoolEstimate;
+use crate::window::{Found, Signer, Window};
+use crate::{Block, Blocks, Error, Estimate, Estimator, PoolList};
+
+/// How long before a parent's arrival an interval on it may begin: clocks differ, and so does
+/// the time at which nodes hear of a block.
+const ARRIVAL_SLACK: Duration = Duration::from_secs(180);
+/// The same where only the parent's timestamp is known, which may be two hours ahead.
+const TIMESTAMP_SLACK: Duration = Duration::from_secs(7200);
+
+/// What is known about a chain's hash power. It has no clock and does no I/O.
+#[derive(Debug)]
+pub struct Evidence {
+    pub(crate) blocks: Blocks,
+    pub(crate) pools: PoolList,
+    /// By the parent block that was mined on.
+    pub(crate) pages: HashMap<BlockId, Page>,
+}
+
+impl Evidence {
+    /// Starts from blocks alone. `pools` names keys, and says whose lowest hashes are believed.
+    pub fn new(blocks: Blocks, pools: PoolList) -> Self {
+        Self { blocks, pools, pages: HashMap::new() }
+    }
+
+    /// Returns the blocks.
+    pub fn blocks(&self) -> &Blocks {
+        &self.blocks
+    }
+
+    /// Adds a report. A header that is in several reports counts once.
+    pub fn add(&mut self, verified: &VerifiedReport) {
+        let report = verified.report();
+        let key = report.stream.key;
+        let signer = Signer { key, listed: self.pools.vouches_for(key, report.interval.start) };
+        let mut parents: Vec<BlockId> = verified.shares().map(|share| share.parent()).collect();
+        parents.push(report.parent);
+        parents.sort_unstable();
+        parents.dedup();
+        for parent in parents {
+            let shares =
+                verified.shares().filter(|share| share.parent() == parent).map(|share| WeakShare {
+                    fingerprint: share.id().fingerprint(),
+                    work: report.network.weak_target(share.target()).work().to_hashes(),
+                    block_work: share.target().work().to_hashes(),
+                    is_block: share.is_block(),
+                });
+            let slot = if parent == report.parent { self.slot(verified) } else { None };
+            self.pages.entry(parent).or_default().add(Claim {
+                signer,
+                shares: shares.collect(),
+                slot,
+            });
+        }
+    }
+
+    /// Returns the report's interval, unless it claims time from before its parent existed.
+    fn slot(&self, verified: &VerifiedReport) -> Option<Slot> {
+        let report = verified.report();
+        if let Some(parent) =
+            self.blocks.position(report.parent).map(|index| &self.blocks.best[index])
+        {
+            let slack =
+                if parent.time == parent.timestamp { TIMESTAMP_SLACK } else { ARRIVAL_SLACK };
+            if report.interval.start + slack < parent.time {
+                return None;
+            }
+        }
+        let (fraction, lowest) = match &report.lowest {
+            Lowest::Above(target) => (target.to_fraction(), None),
+            Lowest::Share(header, _) => (
+                header.hash().to_fraction(),
+                Some((header.id().fingerprint(), verified.signed().level())),
+            ),
+        };
+        Some(Slot {
+            stream: report.stream.index,
+            sequence: report.sequence,
+            interval: report.interval,
+            fraction,
+            lowest,
+            later_link: Some(report.link)
+                .filter(|link| *link != Link::first(report.parent, report.stream)),
+            next_link: report.next_link(),
+        })
+    }
+
+    /// Returns the hash rate over the last `length` blocks, or over all if there are fewer.
+    ///
+    /// # Errors
+    /// If the window is empty or no time passes in it.
+    pub fn estimate(&self, length: usize, estimator: &Estimator) -> Result<Estimate, Error> {
+        self.estimate_at(self.tip(), length, estimator)
+    }
+
+    /// Like [`Evidence::estimate`], for the window that ends with the block at index `last`.
+    ///
+    /// # Errors
+    /// If the window is empty or no time passes in it.
+    pub fn estimate_at(
+        &self,
+        last: usize,
+        length: usize,
+        estimator: &Estimator,
+    ) -> Result<Estimate, Error> {
+        let window = self.window_ending(last, length)?;
+        Estimate::of(&window, estimator, &window.hiding_shares())
+    }
+
+    pub(crate) fn tip(&self) -> usize {
+        self.blocks.best.len().saturating_sub(1)
+    }
+
+    /// Without reports the window is timed by timestamps, so that it agrees with Bitcoin Core.
+    pub(crate) fn window_ending(&self, last: usize, length: usize) -> Result<Window, Error> {
+        let last = last.min(self.tip());
+        let rounds = last.saturating_sub(length)..last;
+        if rounds.is_empty() {
+            return Err(Error::EmptyWindow);
+        }
+        let has_reports =
+            self.blocks.best[rounds.clone()].iter().any(|block| self.sums(block.id).is_some());
+        Ok(self
+            .window(rounds, if has_reports { |block| block.time } else { |block| block.timestamp }))
+    }
+
+    /// Sums the rounds in a range. Round `i` is the mining on the block at index `i`.
+    pub(crate) fn window(&self, rounds: Range<usize>, clock: fn(&Block) -> UnixTime) -> Window {
+        let mut window = Window::default();
+        window.add_time(seconds(clock(&self.blocks.best[rounds.start])));
+        for round in rounds {
+            self.add_round(&mut window, round, clock);
+            self.add_side_branches(&mut window, round);
+        }
+        window
+    }
+
+    /// Adds the reports on one block, and the next block if there is one yet.
+    fn add_round(&self, window: &mut Window, round: usize, clock: fn(&Block) -> UnixTime) {
+        let parent = self.blocks.best[round].id;
+        self.add_reports(window, parent);
+        if let Some(next) = self.blocks.best.get(round + 1) {
+            window.add_time(seconds(clock(next)));
+            window.add_block(found(next, self.holder(parent, next), false));
+        }
+    }
+
+    /// Adds the stale blocks that fork from one block, and the reports on them.
+    fn add_side_branches(&self, window: &mut Window, round: usize) {
+        let branches = self.blocks.stale.get(&round).map_or(&[][..], Vec::as_slice);
+        let parents =
+            || branches.iter().map(|stale| stale.block.id).chain([self.blocks.best[round].id]);
+        for stale in branches {
+            let holder = parents().find_map(|parent| self.holder(parent, &stale.block));
+            window.add_block(found(&stale.block, holder, true));
+            self.add_reports(window, stale.block.id);
+        }
+    }
+
+    fn add_reports(&self, window: &mut Window, parent: BlockId) {
+        self.sums(parent)
+            .into_iter()
+            .flat_map(|sums| &sums.tallies)
+            .for_each(|tally| window.add_tally(tally));
+    }
+
+    pub(crate) fn sums(&self, parent: BlockId) -> Option<&Sums> {
+        self.pages.get(&parent).map(Page::sums)
+    }
+
+    /// Returns whose report holds a block.
+    pub(crate) fn holder(&self, parent: BlockId, block: &Block) -> Option<Signer> {
+        self.sums(parent)?.holder_of(block.id.fingerprint())
+    }
+}
+
+fn found(block: &Block, holder: Option<Signer>, is_stale: bool) -> Found {
+    Found { work: block.work, luck: block.luck, holder, miner: block.miner, is_stale }
+}
+
+fn seconds(time: UnixTime) -> f64 {
+    time.to_millis() as f64 / 1000.0
+}

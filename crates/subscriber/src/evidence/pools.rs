@@ -1,0 +1,112 @@
+//! Hash rates of single pools, and of groups.
+
+use std::collections::BTreeSet;
+
+use hashbeat_verifier::PoolKey;
+use serde::{Deserialize, Serialize};
+
+use super::Evidence;
+use crate::window::{Found, Signer, Window};
+use crate::{Error, Estimate, Estimator, Inconsistency};
+
+/// The name for blocks that nothing ties to a pool.
+const UNKNOWN: &str = "unknown";
+/// The most pools in one list. Unlisted keys beyond it still count in the network's rate.
+const MAX_POOLS: usize = 1000;
+
+/// One pool's hash rate.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PoolEstimate {
+    /// Its name in the pool list or labels, its key if it is not listed, or `unknown`.
+    pub name: String,
+    /// The keys that reported for it in the window.
+    pub keys: Vec<PoolKey>,
+    /// Its hash rate.
+    #[serde(flatten)]
+    pub estimate: Estimate,
+    /// What the consistency check found wrong with its reports, if anything.
+    pub inconsistency: Option<Inconsistency>,
+}
+
+impl Evidence {
+    /// Returns each pool's hash rate in the `length` blocks that end at index `last`, largest first.
+    ///
+    /// # Errors
+    /// If the window is empty or no time passes in it.
+    pub fn pools_at(
+        &self,
+        last: usize,
+        length: usize,
+        estimator: &Estimator,
+    ) -> Result<Vec<PoolEstimate>, Error> {
+        let window = self.window_ending(last, length)?;
+        let hiding = window.hiding_shares();
+        let mut largest: Vec<_> = window.tallies.iter().collect();
+        largest.sort_by(|a, b| b.shares.work.total_cmp(&a.shares.work));
+        let signers = largest.iter().take(MAX_POOLS).map(|tally| self.signer_name(tally.signer));
+        let names: BTreeSet<String> =
+            signers.chain(window.found.iter().map(|block| self.miner_name(block))).collect();
+        let estimate = |name: String| {
+            let part = self.part_of(&window, std::slice::from_ref(&name));
+            let keys: BTreeSet<PoolKey> =
+                part.tallies.iter().map(|tally| tally.signer.key).collect();
+            let inconsistency = part.tallies.iter().find_map(|tally| tally.luck().check());
+            let estimate = Estimate::of(&part, estimator, &hiding)?;
+            Ok(PoolEstimate { name, keys: keys.into_iter().collect(), estimate, inconsistency })
+        };
+        let mut pools = names.into_iter().map(estimate).collect::<Result<Vec<_>, Error>>()?;
+        let rate = |pool: &PoolEstimate| pool.estimate.hash_rate.to_hashes_per_second();
+        pools.sort_by(|a, b| rate(b).total_cmp(&rate(a)));
+        Ok(pools)
+    }
+
+    /// Returns the hash rate of the named pools together, in the `length` blocks that end at index `last`.
+    ///
+    /// # Errors
+    /// If a name is no pool's, the window is empty, or no time passes in it.
+    pub fn group_at(
+        &self,
+        names: &[String],
+        last: usize,
+        length: usize,
+        estimator: &Estimator,
+    ) -> Result<Estimate, Error> {
+        let window = self.window_ending(last, length)?;
+        let is_known = |name: &String| {
+            let signers = window.tallies.iter().map(|tally| self.signer_name(tally.signer));
+            let mut known =
+                self.blocks.miners.iter().cloned().chain(signers).chain([UNKNOWN.into()]);
+            known.any(|known| known.eq_ignore_ascii_case(name)) || self.pools.has_pool(name)
+        };
+        if let Some(name) = names.iter().find(|name| !is_known(name)) {
+            return Err(Error::UnknownPool(name.clone()));
+        }
+        Estimate::of(&self.part_of(&window, names), estimator, &window.hiding_shares())
+    }
+
+    fn part_of(&self, window: &Window, names: &[String]) -> Window {
+        let is_chosen =
+            |name: String| names.iter().any(|chosen| chosen.eq_ignore_ascii_case(&name));
+        window.select(
+            |signer| is_chosen(self.signer_name(signer)),
+            |block| is_chosen(self.miner_name(block)),
+        )
+    }
+
+    pub(crate) fn signer_name(&self, signer: Signer) -> String {
+        let listed = self.pools.name_of(signer.key).filter(|_| signer.listed);
+        listed.map_or_else(|| signer.key.to_string(), str::to_owned)
+    }
+
+    /// A reported block's work is in its signer's shares, so it is counted with them.
+    fn miner_name(&self, block: &Found) -> String {
+        let by_coinbase =
+            || block.miner.and_then(|miner| self.blocks.miners.get(miner as usize).cloned());
+        block
+            .holder
+            .map(|signer| self.signer_name(signer))
+            .or_else(by_coinbase)
+            .unwrap_or(UNKNOWN.into())
+    }
+}

@@ -1,0 +1,81 @@
+//! Raw 80-byte headers, and Ethereum's RLP.
+
+use std::io::{BufRead, Read};
+
+use alloy_rlp::PayloadView;
+use hashbeat_verifier::HeaderError;
+
+use super::error::count;
+use super::source::{MAX_RECORD_BYTES, Source};
+use super::{InputError, Place, Problem, Record, Sink};
+
+/// Passes over the zeros with which Electrum fills the heights that it has not fetched.
+pub(super) fn read_raw(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), InputError> {
+    let mark = source.mark();
+    let (mut chunk, mut records) = (Vec::with_capacity(80 * 1024), 0);
+    loop {
+        chunk.clear();
+        mark.set();
+        if source.take(80 * 1024).read_to_end(&mut chunk)? == 0 {
+            return Ok(());
+        }
+        let (headers, rest) = chunk.as_chunks::<80>();
+        for header in headers {
+            let place = Place::Raw(count(&mut records)?);
+            if *header != [0; 80] {
+                sink(Record::new(place, header))?;
+            }
+        }
+        if !rest.is_empty() {
+            return Err(Problem::CutOff.at(Place::Raw(records + 1)));
+        }
+    }
+}
+
+/// Takes bare headers, `[header, ommers]` pairs, and whole blocks as `geth export` writes them.
+pub(super) fn read_rlp(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), InputError> {
+    let mark = source.mark();
+    let mut reader = source.buffered();
+    let (mut item, mut records) = (Vec::new(), 0);
+    while !reader.fill_buf()?.is_empty() {
+        mark.set();
+        let place = Place::Item(count(&mut records)?);
+        read_item(&mut reader, &mut item, place)?;
+        let malformed = || Problem::Header(HeaderError::Rlp).at(place);
+        let (header, ommers) = match list(&item).ok_or_else(malformed)?[..] {
+            [header, ommers] | [header, _, ommers] | [header, _, ommers, _] => {
+                (header, list(ommers).ok_or_else(malformed)?)
+            }
+            _ => (&item[..], Vec::new()),
+        };
+        let number = list(header).and_then(|fields| alloy_rlp::decode_exact(fields.get(8)?).ok());
+        sink(Record { height: number, ..Record::new(place, header) })?;
+        // Ethereum allows a block two ommers.
+        for ommer in ommers.into_iter().take(2) {
+            sink(Record { is_ommer: true, ..Record::new(place, ommer) })?;
+        }
+    }
+    Ok(())
+}
+
+fn read_item(reader: &mut impl Read, item: &mut Vec<u8>, place: Place) -> Result<(), InputError> {
+    let mut extend = |item: &mut Vec<u8>, bytes: u64| match reader.take(bytes).read_to_end(item)? {
+        read if read as u64 == bytes => Ok(()),
+        _ => Err(Problem::CutOff.at(place)),
+    };
+    item.clear();
+    extend(item, 1)?;
+    let prefix @ 0xf8..=0xfa = item[0] else {
+        return Err(Problem::Header(HeaderError::Rlp).at(place));
+    };
+    extend(item, (prefix - 0xf7).into())?;
+    let length = item[1..].iter().fold(0, |length, byte| length << 8 | u64::from(*byte));
+    extend(item, length.min(MAX_RECORD_BYTES))
+}
+
+fn list(mut bytes: &[u8]) -> Option<Vec<&[u8]>> {
+    match alloy_rlp::Header::decode_raw(&mut bytes).ok()? {
+        PayloadView::List(items) => Some(items),
+        PayloadView::String(_) => None,
+    }
+}

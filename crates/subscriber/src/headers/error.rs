@@ -1,0 +1,116 @@
+//! What is wrong with an input, and where.
+
+use std::{fmt, io};
+
+use hashbeat_verifier::{BlockId, Chain, HeaderError};
+
+use super::MAX_RECORDS;
+
+/// A place in an input. Each count starts at 1.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Place {
+    /// The nth 80 bytes of a raw file.
+    Raw(u32),
+    /// The nth RLP item or JSON value.
+    Item(u32),
+    /// A line of text.
+    Line(u32),
+}
+
+impl Place {
+    pub(super) fn number(self) -> u32 {
+        let (Self::Raw(number) | Self::Item(number) | Self::Line(number)) = self;
+        number
+    }
+
+    pub(super) fn is_near_start(self) -> bool {
+        self.number() <= 4
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Raw(number) => {
+                write!(f, "header {number} (byte {})", 80 * u64::from(number.saturating_sub(1)))
+            }
+            Self::Item(number) => write!(f, "item {number}"),
+            Self::Line(number) => write!(f, "line {number}"),
+        }
+    }
+}
+
+/// What is wrong at one place.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Problem {
+    /// The input ends inside a header.
+    #[error("the input is cut off here; fetch it again, or remove the unfinished end")]
+    CutOff,
+    /// The bytes are no header of the chain.
+    #[error(transparent)]
+    Header(HeaderError),
+    /// The header is another chain's.
+    #[error("this is a header of {found}, not of {given}; give --chain {found}")]
+    WrongChain {
+        /// The chain that was asked for.
+        given: Chain,
+        /// The chain whose proof of work it has.
+        found: Chain,
+    },
+    /// The header is damaged, or never was a block.
+    #[error("bad proof of work: header {0} does not meet its own target")]
+    ProofOfWork(BlockId),
+    /// The header is not the one that the input names.
+    #[error("the header hashes to {0}, which is not the hash given beside it")]
+    HashMismatch(BlockId),
+    /// The header's parent is not in the input.
+    #[error("gap or broken link: the header builds on {0}, which is not in the input")]
+    Gap(BlockId),
+    /// A field is missing or cannot be read.
+    #[error("{0}")]
+    Field(String),
+}
+
+impl Problem {
+    pub(super) fn at(self, place: Place) -> InputError {
+        InputError::At(place, self)
+    }
+}
+
+/// Why an input gives no blocks.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum InputError {
+    /// It cannot be read, or is over a limit on its size.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    /// Something is wrong at one place.
+    #[error("{0}: {1}")]
+    At(Place, Problem),
+    /// It is too long, or endless.
+    #[error("the input has more than {MAX_RECORDS} headers or rows, which is the limit")]
+    TooMany,
+    /// Nothing in it is a header.
+    #[error(
+        "no headers found: expected raw 80-byte headers, RLP, hex lines, JSON, or a table with a `header` column or the six header fields"
+    )]
+    NoHeaders,
+    /// Nothing in it is a label.
+    #[error(
+        "no labels found: expected a table with a `height` or `hash` column, and a `pool` or `coinbase_script` column"
+    )]
+    NoLabels,
+    /// Labels go by height, and the headers have none.
+    #[error(
+        "the labels go by height, but the headers do not say their heights; give --first-height"
+    )]
+    NoHeights,
+}
+
+/// Counts a record, and returns its number.
+pub(super) fn count(records: &mut u32) -> Result<u32, InputError> {
+    *records += 1;
+    if u64::from(*records) > MAX_RECORDS { Err(InputError::TooMany) } else { Ok(*records) }
+}

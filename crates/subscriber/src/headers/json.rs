@@ -1,0 +1,127 @@
+//! JSON and JSON Lines, from `getblockheader`, Esplora and `eth_getBlockByNumber`.
+
+use std::fmt;
+
+use serde::Deserialize;
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
+use serde_json::Value;
+
+use super::error::count;
+use super::fields::{self, Assembler, Fields};
+use super::source::{RecordMark, Source};
+use super::{InputError, Place, Problem, Record, Sink};
+
+pub(super) fn read(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), InputError> {
+    let mut walker = Walker {
+        sink,
+        mark: source.mark(),
+        assembler: Assembler::default(),
+        items: 0,
+        fault: None,
+    };
+    let mut parser = serde_json::Deserializer::from_reader(source.buffered());
+    while parser.end().is_err() {
+        if let Err(error) = (&mut walker).deserialize(&mut parser) {
+            let place = Place::Line(error.line() as u32);
+            return Err(walker.fault.unwrap_or_else(|| match error.classify() {
+                serde_json::error::Category::Io => InputError::Io(error.into()),
+                serde_json::error::Category::Eof => Problem::CutOff.at(place),
+                _ => Problem::Field(format!("not valid JSON: {error}")).at(place),
+            }));
+        }
+    }
+    Ok(())
+}
+
+/// Goes through arrays an element at a time, so that a long one is never in memory whole.
+struct Walker<'a> {
+    sink: Sink<'a>,
+    mark: RecordMark,
+    assembler: Assembler,
+    items: u32,
+    fault: Option<InputError>,
+}
+
+impl Walker<'_> {
+    fn finish<E: de::Error>(&mut self, value: &Value) -> Result<(), E> {
+        self.mark.set();
+        self.take(value).map_err(|fault| {
+            self.fault = Some(fault);
+            E::custom("stopped")
+        })
+    }
+
+    fn take(&mut self, value: &Value) -> Result<(), InputError> {
+        if let Value::Array(values) = value {
+            return values.iter().try_for_each(|value| self.take(value));
+        }
+        // An RPC answer or an API's page wraps what it carries.
+        let wrapped =
+            ["result", "data", "blocks", "headers"].iter().find_map(|name| value.get(name));
+        if let Some(inner) = wrapped.filter(|inner| !inner.is_null()) {
+            return self.take(inner);
+        }
+        let place = Place::Item(count(&mut self.items)?);
+        let refuse = |cause: &str| Problem::Field(cause.into()).at(place);
+        match value {
+            _ if wrapped.is_some() => Err(refuse("the node's answer here holds no block")),
+            Value::String(text) => {
+                let bytes =
+                    fields::unhex(text.trim()).ok_or_else(|| refuse("expected a header in hex"))?;
+                (self.sink)(Record::new(place, &bytes))
+            }
+            Value::Object(object) => {
+                let texts: Vec<(String, String)> = (object.iter())
+                    .filter_map(|(name, value)| match value {
+                        Value::String(text) => {
+                            Some((fields::plain_name(name), text.trim().to_owned()))
+                        }
+                        // With a point, an eight-digit number cannot be taken for hex.
+                        Value::Number(number) if number.is_u64() => {
+                            Some((fields::plain_name(name), format!("{number}.0")))
+                        }
+                        Value::Number(number) => {
+                            Some((fields::plain_name(name), number.to_string()))
+                        }
+                        _ => None,
+                    })
+                    .collect();
+                let fields = Fields(
+                    texts.iter().map(|(name, text)| (name.as_str(), text.as_str())).collect(),
+                );
+                self.assembler.take(&fields, place, self.sink)
+            }
+            _ => Err(refuse("expected a block or a header in hex")),
+        }
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for &mut Walker<'_> {
+    type Value = ();
+
+    fn deserialize<D: de::Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+impl<'de> Visitor<'de> for &mut Walker<'_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a block, a header in hex, or an array of them")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut elements: A) -> Result<(), A::Error> {
+        while elements.next_element_seed(&mut *self)?.is_some() {}
+        Ok(())
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, entries: A) -> Result<(), A::Error> {
+        self.finish(&Value::deserialize(MapAccessDeserializer::new(entries))?)
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<(), E> {
+        self.finish(&text.into())
+    }
+}

@@ -1,0 +1,125 @@
+//! The one place where input is sniffed, decoded and limited.
+
+use std::cell::Cell;
+use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
+use std::rc::Rc;
+
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use hashbeat_verifier::file::text_encoding;
+
+const SNIFFED_BYTES: u64 = 8192;
+const MAX_BYTES: u64 = 4 << 30;
+/// Room for an Ethereum block with all its transactions.
+pub(super) const MAX_RECORD_BYTES: u64 = 16 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Form {
+    Raw,
+    Rlp,
+    Json,
+    /// Lines of cells with this delimiter. Hex lines are a table of one column.
+    Table(u8),
+}
+
+/// An input as bytes, or as UTF-8 if it is text.
+pub(super) struct Source<'a> {
+    reader: Box<dyn Read + 'a>,
+    form: Form,
+    total: u64,
+    since_record: RecordMark,
+}
+
+/// Tells a [`Source`] that a record has ended, while a parser has borrowed it.
+#[derive(Debug, Clone, Default)]
+pub(super) struct RecordMark(Rc<Cell<u64>>);
+
+impl RecordMark {
+    pub(super) fn set(&self) {
+        self.0.set(0);
+    }
+}
+
+impl<'a> Source<'a> {
+    pub(super) fn open(input: impl Read + 'a) -> io::Result<Self> {
+        let (start, mut reader) = peek(input)?;
+        let (encoding, mark) = text_encoding(&start);
+        let (text, _) = encoding.decode_without_bom_handling(&start[mark..]);
+        // Every binary header has a zero or another control character in its first bytes.
+        let is_binary = mark == 0 && text.chars().take(80).any(|c| c < ' ' && !c.is_whitespace());
+        let form = match (&start[..], text.trim_start().chars().next()) {
+            ([0xf9, _, _, 0xa0 | 0xf9, ..] | [0xfa, _, _, _, 0xf9, ..], _) => Form::Rlp,
+            _ if is_binary => Form::Raw,
+            (_, Some('{' | '[')) => Form::Json,
+            _ => Form::Table(delimiter(&text)),
+        };
+        if matches!(form, Form::Json | Form::Table(_)) {
+            reader.read_exact(&mut vec![0; mark])?;
+            if encoding.name() != "UTF-8" {
+                reader = Box::new(
+                    DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(reader),
+                );
+            }
+        }
+        if let Some(compressed) = compression(&start) {
+            let cause = format!("this is a {compressed} file; unpack it, or export it as CSV");
+            return Err(io::Error::new(ErrorKind::InvalidData, cause));
+        }
+        Ok(Self { reader, form, total: 0, since_record: RecordMark::default() })
+    }
+
+    pub(super) fn form(&self) -> Form {
+        self.form
+    }
+
+    pub(super) fn mark(&self) -> RecordMark {
+        self.since_record.clone()
+    }
+
+    pub(super) fn buffered(&mut self) -> impl BufRead {
+        BufReader::with_capacity(1 << 16, self)
+    }
+}
+
+impl Read for Source<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.reader.read(buffer)?;
+        self.total += read as u64;
+        self.since_record.0.update(|bytes| bytes + read as u64);
+        let refuse = |cause: &str| Err(io::Error::new(ErrorKind::FileTooLarge, cause));
+        if self.total > MAX_BYTES {
+            return refuse("the input is longer than 4 GiB, which is the limit");
+        }
+        if self.since_record.0.get() > MAX_RECORD_BYTES {
+            return refuse("a line or value is longer than 16 MiB, which is the limit");
+        }
+        Ok(read)
+    }
+}
+
+fn peek<'a>(mut input: impl Read + 'a) -> io::Result<(Vec<u8>, Box<dyn Read + 'a>)> {
+    let mut start = Vec::new();
+    input.by_ref().take(SNIFFED_BYTES).read_to_end(&mut start)?;
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
+}
+
+/// Picks the delimiter that the most lines have, since a title may hold any of them.
+fn delimiter(text: &str) -> u8 {
+    let lines_with = |delimiter: &u8| {
+        text.split(['\n', '\r']).filter(|line| line.contains(char::from(*delimiter))).count()
+    };
+    // The last of equals wins. Numbers in a table with semicolons may have commas.
+    [b',', b'|', b';', b'\t']
+        .into_iter()
+        .max_by_key(lines_with)
+        .filter(|best| lines_with(best) > 0)
+        .unwrap_or(b',')
+}
+
+fn compression(start: &[u8]) -> Option<&'static str> {
+    match start {
+        [0x1f, 0x8b, 8, ..] => Some("gzip"),
+        [b'P', b'K', 3, 4, ..] => Some("zip or spreadsheet"),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => Some("zstd"),
+        _ => None,
+    }
+}

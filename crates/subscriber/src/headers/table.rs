@@ -1,0 +1,91 @@
+//! CSV, TSV and lines of hex.
+
+use super::error::count;
+use super::fields::{self, Assembler, Fields};
+use super::source::Source;
+use super::{InputError, Place, Problem, Record, Sink};
+
+/// How many rows of titles and notes may come before the table.
+const MAX_TITLE_ROWS: u32 = 100;
+
+pub(super) fn read(
+    source: &mut Source<'_>,
+    delimiter: u8,
+    may_lack_headers: bool,
+    sink: Sink<'_>,
+) -> Result<(), InputError> {
+    let mut assembler = Assembler::default();
+    let (mut has_data, mut titles) = (false, 0);
+    each_row(source, delimiter, fields::describe_header, |place, cells, fields| {
+        // Without column names, the header is the cell that looks like one.
+        let longest =
+            cells.iter().flat_map(|cell| cell.split_whitespace()).max_by_key(|word| word.len());
+        let longest = longest.unwrap_or_default();
+        let is_hexlike = longest.len() >= 80
+            && longest.bytes().filter(u8::is_ascii_hexdigit).count() + 8 >= longest.len();
+        match fields {
+            Some(fields) if may_lack_headers && fields.lacks_header() => Ok(()),
+            Some(fields) => assembler.take(fields, place, sink),
+            None if is_hexlike || has_data => {
+                has_data = true;
+                let bytes = fields::unhex(longest).ok_or_else(|| {
+                    Problem::Field(format!(
+                        "expected a header in hex, found {:?}",
+                        crate::printable(longest, 24)
+                    ))
+                    .at(place)
+                })?;
+                sink(Record::new(place, &bytes))
+            }
+            None if count(&mut titles)? > MAX_TITLE_ROWS => Err(InputError::NoHeaders),
+            None => Ok(()),
+        }
+    })
+}
+
+/// Calls `take` for each row with content. Once a row of names has passed `is_names`, it gets
+/// the row's fields too. Comments and repeats of the names are passed over.
+pub(super) fn each_row(
+    source: &mut Source<'_>,
+    delimiter: u8,
+    is_names: fn(&[String]) -> bool,
+    mut take: impl FnMut(Place, &[&str], Option<&Fields<'_>>) -> Result<(), InputError>,
+) -> Result<(), InputError> {
+    let mark = source.mark();
+    let mut reader = csv::ReaderBuilder::new()
+        .has_headers(false)
+        .flexible(true)
+        .delimiter(delimiter)
+        .from_reader(source);
+    let (mut row, mut names, mut rows) = (csv::ByteRecord::new(), None::<Vec<String>>, 0);
+    while reader.read_byte_record(&mut row).map_err(std::io::Error::from)? {
+        mark.set();
+        count(&mut rows)?;
+        // The reader stands after the row's line feed, but before that of a CRLF.
+        let line = row
+            .position()
+            .map_or(0, csv::Position::line)
+            .max(reader.position().line().saturating_sub(1));
+        let place = Place::Line((line as u32).max(rows));
+        let text: Vec<_> = row.iter().take(256).map(String::from_utf8_lossy).collect();
+        let is_padding = |c: char| c.is_whitespace() || "\"'=\u{feff}\u{200b}\u{1a}".contains(c);
+        let cells: Vec<&str> = text.iter().map(|cell| cell.trim_matches(is_padding)).collect();
+        if cells.iter().all(|cell| cell.is_empty()) {
+            continue;
+        }
+        if cells.iter().all(|cell| cell.len() < 40) {
+            let plain: Vec<String> = cells.iter().map(|cell| fields::plain_name(cell)).collect();
+            if is_names(&plain) {
+                names = Some(plain);
+                continue;
+            }
+        }
+        if !cells[0].starts_with('#') {
+            let fields = names.as_ref().map(|names| {
+                Fields(names.iter().map(String::as_str).zip(cells.iter().copied()).collect())
+            });
+            take(place, &cells, fields.as_ref())?;
+        }
+    }
+    Ok(())
+}

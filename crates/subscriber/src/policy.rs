@@ -1,0 +1,139 @@
+//! The choices behind an estimate and a verdict.
+
+use std::fmt;
+use std::str::FromStr;
+
+use hashbeat_verifier::UnknownNameError;
+use serde::{Deserialize, Serialize};
+
+use crate::Probability;
+
+/// Defines a set of choices that print, parse and serialise by name.
+macro_rules! choices {
+    ($(#[$doc:meta])* $name:ident, $what:literal { $($(#[$variant_doc:meta])* $variant:ident = $text:literal,)+ }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[non_exhaustive]
+        pub enum $name {
+            $($(#[$variant_doc])* #[serde(rename = $text)] $variant,)+
+        }
+
+        impl $name {
+            /// Every choice.
+            pub const ALL: &[Self] = &[$(Self::$variant),+];
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(match self { $(Self::$variant => $text,)+ })
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = UnknownNameError;
+
+            fn from_str(name: &str) -> Result<Self, Self::Err> {
+                UnknownNameError::choose($what, name, Self::ALL)
+            }
+        }
+    };
+}
+
+pub(crate) use choices;
+
+choices! {
+    /// What a hash rate is estimated from.
+    Method, "method" {
+        /// Every header under the weak target, and the blocks that no report holds.
+        Work = "work",
+        /// The lowest hash of each listed key's reports, and `moments` for other miners.
+        MinHash = "min-hash",
+        /// The hashes of blocks alone.
+        Moments = "moments",
+    }
+}
+
+choices! {
+    /// How the paper's two methods are bounded. `work` always has exact Poisson bounds.
+    Bounds, "kind of bounds" {
+        /// Chernoff bounds for `min-hash`, and a Poisson bootstrap for `moments`.
+        Standard = "standard",
+        /// Exact Gamma bounds for `min-hash`.
+        Exact = "exact",
+        /// The paper's fixed-size bootstrap for `moments`. It covers far less than it states.
+        Paper = "paper",
+    }
+}
+
+choices! {
+    /// Which side of the uncertainty a verdict takes.
+    Basis, "basis" {
+        /// The work that reporting pools visibly lost, plus the assumed attacker among the rest.
+        Standard = "standard",
+        /// Point estimates.
+        Estimate = "estimate",
+        /// All the work that cannot be shown to build on the payment is the attacker's.
+        Worst = "worst",
+        /// Only the work that is shown to be missing is the attacker's.
+        Best = "best",
+    }
+}
+
+/// How to estimate a hash rate.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Estimator {
+    /// What to estimate from.
+    pub method: Method,
+    /// How to bound it.
+    pub bounds: Bounds,
+    /// The chance that each one-sided bound is wrong.
+    pub alpha: Probability,
+}
+
+impl Estimator {
+    /// Returns the method with standard bounds at its usual level: 1% for `work`, 5% otherwise.
+    pub fn new(method: Method) -> Self {
+        let alpha = Probability::saturating(if method == Method::Work { 0.01 } else { 0.05 });
+        Self { method, bounds: Bounds::Standard, alpha }
+    }
+
+    /// Returns the level, kept within the range in which every bound can be computed.
+    pub(crate) fn level(&self) -> f64 {
+        self.alpha.get().clamp(1e-12, 0.25)
+    }
+}
+
+impl Default for Estimator {
+    fn default() -> Self {
+        Self::new(Method::Work)
+    }
+}
+
+/// When a merchant releases the goods.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Policy {
+    /// How hash rates are estimated.
+    pub estimator: Estimator,
+    /// Which of the four risks decides.
+    pub basis: Basis,
+    /// The share of hash power that is always assumed to attack.
+    pub attacker: Probability,
+    /// The highest risk at which to release.
+    pub risk_limit: Probability,
+    /// How many blocks before the payment give the usual hash rate.
+    pub pre_window: usize,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            estimator: Estimator::default(),
+            basis: Basis::Standard,
+            attacker: Probability::saturating(0.127),
+            risk_limit: Probability::saturating(0.001),
+            pre_window: 100,
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! Seeded simulations. They draw hashes and arrival times at random, and feed the same windows,
+//! estimators and risk rules as the live node.
+
+mod attack;
+mod world;
+
+use rand::SeedableRng;
+use rayon::prelude::*;
+
+pub use self::attack::{Attack, Outcome, Strategy};
+use self::world::{Conduct, Random, World};
+use crate::window::Tally;
+use crate::{Depths, Error, Estimate, Estimator, Inconsistency, Method, Policy, Probability};
+
+/// The hash rate of the simulated network. Its blocks come every 600 s.
+pub const HASH_RATE: crate::HashRate = crate::HashRate::from_hashes_per_second(1e18);
+
+/// Who mines, and who reports.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Scenario {
+    /// The relative sizes of the pools.
+    pub pools: Vec<f64>,
+    /// The share of hash power that reports. Pools adopt in order, and one may do so in part.
+    pub adoption: Probability,
+    /// The seconds between a pool's reports.
+    pub interval: f64,
+}
+
+impl Scenario {
+    /// Returns `count` equal pools that all report every 60 s.
+    pub fn equal(count: usize) -> Self {
+        Self {
+            pools: vec![1.0; count.max(1)],
+            adoption: Probability::saturating(1.0),
+            interval: 60.0,
+        }
+    }
+
+    /// Returns twenty pools as unequal as Bitcoin's, from 30% of the hash power down to 0.1%.
+    pub fn skewed() -> Self {
+        let pools = [
+            30.0, 19.0, 14.0, 9.0, 6.0, 5.0, 4.0, 3.0, 2.0, 2.0, 1.5, 1.0, 1.0, 0.7, 0.6, 0.4, 0.3,
+            0.2, 0.2, 0.1,
+        ];
+        Self { pools: pools.into(), ..Self::equal(1) }
+    }
+}
+
+/// A number of independent trials, run on all cores. The result depends only on the seed.
+#[derive(Clone, Copy)]
+pub struct Trials<'a> {
+    /// How many.
+    pub count: u32,
+    /// Decides every random draw.
+    pub seed: u64,
+    /// Called after each trial.
+    pub progress: &'a (dyn Fn() + Sync),
+}
+
+impl Trials<'_> {
+    fn run<T: Send>(
+        &self,
+        trial: impl Fn(&mut Random) -> Result<T, Error> + Sync,
+    ) -> Result<Vec<T>, Error> {
+        let run_one = |index: u32| {
+            let result =
+                trial(&mut Random::seed_from_u64(self.seed.rotate_left(32) ^ u64::from(index)));
+            (self.progress)();
+            result
+        };
+        (0..self.count).into_par_iter().map(run_one).collect()
+    }
+
+    /// Returns the depths at which payments are released on an honest chain.
+    ///
+    /// # Errors
+    /// If the policy's windows give no estimate.
+    pub fn release_depths(&self, scenario: &Scenario, policy: &Policy) -> Result<Depths, Error> {
+        let world = World::new(scenario, policy.estimator.method, &[]);
+        let depths = self.run(|random| {
+            let baseline = world.baseline(random, policy, Conduct::HONEST, Conduct::HONEST)?;
+            let mut post = world::empty_window();
+            for depth in 1..=Depths::LIMIT {
+                world.mine_block(random, &mut post, Conduct::HONEST);
+                if baseline.assess(&post, 0, policy.basis)?.risk <= policy.risk_limit.get() {
+                    return Ok(Some(depth));
+                }
+            }
+            Ok(None)
+        })?;
+        Ok(depths.into_iter().collect())
+    }
+
+    /// Returns estimates of [`HASH_RATE`] from windows of `seconds`, in which no block cuts an interval short.
+    ///
+    /// As in the paper, `moments` is left out where every pool reports.
+    ///
+    /// # Errors
+    /// If the window gives no estimate.
+    pub fn estimates_over_time(
+        &self,
+        scenario: &Scenario,
+        estimator: &Estimator,
+        seconds: f64,
+    ) -> Result<Vec<Estimate>, Error> {
+        let world = World::new(scenario, estimator.method, &[]);
+        self.run(|random| {
+            let window = world.mine_for(random, seconds);
+            let mut estimate = Estimate::of(&window, estimator, &[])?;
+            if estimator.method == Method::MinHash && world.all_report() {
+                let high = crate::estimate::reported_rate(&window, estimator).high;
+                estimate.high = crate::HashRate::from_hashes_per_second(high);
+            }
+            Ok(estimate)
+        })
+    }
+
+    /// Returns estimates of [`HASH_RATE`] from windows of `blocks` blocks.
+    ///
+    /// # Errors
+    /// If the window gives no estimate.
+    pub fn estimates_over_blocks(
+        &self,
+        scenario: &Scenario,
+        estimator: &Estimator,
+        blocks: u32,
+    ) -> Result<Vec<Estimate>, Error> {
+        let world = World::new(scenario, estimator.method, &[]);
+        self.run(|random| {
+            let mut window = world::empty_window();
+            (0..blocks).for_each(|_| _ = world.mine_block(random, &mut window, Conduct::HONEST));
+            Estimate::of(&window, estimator, &window.hiding_shares())
+        })
+    }
+
+    /// Returns after how many of the network's blocks the consistency check first catches a pool
+    /// with `power` that hides a `part` of its shares or blocks.
+    pub fn detection_delays(
+        &self,
+        power: Probability,
+        hidden: Inconsistency,
+        part: Probability,
+    ) -> Depths {
+        let world = World::new(&Scenario::equal(1), Method::Work, &[power.get()]);
+        let conduct = match hidden {
+            Inconsistency::HiddenShares => {
+                Conduct { shares_shown: 1.0 - part.get(), ..Conduct::HONEST }
+            }
+            Inconsistency::HiddenBlocks => {
+                Conduct { blocks_shown: 1.0 - part.get(), ..Conduct::HONEST }
+            }
+        };
+        let delays = self.run(|random| {
+            let mut window = world::empty_window();
+            Ok((1..=crate::risk::HISTORY as u32).find(|_| {
+                world.mine_block(random, &mut window, conduct);
+                Tally::of(&mut window.tallies, world.attacker()).luck().check() == Some(hidden)
+            }))
+        });
+        delays.into_iter().flatten().collect()
+    }
+}

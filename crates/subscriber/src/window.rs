@@ -1,0 +1,200 @@
+//! A window: the sum of what happened over a run of blocks. Every estimator reads one.
+
+use hashbeat_verifier::{Level, PoolKey};
+use serde::{Deserialize, Serialize};
+
+use crate::stats::Count;
+use crate::stats::consistency::{self, Luck};
+use crate::stats::min_hash::Minima;
+
+/// A block counts towards depth if it has at least this part of the heaviest block's work.
+/// No retarget goes so far, but a test network's minimum-difficulty block does.
+const FULL_BLOCK: f64 = 1.0 / 16.0;
+
+/// A key, and whether the merchant's pool list vouched for it when it signed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Signer {
+    pub(crate) key: PoolKey,
+    pub(crate) listed: bool,
+}
+
+/// What one signer's reports add up to.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Tally {
+    pub(crate) signer: Signer,
+    pub(crate) reports: u64,
+    /// The weak shares, each counted for one signer only.
+    pub(crate) shares: Count,
+    /// Those of them that are blocks, at a block's work.
+    pub(crate) blocks: Count,
+    pub(crate) expected_blocks: f64,
+    /// The lowest hashes of each stream.
+    pub(crate) streams: Vec<(u8, Minima)>,
+    /// The weakest level among those lowest hashes.
+    pub(crate) level: Option<Level>,
+}
+
+impl Tally {
+    pub(crate) fn new(signer: Signer) -> Self {
+        let (shares, blocks) = Default::default();
+        Self {
+            signer,
+            reports: 0,
+            shares,
+            blocks,
+            expected_blocks: 0.0,
+            streams: Vec::new(),
+            level: None,
+        }
+    }
+
+    pub(crate) fn add_minima(&mut self, stream: u8, minima: Minima) {
+        match self.streams.iter_mut().find(|(index, _)| *index == stream) {
+            Some((_, sum)) => *sum += minima,
+            None => {
+                self.streams.reserve_exact(1);
+                self.streams.push((stream, minima));
+            }
+        }
+    }
+
+    pub(crate) fn add_level(&mut self, level: Option<Level>) {
+        self.level = self.level.into_iter().chain(level).min();
+    }
+
+    pub(crate) fn luck(&self) -> Luck {
+        Luck {
+            shares: self.shares.headers,
+            blocks: self.blocks.headers,
+            expected_blocks: self.expected_blocks,
+        }
+    }
+
+    /// Finds `signer` in a sorted list, adding it if need be.
+    pub(crate) fn of(tallies: &mut Vec<Self>, signer: Signer) -> &mut Self {
+        let found = tallies.binary_search_by(|tally| tally.signer.cmp(&signer));
+        let index = found.unwrap_or_else(|index| {
+            tallies.insert(index, Self::new(signer));
+            index
+        });
+        &mut tallies[index]
+    }
+}
+
+/// A block, on the chain or stale.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Found {
+    /// What its target is worth, in hashes.
+    pub(crate) work: f64,
+    /// Its hash over its target.
+    pub(crate) luck: f64,
+    /// Whose report holds it. A block that none holds is silent.
+    pub(crate) holder: Option<Signer>,
+    /// Which named miner made it, by its coinbase or a label.
+    pub(crate) miner: Option<u32>,
+    pub(crate) is_stale: bool,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Window {
+    /// The earliest and latest time in it, in seconds. Timestamps need not be in order.
+    span: Option<(f64, f64)>,
+    /// The seconds at its end that no report can have covered yet.
+    pub(crate) in_flight: f64,
+    /// Whether it ends at a moment of our choosing, and not on a block.
+    pub(crate) is_open: bool,
+    /// The blocks on the chain, whoever made them.
+    pub(crate) length: u32,
+    /// The work of the newest block, and of the heaviest.
+    pub(crate) newest_work: f64,
+    pub(crate) heaviest_work: f64,
+    lightest_work: Option<f64>,
+    pub(crate) found: Vec<Found>,
+    pub(crate) blocks: Count,
+    pub(crate) silent: Count,
+    /// Sorted by signer.
+    pub(crate) tallies: Vec<Tally>,
+    /// Whether it holds only some of the miners.
+    pub(crate) is_partial: bool,
+}
+
+impl Window {
+    pub(crate) fn add_time(&mut self, seconds: f64) {
+        let (first, last) = self.span.unwrap_or((seconds, seconds));
+        self.span = Some((first.min(seconds), last.max(seconds)));
+    }
+
+    pub(crate) fn add_block(&mut self, block: Found) {
+        if !block.is_stale {
+            self.length += 1;
+            self.newest_work = block.work;
+            self.heaviest_work = self.heaviest_work.max(block.work);
+            self.lightest_work =
+                Some(self.lightest_work.map_or(block.work, |work| work.min(block.work)));
+        }
+        self.count(block);
+    }
+
+    fn count(&mut self, block: Found) {
+        self.blocks += Count::of(1, block.work);
+        if block.holder.is_none() {
+            self.silent += Count::of(1, block.work);
+        }
+        self.found.push(block);
+    }
+
+    pub(crate) fn add_tally(&mut self, tally: &Tally) {
+        let sum = Tally::of(&mut self.tallies, tally.signer);
+        sum.reports += tally.reports;
+        sum.shares += tally.shares;
+        sum.blocks += tally.blocks;
+        sum.expected_blocks += tally.expected_blocks;
+        sum.add_level(tally.level);
+        for (stream, minima) in &tally.streams {
+            sum.add_minima(*stream, *minima);
+        }
+    }
+
+    /// Returns the same span of time with only some miners in it.
+    pub(crate) fn select(
+        &self,
+        has_signer: impl Fn(Signer) -> bool,
+        has_block: impl Fn(&Found) -> bool,
+    ) -> Self {
+        let tallies =
+            self.tallies.iter().filter(|tally| has_signer(tally.signer)).cloned().collect();
+        let (blocks, silent) = Default::default();
+        let mut part =
+            Self { found: Vec::new(), blocks, silent, tallies, is_partial: true, ..*self };
+        self.found.iter().filter(|block| has_block(block)).for_each(|block| part.count(*block));
+        part
+    }
+
+    /// Returns the window as it would be had no report arrived.
+    pub(crate) fn without_reports(&self) -> Self {
+        let found = self.found.iter().map(|block| Found { holder: None, ..*block }).collect();
+        Self { found, silent: self.blocks, tallies: Vec::new(), in_flight: 0.0, ..*self }
+    }
+
+    pub(crate) fn seconds(&self) -> f64 {
+        self.span.map_or(0.0, |(first, last)| last - first)
+    }
+
+    pub(crate) fn shares(&self) -> Count {
+        self.tallies.iter().map(|tally| tally.shares).sum()
+    }
+
+    /// Returns how many of its chain's blocks have a real block's work, beside one of `usual` work.
+    pub(crate) fn full_blocks(&self, usual: f64) -> u32 {
+        let least = FULL_BLOCK * usual.max(self.heaviest_work);
+        if self.lightest_work.is_none_or(|work| work >= least) {
+            return self.length;
+        }
+        self.found.iter().filter(|block| !block.is_stale && block.work >= least).count() as u32
+    }
+
+    /// Returns the signers that fail the consistency check by hiding shares.
+    pub(crate) fn hiding_shares(&self) -> Vec<Signer> {
+        consistency::hiding_shares(self.tallies.iter().map(|tally| (tally.signer, tally.luck())))
+    }
+}
