@@ -1,1 +1,49 @@
-fn main() {}
+//! The `hashbeat` command.
+
+mod cli;
+mod commands;
+mod config_file;
+mod options;
+mod output;
+
+use std::io::{self, IsTerminal};
+use std::process::ExitCode;
+
+use tracing_subscriber::EnvFilter;
+
+fn main() -> ExitCode {
+    match cli::parse().and_then(|cli| {
+        start_logging(cli.command.is_daemon());
+        cli.command.run(output::Output { json: cli.json })
+    }) {
+        Ok(code) => code,
+        Err(error) if is_closed_pipe(&error) => ExitCode::from(141),
+        Err(error) => {
+            let lines: Vec<String> = format!("{error:#}")
+                .lines()
+                .map(|line| hashbeat_subscriber::printable(line, 2000))
+                .collect();
+            eprintln!("error: {}", lines.join("\n"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}
+
+/// Libraries stay silent at every level, since they would log requests with their credentials.
+fn start_logging(is_daemon: bool) {
+    let level = std::env::var("HASHBEAT_LOG").ok().and_then(|level| level.parse().ok());
+    let level =
+        level.unwrap_or(if is_daemon { tracing::Level::INFO } else { tracing::Level::ERROR });
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::new(format!("off,hashbeat={level}")))
+        .with_target(false)
+        .with_ansi(io::stderr().is_terminal())
+        .with_writer(io::stderr)
+        // A log on a full disk must not take the process down.
+        .log_internal_errors(false)
+        .init();
+}

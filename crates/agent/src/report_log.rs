@@ -4,25 +4,11 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 
-use hashbeat_verifier::{Header, SignedReport};
+use hashbeat_verifier::SignedReport;
 
 /// Appends a report's line. The file is opened each time, so that it can be rotated.
 pub(crate) fn append(path: &Path, signed: &SignedReport) -> io::Result<()> {
-    let report = signed.report();
-    let line = serde_json::json!({
-        "network": report.network,
-        "key": report.stream.key,
-        "stream": report.stream.index,
-        "sequence": report.sequence,
-        "start_ms": report.interval.start.to_millis(),
-        "end_ms": report.interval.end.to_millis(),
-        "parent": report.parent,
-        "header": report.header().map(|header| hex::encode(header.as_bytes())),
-        "hash": report.header().map(Header::hash),
-        "weak_shares": report.weak_shares.len(),
-        "level": signed.level(),
-        "report": hex::encode(signed.as_bytes()),
-    });
+    let line = serde_json::to_string(signed)?;
     open(path)?.write_all(format!("{line}\n").as_bytes())
 }
 

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::risk::{Assessment, Baseline};
-use crate::stats::race::{nakamoto, rosenfeld};
+use crate::stats::race;
 use crate::window::Window;
 use crate::{Basis, Error, Method, Probability};
 
@@ -73,6 +73,11 @@ pub struct Verdict {
     pub assumptions: String,
 }
 
+/// Returns Rosenfeld's exact chance that `attacker` undoes a payment released at a fixed `depth`.
+pub fn rosenfeld(attacker: Probability, depth: u32) -> Probability {
+    Probability::saturating(race::rosenfeld(attacker.get(), depth))
+}
+
 /// All that a verdict is drawn from.
 #[derive(Debug)]
 pub(crate) struct Case {
@@ -116,8 +121,8 @@ impl Case {
                 baseline.reported / baseline.rate.value.max(f64::MIN_POSITIVE),
             ),
             expected_wait_seconds: if release { Some(0.0) } else { self.expected_wait(missing) },
-            nakamoto: Probability::saturating(nakamoto(attacker.get(), post.length)),
-            rosenfeld: Probability::saturating(rosenfeld(attacker.get(), post.length)),
+            nakamoto: Probability::saturating(race::nakamoto(attacker.get(), post.length)),
+            rosenfeld: rosenfeld(attacker, post.length),
             attacker,
             pre_window: self.pre_window,
             seconds: post.seconds(),

@@ -32,6 +32,8 @@ pub(crate) struct Tally {
     pub(crate) streams: Vec<(u8, Minima)>,
     /// The weakest level among those lowest hashes.
     pub(crate) level: Option<Level>,
+    /// When its latest interval ended, in milliseconds since 1970.
+    pub(crate) latest_end_ms: u64,
 }
 
 impl Tally {
@@ -45,6 +47,7 @@ impl Tally {
             expected_blocks: 0.0,
             streams: Vec::new(),
             level: None,
+            latest_end_ms: 0,
         }
     }
 
@@ -150,6 +153,7 @@ impl Window {
         sum.blocks += tally.blocks;
         sum.expected_blocks += tally.expected_blocks;
         sum.add_level(tally.level);
+        sum.latest_end_ms = sum.latest_end_ms.max(tally.latest_end_ms);
         for (stream, minima) in &tally.streams {
             sum.add_minima(*stream, *minima);
         }

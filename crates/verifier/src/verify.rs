@@ -8,6 +8,8 @@
 //!
 //! Checks across reports are in [`Ledger`](crate::Ledger).
 
+use serde::ser::SerializeStruct;
+
 use crate::report::is_signed_by;
 use crate::{BlockId, Commitment, Header, Level, Lowest, MessageId, Network, Report, VerifyError};
 
@@ -85,6 +87,30 @@ impl SignedReport {
     /// Returns how firmly the lowest hash is tied to the link.
     pub fn level(&self) -> Level {
         self.level
+    }
+}
+
+/// A line of a report log. `report` is the report itself in hex, and the rest is for people.
+impl serde::Serialize for SignedReport {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let report = &self.report;
+        let mut line = serializer.serialize_struct("SignedReport", 12)?;
+        line.serialize_field("network", &report.network)?;
+        line.serialize_field("key", &report.stream.key)?;
+        line.serialize_field("stream", &report.stream.index)?;
+        line.serialize_field("sequence", &report.sequence)?;
+        line.serialize_field("start_ms", &report.interval.start.to_millis())?;
+        line.serialize_field("end_ms", &report.interval.end.to_millis())?;
+        line.serialize_field("parent", &report.parent)?;
+        line.serialize_field(
+            "header",
+            &report.header().map(|header| hex::encode(header.as_bytes())),
+        )?;
+        line.serialize_field("hash", &report.header().map(Header::hash))?;
+        line.serialize_field("weak_shares", &report.weak_shares.len())?;
+        line.serialize_field("level", &self.level)?;
+        line.serialize_field("report", &hex::encode(&self.bytes))?;
+        line.end()
     }
 }
 

@@ -155,7 +155,12 @@ impl Evidence {
     }
 
     /// Returns the case up to `now`, with all the time since the latest report as in flight.
-    fn case_now(&self, parent: usize, now: UnixTime, policy: &Policy) -> Result<Case, Error> {
+    pub(crate) fn case_now(
+        &self,
+        parent: usize,
+        now: UnixTime,
+        policy: &Policy,
+    ) -> Result<Case, Error> {
         let mut case = self.open_case(parent, policy)?;
         (parent..=self.tip()).for_each(|_| self.deepen(&mut case, parent));
         case.post.add_time(seconds(now));

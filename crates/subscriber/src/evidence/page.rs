@@ -55,8 +55,6 @@ pub(crate) struct Sums {
     pub(crate) tallies: Vec<Tally>,
     /// The fingerprint of each share that is a block, and whose it is.
     blocks: Vec<(u64, Signer)>,
-    /// When the latest interval ended, in milliseconds.
-    latest_end: u64,
 }
 
 impl Sums {
@@ -65,7 +63,9 @@ impl Sums {
     }
 
     pub(crate) fn latest_end(&self) -> UnixTime {
-        UnixTime::from_millis(self.latest_end)
+        UnixTime::from_millis(
+            self.tallies.iter().map(|tally| tally.latest_end_ms).max().unwrap_or(0),
+        )
     }
 }
 
@@ -130,8 +130,9 @@ impl Page {
             .collect();
         slots.sort_by_key(|entry| (entry.signer, entry.slot.stream, entry.slot.sequence));
         for Entry { signer, slot, .. } in &slots {
-            Tally::of(&mut sums.tallies, *signer).reports += 1;
-            sums.latest_end = sums.latest_end.max(slot.interval.end.to_millis());
+            let tally = Tally::of(&mut sums.tallies, *signer);
+            tally.reports += 1;
+            tally.latest_end_ms = tally.latest_end_ms.max(slot.interval.end.to_millis());
         }
 
         let streams = slots.chunk_by(|a, b| (a.signer, a.slot.stream) == (b.signer, b.slot.stream));

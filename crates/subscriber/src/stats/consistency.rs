@@ -21,6 +21,12 @@ pub enum Inconsistency {
     HiddenBlocks,
 }
 
+impl std::fmt::Display for Inconsistency {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(if *self == Self::HiddenShares { "hidden-shares" } else { "hidden-blocks" })
+    }
+}
+
 /// One key's shares, or several keys' together.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Luck {

@@ -177,10 +177,7 @@ impl Feed {
     }
 
     fn fetch(&self) -> Result<Page, FeedError> {
-        let failed = |error: ureq::Error| match error {
-            ureq::Error::BadUri(_) => FeedError::Request("the URL is not valid".into()),
-            other => FeedError::Request(other.to_string()),
-        };
+        let failed = |error| FeedError::Request(super::cause_of(error));
         let request = self.client.get(&self.url).query("after", self.cursor.to_string());
         let mut response = request.call().map_err(failed)?;
         if !response.status().is_success() {

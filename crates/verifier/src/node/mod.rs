@@ -162,4 +162,10 @@ impl Node {
     pub fn status(&self) -> watch::Receiver<Status> {
         self.status.clone()
     }
+
+    /// Drops this handle, and waits until the others are gone too and the ports are free.
+    pub async fn stop(mut self) {
+        drop(self.publications);
+        while self.status.changed().await.is_ok() {}
+    }
 }

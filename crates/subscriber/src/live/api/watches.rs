@@ -1,0 +1,132 @@
+//! Routes about payments.
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::rejection::{JsonRejection, QueryRejection};
+use axum::extract::{Path, Query};
+use axum::http::{HeaderMap, StatusCode};
+use bitcoin::Txid;
+use hashbeat_verifier::UnixTime;
+use hashbeat_verifier::http::Secret;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{Answer, App, Refusal, blocking};
+use crate::live::btcpay;
+use crate::live::payments::Order;
+use crate::{Probability, printable};
+
+const MAX_LABEL_CHARS: usize = 200;
+const MAX_LISTED: usize = 200;
+
+/// A misspelt limit must not fall back to the default, so unknown fields are refused.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Request {
+    #[serde(default)]
+    txid: String,
+    label: Option<String>,
+    risk_limit: Option<Probability>,
+    amount: Option<f64>,
+    acceptable_loss: Option<f64>,
+}
+
+impl Request {
+    fn risk_limit(&self) -> Result<Option<Probability>, Refusal> {
+        match (self.risk_limit, self.amount, self.acceptable_loss) {
+            (limit, None, None) => Ok(limit),
+            (None, Some(amount), Some(loss))
+                if amount > 0.0 && loss > 0.0 && (loss / amount).is_finite() =>
+            {
+                Ok(Some(Probability::saturating(loss / amount)))
+            }
+            _ => Err(Refusal::bad_request(
+                "give either risk_limit, or a positive amount and acceptable_loss in one unit",
+            )),
+        }
+    }
+}
+
+fn parse_txid(text: &str) -> Result<Txid, Refusal> {
+    text.trim().parse().map_err(|_| Refusal::bad_request("a transaction id must be 64 hex digits"))
+}
+
+fn not_watched() -> Refusal {
+    Refusal(StatusCode::NOT_FOUND, "that payment is not watched".into())
+}
+
+pub(super) async fn create(app: App, request: Result<Json<Request>, JsonRejection>) -> Answer {
+    let Json(request) = request?;
+    if request.label.as_ref().is_some_and(|label| *label != printable(label, MAX_LABEL_CHARS)) {
+        return Err(Refusal::bad_request(
+            "a label is at most 200 characters, with no control characters",
+        ));
+    }
+    let order = Order {
+        txid: parse_txid(&request.txid)?,
+        risk_limit: request.risk_limit()?,
+        label: request.label,
+        invoice: None,
+    };
+    blocking(app, |shared| Ok(json!(shared.watch(order)?))).await
+}
+
+pub(super) async fn check(
+    app: App,
+    Path(txid): Path<String>,
+    request: Result<Query<Request>, QueryRejection>,
+) -> Answer {
+    let (txid, limit) = (parse_txid(&txid)?, request?.risk_limit()?);
+    blocking(app, move |shared| Ok(json!(shared.check(txid, limit)))).await
+}
+
+/// Returns the newest watches.
+pub(super) async fn list(app: App) -> Answer {
+    blocking(app, |shared| {
+        let (state, now) = (shared.lock(), UnixTime::now());
+        let mut watches: Vec<_> = state.payments.watches.values().collect();
+        watches.sort_by_key(|watch| std::cmp::Reverse(watch.created_ms));
+        let newest = watches
+            .iter()
+            .take(MAX_LISTED)
+            .map(|watch| state.payments.answer(&state.book, watch, now));
+        Ok(json!({ "total": watches.len(), "watches": newest.collect::<Vec<_>>() }))
+    })
+    .await
+}
+
+pub(super) async fn read(app: App, Path(txid): Path<String>) -> Answer {
+    let txid = parse_txid(&txid)?;
+    blocking(app, move |shared| {
+        let state = shared.lock();
+        let mut payment =
+            json!(state.payments.get(&state.book, txid, UnixTime::now()).ok_or_else(not_watched)?);
+        payment["events"] = state.book.store.verdicts(txid)?.into();
+        Ok(payment)
+    })
+    .await
+}
+
+pub(super) async fn delete(app: App, Path(txid): Path<String>) -> Answer {
+    let txid = parse_txid(&txid)?;
+    blocking(app, move |shared| {
+        let state = &mut *shared.lock();
+        let was_watched = state.payments.remove(&mut state.book, txid, UnixTime::now())?;
+        was_watched.then(|| json!({ "deleted": txid })).ok_or_else(not_watched)
+    })
+    .await
+}
+
+pub(super) async fn from_btcpay(
+    app: App,
+    secret: Secret,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Answer {
+    let signature = headers.get("btcpay-sig").and_then(|value| value.to_str().ok());
+    if !btcpay::is_signed(&secret, signature.unwrap_or_default(), &body) {
+        return Err(Refusal(StatusCode::UNAUTHORIZED, "BTCPay-Sig is missing or wrong".into()));
+    }
+    let order = btcpay::order_in(&serde_json::from_slice(&body).map_err(Refusal::bad_request)?);
+    blocking(app, |shared| Ok(json!({ "watching": order.map(|order| shared.watch(order)).transpose()?.map(|payment| payment.txid) }))).await
+}

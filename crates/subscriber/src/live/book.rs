@@ -1,0 +1,238 @@
+//! The node's knowledge of blocks and reports, kept in step with the store.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::{Duration, Instant};
+
+use bitcoin::{Transaction, Txid};
+use hashbeat_verifier::{
+    Admitted, BlockId, ChainView, Gate, MessageId, PoolKey, Route, UnixTime, VerifyError,
+};
+
+use super::Config;
+use super::health::{self, NodeReport, Problem};
+use super::store::{Change, Store, StoreError};
+use super::tree::{Coinbase, Entry, Tree};
+use super::tx_index::TxIndex;
+use crate::evidence::page::Page;
+use crate::{Error, Evidence, Policy, Verdict};
+
+/// The fewest headers kept: a difficulty period before the oldest block that reports may be on.
+pub(super) const LEAST_HEADERS: u64 = 2016 + Route::CatchUp.max_age() as u64 + 1;
+/// Reports are saved at once when this many wait, and otherwise several times a second.
+const BATCH: usize = 512;
+/// While the store fails, further reports still count but are not saved. Peers have them.
+const MAX_UNSAVED_REPORTS: usize = 4 * BATCH;
+/// Past this, even headers and sums are given up. The node has the headers.
+const MAX_UNSAVED: usize = 50_000;
+
+#[derive(Debug)]
+pub(super) struct Book {
+    pub(super) store: Store,
+    pub(super) tree: Tree,
+    pub(super) evidence: Evidence,
+    pub(super) transactions: TxIndex,
+    pub(super) node: NodeReport,
+    /// Whether a peer or a feed could bring reports just now.
+    pub(super) hears_gossip: bool,
+    /// How many reports were accepted, and refused for each reason, since the start.
+    pub(super) outcomes: BTreeMap<&'static str, u64>,
+    pub(super) equivocators: BTreeSet<PoolKey>,
+    pub(super) store_error: Option<String>,
+    pub(super) retention: Duration,
+    gate: Gate,
+    kept_blocks: u64,
+    unsaved: Vec<Change>,
+    /// Where each unsaved report is in `unsaved`.
+    unsaved_reports: HashMap<MessageId, usize>,
+}
+
+impl Book {
+    /// Opens the store, and verifies its reports again against the chain as it was left.
+    pub(super) fn open(
+        config: &Config,
+        network: bitcoin::Network,
+        now: UnixTime,
+    ) -> Result<Self, StoreError> {
+        let store = Store::open(&config.data_dir.join("hashbeat.sqlite"), config.gossip.network)?;
+        let kept_blocks = (144 * u64::from(config.retention_days)).max(LEAST_HEADERS);
+        let mut tree = Tree::new(network);
+        store.headers()?.into_iter().for_each(|entry| tree.insert(entry));
+        if let Some(tip) = store.tip()? {
+            tree.set_tips(tip, Vec::new(), kept_blocks);
+        }
+        let mut evidence = Evidence::new(tree.to_blocks(), config.pools.clone());
+        evidence
+            .pages
+            .extend(store.sums()?.into_iter().map(|(parent, sums)| (parent, Page::closed(sums))));
+        let mut gate = Gate::new(config.gossip.network, config.pools.current_keys(now));
+        for (_, id) in store.report_ids(0, isize::MAX as usize)? {
+            if let Some(Ok(admitted)) =
+                store.report(id)?.map(|bytes| gate.admit(&bytes, Route::Store, &tree, now))
+            {
+                evidence.add(&admitted.report);
+            }
+        }
+        Ok(Self {
+            equivocators: store.equivocations()?.into_iter().map(|(key, _)| key).collect(),
+            store,
+            tree,
+            evidence,
+            transactions: TxIndex::default(),
+            node: NodeReport { result: Err(Problem::Starting), at: None },
+            hears_gossip: false,
+            outcomes: BTreeMap::new(),
+            store_error: None,
+            retention: Duration::from_secs(86_400 * u64::from(config.retention_days)),
+            gate,
+            kept_blocks,
+            unsaved: Vec::new(),
+            unsaved_reports: HashMap::new(),
+        })
+    }
+
+    pub(super) fn receive(
+        &mut self,
+        bytes: &[u8],
+        route: Route,
+        now: UnixTime,
+    ) -> Result<(), VerifyError> {
+        let result =
+            self.gate.admit(bytes, route, &self.tree, now).map(|admitted| self.keep(&admitted));
+        *self
+            .outcomes
+            .entry(result.as_ref().map_or_else(VerifyError::code, |()| "accepted"))
+            .or_default() += 1;
+        if self.unsaved_reports.len() >= BATCH && self.store_error.is_none() {
+            _ = self.commit(&[], now);
+        }
+        result
+    }
+
+    fn keep(&mut self, admitted: &Admitted) {
+        let (signed, report) = (admitted.report.signed(), admitted.report.report());
+        self.evidence.add(&admitted.report);
+        let (key, bytes) = (report.stream.key, signed.as_bytes().to_vec());
+        if let Some(first) = admitted.rival.and_then(|rival| self.report(rival))
+            && self.equivocators.len() < 100
+            && self.equivocators.insert(key)
+        {
+            self.unsaved.push(Change::Equivocation { key, first, second: bytes.clone() });
+        }
+        if self.unsaved_reports.len() < MAX_UNSAVED_REPORTS {
+            let height = self.tree.get(report.parent).map_or(0, |parent| parent.height);
+            self.unsaved_reports.insert(signed.id(), self.unsaved.len());
+            self.unsaved.push(Change::Report { id: signed.id(), height, bytes });
+        }
+    }
+
+    pub(super) fn report(&self, id: MessageId) -> Option<Vec<u8>> {
+        match self.unsaved_reports.get(&id).map(|index| &self.unsaved[*index]) {
+            Some(Change::Report { bytes, .. }) => Some(bytes.clone()),
+            _ => self.store.report(id).ok()?,
+        }
+    }
+
+    /// Adds headers and moves to a new tip.
+    pub(super) fn advance(
+        &mut self,
+        entries: Vec<Entry>,
+        tip: BlockId,
+        side_tips: Vec<BlockId>,
+        now: UnixTime,
+    ) {
+        for entry in entries {
+            self.unsaved.push(Change::Header(Box::new(entry.clone())));
+            self.tree.insert(entry);
+        }
+        self.tree.set_tips(tip, side_tips, self.kept_blocks);
+        self.transactions.retain(self.tree.best());
+        self.evidence.blocks = self.tree.to_blocks();
+        self.unsaved.push(Change::Tip(tip));
+        self.close_old_pages(now);
+        for admitted in self.gate.advance(&self.tree, now) {
+            self.keep(&admitted);
+        }
+    }
+
+    /// Keeps only the sums of reports that peers no longer accept.
+    fn close_old_pages(&mut self, now: UnixTime) {
+        let max_age = Route::CatchUp.max_age();
+        self.evidence.pages.retain(|parent, page| {
+            let Some(entry) = self.tree.get(*parent) else { return false };
+            if !page.is_closed() && self.tree.age(*parent) > Some(max_age) {
+                let sums = page.sums().clone();
+                *page = Page::closed(sums.clone());
+                self.unsaved.push(Change::Sums { parent: *parent, height: entry.height, sums });
+            }
+            true
+        });
+        let height = self.tree.tip().map_or(0, |tip| tip.height);
+        self.unsaved.push(Change::Prune {
+            reports_below: height.saturating_sub(max_age.into()),
+            history_below: height.saturating_sub(self.kept_blocks),
+            before: now - self.retention,
+        });
+    }
+
+    /// Takes a block's transactions, and names its pool by its coinbase.
+    pub(super) fn search(&mut self, id: BlockId, txids: &[Txid], coinbase: Option<&Transaction>) {
+        self.transactions.insert(id, txids);
+        let Some((entry, coinbase)) = self.tree.get(id).zip(coinbase) else { return };
+        let pool =
+            self.evidence.pools.attribute(coinbase).map(|(name, how)| (name.to_owned(), how));
+        if let Some(((name, _), index)) = pool.as_ref().zip(self.evidence.blocks.position(id)) {
+            self.evidence.blocks.set_miner(index, name);
+        }
+        let script = coinbase.input.first().map_or(&[][..], |input| input.script_sig.as_bytes());
+        let words =
+            script.split(|byte| !(b' '..=b'~').contains(byte)).filter(|word| word.len() >= 4);
+        let tag = words.map(String::from_utf8_lossy).collect::<Vec<_>>().join(" ");
+        let entry = Entry { coinbase: Some(Coinbase { pool, tag }), ..entry.clone() };
+        self.unsaved.push(Change::Header(Box::new(entry.clone())));
+        self.tree.insert(entry);
+    }
+
+    /// Saves what is waiting, together with `changes`. If that fails, `changes` are not retried.
+    pub(super) fn commit(&mut self, changes: &[Change], now: UnixTime) -> Result<(), StoreError> {
+        if self.unsaved.is_empty() && changes.is_empty() {
+            return Ok(());
+        }
+        let result = self.store.apply(self.unsaved.iter().chain(changes), now);
+        if let (Err(error), None) = (&result, &self.store_error) {
+            tracing::error!("{error}; no watch can be added or announced until it works again");
+        }
+        self.store_error = result.as_ref().err().map(StoreError::to_string);
+        if result.is_ok() || self.unsaved.len() > MAX_UNSAVED {
+            self.unsaved.clear();
+            self.unsaved_reports.clear();
+        }
+        result
+    }
+
+    /// Tells why no verdict can be given, if that is so.
+    pub(super) fn health(&self, now: UnixTime) -> Result<(), Problem> {
+        self.node.check(Instant::now())?;
+        let tip = self.tree.tip().ok_or(Problem::Starting)?;
+        let timestamps =
+            self.tree.ancestry(tip.header.id()).take(3).map(|entry| entry.header.time());
+        health::check_time(timestamps.collect(), tip.arrival, now)
+    }
+
+    /// Returns the verdict on a block now, from blocks alone if gossip is lost.
+    pub(super) fn verdict(
+        &self,
+        block: BlockId,
+        now: UnixTime,
+        policy: &Policy,
+    ) -> Result<Verdict, Error> {
+        if self.hears_gossip || self.evidence.pages.is_empty() {
+            return self.evidence.verdict(block, now, policy);
+        }
+        let mut verdict = self.evidence.verdict_without_gossip(block, now, policy)?;
+        verdict.reason = format!(
+            "{} (gossip is lost, so this goes by blocks alone).",
+            verdict.reason.trim_end_matches('.')
+        );
+        Ok(verdict)
+    }
+}

@@ -1,0 +1,214 @@
+//! A watched payment and its states. These rules do no I/O.
+
+use std::fmt;
+use std::str::FromStr;
+
+use bitcoin::{OutPoint, Txid};
+use hashbeat_verifier::{BlockId, UnknownNameError};
+use serde::{Deserialize, Serialize};
+
+use crate::policy::choices;
+use crate::{Error, Probability, Verdict};
+
+choices! {
+    /// Where a payment stands.
+    State, "state" {
+        /// The Bitcoin node has it neither in its mempool nor in a block that was searched.
+        Unseen = "unseen",
+        /// It is in the mempool.
+        Unconfirmed = "unconfirmed",
+        /// It is in a block, and the risk is above the limit.
+        Waiting = "waiting",
+        /// It is safe to ship.
+        Release = "release",
+        /// It left the best chain, or another transaction spent its inputs.
+        Withdrawn = "withdrawn",
+        /// The Bitcoin node or the clock cannot be trusted just now. This state is never stored.
+        Unknown = "unknown",
+    }
+}
+
+/// The answer for one payment.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Payment {
+    /// Its transaction.
+    pub txid: Txid,
+    /// The merchant's own note, such as an order number.
+    pub label: Option<String>,
+    /// Where it stands.
+    pub state: State,
+    /// Why, in one sentence.
+    pub reason: String,
+    /// The block that holds it.
+    pub block: Option<BlockId>,
+    /// Its confirmations.
+    pub depth: u64,
+    /// The chance of a double spend, on the basis that decides. It is 1 without a verdict.
+    pub risk: Probability,
+    /// The highest risk at which it is released.
+    pub risk_limit: Probability,
+    /// The time to release if hash power stays as it is.
+    pub expected_wait_seconds: Option<f64>,
+    /// The share of hash power that reports.
+    pub reporting: Option<Probability>,
+    /// The whole verdict on its block.
+    pub verdict: Option<Verdict>,
+}
+
+/// The block that holds a payment.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Placement {
+    pub(super) id: BlockId,
+    pub(super) height: u64,
+}
+
+/// What the Bitcoin node says of a transaction.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) enum Sighting {
+    Block(Placement),
+    /// With some of the outputs that it spends.
+    Mempool(Vec<OutPoint>),
+    Missing,
+    Conflicted,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Withdrawal {
+    Reorganisation,
+    Conflict,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Watch {
+    pub(super) txid: Txid,
+    pub(super) risk_limit: Probability,
+    pub(super) label: Option<String>,
+    /// The BTCPay invoices that it pays.
+    pub(super) invoices: Vec<String>,
+    pub(super) created_ms: u64,
+    /// The state that was last announced.
+    pub(super) state: State,
+    pub(super) block: Option<Placement>,
+    pub(super) inputs: Vec<OutPoint>,
+    in_mempool: bool,
+    withdrawal: Option<Withdrawal>,
+    /// The depth at which a release was taken back. It is not given again until the next block,
+    /// so that a risk near the limit does not flap with every report.
+    retracted_at: Option<u64>,
+}
+
+impl Watch {
+    pub(super) fn new(txid: Txid, risk_limit: Probability, created_ms: u64) -> Self {
+        Self {
+            txid,
+            risk_limit,
+            label: None,
+            invoices: Vec::new(),
+            created_ms,
+            state: State::Unseen,
+            block: None,
+            inputs: Vec::new(),
+            in_mempool: false,
+            withdrawal: None,
+            retracted_at: None,
+        }
+    }
+
+    /// Takes the node's word on a payment that has no block yet.
+    pub(super) fn sight(&mut self, sighting: Sighting) {
+        if self.block.is_some() {
+            return;
+        }
+        self.in_mempool = matches!(sighting, Sighting::Mempool(_));
+        match sighting {
+            Sighting::Block(block) => (self.block, self.withdrawal) = (Some(block), None),
+            Sighting::Mempool(inputs) => {
+                self.inputs = inputs;
+                self.withdrawal = self.withdrawal.filter(|cause| *cause != Withdrawal::Conflict);
+            }
+            Sighting::Conflicted => self.withdrawal = Some(Withdrawal::Conflict),
+            Sighting::Missing => {}
+        }
+    }
+
+    /// Notes that its block has left the best chain.
+    pub(super) fn lose_block(&mut self) {
+        (self.block, self.retracted_at) = (None, None);
+        self.withdrawal = Some(Withdrawal::Reorganisation);
+    }
+
+    /// Notes that `payment` is being announced.
+    pub(super) fn announce(&mut self, payment: &Payment) {
+        if (self.state, payment.state) == (State::Release, State::Waiting) {
+            self.retracted_at = Some(payment.depth);
+        }
+        self.state = payment.state;
+    }
+
+    /// Returns the answer while nothing can be said.
+    pub(super) fn unknown(&self, cause: &impl fmt::Display) -> Payment {
+        self.plain(State::Unknown, format!("No verdict can be given: {cause}."))
+    }
+
+    /// Returns the answer, given the depth and verdict of its block if it has one.
+    pub(super) fn payment(&self, confirmed: Option<(u64, Result<Verdict, Error>)>) -> Payment {
+        let (state, reason) = match (confirmed, self.withdrawal) {
+            (Some((depth, Ok(verdict))), _) => return self.confirmed(depth, verdict),
+            (Some((depth, Err(error))), _) => return Payment { depth, ..self.unknown(&error) },
+            (None, Some(Withdrawal::Reorganisation)) => (
+                State::Withdrawn,
+                "Its block has left the best chain, and no other block holds it.",
+            ),
+            (None, Some(Withdrawal::Conflict)) => (
+                State::Withdrawn,
+                "It has been replaced: what it spends is spent by another transaction, or gone.",
+            ),
+            (None, None) if self.in_mempool => {
+                (State::Unconfirmed, "It is in the mempool, where its sender can still replace it.")
+            }
+            (None, None) => (
+                State::Unseen,
+                "The Bitcoin node has it neither in its mempool nor in its recent blocks.",
+            ),
+        };
+        self.plain(state, reason.into())
+    }
+
+    fn confirmed(&self, depth: u64, mut verdict: Verdict) -> Payment {
+        if verdict.release && self.retracted_at.is_some_and(|retracted| depth <= retracted) {
+            (verdict.release, verdict.expected_wait_seconds) = (false, None);
+            verdict.reason =
+                "The risk has been above the limit since the last block, so it waits for the next."
+                    .into();
+        }
+        Payment {
+            depth,
+            risk: verdict.risk.on(verdict.basis),
+            expected_wait_seconds: verdict.expected_wait_seconds,
+            reporting: Some(verdict.reporting),
+            verdict: Some(verdict.clone()),
+            ..self.plain(
+                if verdict.release { State::Release } else { State::Waiting },
+                verdict.reason,
+            )
+        }
+    }
+
+    fn plain(&self, state: State, reason: String) -> Payment {
+        Payment {
+            txid: self.txid,
+            label: self.label.clone(),
+            state,
+            reason,
+            block: self.block.map(|block| block.id),
+            depth: 0,
+            risk: Probability::saturating(1.0),
+            risk_limit: self.risk_limit,
+            expected_wait_seconds: None,
+            reporting: None,
+            verdict: None,
+        }
+    }
+}

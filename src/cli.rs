@@ -1,0 +1,173 @@
+//! The command line.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::commands::{
+    agent, client, demo, estimate, export, history, keys, simulate, subscribe, verify,
+};
+use crate::config_file;
+use crate::output::Output;
+
+/// Shows whether Bitcoin's hash power is really building on a payment.
+#[derive(Debug, Parser)]
+#[command(version, after_help = "Start with: hashbeat demo")]
+pub(crate) struct Cli {
+    /// Print one JSON document on standard output
+    #[arg(long, global = true, display_order = 900)]
+    pub(crate) json: bool,
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum Command {
+    /// Mine a small chain, gossip its reports, and decide on a payment
+    #[command(after_help = "Example: hashbeat demo --attack 0.4")]
+    Demo(demo::Args),
+
+    /// Run a merchant's node beside Bitcoin Core
+    #[command(
+        after_help = "Example: hashbeat subscribe --data-dir data --network bitcoin --rpc-cookie ~/.bitcoin/.cookie"
+    )]
+    Subscribe(Box<subscribe::Args>),
+    /// Show the state of a running subscriber
+    #[command(after_help = "Example: hashbeat status")]
+    Status(client::Connection),
+    /// Show each pool's hash rate, from a running subscriber
+    #[command(after_help = "Example: hashbeat pools --window 36")]
+    Pools(client::PoolsArgs),
+    /// Ask a running subscriber whether a payment is safe to ship
+    #[command(after_help = format!("{}\n\nExample: hashbeat check TXID --risk-limit 0.01%", client::EXIT_CODES))]
+    Check(client::PaymentArgs),
+    /// Watch a payment, and wait until it is released or withdrawn
+    #[command(after_help = format!("{}\n\nExample: hashbeat wait TXID --amount 2500 --acceptable-loss 1 && ship", client::EXIT_CODES))]
+    Wait(client::WaitArgs),
+
+    /// Run a pool's sidecar, which turns shares into signed reports
+    #[command(
+        after_help = "Example: hashbeat agent --key pool.key --data-dir data --network bitcoin --stratum-listen 0.0.0.0:3334 --stratum-upstream 127.0.0.1:3333"
+    )]
+    Agent(Box<agent::Args>),
+    /// Write a new report key
+    #[command(after_help = "Example: hashbeat keygen --out pool.key")]
+    Keygen(keys::KeygenArgs),
+    /// Prove that a report key belongs to a payout address
+    #[command(
+        subcommand,
+        after_help = "Example: hashbeat identity message --key pool.key --address ADDRESS"
+    )]
+    Identity(keys::Identity),
+    /// Run a public node that verifies, forwards and serves reports
+    #[command(
+        after_help = "Example: hashbeat relay --data-dir data --network bitcoin --rpc-cookie ~/.bitcoin/.cookie --listen /ip4/0.0.0.0/tcp/8338"
+    )]
+    Relay(Box<subscribe::NodeArgs>),
+    /// Check saved reports
+    #[command(after_help = "Example: hashbeat verify reports.jsonl --headers headers.bin")]
+    Verify(verify::Args),
+
+    /// Estimate the hash rate from a file of headers
+    #[command(after_help = "Example: hashbeat estimate --headers headers.bin --window 2016")]
+    Estimate(estimate::EstimateArgs),
+    /// Give the risk of a payment in one block of a file of headers
+    #[command(after_help = "Example: hashbeat risk --headers headers.bin --block HASH --depth 6")]
+    Risk(estimate::RiskArgs),
+    /// Show hash rate, risk and release depth over a file of headers
+    #[command(
+        after_help = "Example: hashbeat history --headers headers.bin --view rate --format svg > rate.svg"
+    )]
+    History(history::Args),
+    /// Write a range of headers from Bitcoin Core
+    #[command(
+        after_help = "Example: hashbeat export --rpc-cookie ~/.bitcoin/.cookie --last 5000 --out headers.csv"
+    )]
+    Export(export::Args),
+    /// Run seeded experiments on the estimators and the verdict
+    #[command(subcommand, after_help = "Example: hashbeat simulate depth --basis worst")]
+    Simulate(simulate::Experiment),
+
+    /// Print a completion script for a shell
+    #[command(
+        after_help = "Example: hashbeat completions bash > ~/.local/share/bash-completion/completions/hashbeat"
+    )]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+const DAEMONS: [&str; 3] = ["agent", "subscribe", "relay"];
+
+pub(crate) fn parse() -> Result<Cli> {
+    let arguments: Vec<std::ffi::OsString> = std::env::args_os().collect();
+    let mut command = Cli::command();
+    let name = arguments
+        .iter()
+        .skip(1)
+        .filter_map(|word| word.to_str())
+        .find(|word| !word.starts_with('-'));
+    if let Some(daemon) = name
+        .filter(|name| DAEMONS.contains(name))
+        .and_then(|name| command.find_subcommand_mut(name))
+    {
+        *daemon = config_file::configure(daemon.clone(), &arguments)?;
+    }
+    Ok(Cli::from_arg_matches(&command.get_matches_from(&arguments))?)
+}
+
+impl Command {
+    pub(crate) fn is_daemon(&self) -> bool {
+        matches!(self, Self::Agent(_) | Self::Subscribe(_) | Self::Relay(_))
+    }
+
+    pub(crate) fn run(self, output: Output) -> Result<ExitCode> {
+        match self {
+            Self::Check(args) => return client::check(&args, output),
+            Self::Wait(args) => return client::wait(&args, output),
+            Self::Status(args) => return client::status(&args, output),
+            Self::Pools(args) => client::pools(&args, output),
+            Self::Demo(args) => demo::run(&args, output),
+            Self::Subscribe(args) => subscribe::run(*args),
+            Self::Relay(args) => subscribe::run_relay(*args),
+            Self::Agent(args) => agent::run(*args),
+            Self::Keygen(args) => keys::generate(&args, output),
+            Self::Identity(step) => step.run(output),
+            Self::Verify(args) => verify::run(&args, output),
+            Self::Estimate(args) => estimate::estimate(&args, output),
+            Self::Risk(args) => estimate::risk(&args, output),
+            Self::History(args) => history::run(&args, output),
+            Self::Export(args) => export::run(&args, output),
+            Self::Simulate(experiment) => experiment.run(output),
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "hashbeat", &mut script);
+                crate::output::print(String::from_utf8_lossy(&script))
+            }
+        }
+        .map(|()| ExitCode::SUCCESS)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_has_an_example_that_parses() {
+        let command = Cli::command();
+        for subcommand in command.get_subcommands() {
+            let help = subcommand.get_after_help().unwrap().to_string();
+            let example = help
+                .split_once("Example: ")
+                .unwrap()
+                .1
+                .replace("TXID", &"1".repeat(64))
+                .replace("HASH", &"1".repeat(64));
+            let words = example.split(' ').take_while(|word| ![">", "&&"].contains(word));
+            Cli::try_parse_from(words).unwrap_or_else(|error| panic!("{example}: {error}"));
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! `hashbeat agent`.
+
+use std::io::{self, BufRead, Read};
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use hashbeat_agent::{Agent, Config, Share, StratumConfig};
+use hashbeat_verifier::{Chain, Network};
+use tokio::sync::mpsc;
+
+use super::{daemon, keys};
+use crate::options::{self, GossipArgs};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// The pool's report key, from `hashbeat keygen`
+    #[arg(long, value_name = "FILE")]
+    key: PathBuf,
+    /// Where to keep the state and unsent reports
+    #[arg(long, value_name = "DIR")]
+    data_dir: PathBuf,
+    /// bitcoin, testnet3, testnet4, signet or regtest. A private chain may add a weak factor: signet/64
+    #[arg(long, value_name = "NAME")]
+    network: Network,
+    /// Which of the pool's front ends this is, from 0 to 63
+    #[arg(long, default_value_t = 0, value_name = "N")]
+    stream: u8,
+    /// The time between reports
+    #[arg(long, default_value = "60", value_name = "SECS", value_parser = options::seconds)]
+    interval: Duration,
+    /// Commit the work to the nonce chain. This publishes one coinbase with each report
+    #[arg(long)]
+    commit: bool,
+    /// Append each published report to this file, as a JSON line
+    #[arg(long, value_name = "FILE")]
+    report_log: Option<PathBuf>,
+    #[command(flatten)]
+    gossip: GossipArgs,
+
+    /// Where miners connect
+    #[arg(long, value_name = "ADDR", help_heading = "Stratum relay")]
+    stratum_listen: Option<SocketAddr>,
+    /// The pool's own Stratum port, as host:port
+    #[arg(long, value_name = "ADDR", help_heading = "Stratum relay")]
+    stratum_upstream: Option<String>,
+    /// Expect a PROXY protocol header from each miner's connection
+    #[arg(long, help_heading = "Stratum relay")]
+    proxy_in: bool,
+    /// Send the pool a PROXY protocol header with each miner's address
+    #[arg(long, help_heading = "Stratum relay")]
+    proxy_out: bool,
+    /// How many miners may be connected
+    #[arg(long, default_value = "50000", value_name = "N", help_heading = "Stratum relay")]
+    max_connections: NonZeroUsize,
+    /// How many threads relay [default: one for each core]
+    #[arg(long, value_name = "N", help_heading = "Stratum relay")]
+    stratum_threads: Option<NonZeroUsize>,
+
+    /// Serve the share feed, the report feed, metrics and health, such as on 127.0.0.1:8340
+    #[arg(long, value_name = "ADDR", help_heading = "Share feed")]
+    http: Option<SocketAddr>,
+    /// A file with the token that clients must show. Needed off loopback
+    #[arg(long, value_name = "FILE", help_heading = "Share feed")]
+    token_file: Option<PathBuf>,
+    /// Read shares from standard input, one a line
+    #[arg(long, help_heading = "Share feed")]
+    stdin: bool,
+}
+
+impl Args {
+    fn resolve(self) -> Result<Config> {
+        let mut config = Config::new(self.network, keys::read(&self.key)?, self.data_dir);
+        (config.stream, config.interval, config.commit) = (self.stream, self.interval, self.commit);
+        (config.listen, config.peers) = (self.gossip.listen, self.gossip.peer);
+        (config.http, config.report_log) = (self.http, self.report_log);
+        config.token = options::read_secret(self.token_file.as_deref())?;
+        config.stratum = match (self.stratum_listen, self.stratum_upstream) {
+            (Some(listen), Some(upstream)) => {
+                let mut stratum =
+                    StratumConfig::new(listen, upstream.trim_start_matches("stratum+tcp://"));
+                (stratum.proxy_in, stratum.proxy_out) = (self.proxy_in, self.proxy_out);
+                stratum.max_connections = self.max_connections.get();
+                stratum.threads = self.stratum_threads.unwrap_or(stratum.threads);
+                Some(stratum)
+            }
+            (None, None) => None,
+            _ => bail!("the Stratum relay needs both --stratum-listen and --stratum-upstream"),
+        };
+        ensure!(
+            config.stratum.is_some() || config.http.is_some() || self.stdin,
+            "the agent needs shares: give --stratum-listen and --stratum-upstream, or --http, or --stdin"
+        );
+        Ok(config)
+    }
+}
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    let reads_stdin = args.stdin;
+    let config = args.resolve()?;
+    let (chain, has_other_source) =
+        (config.network.chain(), config.stratum.is_some() || config.http.is_some());
+    let level = if config.commit { "committed" } else { "linked" };
+    let started = format!(
+        "reporting on {} as key {}, stream {}, {level}",
+        config.network,
+        config.key.pool_key(),
+        config.stream
+    );
+    let is_alone = config.peers.is_empty() && config.listen.is_empty() && config.http.is_none();
+    daemon::run(|mut stop| async move {
+        let agent = Agent::start(config).await.map_err(daemon::flatten)?;
+        tracing::info!("{started}");
+        if is_alone {
+            tracing::warn!(
+                "there is no --peer, --listen or --http, so reports stay in the data folder"
+            );
+        }
+        let (sender, mut shares) = mpsc::channel(1024);
+        let _keeps_running = has_other_source.then(|| sender.clone());
+        std::thread::spawn(move || reads_stdin.then(|| read_shares(chain, &sender)));
+        loop {
+            tokio::select! {
+                () = &mut stop => break,
+                share = shares.recv() => match share {
+                    Some(share) => agent.submit(&share),
+                    None => break,
+                },
+            }
+        }
+        tracing::info!("stopping");
+        agent.stop().await;
+        Ok(())
+    })
+}
+
+/// Bad lines are logged ever more rarely, so that a pool's whole log cannot flood ours.
+fn read_shares(chain: Chain, shares: &mpsc::Sender<Share>) -> io::Result<()> {
+    let (mut input, mut line, mut refused) = (io::stdin().lock(), Vec::new(), 0_u64);
+    for number in 1_u64.. {
+        line.clear();
+        if input.by_ref().take(Share::MAX_LINE as u64).read_until(b'\n', &mut line)? == 0 {
+            break;
+        }
+        if line.len() == Share::MAX_LINE && !line.ends_with(b"\n") {
+            input.skip_until(b'\n')?;
+        }
+        match Share::parse(&String::from_utf8_lossy(&line), chain) {
+            Ok(share) => _ = shares.blocking_send(share),
+            Err(_) if line.trim_ascii().is_empty() => {}
+            Err(error) => {
+                refused += 1;
+                if refused.is_power_of_two() {
+                    tracing::warn!(refused, "line {number} of standard input: {error}");
+                }
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,186 @@
+//! The demo's miners. They really hash, at a steady pace, and count every hash.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bitcoin::hashes::Hash;
+use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid, absolute, transaction};
+use hashbeat_agent::Share;
+use hashbeat_verifier::{BlockId, Chain, CoinbaseProof, Header, Target, UnixTime, merkle_root};
+use tokio::sync::mpsc;
+
+use super::stage::Stage;
+use super::{PAYMENT_HEIGHT, POOLS};
+
+const SPACING: f64 = 0.3;
+/// The part of one core that mining takes, so that the pace holds while the nodes work too.
+const LOAD: f64 = 0.25;
+/// The most hashes on one job, which keeps the pools' turns short.
+const TURN: u64 = 2000;
+
+/// Returns the payment's transaction id.
+pub(super) fn payment() -> Txid {
+    Txid::hash(b"the demo's payment")
+}
+
+/// A public block, and what mining on its parent took.
+#[derive(Debug)]
+pub(super) struct Mined {
+    pub(super) id: BlockId,
+    pub(super) height: u64,
+    pub(super) hashes: [u64; POOLS.len()],
+    pub(super) shares: u64,
+    pub(super) secret_blocks: u64,
+}
+
+pub(super) struct Miners {
+    stage: Arc<Stage>,
+    /// Hashes a second, of all pools together.
+    pace: f64,
+    bits: u32,
+    /// The share of all hash power that each pool takes to the secret branch.
+    diverted: [f64; POOLS.len()],
+    /// Jobs so far. It goes in each coinbase, so that no two jobs are alike.
+    jobs: u64,
+    /// The round in progress: its `id` and `height` are the tip's.
+    round: Mined,
+    secret_tip: Option<BlockId>,
+}
+
+impl Miners {
+    /// Sets the difficulty by this machine's speed. The largest pools make up the attacker.
+    pub(super) fn new(stage: Arc<Stage>, mut attack: f64) -> Self {
+        let origin = BlockId::from_bytes([0; 32]);
+        let (started, trial) = (Instant::now(), 100_000);
+        let hashed =
+            headers(origin, [0; 32], 0x1d00_ffff).take(trial).map(std::hint::black_box).count();
+        let pace = LOAD * hashed as f64 / started.elapsed().as_secs_f64();
+        let target =
+            Target::from_share_difficulty(pace * SPACING / 2f64.powi(32)).unwrap_or(Target::MAX);
+        let bits =
+            bitcoin::Target::from_be_bytes(*target.as_bytes()).to_compact_lossy().to_consensus();
+        let diverted = POOLS.map(|(_, share)| {
+            let taken = share.min(attack);
+            attack -= taken;
+            taken
+        });
+        let round =
+            Mined { id: origin, height: 0, hashes: [0; POOLS.len()], shares: 0, secret_blocks: 0 };
+        Self { stage, pace, bits, diverted, jobs: 0, round, secret_tip: None }
+    }
+
+    /// Mines until nobody listens for blocks.
+    pub(super) fn run(mut self, blocks: &mpsc::Sender<Mined>) {
+        if let Some(genesis) = headers(self.round.id, [0; 32], self.bits).find(Header::is_block) {
+            self.announce(genesis, 0, None);
+        }
+        // Each pool's hashes due on the public chain, and the attacker's on its own.
+        let (mut due, mut secret_due, mut clock) = ([0.0; POOLS.len()], 0.0, Instant::now());
+        while !blocks.is_closed() {
+            let elapsed = std::mem::replace(&mut clock, Instant::now());
+            let allowance = self.pace * clock.duration_since(elapsed).as_secs_f64();
+            let attacking = f64::from(self.secret_tip.is_some());
+            for (pool, (_, share)) in POOLS.iter().enumerate() {
+                due[pool] += allowance * (share - attacking * self.diverted[pool]);
+                if let Some(mined) = self.mine_public(pool, take_turn(&mut due[pool])) {
+                    _ = blocks.try_send(mined);
+                }
+            }
+            secret_due += allowance * attacking * self.diverted.iter().sum::<f64>();
+            self.mine_secret(take_turn(&mut secret_due));
+            if due.iter().all(|left| *left < 1.0) {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        }
+    }
+
+    fn mine_public(&mut self, pool: usize, hashes: usize) -> Option<Mined> {
+        let (stage, height) = (Arc::clone(&self.stage), self.round.height + 1);
+        let agent = &stage.agents[pool];
+        let coinbase =
+            self.coinbase(POOLS[pool].0, &agent.begin_job(self.round.id).to_full_bytes());
+        let branch =
+            if height == PAYMENT_HEIGHT { vec![payment().to_byte_array()] } else { Vec::new() };
+        let proof = CoinbaseProof { coinbase: bitcoin::consensus::serialize(&coinbase), branch };
+        let mut found = None;
+        for header in headers(self.round.id, merkle_root(&proof.coinbase, &proof.branch), self.bits)
+            .take(hashes)
+        {
+            self.round.hashes[pool] += 1;
+            if stage.network.is_weak(&header) {
+                self.round.shares += 1;
+                let mut share = Share::new(header);
+                (share.target, share.proof) =
+                    (Some(stage.network.weak_target(share.header.target())), Some(proof.clone()));
+                agent.submit(&share);
+                if share.header.is_block() {
+                    found = Some(share.header);
+                    break;
+                }
+            }
+        }
+        let found = found?;
+        let mined = Mined { id: found.id(), height, ..self.round };
+        self.announce(found, height, Some(&coinbase));
+        Some(mined)
+    }
+
+    fn mine_secret(&mut self, hashes: usize) {
+        let Some(tip) = self.secret_tip else { return };
+        let root = self.coinbase("secret", &[]).compute_txid().to_byte_array();
+        if let Some(block) = headers(tip, root, self.bits).take(hashes).find(Header::is_block) {
+            self.secret_tip = Some(block.id());
+            self.round.secret_blocks += 1;
+        }
+    }
+
+    /// Tells the nodes and the pools of a public block, and begins the round on it.
+    fn announce(&mut self, block: Header, height: u64, coinbase: Option<&Transaction>) {
+        let (id, now) = (block.id(), UnixTime::now());
+        let txids = if height == PAYMENT_HEIGHT { vec![payment()] } else { Vec::new() };
+        for node in [&self.stage.relay, &self.stage.subscriber] {
+            node.connect_block(block.clone(), height, Some(now), coinbase, &txids);
+        }
+        self.stage.agents.iter().for_each(|agent| _ = agent.begin_job(id));
+        self.round = Mined { id, height, hashes: [0; POOLS.len()], shares: 0, ..self.round };
+        if height + 1 == PAYMENT_HEIGHT {
+            self.secret_tip = Some(id);
+        }
+    }
+
+    fn coinbase(&mut self, tag: &str, commitment: &[u8]) -> Transaction {
+        self.jobs += 1;
+        let script = [format!("/{tag}/").as_bytes(), &self.jobs.to_le_bytes(), commitment].concat();
+        Transaction {
+            version: transaction::Version::TWO,
+            lock_time: absolute::LockTime::ZERO,
+            input: vec![TxIn {
+                previous_output: OutPoint::null(),
+                script_sig: script.into(),
+                ..TxIn::default()
+            }],
+            output: vec![TxOut {
+                value: Amount::from_int_btc(50),
+                script_pubkey: ScriptBuf::new(),
+            }],
+        }
+    }
+}
+
+fn take_turn(due: &mut f64) -> usize {
+    let hashes = (*due as u64).min(TURN);
+    *due -= hashes as f64;
+    hashes as usize
+}
+
+/// Hashes one job's headers, nonce by nonce.
+fn headers(parent: BlockId, root: [u8; 32], bits: u32) -> impl Iterator<Item = Header> {
+    let tail = [UnixTime::now().to_secs() as u32, bits, 0].map(u32::to_le_bytes);
+    let mut bytes =
+        [&0x2000_0000_u32.to_le_bytes()[..], &parent.to_le_bytes(), &root, tail.as_flattened()]
+            .concat();
+    (0..u32::MAX).filter_map(move |nonce| {
+        bytes[76..].copy_from_slice(&nonce.to_le_bytes());
+        Chain::Bitcoin.read(&bytes).ok()
+    })
+}

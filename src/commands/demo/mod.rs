@@ -1,0 +1,210 @@
+//! `hashbeat demo`: the whole path on real proof of work, in one process.
+//!
+//! The miners tell the subscriber about blocks, as a Bitcoin node would. Reports reach it only
+//! by gossip, through the relay.
+
+mod mining;
+mod stage;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use hashbeat_subscriber::{Estimator, Method, Probability, Verdict};
+use serde_json::json;
+use tokio::sync::mpsc;
+
+use self::mining::{Mined, Miners};
+use self::stage::Stage;
+use super::daemon;
+use crate::output::table::{Cell, Table};
+use crate::output::{self, Output};
+
+/// Each pool's name and share of the hash power.
+const POOLS: [(&str, f64); 5] =
+    [("Alder", 0.35), ("Birch", 0.25), ("Cedar", 0.18), ("Elm", 0.12), ("Fir", 0.10)];
+const PRE_WINDOW: usize = 50;
+/// The payment is in the block after the pre-window.
+const PAYMENT_HEIGHT: u64 = PRE_WINDOW as u64 + 1;
+/// A payment that is not released at this depth is shown as held.
+const LAST_DEPTH: u32 = 20;
+const TIME_LIMIT: Duration = Duration::from_secs(40);
+const DASHBOARD_TIME: Duration = Duration::from_secs(600);
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// The share of the hash power that leaves for a secret branch when the payment is made
+    #[arg(long, default_value = "0", value_name = "SHARE")]
+    attack: Probability,
+    /// Serve the dashboard here, such as on 127.0.0.1:8339, and go on mining for ten minutes
+    #[arg(long, value_name = "ADDR")]
+    http: Option<SocketAddr>,
+}
+
+pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
+    ensure!(
+        args.attack.get() <= 0.9,
+        "--attack must be at most 0.9, or no block would come in time"
+    );
+    let folder = tempfile::tempdir().context("cannot make a temporary folder")?;
+    daemon::run(|stop| async {
+        let deadline = Instant::now() + TIME_LIMIT;
+        let stage = Arc::new(Stage::start(folder.path(), args.http).await?);
+        let (sender, blocks) = mpsc::channel(1024);
+        let miners = Miners::new(Arc::clone(&stage), args.attack.get());
+        let mining = tokio::task::spawn_blocking(move || miners.run(&sender));
+        let story = Story { stage: &stage, blocks, deadline, output };
+        let result = tokio::select! {
+            result = story.tell(args) => result,
+            () = stop => Ok(()),
+        };
+        mining.await?;
+        if let Some(stage) = Arc::into_inner(stage) {
+            stage.stop().await;
+        }
+        result
+    })
+}
+
+/// Watches the chain grow, and says what the subscriber makes of it. Dropping it stops the miners.
+struct Story<'a> {
+    stage: &'a Stage,
+    blocks: mpsc::Receiver<Mined>,
+    deadline: Instant,
+    output: Output,
+}
+
+impl Story<'_> {
+    async fn tell(mut self, args: &Args) -> Result<()> {
+        let output = self.output;
+        output.step(format!(
+            "{} pools are hashing Bitcoin headers, and gossiping signed reports through a relay.",
+            POOLS.len()
+        ))?;
+        if let Some(address) = self.stage.subscriber.http_address() {
+            output.step(format!("The dashboard is at http://{address}/#{}", mining::payment()))?;
+        }
+        let pools = self.measure_pools().await?;
+        output.step(format!("\n{pools}\n"))?;
+        output.step(match args.attack.get() {
+            0.0 => format!("A payment is in block {PAYMENT_HEIGHT}."),
+            _ => format!("A payment is in block {PAYMENT_HEIGHT}, and {} of the hash power has left for a secret branch.", args.attack),
+        })?;
+        let verdicts = self.follow_payment().await?;
+        let last = verdicts
+            .last()
+            .context("the payment's block was not mined in time; this machine is too busy")?;
+        let document = json!({
+            "pools": pools,
+            "attack": args.attack,
+            "released_at_depth": last.release.then_some(last.depth),
+            "reason": last.reason,
+            "verdicts": verdicts,
+        });
+        output.result(
+            &document,
+            format!("\n{}. {}", if last.release { "Release" } else { "Held" }, last.reason),
+        )?;
+        if args.http.is_some() {
+            self.deadline = Instant::now() + DASHBOARD_TIME;
+            output::note("still mining for the dashboard; Ctrl-C ends it");
+            while self.next_block().await.is_some() {}
+        }
+        Ok(())
+    }
+
+    /// Waits for a block, and briefly for the reports on its parent to arrive.
+    async fn next_block(&mut self) -> Option<Mined> {
+        let mined =
+            tokio::time::timeout_at(self.deadline.into(), self.blocks.recv()).await.ok()??;
+        let patience = self.deadline.min(Instant::now() + Duration::from_secs(2));
+        let heard = || {
+            let round = self.stage.subscriber.with_evidence(|evidence| {
+                evidence.estimate_at(mined.height as usize, 1, &Estimator::default())
+            });
+            round.map_or(u64::MAX, |round| round.shares)
+        };
+        while heard() < mined.shares && Instant::now() < patience {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        Some(mined)
+    }
+
+    async fn measure_pools(&mut self) -> Result<Table> {
+        let bar = output::progress("mining", Some(PRE_WINDOW as u64));
+        let mut hashes = [0; POOLS.len()];
+        for _ in 0..PRE_WINDOW {
+            let mined = self
+                .next_block()
+                .await
+                .context("mining took too long; this machine is too busy for the demo")?;
+            hashes.iter_mut().zip(mined.hashes).for_each(|(sum, count)| *sum += count);
+            bar.inc(1);
+        }
+        let [by_work, by_minima] = [Method::Work, Method::MinHash].map(|method| {
+            self.stage.subscriber.with_evidence(|evidence| {
+                evidence.pools_at(PRE_WINDOW, PRE_WINDOW, &Estimator::new(method))
+            })
+        });
+        let (by_work, by_minima) = (by_work?, by_minima?);
+        let title = format!(
+            "What the subscriber heard ({})",
+            output::basis_of(&by_work.first().context("no report arrived")?.estimate)
+        );
+        let mut table = Table::new(
+            title,
+            &[
+                "name",
+                "true_hash_rate",
+                "hash_rate",
+                "low",
+                "high",
+                "error",
+                "min_hash",
+                "reports",
+                "level",
+            ],
+        );
+        for ((name, _), hashes) in POOLS.into_iter().zip(hashes) {
+            let [work, minima] = [&by_work, &by_minima].map(|pools| {
+                pools.iter().find(|pool| pool.name == name).map(|pool| &pool.estimate)
+            });
+            let work = work.with_context(|| format!("no report of {name} arrived"))?;
+            let truth = hashes as f64 / work.seconds;
+            table.push([
+                name.into(),
+                hashbeat_subscriber::HashRate::from_hashes_per_second(truth).into(),
+                work.hash_rate.into(),
+                work.low.into(),
+                work.high.into(),
+                Cell::Change(work.hash_rate.to_hashes_per_second() / truth - 1.0),
+                minima.map(|estimate| estimate.hash_rate).into(),
+                work.reports.into(),
+                work.level.map(Cell::text).into(),
+            ]);
+        }
+        Ok(table)
+    }
+
+    async fn follow_payment(&mut self) -> Result<Vec<Verdict>> {
+        self.output.step("  depth      risk  missing power  secret blocks  verdict")?;
+        let (mut verdicts, mut payment_block) = (Vec::<Verdict>::new(), None);
+        while verdicts.last().is_none_or(|last| !last.release && last.depth < LAST_DEPTH)
+            && let Some(mined) = self.next_block().await
+        {
+            let (block, depth) =
+                (*payment_block.get_or_insert(mined.id), verdicts.len() as u32 + 1);
+            let verdict = self.stage.subscriber.with_evidence(|evidence| {
+                evidence.verdict_at_depth(block, Some(depth), &stage::policy())
+            })?;
+            let word = if verdict.release { "release" } else { "wait" };
+            self.output.step(format!(
+                "  {depth:>5}  {:>8}  {:>13}  {:>13}  {word}",
+                verdict.risk.standard, verdict.missing, mined.secret_blocks
+            ))?;
+            verdicts.push(verdict);
+        }
+        Ok(verdicts)
+    }
+}

@@ -1,0 +1,85 @@
+//! The demo's nodes on loopback: an agent for each pool, a relay, and the subscriber.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use hashbeat_agent::Agent;
+use hashbeat_subscriber::live::{self, Subscriber};
+use hashbeat_subscriber::{Policy, PoolList};
+use hashbeat_verifier::{Network, SecretKey};
+
+use super::{POOLS, PRE_WINDOW, mining};
+use crate::commands::daemon::flatten;
+
+/// Blocks come three times a second here, so half the usual weak shares are plenty.
+const NETWORK: &str = "regtest/512";
+const REPORT_INTERVAL: Duration = Duration::from_millis(250);
+
+pub(super) fn policy() -> Policy {
+    let mut policy = Policy::default();
+    policy.pre_window = PRE_WINDOW;
+    policy
+}
+
+pub(super) struct Stage {
+    pub(super) network: Network,
+    pub(super) agents: Vec<Agent>,
+    pub(super) relay: Subscriber,
+    pub(super) subscriber: Subscriber,
+}
+
+impl Stage {
+    /// Starts every node, and waits until gossip can flow.
+    pub(super) async fn start(folder: &Path, http: Option<SocketAddr>) -> Result<Self> {
+        let network: Network = NETWORK.parse()?;
+        let keys = POOLS.iter().map(|_| SecretKey::generate()).collect::<Result<Vec<_>, _>>()?;
+        let mut pools = PoolList::default();
+        POOLS
+            .iter()
+            .zip(&keys)
+            .try_for_each(|((name, _), key)| pools.add_key(key.pool_key(), name))?;
+        let node = |name: &str| {
+            let mut config = live::Config::new(network, folder.join(name));
+            (config.pools, config.policy, config.window) = (pools.clone(), policy(), 20);
+            (config.gossip.discovery, config.gossip.catch_up_every) =
+                (false, Duration::from_secs(1));
+            config
+        };
+
+        let mut config = node("relay");
+        (config.relay_only, config.gossip.listen) = (true, vec!["/ip4/127.0.0.1/tcp/0".parse()?]);
+        let relay = Subscriber::start(config).await.map_err(flatten)?;
+        let addresses = relay.gossip().borrow().addresses.clone();
+
+        let mut config = node("subscriber");
+        (config.gossip.peers, config.http) = (addresses.clone(), http);
+        let subscriber = Subscriber::start(config).await.map_err(flatten)?;
+        subscriber.watch(mining::payment(), None)?;
+
+        let mut agents = Vec::new();
+        for ((name, _), key) in POOLS.iter().zip(keys) {
+            let mut config = hashbeat_agent::Config::new(network, key, folder.join(name));
+            (config.interval, config.commit, config.peers) =
+                (REPORT_INTERVAL, true, addresses.clone());
+            agents.push(Agent::start(config).await.map_err(flatten)?);
+        }
+        let connected = async {
+            for agent in &agents {
+                agent.gossip().wait_for(|status| status.subscribers > 0).await?;
+            }
+            relay.gossip().wait_for(|status| status.mesh > 0).await.map(drop)
+        };
+        tokio::time::timeout(Duration::from_secs(10), connected)
+            .await
+            .context("the nodes cannot connect on 127.0.0.1")??;
+        Ok(Self { network, agents, relay, subscriber })
+    }
+
+    pub(super) async fn stop(self) {
+        let stopping: tokio::task::JoinSet<()> = self.agents.into_iter().map(Agent::stop).collect();
+        stopping.join_all().await;
+        tokio::join!(self.subscriber.stop(), self.relay.stop());
+    }
+}

@@ -1,0 +1,150 @@
+//! `hashbeat keygen` and `hashbeat identity`.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use hashbeat_subscriber::printable;
+use hashbeat_verifier::{IdentityClaim, Network, SecretKey, UnixTime, file};
+use serde_json::{Value, json};
+
+use crate::options;
+use crate::output::{self, Output};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct KeygenArgs {
+    /// Where to write the secret key. An existing file is never overwritten
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+}
+
+pub(crate) fn generate(args: &KeygenArgs, output: Output) -> Result<()> {
+    let (key, path) = (SecretKey::generate()?, args.out.display());
+    match key.write_new(&args.out) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+            bail!("{path} exists already, and a key is never overwritten; choose another name")
+        }
+        written => written.with_context(|| format!("cannot write {path}"))?,
+    }
+    let public = key.pool_key();
+    output.result(
+        &json!({ "key": public }),
+        format!("Wrote the secret key to {path}. Its public half is\n{public}"),
+    )
+}
+
+pub(super) fn read(path: &Path) -> Result<SecretKey> {
+    match SecretKey::read(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => bail!(
+            "there is no key file {0}; make one with `hashbeat keygen --out {0}`",
+            path.display()
+        ),
+        read => read.with_context(|| format!("cannot read the key file {}", path.display())),
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct ClaimArgs {
+    /// The report key's file
+    #[arg(long, value_name = "FILE")]
+    key: PathBuf,
+    /// The address that the pool's coinbases pay
+    #[arg(long)]
+    address: String,
+    /// The address's network
+    #[arg(long, default_value = "bitcoin", value_name = "NAME")]
+    network: Network,
+}
+
+impl ClaimArgs {
+    fn claim(&self, since: u64) -> Result<IdentityClaim> {
+        let claim = IdentityClaim {
+            network: self.network,
+            key: read(&self.key)?.pool_key(),
+            address: self.address.clone(),
+            since,
+        };
+        claim.payout_script().context("check --address and --network")?;
+        Ok(claim)
+    }
+}
+
+#[derive(Debug, clap::Subcommand)]
+pub(crate) enum Identity {
+    /// Print the message for the payout address's wallet to sign
+    #[command(after_help = "Example: hashbeat identity message --key pool.key --address ADDRESS")]
+    Message {
+        #[command(flatten)]
+        claim: ClaimArgs,
+        /// From when the key speaks for the address, in seconds since 1970 [default: now]
+        #[arg(long, value_name = "TIME")]
+        since: Option<u64>,
+    },
+    /// Check the wallet's signature, and print a pool list to publish
+    #[command(
+        after_help = "Example: hashbeat identity prove --key pool.key --address ADDRESS --since TIME --signature BASE64 --name 'My Pool' > pool.json"
+    )]
+    Prove {
+        #[command(flatten)]
+        claim: ClaimArgs,
+        /// The time at the end of the signed message
+        #[arg(long, value_name = "TIME")]
+        since: u64,
+        /// The wallet's BIP-137 or BIP-322 simple signature
+        #[arg(long, value_name = "BASE64")]
+        signature: String,
+        /// The pool's name
+        #[arg(long)]
+        name: String,
+    },
+    /// Check every identity in a pool list
+    #[command(after_help = "Example: hashbeat identity check pool.json")]
+    Check {
+        /// The pool list
+        file: PathBuf,
+    },
+}
+
+impl Identity {
+    pub(crate) fn run(self, output: Output) -> Result<()> {
+        match self {
+            Self::Message { claim, since } => {
+                let claim = claim.claim(since.unwrap_or(UnixTime::now().to_secs()))?;
+                output::note(format!(
+                    "sign this line with the address's wallet, then run `hashbeat identity prove` with --since {}",
+                    claim.since
+                ));
+                output.result(
+                    &json!({ "message": claim.message(), "since": claim.since }),
+                    claim.message(),
+                )
+            }
+            Self::Prove { claim, since, signature, name } => {
+                let claim = claim.claim(since)?;
+                claim.check(&signature)?;
+                let mut identity = json!(claim);
+                identity["signature"] = signature.trim().into();
+                output::print(format!("{:#}", json!([{ "name": name, "identities": [identity] }])))
+            }
+            Self::Check { file } => check(&file, output),
+        }
+    }
+}
+
+fn check(path: &Path, output: Output) -> Result<()> {
+    options::read_pool_lists(&[path.to_owned()], Network::BITCOIN)?;
+    let pools: Vec<Value> = serde_json::from_str(&file::read_text(path, 8 << 20)?)?;
+    let (mut proven, mut lines) = (Vec::new(), Vec::new());
+    for pool in &pools {
+        let name = printable(pool["name"].as_str().unwrap_or_default(), 64);
+        for identity in pool["identities"].as_array().into_iter().flatten() {
+            let claim: IdentityClaim = serde_json::from_value(identity.clone())?;
+            let checked = claim.check(identity["signature"].as_str().unwrap_or_default());
+            checked.with_context(|| format!("an identity of pool {name:?} is not proven"))?;
+            lines.push(format!("proven for {name}: {}", claim.message()));
+            proven.push(json!({ "name": name, "identity": claim }));
+        }
+    }
+    ensure!(!proven.is_empty(), "{} has no identities", path.display());
+    output.result(&json!({ "proven": proven }), lines.join("\n"))
+}

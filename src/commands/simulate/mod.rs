@@ -1,0 +1,184 @@
+//! `hashbeat simulate`.
+
+mod accuracy;
+mod bandwidth;
+mod verdicts;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use hashbeat_subscriber::Probability;
+use hashbeat_subscriber::simulate::{Scenario, Strategy, Trials};
+use serde_json::{Value, json};
+
+use crate::options::PolicyArgs;
+use crate::output::plot::Plot;
+use crate::output::table::Table;
+use crate::output::{self, Output};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct RunArgs {
+    /// How many trials each figure comes from [default: 10000; 1000 for attacks and coverage]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    trials: Option<u32>,
+    /// Decides every random draw
+    #[arg(long, default_value_t = 1, value_name = "S")]
+    seed: u64,
+    /// Write a plot to this file
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct WorldArgs {
+    /// The share of hash power that reports
+    #[arg(long, default_value = "1", value_name = "A")]
+    adoption: Probability,
+    /// Use twenty pools as unequal as Bitcoin's, in place of ten equal ones
+    #[arg(long)]
+    skewed: bool,
+    /// The seconds between a pool's reports
+    #[arg(long, default_value_t = 60, value_name = "SECS", value_parser = clap::value_parser!(u16).range(1..=3600))]
+    interval: u16,
+    #[command(flatten)]
+    policy: PolicyArgs,
+    #[command(flatten)]
+    run: RunArgs,
+}
+
+impl WorldArgs {
+    fn scenario(&self) -> Scenario {
+        let mut scenario = if self.skewed { Scenario::skewed() } else { Scenario::equal(10) };
+        (scenario.adoption, scenario.interval) = (self.adoption, self.interval.into());
+        scenario
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct AttackerArgs {
+    /// The attacker's share of the hash power
+    #[arg(long, value_name = "Q", value_parser = attacker)]
+    attacker: Probability,
+    /// The part of its shares that it hides, under hide-shares and hide-shares-long
+    #[arg(long, default_value = "40%", value_name = "PART")]
+    hidden: Probability,
+    #[command(flatten)]
+    world: WorldArgs,
+}
+
+#[derive(Debug, clap::Subcommand)]
+pub(crate) enum Experiment {
+    /// The depth at which an honest payment is released
+    #[command(after_help = "Example: hashbeat simulate depth --basis worst --adoption 0.5")]
+    Depth(WorldArgs),
+    /// How often one attack succeeds
+    #[command(
+        after_help = "Example: hashbeat simulate attack --attacker 0.3 --strategy stop-early --method min-hash"
+    )]
+    Attack {
+        /// What the attacker does. `simulate attacks` lists the strategies
+        #[arg(long, default_value = "leave")]
+        strategy: Strategy,
+        #[command(flatten)]
+        args: AttackerArgs,
+    },
+    /// Every strategy against one method and basis
+    #[command(after_help = "Example: hashbeat simulate attacks --attacker 0.3 --basis worst")]
+    Attacks(AttackerArgs),
+    /// Attackers of 10% to 45% who leave, beside the six-block rule
+    #[command(after_help = "Example: hashbeat simulate leaving --svg leaving.svg")]
+    Leaving(WorldArgs),
+    /// The paper's release depth at 1, 5 and 10 reports a block
+    #[command(after_help = "Example: hashbeat simulate reports --svg reports.svg")]
+    Reports(RunArgs),
+    /// The paper's accuracy of min-hash from 40, 240, 480 and 720 reports
+    #[command(after_help = "Example: hashbeat simulate accuracy --svg accuracy.svg")]
+    Accuracy(RunArgs),
+    /// The paper's accuracy of moments over 100, 500, 1,000 and 5,000 s
+    #[command(after_help = "Example: hashbeat simulate moments --svg moments.svg")]
+    Moments(RunArgs),
+    /// The paper's error as pools adopt reports
+    #[command(after_help = "Example: hashbeat simulate adoption --svg adoption.svg")]
+    Adoption(RunArgs),
+    /// How often each kind of bound holds
+    #[command(after_help = "Example: hashbeat simulate coverage --trials 10000")]
+    Coverage(RunArgs),
+    /// How many blocks the consistency check needs
+    #[command(after_help = "Example: hashbeat simulate detection")]
+    Detection(RunArgs),
+    /// The bytes that reports take, from their real encoding
+    #[command(after_help = "Example: hashbeat simulate bandwidth --pools 1000")]
+    Bandwidth {
+        /// How many equal pools report
+        #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..))]
+        pools: u32,
+    },
+}
+
+/// What an experiment found.
+struct Findings {
+    table: Table,
+    plot: Option<Plot>,
+}
+
+impl Experiment {
+    pub(crate) fn run(self, output: Output) -> Result<()> {
+        let run = |args: &RunArgs,
+                   usual_trials: u32,
+                   figures: u64,
+                   experiment: &dyn Fn(Trials<'_>) -> Result<Findings>| {
+            let count = args.trials.unwrap_or(usual_trials);
+            let bar = output::progress("simulating", Some(figures * u64::from(count)));
+            let Findings { table, plot } =
+                experiment(Trials { count, seed: args.seed, progress: &|| bar.inc(1) })?;
+            drop(bar);
+            if let Some(path) = &args.svg {
+                let svg = plot.context("this experiment has no plot; leave out --svg")?.to_svg()?;
+                std::fs::write(path, svg)
+                    .with_context(|| format!("cannot write {}", path.display()))?;
+            }
+            // An experiment with one result has its figures at the top level.
+            let mut document = match json!(table) {
+                Value::Array(mut rows) if rows.len() == 1 => rows.remove(0),
+                rows => json!({ "results": rows }),
+            };
+            (document["trials"], document["seed"]) = (count.into(), args.seed.into());
+            output.result(&document, format!("{table}\n{count} trials, seed {}", args.seed))
+        };
+        match &self {
+            Self::Depth(args) => run(&args.run, 10_000, 1, &|trials| verdicts::depth(trials, args)),
+            Self::Attack { strategy, args } => run(&args.world.run, 10_000, 1, &|trials| {
+                verdicts::attacks(trials, args, &[*strategy])
+            }),
+            Self::Attacks(args) => {
+                run(&args.world.run, 1000, Strategy::ALL.len() as u64, &|trials| {
+                    verdicts::attacks(trials, args, Strategy::ALL)
+                })
+            }
+            Self::Leaving(args) => {
+                run(&args.run, 1000, verdicts::LEAVERS.len() as u64, &|trials| {
+                    verdicts::leaving(trials, args)
+                })
+            }
+            Self::Reports(args) => run(args, 10_000, 12, &verdicts::reports),
+            Self::Detection(args) => {
+                run(args, 10_000, 12, &|trials| Ok(verdicts::detection(trials)))
+            }
+            Self::Accuracy(args) => run(args, 10_000, 4, &accuracy::min_hash),
+            Self::Moments(args) => run(args, 10_000, 4, &accuracy::moments),
+            Self::Adoption(args) => run(args, 10_000, 22, &accuracy::adoption),
+            Self::Coverage(args) => {
+                run(args, 1000, accuracy::COVERAGE_CASES.len() as u64, &accuracy::coverage)
+            }
+            Self::Bandwidth { pools } => {
+                let table = bandwidth::table(*pools)?;
+                output.result(&json!({ "results": table }), &table)
+            }
+        }
+    }
+}
+
+fn attacker(text: &str) -> Result<Probability, &'static str> {
+    let parsed = text.parse().ok().filter(|share: &Probability| share.get() <= 0.99);
+    parsed.ok_or("expected a share from 0 to 0.99, such as 0.3 or 30%")
+}

@@ -1,0 +1,169 @@
+//! Experiments on verdicts: release depths, attacks, and the consistency check.
+
+use anyhow::Result;
+use hashbeat_subscriber::simulate::{Attack, Scenario, Strategy, Trials};
+use hashbeat_subscriber::{
+    Basis, Bounds, Depths, Estimator, Inconsistency, Method, Policy, Probability, rosenfeld,
+};
+
+use super::{AttackerArgs, Findings, WorldArgs};
+use crate::output::plot::{Plot, Scale};
+use crate::output::table::{Cell, Table};
+
+pub(super) const LEAVERS: [f64; 9] = [0.1, 0.127, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45];
+
+fn percentiles(depths: &Depths) -> [Cell; 3] {
+    [0.5, 0.9, 0.99].map(|share| depths.quantile(share).into())
+}
+
+fn held(depths: &Depths) -> Cell {
+    Cell::chance(depths.held() as f64 / depths.total() as f64)
+}
+
+fn setting(args: &WorldArgs, policy: &Policy) -> String {
+    format!(
+        "{} method, {} basis, {} reporting",
+        policy.estimator.method, policy.basis, args.adoption
+    )
+}
+
+pub(super) fn depth(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> {
+    let policy = args.policy.resolve();
+    let depths = trials.release_depths(&args.scenario(), &policy)?;
+    let title = format!("Release depth on an honest chain ({})", setting(args, &policy));
+    let (mut table, mut plot) =
+        (Table::new(&title, &["p50", "p90", "p99", "held"]), Plot::of_depths(title));
+    table.push(percentiles(&depths).into_iter().chain([held(&depths)]));
+    plot.depth_curve(policy.basis, &depths);
+    plot.curve("six-block rule", [(6.0, 0.0), (6.0, 1.0)]);
+    Ok(Findings { table, plot: Some(plot) })
+}
+
+pub(super) fn reports(trials: Trials<'_>) -> Result<Findings> {
+    let title = "Release depth by min-hash, with ten equal pools";
+    let (mut table, mut plot) = (
+        Table::new(title, &["reports_a_block", "basis", "p50", "p90", "p99"]),
+        Plot::of_depths(title),
+    );
+    for reports in [1_u32, 5, 10] {
+        let mut scenario = Scenario::equal(10);
+        scenario.interval = 600.0 / f64::from(reports);
+        for (label, basis, bounds) in [
+            ("best", Basis::Best, Bounds::Standard),
+            ("estimate", Basis::Estimate, Bounds::Standard),
+            ("worst, Chernoff", Basis::Worst, Bounds::Standard),
+            ("worst, exact", Basis::Worst, Bounds::Exact),
+        ] {
+            let mut policy = Policy::default();
+            (policy.estimator, policy.basis) = (Estimator::new(Method::MinHash), basis);
+            policy.estimator.bounds = bounds;
+            let depths = trials.release_depths(&scenario, &policy)?;
+            table.push([reports.into(), label.into()].into_iter().chain(percentiles(&depths)));
+            if basis != Basis::Best && bounds == Bounds::Standard {
+                plot.depth_curve(format!("{reports} a block: {basis}"), &depths);
+            }
+        }
+    }
+    Ok(Findings { table, plot: Some(plot) })
+}
+
+pub(super) fn attacks(
+    trials: Trials<'_>,
+    args: &AttackerArgs,
+    strategies: &[Strategy],
+) -> Result<Findings> {
+    let policy = args.world.policy.resolve();
+    let title = format!("An attacker of {} ({})", args.attacker, setting(&args.world, &policy));
+    let columns = &[
+        "strategy",
+        "success_rate",
+        "standard_error",
+        "at_same_power",
+        "inflation",
+        "overcredited",
+        "p50",
+        "held",
+    ];
+    let (mut table, mut plot) = (Table::new(&title, columns), Plot::of_depths(title));
+    for strategy in strategies {
+        let attack = Attack { strategy: *strategy, power: args.attacker, hidden: args.hidden };
+        let outcome = trials.attack(&args.world.scenario(), &policy, attack)?;
+        table.push([
+            Cell::text(strategy),
+            outcome.success_rate.into(),
+            Cell::chance(outcome.standard_error),
+            outcome.success_rate_at_same_power.into(),
+            Cell::Change(outcome.inflation),
+            outcome.overcredit_rate.into(),
+            outcome.depths.quantile(0.5).into(),
+            held(&outcome.depths),
+        ]);
+        plot.depth_curve(strategy, &outcome.depths);
+    }
+    Ok(Findings { table, plot: Some(plot) })
+}
+
+pub(super) fn leaving(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> {
+    let policy = args.policy.resolve();
+    let title = format!("An attacker who leaves ({})", setting(args, &policy));
+    let mut table = Table::new(
+        &title,
+        &["attacker", "success_rate", "standard_error", "six_blocks", "p50", "held"],
+    );
+    let (mut ours, mut six_blocks) = (Vec::new(), Vec::new());
+    for power in LEAVERS.map(Probability::saturating) {
+        let attack = Attack { strategy: Strategy::Leave, power, hidden: Probability::default() };
+        let outcome = trials.attack(&args.scenario(), &policy, attack)?;
+        let (rate, habit) = (outcome.success_rate, rosenfeld(power, 6));
+        let error = Cell::chance(outcome.standard_error);
+        table.push([
+            power.into(),
+            rate.into(),
+            error,
+            habit.into(),
+            outcome.depths.quantile(0.5).into(),
+            held(&outcome.depths),
+        ]);
+        ours.push((power.get(), rate.get()));
+        six_blocks.push((power.get(), habit.get()));
+    }
+    let mut plot = Plot::new(
+        title,
+        ("attacker's share of the hash power", Scale::Percent),
+        ("double spends that succeed", Scale::LogPercent),
+    );
+    plot.curve("Hashbeat", ours);
+    plot.curve("six confirmations", six_blocks);
+    plot.curve("limit", LEAVERS.map(|power| (power, policy.risk_limit.get())));
+    Ok(Findings { table, plot: Some(plot) })
+}
+
+pub(super) fn detection(trials: Trials<'_>) -> Findings {
+    let title = "The network's blocks until the consistency check catches a pool";
+    let mut table = Table::new(
+        title,
+        &["finding", "pool", "part_hidden", "p50", "p90", "p99", "missed_in_1008"],
+    );
+    let mut plot = Plot::new(title, ("blocks", Scale::LogNumber), ("caught", Scale::Percent));
+    for (finding, parts) in [
+        (Inconsistency::HiddenShares, [0.25, 0.5, 0.9]),
+        (Inconsistency::HiddenBlocks, [0.25, 0.5, 1.0]),
+    ] {
+        for (power, part) in
+            [0.1, 0.3].into_iter().flat_map(|power| parts.map(|part| (power, part)))
+        {
+            let [power, part] = [power, part].map(Probability::saturating);
+            let delays = trials.detection_delays(power, finding, part);
+            table.push(
+                [Cell::text(finding), power.into(), part.into()]
+                    .into_iter()
+                    .chain(percentiles(&delays))
+                    .chain([held(&delays)]),
+            );
+            if power.get() > 0.2 {
+                plot.depth_curve(format!("{power} pool, {part} {finding}"), &delays);
+            }
+        }
+    }
+    Findings { table, plot: Some(plot) }
+}

@@ -1,0 +1,143 @@
+//! `hashbeat subscribe` and `hashbeat relay`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail, ensure};
+use hashbeat_subscriber::live::{BtcPay, Config, Subscriber, Webhook};
+use hashbeat_verifier::Network;
+use hashbeat_verifier::http::Secret;
+
+use super::{client, daemon};
+use crate::options::{self, GossipArgs, PolicyArgs, RpcArgs};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct NodeArgs {
+    /// Where to keep the store
+    #[arg(long, value_name = "DIR")]
+    data_dir: PathBuf,
+    /// bitcoin, testnet3, testnet4, signet or regtest. A private chain may add a weak factor: signet/64
+    #[arg(long, value_name = "NAME")]
+    network: Network,
+    #[command(flatten)]
+    rpc: RpcArgs,
+    /// Where to serve HTTP [default: 127.0.0.1:8339 for a subscriber, nowhere for a relay]
+    #[arg(long, value_name = "ADDR")]
+    http: Option<SocketAddr>,
+    #[command(flatten)]
+    gossip: GossipArgs,
+    /// Connect only to the peers given, and look for no others through them
+    #[arg(long)]
+    no_discovery: bool,
+    /// A feed of reports to poll, ending in /v1/reports. May be repeated
+    #[arg(long, value_name = "URL")]
+    feed: Vec<String>,
+    /// A pool list in mempool's format, with any report keys and identities. May be repeated
+    #[arg(long, value_name = "FILE")]
+    pool_list: Vec<PathBuf>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    node: NodeArgs,
+    /// A file with the token that clients must show. Needed off loopback
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// How many blocks a hash rate covers, unless a request says otherwise
+    #[arg(long, default_value_t = 120, value_name = "BLOCKS")]
+    window: usize,
+    /// How long to keep history, watches and undelivered webhooks
+    #[arg(long, default_value_t = 30, value_name = "DAYS")]
+    retention_days: u32,
+
+    /// A URL to post events to. May be repeated
+    #[arg(long, value_name = "URL", help_heading = "Webhooks")]
+    webhook: Vec<String>,
+    /// A file with the secret that signs them
+    #[arg(long, value_name = "FILE", help_heading = "Webhooks")]
+    webhook_secret_file: Option<PathBuf>,
+    /// A file with the secret of BTCPay's webhook to /v1/btcpay
+    #[arg(long, value_name = "FILE", help_heading = "BTCPay Server")]
+    btcpay_secret_file: Option<PathBuf>,
+    /// The server's URL, to settle invoices once their payments are released
+    #[arg(long, value_name = "URL", help_heading = "BTCPay Server")]
+    btcpay_url: Option<String>,
+    /// A file with an API key that may view and modify invoices
+    #[arg(long, value_name = "FILE", help_heading = "BTCPay Server")]
+    btcpay_key_file: Option<PathBuf>,
+
+    #[command(flatten, next_help_heading = "Verdict")]
+    policy: PolicyArgs,
+}
+
+impl NodeArgs {
+    fn resolve(self) -> Result<Config> {
+        let mut config = Config::new(self.network, self.data_dir);
+        config.rpc = Some(self.rpc.resolve(self.network)?);
+        (config.gossip.listen, config.gossip.peers) = (self.gossip.listen, self.gossip.peer);
+        (config.gossip.discovery, config.http) = (!self.no_discovery, self.http);
+        config.feeds = self.feed.into_iter().map(Secret::new).collect();
+        config.pools = options::read_pool_lists(&self.pool_list, self.network)?;
+        Ok(config)
+    }
+}
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    let secret = |path: &Option<PathBuf>| options::read_secret(path.as_deref());
+    let mut config = args.node.resolve()?;
+    config.http = config.http.or(Some(client::USUAL_ADDRESS.parse()?));
+    config.token = secret(&args.token_file)?;
+    (config.policy, config.window, config.retention_days) =
+        (args.policy.resolve(), args.window, args.retention_days);
+    for url in args.webhook {
+        let secret = secret(&args.webhook_secret_file)?
+            .context("webhooks are signed, so --webhook needs --webhook-secret-file")?;
+        config.webhooks.push(Webhook { url: Secret::new(url), secret });
+    }
+    config.btcpay = match (
+        secret(&args.btcpay_secret_file)?,
+        args.btcpay_url,
+        secret(&args.btcpay_key_file)?,
+    ) {
+        (None, None, None) => None,
+        (Some(webhook_secret), None, None) => Some(BtcPay { webhook_secret, settle: None }),
+        (Some(webhook_secret), Some(url), Some(key)) => {
+            Some(BtcPay { webhook_secret, settle: Some((url, key)) })
+        }
+        _ => bail!(
+            "settling invoices needs all of --btcpay-secret-file, --btcpay-url and --btcpay-key-file"
+        ),
+    };
+    serve(config)
+}
+
+pub(crate) fn run_relay(args: NodeArgs) -> Result<()> {
+    let mut config = args.resolve()?;
+    ensure!(
+        !config.gossip.listen.is_empty(),
+        "a relay must accept peers: give --listen, such as /ip4/0.0.0.0/tcp/8338"
+    );
+    (config.relay_only, config.retention_days) = (true, 1);
+    serve(config)
+}
+
+fn serve(config: Config) -> Result<()> {
+    let network = config.gossip.network;
+    let is_alone = config.gossip.peers.is_empty()
+        && config.gossip.listen.is_empty()
+        && config.feeds.is_empty();
+    daemon::run(|stop| async move {
+        let subscriber = Subscriber::start(config).await.map_err(daemon::flatten)?;
+        tracing::info!("following {network}");
+        if is_alone {
+            tracing::info!(
+                "there is no --peer, --listen or --feed, so verdicts go by blocks alone"
+            );
+        }
+        stop.await;
+        tracing::info!("stopping");
+        subscriber.stop().await;
+        Ok(())
+    })
+}

@@ -1,0 +1,108 @@
+//! Gives each option of a daemon an environment variable and a TOML key, beside its flag.
+//!
+//! Flags beat the environment, which beats the file: the file's values become the defaults.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail};
+use clap::{Arg, ArgAction, Command, value_parser};
+use hashbeat_verifier::file;
+use toml::Value;
+
+const VERSION: i64 = 1;
+
+pub(crate) fn configure(daemon: Command, arguments: &[OsString]) -> Result<Command> {
+    let config = Arg::new("config")
+        .long("config")
+        .value_name("FILE")
+        .value_parser(value_parser!(PathBuf))
+        .help("Read options from a TOML file, with the flags' names as keys");
+    let daemon = daemon.arg(config).mut_args(|option| {
+        let variable = format!(
+            "HASHBEAT_{}",
+            option.get_long().unwrap_or_default().replace('-', "_").to_uppercase()
+        );
+        option.env(variable).hide_env_values(true)
+    });
+    match path_in(arguments).or_else(|| std::env::var_os("HASHBEAT_CONFIG").map(PathBuf::from)) {
+        Some(path) => apply(daemon, &path)
+            .with_context(|| format!("cannot use the config file {}", path.display())),
+        None => Ok(daemon),
+    }
+}
+
+fn path_in(arguments: &[OsString]) -> Option<PathBuf> {
+    let joined = arguments.iter().find_map(|word| word.to_str()?.strip_prefix("--config="));
+    let separate = arguments.iter().skip_while(|word| *word != "--config").nth(1);
+    joined.map(PathBuf::from).or(separate.map(PathBuf::from))
+}
+
+fn apply(mut daemon: Command, path: &Path) -> Result<Command> {
+    let text = file::read_text(path, 1 << 20)?.replace("\r\n", "\n").replace('\r', "\n");
+    // The parser's own message quotes the line, which may hold a secret URL.
+    let mut table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        anyhow!("line {}: {}", before.matches('\n').count() + 1, error.message())
+    })?;
+    if let Some(version) =
+        table.remove("version").filter(|version| *version != Value::Integer(VERSION))
+    {
+        bail!("it has version {version}, and this release reads {VERSION}");
+    }
+    for (key, value) in table {
+        let option = find_option(&daemon, &key)?;
+        let values = texts(&value)
+            .with_context(|| format!("`{key}` must be text, a number, true or false"))?;
+        if values.len() > 1 && !matches!(option.get_action(), ArgAction::Append) {
+            bail!("`{key}` takes one value, not a list");
+        }
+        let probe = Command::new("probe")
+            .no_binary_name(true)
+            .arg(Arg::new("value").value_parser(option.get_value_parser().clone()));
+        if let Some(error) =
+            values.iter().find_map(|value| probe.clone().try_get_matches_from(["--", value]).err())
+        {
+            let cause = std::error::Error::source(&error)
+                .map_or_else(|| "see --help".into(), ToString::to_string);
+            bail!("the value of `{key}` is not valid: {cause}");
+        }
+        let id = option.get_id().clone();
+        daemon = daemon.mut_arg(id, |option| {
+            option.default_values(values).required(false).hide_default_value(true)
+        });
+    }
+    Ok(daemon)
+}
+
+fn find_option<'a>(daemon: &'a Command, key: &str) -> Result<&'a Arg> {
+    let name = key.replace('_', "-");
+    let options = || {
+        daemon.get_arguments().filter_map(|option| {
+            Some((option.get_long().filter(|long| *long != "config")?, option))
+        })
+    };
+    options().find(|(long, _)| *long == name).map(|(_, option)| option).ok_or_else(|| {
+        let nearest = options()
+            .map(|(long, _)| long)
+            .min_by_key(|long| strsim::damerau_levenshtein(long, &name));
+        match nearest.filter(|long| strsim::damerau_levenshtein(long, &name) <= 3) {
+            Some(long) => anyhow!("unknown key {key:?}; did you mean {long:?}?"),
+            None => anyhow!(
+                "unknown key {key:?}; the keys are the flags in `hashbeat {} --help`",
+                daemon.get_name()
+            ),
+        }
+    })
+}
+
+fn texts(value: &Value) -> Option<Vec<String>> {
+    match value {
+        Value::String(text) => Some(vec![text.clone()]),
+        Value::Integer(_) | Value::Float(_) | Value::Boolean(_) => Some(vec![value.to_string()]),
+        Value::Array(values) => {
+            values.iter().map(texts).collect::<Option<Vec<_>>>().map(|lists| lists.concat())
+        }
+        Value::Datetime(_) | Value::Table(_) => None,
+    }
+}

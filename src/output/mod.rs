@@ -1,0 +1,95 @@
+//! Results go to standard output, as text or as one JSON document. All else goes to standard error.
+
+pub(crate) mod plot;
+pub(crate) mod table;
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use anyhow::Result;
+use hashbeat_subscriber::{Estimate, PoolEstimate, Probability};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde::Serialize;
+
+use self::table::{Cell, Table};
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Output {
+    pub(crate) json: bool,
+}
+
+impl Output {
+    /// Prints a command's result in the form that was asked for.
+    pub(crate) fn result(self, value: &impl Serialize, text: impl Display) -> Result<()> {
+        if self.json { print(serde_json::to_string_pretty(value)?) } else { print(text) }
+    }
+
+    /// Prints a step on the way to the result.
+    pub(crate) fn step(self, text: impl Display) -> Result<()> {
+        if self.json { Ok(writeln!(io::stderr(), "{text}")?) } else { print(text) }
+    }
+}
+
+pub(crate) fn print(text: impl Display) -> Result<()> {
+    Ok(writeln!(io::stdout().lock(), "{text}")?)
+}
+
+pub(crate) fn note(text: impl Display) {
+    _ = writeln!(io::stderr(), "note: {text}");
+}
+
+/// Returns a bar that shows only on a terminal.
+pub(crate) fn progress(message: &'static str, total: Option<u64>) -> ProgressBar {
+    let template = if total.is_some() {
+        "{msg} {wide_bar} {percent}% {eta}"
+    } else {
+        "{spinner} {msg}: {human_pos}"
+    };
+    let style = ProgressStyle::with_template(template).expect("the templates are valid");
+    let bar = total.map_or_else(ProgressBar::no_length, ProgressBar::new);
+    bar.with_style(style).with_message(message).with_finish(ProgressFinish::AndClear)
+}
+
+pub(crate) fn duration(seconds: f64) -> String {
+    match seconds {
+        ..120.0 => format!("{seconds:.1} s"),
+        ..7200.0 => format!("{:.0} min", seconds / 60.0),
+        ..172_800.0 => format!("{:.1} h", seconds / 3600.0),
+        _ => format!("{:.1} days", seconds / 86_400.0),
+    }
+}
+
+/// Says what an estimate's window and bounds are.
+pub(crate) fn basis_of(estimate: &Estimate) -> String {
+    let Estimate { blocks, seconds, method, alpha, .. } = estimate;
+    let coverage = Probability::saturating(1.0 - 2.0 * alpha.get());
+    format!("{blocks} blocks, {}, {method} method, {coverage} bounds", duration(*seconds))
+}
+
+pub(crate) fn rate_with_bounds(estimate: &Estimate) -> String {
+    format!("{} ({} to {})", estimate.hash_rate, estimate.low, estimate.high)
+}
+
+pub(crate) fn pool_table(pools: &[PoolEstimate]) -> Table {
+    let title = pools
+        .first()
+        .map_or_else(String::new, |pool| format!("Pools ({})", basis_of(&pool.estimate)));
+    let mut table = Table::new(
+        title,
+        &["pool", "hash_rate", "low", "high", "blocks_found", "reports", "level", "consistency"],
+    );
+    for PoolEstimate { name, estimate, inconsistency, .. } in pools {
+        let consistency = inconsistency.map_or("ok".into(), |found| found.to_string());
+        table.push([
+            name.as_str().into(),
+            estimate.hash_rate.into(),
+            estimate.low.into(),
+            estimate.high.into(),
+            estimate.blocks_found.into(),
+            estimate.reports.into(),
+            estimate.level.map(Cell::text).into(),
+            (estimate.shares > 0).then_some(consistency).map(Cell::Text).into(),
+        ]);
+    }
+    table
+}
