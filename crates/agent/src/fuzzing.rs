@@ -20,7 +20,7 @@ pub fn stratum(bytes: &[u8]) {
                 _ = reservation.for_miner(line, |_| [1; 4]);
                 reservation.renew(BlockId::from_bytes([0; 32]), [2; 4]);
                 if let Some(restored) = reservation.for_pool(line) {
-                    assert_eq!(restored.len(), line.len(), "the tag only moves");
+                    assert_eq!(restored.last(), line.last(), "a line stays a line");
                 }
             }
             Piece::JunkStart(junk) | Piece::Junk(junk) => joined.extend(junk),
@@ -60,7 +60,7 @@ mod tests {
         "\n",
         r#"{"id":3,"method":"mining.submit","params":["w","j","0011223344556677","00000001","00000002","00002000"]}"#,
         "\n",
-        r#"{"id":3,"method":"mining.submit","params":["w","j01010101","00112233","00000001","00000002"]}"#,
+        r#"{"id":3,"method":"mining.submit","params":["w","b0000000","00112233","00000001","00000002"]}"#,
         "\n",
         r#"{"method":"mining.set_extranonce","params":["ef",4]}"#,
         "\n",

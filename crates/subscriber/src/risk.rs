@@ -12,7 +12,7 @@ use crate::{Basis, Error, Method, Policy};
 pub(crate) const HISTORY: usize = 1008;
 
 /// What came before the pre-window adds to it.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Past {
     /// The reports of the whole history, the pre-window's included.
     pub(crate) reports: Window,
@@ -42,6 +42,7 @@ pub(crate) struct Baseline {
     /// Whether `moments` has anybody to estimate.
     has_unreported: bool,
     block_work: f64,
+    share_work: f64,
 }
 
 impl Baseline {
@@ -77,6 +78,7 @@ impl Baseline {
             hiding,
             has_unreported,
             block_work: pre.heaviest_work,
+            share_work: pre.shares().unit(),
         })
     }
 
@@ -102,12 +104,15 @@ impl Baseline {
 
     /// Returns the share of the usual hash power that reports prove to have left in `post`.
     pub(crate) fn proven_loss(&self, post: &Window) -> f64 {
-        let (shares, seconds) = (post.shares(), post.seconds() - post.in_flight);
-        if self.policy.estimator.method != Method::Work || shares.headers == 0 || seconds <= 0.0 {
+        let (estimator, seconds) = (&self.policy.estimator, post.seconds() - post.in_flight);
+        if seconds <= 0.0 {
             return 0.0;
         }
-        let most = shares.high(self.policy.estimator.level(), shares.unit()) / seconds;
-        ((self.reported - most) / self.rate.value).max(0.0)
+        let most = match estimator.method {
+            Method::Work => post.shares().high(estimator.level(), self.share_work) / seconds,
+            Method::MinHash | Method::Moments => estimate::reported_rate(post, estimator).high,
+        };
+        ((self.reported - most) / self.rate.value).clamp(0.0, 1.0)
     }
 
     /// Returns the risk at `depth` once `seconds` have passed, if `missing` stays as it is.

@@ -86,6 +86,8 @@ pub(crate) struct Case {
     pub(crate) post: Window,
     /// How far a public branch without the payment is ahead of the payment's parent.
     pub(crate) rival_lead: u32,
+    /// Whether reports are left out because gossip is lost.
+    pub(crate) is_cut_off: bool,
 }
 
 impl Case {
@@ -93,7 +95,7 @@ impl Case {
         self.baseline.assess(&self.post, self.rival_lead, basis)
     }
 
-    pub(crate) fn verdict(&self) -> Result<Verdict, Error> {
+    pub(crate) fn verdict(&self, risk_limit: Probability) -> Result<Verdict, Error> {
         let Self { baseline, post, .. } = self;
         let policy = &baseline.policy;
         let on = |basis| self.assess(basis).map(|found| Probability::saturating(found.risk));
@@ -106,35 +108,39 @@ impl Case {
         let missing = self.assess(policy.basis)?.missing;
         let decisive = risk.on(policy.basis);
         // A certain loss is never released, whatever the limit.
-        let release = decisive <= policy.risk_limit && decisive.get() < 1.0;
+        let release = decisive <= risk_limit && decisive.get() < 1.0;
         let attacker = policy.attacker;
         Ok(Verdict {
             release,
-            reason: self.reason(release, decisive)?,
+            reason: self.reason(release, decisive, risk_limit)?,
             depth: post.length,
             risk,
             basis: policy.basis,
-            risk_limit: policy.risk_limit,
+            risk_limit,
             method: policy.estimator.method,
             missing: Probability::saturating(missing),
             reporting: Probability::saturating(
                 baseline.reported / baseline.rate.value.max(f64::MIN_POSITIVE),
             ),
-            expected_wait_seconds: if release { Some(0.0) } else { self.expected_wait(missing) },
+            expected_wait_seconds: if release {
+                Some(0.0)
+            } else {
+                self.expected_wait(missing, risk_limit)
+            },
             nakamoto: Probability::saturating(race::nakamoto(attacker.get(), post.length)),
             rosenfeld: rosenfeld(attacker, post.length),
             attacker,
             pre_window: self.pre_window,
             seconds: post.seconds(),
             assumptions: format!(
-                "The attacker mined on this chain before the payment, began its branch no earlier than the \
+                "The attacker mined in the open before the payment, began its branch no earlier than the \
                  payment's parent block, and has no more than {attacker} of the hash power or what is \
                  counted as missing, whichever is larger."
             ),
         })
     }
 
-    fn expected_wait(&self, missing: f64) -> Option<f64> {
+    fn expected_wait(&self, missing: f64, limit: Probability) -> Option<f64> {
         let baseline = &self.baseline;
         let depth = baseline.effective_depth(&self.post, self.rival_lead);
         // Blocks keep their usual pace, less what is proven to have left.
@@ -142,20 +148,27 @@ impl Case {
             1.0 / (baseline.blocks_per_second() * (1.0 - baseline.proven_loss(&self.post)));
         let is_enough = |more: &u32| {
             let seconds = self.post.seconds() + f64::from(*more) * per_block;
-            baseline.project(missing, seconds, depth + more) <= baseline.policy.risk_limit.get()
+            baseline.project(missing, seconds, depth + more) <= limit.get()
         };
         let wait = (1..=HORIZON_BLOCKS).find(is_enough).map(|more| f64::from(more) * per_block);
         wait.filter(|seconds| seconds.is_finite())
     }
 
-    fn reason(&self, release: bool, risk: Probability) -> Result<String, Error> {
+    fn reason(
+        &self,
+        release: bool,
+        risk: Probability,
+        limit: Probability,
+    ) -> Result<String, Error> {
         let Self { baseline, post, rival_lead, .. } = self;
-        let (depth, limit) = (post.length, baseline.policy.risk_limit);
+        let depth = post.length;
+        let aside =
+            if self.is_cut_off { " (gossip is lost, so this goes by blocks alone)" } else { "" };
         let confirmations =
             if depth == 1 { "1 confirmation".into() } else { format!("{depth} confirmations") };
         if release {
             return Ok(format!(
-                "After {confirmations} the risk is {risk}, within the limit of {limit}."
+                "After {confirmations} the risk is {risk}, within the limit of {limit}{aside}."
             ));
         }
         let lost = baseline.proven_loss(post);
@@ -174,7 +187,7 @@ impl Case {
             "an attacker could still catch up".into()
         };
         Ok(format!(
-            "After {confirmations} the risk is {risk}, above the limit of {limit}: {cause}."
+            "After {confirmations} the risk is {risk}, above the limit of {limit}: {cause}{aside}."
         ))
     }
 }

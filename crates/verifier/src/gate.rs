@@ -10,14 +10,17 @@ use crate::{
 };
 
 /// How far ahead of this node's clock an interval may end.
-const CLOCK_SLACK: Duration = Duration::from_secs(120);
+/// It is longer than the error at which a subscriber calls its own clock wrong.
+const CLOCK_SLACK: Duration = Duration::from_secs(900);
 /// Reports without a new share that each new share pays for.
 const REPORTS_PER_SHARE: u32 = 16;
 const MAX_ALLOWANCE: u32 = 1024;
 /// Reports without a new share that a listed key may send on one parent.
 const LISTED_REPORTS_PER_PARENT: u32 = 4096;
+/// Past this many reports on one parent, allowances no longer count.
+const CROWDED: usize = 20_000;
 /// Bounds memory on test networks, where shares cost nothing.
-const MAX_REPORTS_PER_PARENT: usize = 20_000;
+const MAX_REPORTS_PER_PARENT: usize = 100_000;
 /// The size of each of the two queues of reports that wait for their parent.
 const MAX_WAITING: usize = 256;
 
@@ -163,7 +166,8 @@ impl Gate {
             let used = self.listed_reports.get(&(parent, key));
             return used.is_none_or(|used| *used < LISTED_REPORTS_PER_PARENT);
         }
-        self.allowances.get(&key).is_some_and(|allowance| allowance.reports > 0)
+        self.ledger.reports_on(parent) < CROWDED
+            && self.allowances.get(&key).is_some_and(|allowance| allowance.reports > 0)
     }
 
     fn charge(&mut self, key: PoolKey, parent: BlockId, new_shares: u32) {

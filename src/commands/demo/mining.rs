@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 use super::stage::Stage;
 use super::{PAYMENT_HEIGHT, POOLS};
 
-const SPACING: f64 = 0.3;
+const SPACING: f64 = 0.15;
 /// The part of one core that mining takes, so that the pace holds while the nodes work too.
 const LOAD: f64 = 0.25;
 /// The most hashes on one job, which keeps the pools' turns short.

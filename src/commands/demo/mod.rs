@@ -24,7 +24,7 @@ use crate::output::{self, Output};
 /// Each pool's name and share of the hash power.
 const POOLS: [(&str, f64); 5] =
     [("Alder", 0.35), ("Birch", 0.25), ("Cedar", 0.18), ("Elm", 0.12), ("Fir", 0.10)];
-const PRE_WINDOW: usize = 50;
+const PRE_WINDOW: usize = 130;
 /// The payment is in the block after the pre-window.
 const PAYMENT_HEIGHT: u64 = PRE_WINDOW as u64 + 1;
 /// A payment that is not released at this depth is shown as held.

@@ -13,7 +13,7 @@ use hashbeat_verifier::{Network, SecretKey};
 use super::{POOLS, PRE_WINDOW, mining};
 use crate::commands::daemon::flatten;
 
-/// Blocks come three times a second here, so half the usual weak shares are plenty.
+/// Blocks come seven times a second here, so half the usual weak shares are plenty.
 const NETWORK: &str = "regtest/512";
 const REPORT_INTERVAL: Duration = Duration::from_millis(250);
 

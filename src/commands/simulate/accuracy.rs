@@ -58,7 +58,7 @@ fn spread(
             at(0.05).into(),
             at(0.5).into(),
             at(0.95).into(),
-            Cell::Change(mean_error(&estimates)),
+            mean_error(&estimates).into(),
         ]);
         let curve = (1..200).map(|step| f64::from(step) / 200.0).map(|share| (at(share), share));
         plot.curve(format!("{name} {}", columns[0]), curve.filter(|(ratio, _)| *ratio <= 4.0));

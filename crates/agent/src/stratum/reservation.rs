@@ -1,8 +1,8 @@
 //! Committed mode without the pool's help: keep the last 4 bytes of extranonce2 for the commitment.
 //!
 //! The miner is given a shorter extranonce2, and the 4 bytes at the front of the coinbase's
-//! second half. They are also added to the job's id, so a share can be restored from its own
-//! text however old its job is. This module does no I/O.
+//! second half. Each such job gets an id of the relay's own, which is mapped back when a share
+//! comes. This module does no I/O.
 
 use std::collections::VecDeque;
 
@@ -14,7 +14,11 @@ use super::message;
 const RESERVED: usize = 4;
 /// What the miner must keep. Fast machines run out of less.
 const MIN_LEFT: u64 = 4;
-const TAGS_KEPT: usize = 64;
+const MAX_SIZE: u64 = 64;
+/// Twenty minutes' worth at a job every 10 s. No pool accepts a job that old.
+const JOBS_KEPT: usize = 128;
+/// Some miners read a job id as a hex number of 64 bits, and write it back without leading zeros.
+const FIRST_ID: u32 = 0xb000_0000;
 
 type Tag = [u8; RESERVED];
 
@@ -33,13 +37,26 @@ enum Mode {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct UnreadableJob;
 
+/// A job as the miner was given it.
+#[derive(Debug)]
+struct Issued {
+    id: u32,
+    /// The pool's id, as JSON.
+    pool_id: Box<str>,
+    tag: Tag,
+    /// The miner's extranonce2 size at the time.
+    size: u8,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Reservation {
     mode: Mode,
+    /// The miner's extranonce2 size.
+    size: u8,
     /// The pool's latest job as it came, while it may be sent again.
     job: Option<(BlockId, Box<[u8]>)>,
-    /// The tags given out, newest first. The first `job_tags` of them went with `job`.
-    tags: VecDeque<Tag>,
+    /// Newest first. The first `job_tags` of them were made from `job`.
+    issued: VecDeque<Issued>,
     job_tags: usize,
 }
 
@@ -85,6 +102,7 @@ impl Reservation {
                 message.pointer_mut("/params/1")
             }
             None if message["result"][1].is_string() => message.pointer_mut("/result/2"),
+            _ if message.is_object() => None,
             _ => return self.pass_unread(line).map(|()| None),
         };
         let Some((size, bytes)) = size.and_then(|size| size.as_u64().map(|bytes| (size, bytes)))
@@ -97,6 +115,7 @@ impl Reservation {
             return Ok(None);
         }
         self.mode = Mode::Reserving;
+        self.size = bytes.min(MAX_SIZE) as u8 - RESERVED as u8;
         *size = (bytes - RESERVED as u64).into();
         Ok(Some(to_line(&message)))
     }
@@ -112,9 +131,7 @@ impl Reservation {
     pub(crate) fn renew(&mut self, parent: BlockId, tag: Tag) -> Option<Vec<u8>> {
         let (_, line) = self.job.as_ref().filter(|(on, _)| *on == parent && self.is_reserving())?;
         // The same job under the same tag would have the miner repeat its work.
-        if self.job_tags >= TAGS_KEPT
-            || self.tags.iter().take(self.job_tags).any(|used| *used == tag)
-        {
+        if self.job_tags >= JOBS_KEPT || self.issued.iter().take(self.job_tags).any(|job| job.tag == tag) {
             return None;
         }
         let mut message: Value = serde_json::from_slice(line).ok()?;
@@ -124,11 +141,12 @@ impl Reservation {
     }
 
     fn issue(&mut self, mut notify: Value, tag: Tag) -> Option<Vec<u8>> {
-        let digits = hex::encode(tag);
-        text_at(&mut notify, "/params/0")?.push_str(&digits);
-        text_at(&mut notify, "/params/3")?.insert_str(0, &digits);
-        self.tags.push_front(tag);
-        self.tags.truncate(TAGS_KEPT);
+        let id = self.issued.front().and_then(|last| last.id.checked_add(1)).unwrap_or(FIRST_ID);
+        let pool_id = std::mem::replace(notify.pointer_mut("/params/0")?, format!("{id:x}").into());
+        let Value::String(coinbase_end) = notify.pointer_mut("/params/3")? else { return None };
+        coinbase_end.insert_str(0, &hex::encode(tag));
+        self.issued.truncate(JOBS_KEPT - 1);
+        self.issued.push_front(Issued { id, pool_id: pool_id.to_string().into(), tag, size: self.size });
         self.job_tags += 1;
         Some(to_line(&notify))
     }
@@ -137,7 +155,7 @@ impl Reservation {
     ///
     /// Only the two fields are spliced, so that the id and the worker's name keep their bytes.
     pub(crate) fn for_pool(&self, line: &[u8]) -> Option<Vec<u8>> {
-        if self.tags.is_empty() {
+        if self.issued.is_empty() {
             return None;
         }
         #[derive(serde::Deserialize)]
@@ -150,26 +168,23 @@ impl Reservation {
         let ascii: String =
             line.iter().map(|&byte| if byte.is_ascii() { byte.into() } else { '?' }).collect();
         let parsed: Line<'_> = serde_json::from_str(&ascii).ok()?;
-        let closing_quote = |index: usize| {
+        let inside_quotes = |index: usize| {
             let text = parsed.params.get(index)?.get();
             let start = text.as_ptr().addr() - ascii.as_ptr().addr();
             (parsed.method == "mining.submit" && text.starts_with('"'))
-                .then(|| start + text.len() - 1)
+                .then(|| start + 1..start + text.len() - 1)
         };
-        let (id_end, extranonce_end) = (closing_quote(1)?, closing_quote(2)?);
-        let tag_start = id_end.checked_sub(2 * RESERVED)?;
-        let digits = &line[tag_start..id_end];
-        let tag: Tag = hex::FromHex::from_hex(digits).ok()?;
-        let parts =
-            [&line[..tag_start], &line[id_end..extranonce_end], digits, &line[extranonce_end..]];
-        (self.is_reserving() || self.tags.contains(&tag)).then(|| parts.concat())
-    }
-}
-
-fn text_at<'a>(message: &'a mut Value, pointer: &str) -> Option<&'a mut String> {
-    match message.pointer_mut(pointer)? {
-        Value::String(text) => Some(text),
-        _ => None,
+        let (id, extranonce) = (inside_quotes(1)?, inside_quotes(2)?);
+        let number = message::hex_word(&ascii[id.clone()])?;
+        let job = self.issued.iter().find(|job| job.id == number)?;
+        // ckpool pads or cuts an extranonce2 of the wrong length, which must come before the tag.
+        let mut second = line[extranonce.clone()].to_vec();
+        if second.len() != 2 * usize::from(self.size) {
+            second.resize(2 * usize::from(job.size), b'0');
+        }
+        second.extend(hex::encode(job.tag).bytes());
+        let between = &line[id.end + 1..extranonce.start];
+        Some([&line[..id.start - 1], job.pool_id.as_bytes(), between, &second, &line[extranonce.end..]].concat())
     }
 }
 
@@ -202,14 +217,14 @@ mod tests {
         assert_eq!(subscribed.unwrap()["result"][2], 4);
         assert_eq!(
             pass(&mut reservation, &notify("j", "bb", true)),
-            Some(notify("j01020304", "01020304bb", true))
+            Some(notify("b0000000", "01020304bb", true))
         );
         reservation
     }
 
     #[test]
     fn a_share_reaches_the_pool_with_its_job_id_and_whole_extranonce() {
-        let line = b"{\"params\": [\"w\xff\", \"j01020304\", \"cafebabe\", \"0\", \"0\"], \"id\": 9, \"method\": \"mining.submit\"}\r\n";
+        let line = b"{\"params\": [\"w\xff\", \"b0000000\", \"cafebabe\", \"0\", \"0\"], \"id\": 9, \"method\": \"mining.submit\"}\r\n";
         let expected = b"{\"params\": [\"w\xff\", \"j\", \"cafebabe01020304\", \"0\", \"0\"], \"id\": 9, \"method\": \"mining.submit\"}\r\n";
         assert_eq!(mining().for_pool(line).unwrap(), expected);
     }
@@ -221,7 +236,7 @@ mod tests {
         assert_eq!(reservation.renew(BlockId::from_bytes([0; 32]), [5; 4]), None);
         assert_eq!(
             reservation.renew(PARENT, [5; 4]),
-            Some(to_line(&notify("j05050505", "05050505bb", false)))
+            Some(to_line(&notify("b0000001", "05050505bb", false)))
         );
         assert_eq!(reservation.renew(PARENT, [5; 4]), None);
     }
@@ -235,6 +250,21 @@ mod tests {
             pass(&mut reservation, &json!({ "method": method, "params": params }));
             assert_eq!(reservation.renew(PARENT, [5; 4]), None);
         }
+    }
+
+    #[test]
+    fn an_extranonce_of_the_wrong_length_is_mended_before_the_tag() {
+        let submit = |id: &str, second: &str| {
+            to_line(&json!({ "method": "mining.submit", "params": ["w", id, second, "0", "0"] }))
+        };
+        for (sent, restored) in [("cafe", "cafe000001020304"), ("cafebabe00", "cafebabe01020304")] {
+            assert_eq!(mining().for_pool(&submit("b0000000", sent)), Some(submit("j", restored)));
+        }
+    }
+
+    #[test]
+    fn an_answer_that_echoes_a_miners_id_is_no_job() {
+        assert_eq!(pass(&mut mining(), &json!({ "id": "mining.notify", "result": true })), None);
     }
 
     #[test]
@@ -259,7 +289,7 @@ mod tests {
         let submit = |id| {
             to_line(&json!({ "method": "mining.submit", "params": ["w", id, "00", "0", "0"] }))
         };
-        assert!(reservation.for_pool(&submit("j01020304")).is_some());
+        assert!(reservation.for_pool(&submit("b0000000")).is_some());
         assert_eq!(reservation.for_pool(&submit("deadbeef")), None);
     }
 

@@ -1,5 +1,7 @@
 //! Gathers the windows before and after a payment's block.
 
+use std::ops::Range;
+
 use hashbeat_verifier::{BlockId, UnixTime};
 
 use super::{Evidence, seconds};
@@ -15,6 +17,7 @@ const IN_FLIGHT_SECONDS: f64 = 90.0;
 const IN_FLIGHT_BLOCKS: f64 = 0.15;
 /// How far before the payment a rival branch is looked for.
 const RIVAL_REACH: usize = 100;
+const HISTORIES_KEPT: usize = 128;
 
 impl Evidence {
     /// Returns the verdict for a payment in `block` as of the moment it was `depth` deep.
@@ -36,7 +39,7 @@ impl Evidence {
         }
         let mut case = self.open_case(parent, policy)?;
         (0..depth).for_each(|_| self.deepen(&mut case, parent));
-        case.verdict()
+        case.verdict(policy.risk_limit)
     }
 
     /// Returns the verdict for a payment in `block` at the moment `now`. Time without a block
@@ -50,29 +53,41 @@ impl Evidence {
         now: UnixTime,
         policy: &Policy,
     ) -> Result<Verdict, Error> {
-        let mut case = self.case_now(self.parent_index(block)?, now, policy)?;
-        let longest = IN_FLIGHT_SECONDS.min(IN_FLIGHT_BLOCKS / case.baseline.blocks_per_second());
-        case.post.in_flight = case.post.in_flight.min(longest);
-        case.verdict()
+        self.case_with_gossip(block, now, policy)?.verdict(policy.risk_limit)
     }
 
-    /// Like [`Evidence::verdict`], from blocks alone, for when reports have stopped arriving.
-    ///
-    /// Hash power that reports had already shown to have left is added to the assumed attacker.
-    /// Cutting a merchant off does not wipe out what it has seen.
-    pub(crate) fn verdict_without_gossip(
+    pub(crate) fn case_with_gossip(
         &self,
         block: BlockId,
         now: UnixTime,
         policy: &Policy,
-    ) -> Result<Verdict, Error> {
+    ) -> Result<Case, Error> {
+        let mut case = self.case_now(self.parent_index(block)?, now, policy)?;
+        let longest = IN_FLIGHT_SECONDS.min(IN_FLIGHT_BLOCKS / case.baseline.blocks_per_second());
+        case.post.in_flight = case.post.in_flight.min(longest);
+        Ok(case)
+    }
+
+    /// Returns the case from blocks alone, for when no report could arrive since `lost_at`.
+    ///
+    /// Hash power that had visibly left by then is added to the assumed attacker. Cutting a
+    /// merchant off does not wipe out what it has seen.
+    pub(crate) fn case_without_gossip(
+        &self,
+        block: BlockId,
+        lost_at: UnixTime,
+        now: UnixTime,
+        policy: &Policy,
+    ) -> Result<Case, Error> {
         let parent = self.parent_index(block)?;
-        let case = self.case_now(parent, now, policy)?;
+        let mut case = self.case_now(parent, now, policy)?;
+        case.post.in_flight =
+            case.post.in_flight.min(now.since(lost_at).as_secs_f64() + IN_FLIGHT_SECONDS);
         let attacker = policy.attacker.get() + case.baseline.proven_loss(&case.post);
         let policy = Policy { attacker: Probability::saturating(attacker), ..*policy };
         let pre = self.pre_window(parent, &policy)?.without_reports();
         let baseline = Baseline::new(&pre, &Past::default(), &policy)?;
-        Case { baseline, post: case.post.without_reports(), ..case }.verdict()
+        Ok(Case { baseline, post: case.post.without_reports(), is_cut_off: true, ..case })
     }
 
     /// Returns the first depth, up to `limit`, at which the block at `index` was released.
@@ -119,7 +134,13 @@ impl Evidence {
         let mut post = Window::default();
         post.add_time(seconds(self.blocks.best[parent].time));
         let baseline = Baseline::new(&pre, &past, policy)?;
-        Ok(Case { baseline, pre_window: pre.length, post, rival_lead: self.rival_lead(parent) })
+        Ok(Case {
+            baseline,
+            pre_window: pre.length,
+            post,
+            rival_lead: self.rival_lead(parent),
+            is_cut_off: false,
+        })
     }
 
     /// Returns how far past `parent` the longest branch reaches that lacks the next block.
@@ -131,15 +152,35 @@ impl Evidence {
         reach.max().map_or(0, |reach| reach.saturating_sub(parent) as u32)
     }
 
-    pub(crate) fn past(&self, parent: usize, pre: &Window) -> Past {
-        let best = &self.blocks.best;
-        let (first, pre_start) = (parent.saturating_sub(HISTORY), parent - pre.length as usize);
+    fn past(&self, parent: usize, pre: &Window) -> Past {
+        let pre_start = parent - pre.length as usize;
+        let first = parent.saturating_sub(HISTORY).min(pre_start);
+        let closed = first..self.closed_before.clamp(first, pre_start);
         let mut past = Past::default();
-        (first..parent).for_each(|round| self.add_reports(&mut past.reports, best[round].id));
-        let is_held = |round: &usize| self.holder(best[*round].id, &best[*round + 1]).is_some();
-        if let Some(earliest) = (first..pre_start).rev().take_while(is_held).last() {
-            past.seconds_without_silent =
-                best[pre_start].time.since(best[earliest].time).as_secs_f64();
+        if !closed.is_empty() {
+            let mut known = self.closed_history.lock();
+            if known.len() >= HISTORIES_KEPT {
+                known.clear();
+            }
+            past = known
+                .entry(closed.clone())
+                .or_insert_with(|| self.extended(past, closed.clone()))
+                .clone();
+        }
+        let mut past = self.extended(past, closed.end..pre_start);
+        pre.tallies.iter().for_each(|tally| past.reports.add_tally(tally));
+        past
+    }
+
+    fn extended(&self, mut past: Past, rounds: Range<usize>) -> Past {
+        for pair in self.blocks.best[rounds.start..=rounds.end].windows(2) {
+            self.add_reports(&mut past.reports, pair[0].id);
+            past.seconds_without_silent = match self.holder(pair[0].id, &pair[1]) {
+                Some(_) => (past.seconds_without_silent + seconds(pair[1].time)
+                    - seconds(pair[0].time))
+                .max(0.0),
+                None => 0.0,
+            };
         }
         past
     }

@@ -10,8 +10,11 @@ use std::time::Duration;
 
 use hashbeat_verifier::{BlockId, Link, Lowest, UnixTime, VerifiedReport};
 
+use parking_lot::Mutex;
+
 use self::page::{Claim, Page, Slot, Sums, WeakShare};
 pub use self::pools::PoolEstimate;
+use crate::risk::Past;
 use crate::window::{Found, Signer, Window};
 use crate::{Block, Blocks, Error, Estimate, Estimator, PoolList};
 
@@ -28,12 +31,29 @@ pub struct Evidence {
     pub(crate) pools: PoolList,
     /// By the parent block that was mined on.
     pub(crate) pages: HashMap<BlockId, Page>,
+    /// No report is accepted any more on the blocks before this index.
+    closed_before: usize,
+    /// What the history holds from each index up to there, so that a verdict need not sum it again.
+    closed_history: Mutex<HashMap<Range<usize>, Past>>,
 }
 
 impl Evidence {
     /// Starts from blocks alone. `pools` names keys, and says whose lowest hashes are believed.
     pub fn new(blocks: Blocks, pools: PoolList) -> Self {
-        Self { blocks, pools, pages: HashMap::new() }
+        Self {
+            blocks,
+            pools,
+            pages: HashMap::new(),
+            closed_before: 0,
+            closed_history: Mutex::default(),
+        }
+    }
+
+    /// Moves to a new chain, on whose last `open` blocks reports may still come.
+    pub(crate) fn set_blocks(&mut self, blocks: Blocks, open: usize) {
+        self.closed_before = blocks.best.len().saturating_sub(open);
+        self.closed_history.get_mut().clear();
+        self.blocks = blocks;
     }
 
     /// Returns the blocks.

@@ -44,8 +44,8 @@ impl<'a> Source<'a> {
         let (start, mut reader) = peek(input)?;
         let (encoding, mark) = text_encoding(&start);
         let (text, _) = encoding.decode_without_bom_handling(&start[mark..]);
-        // Every binary header has a zero or another control character in its first bytes.
-        let is_binary = mark == 0 && text.chars().take(80).any(|c| c < ' ' && !c.is_whitespace());
+        // Every binary header has a zero, or a version below 9, in its first bytes.
+        let is_binary = mark == 0 && text.chars().take(80).any(|c| c < '\t');
         let form = match (&start[..], text.trim_start().chars().next()) {
             ([0xf9, _, _, 0xa0 | 0xf9, ..] | [0xfa, _, _, _, 0xf9, ..], _) => Form::Rlp,
             _ if is_binary => Form::Raw,

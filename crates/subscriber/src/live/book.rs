@@ -14,6 +14,7 @@ use super::store::{Change, Store, StoreError};
 use super::tree::{Coinbase, Entry, Tree};
 use super::tx_index::TxIndex;
 use crate::evidence::page::Page;
+use crate::verdict::Case;
 use crate::{Error, Evidence, Policy, Verdict};
 
 /// The fewest headers kept: a difficulty period before the oldest block that reports may be on.
@@ -34,6 +35,10 @@ pub(super) struct Book {
     pub(super) node: NodeReport,
     /// Whether a peer or a feed could bring reports just now.
     pub(super) hears_gossip: bool,
+    /// When that was last so.
+    pub(super) last_heard: UnixTime,
+    /// Whether the reports that came while this node was down may still be on their way.
+    pub(super) is_catching_up: bool,
     /// How many reports were accepted, and refused for each reason, since the start.
     pub(super) outcomes: BTreeMap<&'static str, u64>,
     pub(super) equivocators: BTreeSet<PoolKey>,
@@ -73,6 +78,10 @@ impl Book {
             }
         }
         Ok(Self {
+            last_heard: store.last_heard()?,
+            is_catching_up: !(config.gossip.peers.is_empty()
+                && config.feeds.is_empty()
+                && evidence.pages.is_empty()),
             equivocators: store.equivocations()?.into_iter().map(|(key, _)| key).collect(),
             store,
             tree,
@@ -146,8 +155,8 @@ impl Book {
         }
         self.tree.set_tips(tip, side_tips, self.kept_blocks);
         self.transactions.retain(self.tree.best());
-        self.evidence.blocks = self.tree.to_blocks();
-        self.unsaved.push(Change::Tip(tip));
+        self.evidence.set_blocks(self.tree.to_blocks(), Route::CatchUp.max_age() as usize + 1);
+        self.unsaved.extend([Change::Tip(tip), Change::LastHeard(self.last_heard)]);
         self.close_old_pages(now);
         for admitted in self.gate.advance(&self.tree, now) {
             self.keep(&admitted);
@@ -209,30 +218,41 @@ impl Book {
         result
     }
 
+    /// Like [`Book::commit`], but `changes` wait with the rest if it fails.
+    pub(super) fn commit_eventually(&mut self, changes: Vec<Change>, now: UnixTime) {
+        self.unsaved.extend(changes);
+        _ = self.commit(&[], now);
+    }
+
     /// Tells why no verdict can be given, if that is so.
     pub(super) fn health(&self, now: UnixTime) -> Result<(), Problem> {
         self.node.check(Instant::now())?;
         let tip = self.tree.tip().ok_or(Problem::Starting)?;
         let timestamps =
             self.tree.ancestry(tip.header.id()).take(3).map(|entry| entry.header.time());
-        health::check_time(timestamps.collect(), tip.arrival, now)
+        health::check_time(timestamps.collect(), tip.arrival, now)?;
+        if self.is_catching_up { Err(Problem::CatchingUp) } else { Ok(()) }
     }
 
-    /// Returns the verdict on a block now, from blocks alone if gossip is lost.
+    /// Returns the case of a block now, from blocks alone if gossip is lost.
+    pub(super) fn case(
+        &self,
+        block: BlockId,
+        now: UnixTime,
+        policy: &Policy,
+    ) -> Result<Case, Error> {
+        if self.hears_gossip || self.evidence.pages.is_empty() {
+            return self.evidence.case_with_gossip(block, now, policy);
+        }
+        self.evidence.case_without_gossip(block, self.last_heard, now, policy)
+    }
+
     pub(super) fn verdict(
         &self,
         block: BlockId,
         now: UnixTime,
         policy: &Policy,
     ) -> Result<Verdict, Error> {
-        if self.hears_gossip || self.evidence.pages.is_empty() {
-            return self.evidence.verdict(block, now, policy);
-        }
-        let mut verdict = self.evidence.verdict_without_gossip(block, now, policy)?;
-        verdict.reason = format!(
-            "{} (gossip is lost, so this goes by blocks alone).",
-            verdict.reason.trim_end_matches('.')
-        );
-        Ok(verdict)
+        self.case(block, now, policy)?.verdict(policy.risk_limit)
     }
 }

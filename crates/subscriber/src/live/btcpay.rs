@@ -9,7 +9,6 @@ use serde_json::Value;
 
 use super::payments::Order;
 use super::shared::Shared;
-use super::watch::State;
 use super::webhooks::{self, Attempt};
 
 /// What BTCPay has called on-chain bitcoin in its several versions.
@@ -89,19 +88,27 @@ pub(super) fn settle(
         let paid = on_chain
             .filter(|method| method.due.parse().is_ok_and(|due: f64| due <= 0.0))
             .ok_or(Attempt::Done)?;
-        let states: Vec<Option<State>> = {
+        let releases: Option<Vec<bool>> = {
             let state = shared.lock();
-            let valid = paid.payments.iter().filter(|payment| payment["status"] != "Invalid");
-            valid
-                .map(|payment| {
-                    Some(state.payments.get(&state.book, txid_in(payment)?, UnixTime::now())?.state)
-                })
+            let is_released = |payment: &Value| match txid_in(payment) {
+                Some(txid) => state.payments.is_released(&state.book, txid, UnixTime::now()),
+                None => Some(false),
+            };
+            paid.payments
+                .iter()
+                .filter(|payment| payment["status"] != "Invalid")
+                .map(is_released)
                 .collect()
         };
-        if states.contains(&Some(State::Unknown)) {
-            return Err(Attempt::Failed("the verdict is unknown just now".into()));
+        let releases = releases.ok_or(Attempt::Failed("the verdict is unknown just now".into()))?;
+        if releases.is_empty() || releases.contains(&false) {
+            return Ok(());
         }
-        if !states.is_empty() && states.iter().all(|state| *state == Some(State::Release)) {
+        // An invoice that has expired, or that the merchant has marked, is left as it is.
+        let found = answer(client.get(&url).header("authorization", &token).call())?;
+        if serde_json::from_slice::<Value>(&found)
+            .is_ok_and(|found| found["status"] == "Processing")
+        {
             let request = client.post(format!("{url}/status")).header("authorization", &token);
             answer(request.content_type("application/json").send(r#"{"status":"Settled"}"#))?;
         }

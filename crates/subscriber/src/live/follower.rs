@@ -205,7 +205,8 @@ impl<'a> Follower<'a> {
         let unconfirmed: Vec<(Txid, Vec<OutPoint>)> = {
             let state = self.shared.lock();
             let watches = state.payments.watches.values().filter(|watch| watch.block.is_none());
-            watches.map(|watch| (watch.txid, watch.inputs.clone())).collect()
+            let height = state.book.tree.tip().map_or(0, |tip| tip.height);
+            watches.map(|watch| (watch.txid, watch.inputs_to_check(height))).collect()
         };
         let started = Instant::now();
         let turns = unconfirmed
@@ -271,6 +272,7 @@ pub(super) fn look_up(
                     .take(INPUTS_KEPT)
                     .map(|input| input.previous_output)
                     .collect(),
+                tip.height,
             ))
         }
         _ if book.transactions.find(txid).is_some()

@@ -17,6 +17,8 @@ const CLOCK_ERROR: Duration = Duration::from_secs(600);
 pub(super) enum Problem {
     #[error("the chain has not been read from the Bitcoin node yet")]
     Starting,
+    #[error("the reports that were missed are still being fetched")]
+    CatchingUp,
     #[error(transparent)]
     Rpc(#[from] RpcError),
     #[error("the Bitcoin node has stopped answering")]

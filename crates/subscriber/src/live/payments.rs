@@ -9,7 +9,8 @@ use super::book::Book;
 use super::events::{Event, Outlets};
 use super::store::{Change, StoreError};
 use super::watch::{Payment, Placement, Sighting, State, Watch};
-use crate::{Error, Policy, Probability, Verdict};
+use crate::verdict::Case;
+use crate::{Error, Policy, Probability};
 
 const MAX_WATCHES: usize = 50_000;
 const MAX_INVOICES: usize = 64;
@@ -37,8 +38,8 @@ pub(super) struct Order {
     pub(super) invoice: Option<String>,
 }
 
-/// Verdicts already drawn in one pass, by block and risk limit.
-type Drawn = HashMap<(BlockId, u64), Result<Verdict, Error>>;
+/// The cases already gathered in one pass. Watches in one block differ only in their limit.
+type Drawn = HashMap<BlockId, Result<Case, Error>>;
 
 #[derive(Debug)]
 pub(super) struct Payments {
@@ -113,6 +114,29 @@ impl Payments {
         }
     }
 
+    /// After an absence so long that the new headers do not reach back to the old tip at
+    /// `height`, nothing shows that the blocks near that tip are still in the chain.
+    pub(super) fn forget_shallow_blocks(&mut self, book: &mut Book, height: u64, now: UnixTime) {
+        let is_shallow = |watch: &&mut Watch| {
+            watch.block.is_some_and(|block| block.height + SETTLED_DEPTH > height)
+        };
+        let forget = |watch: &mut Watch| {
+            watch.block = None;
+            Change::Watch(Box::new(watch.clone()))
+        };
+        let changes: Vec<Change> =
+            self.watches.values_mut().filter(is_shallow).map(forget).collect();
+        book.commit_eventually(changes, now);
+    }
+
+    /// Tells whether a release is announced and still holds, or `None` if that must be asked again.
+    pub(super) fn is_released(&self, book: &Book, txid: Txid, now: UnixTime) -> Option<bool> {
+        let Some(watch) = self.watches.get(&txid) else { return Some(false) };
+        let state = self.answer(book, watch, now).state;
+        let holds = state == State::Release;
+        (state != State::Unknown && holds == (watch.state == State::Release)).then_some(holds)
+    }
+
     /// Brings every watch up to date, and drops those past the retention.
     pub(super) fn review_all(&mut self, book: &mut Book, now: UnixTime) {
         if book.health(now).is_err() {
@@ -179,11 +203,10 @@ impl Payments {
             let oldest = book.tree.best().get(self.policy.pre_window + 1).filter(|_| first > 0);
             let is_ancient = block.height <= first + self.policy.pre_window as u64;
             let id = oldest.copied().filter(|_| is_ancient).unwrap_or(block.id);
-            let policy = Policy { risk_limit: watch.risk_limit, ..self.policy };
-            let verdict = drawn
-                .entry((id, policy.risk_limit.get().to_bits()))
-                .or_insert_with(|| book.verdict(id, now, &policy));
-            (depth(book, block), verdict.clone())
+            let case = drawn.entry(id).or_insert_with(|| book.case(id, now, &self.policy));
+            let verdict =
+                case.as_ref().map_err(Error::clone).and_then(|case| case.verdict(watch.risk_limit));
+            (depth(book, block), verdict)
         }))
     }
 }

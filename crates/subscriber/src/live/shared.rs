@@ -20,6 +20,9 @@ use super::watch::{Payment, Sighting, Watch};
 use crate::Probability;
 
 const REVIEW_EVERY: Duration = Duration::from_secs(1);
+/// How long verdicts wait after a start: for a first peer, and then for its history.
+const PEER_PATIENCE: Duration = Duration::from_secs(10);
+const CATCH_UP_PATIENCE: Duration = Duration::from_secs(120);
 /// How long after its last answer a feed still counts as reachable.
 const FEED_MEMORY: Duration = Duration::from_secs(30);
 /// An alert is announced once it has lasted this long, so that a block being validated raises none.
@@ -41,6 +44,8 @@ pub(super) struct State {
     pub(super) feed_answered: Option<Instant>,
     pub(super) is_review_due: bool,
     reviewed: Instant,
+    /// Since when the chain has been current, which catching up needs.
+    current_since: Instant,
 }
 
 impl State {
@@ -52,7 +57,11 @@ impl State {
         now: UnixTime,
     ) {
         let is_new = self.book.tree.best().last() != Some(&tip);
+        let old_height = self.book.tree.tip().map(|tip| tip.height);
         self.book.advance(entries, tip, side_tips, now);
+        if let Some(height) = old_height.filter(|height| *height < self.book.tree.first_height()) {
+            self.payments.forget_shallow_blocks(&mut self.book, height, now);
+        }
         self.is_review_due = true;
         if let Some(entry) = self.book.tree.tip().filter(|_| is_new) {
             self.payments
@@ -66,11 +75,29 @@ impl State {
         self.book.hears_gossip =
             gossip.peers > 0 || self.feed_answered.is_some_and(|at| at.elapsed() < FEED_MEMORY);
         self.gossip = gossip;
+        self.follow_catch_up();
+        if self.book.hears_gossip && !self.book.is_catching_up {
+            self.book.last_heard = now;
+        }
         _ = self.book.commit(&[], now);
         if std::mem::take(&mut self.is_review_due) || self.reviewed.elapsed() >= REVIEW_EVERY {
             self.reviewed = Instant::now();
             self.payments.review_all(&mut self.book, now);
             self.review_alerts(now);
+        }
+    }
+
+    /// Ends the wait for missed reports once a peer or feed has given them, or none will.
+    fn follow_catch_up(&mut self) {
+        if self.book.node.result.is_err() {
+            self.current_since = Instant::now();
+        }
+        let patience = if self.gossip.peers > 0 { CATCH_UP_PATIENCE } else { PEER_PATIENCE };
+        if self.gossip.caught_up > 0
+            || self.feed_answered.is_some()
+            || self.current_since.elapsed() > patience
+        {
+            self.book.is_catching_up = false;
         }
     }
 
@@ -124,6 +151,7 @@ impl Shared {
             feed_answered: None,
             is_review_due: true,
             reviewed: Instant::now(),
+            current_since: Instant::now(),
         };
         Self {
             network: config.gossip.network,

@@ -46,6 +46,7 @@ fn failed(error: rusqlite::Error) -> StoreError {
 pub(super) enum Change {
     Header(Box<Entry>),
     Tip(BlockId),
+    LastHeard(UnixTime),
     Report { id: MessageId, height: u64, bytes: Vec<u8> },
     Sums { parent: BlockId, height: u64, sums: Sums },
     Equivocation { key: PoolKey, first: Vec<u8>, second: Vec<u8> },
@@ -97,6 +98,12 @@ impl Store {
 
     pub(super) fn tip(&self) -> Result<Option<BlockId>, StoreError> {
         Ok(self.meta("tip")?.and_then(|text| text.parse().ok()))
+    }
+
+    pub(super) fn last_heard(&self) -> Result<UnixTime, StoreError> {
+        Ok(UnixTime::from_millis(
+            self.meta("last_heard_ms")?.and_then(|text| text.parse().ok()).unwrap_or(0),
+        ))
     }
 
     pub(super) fn headers(&self) -> Result<Vec<Entry>, StoreError> {
@@ -221,6 +228,10 @@ fn write(transaction: &Transaction<'_>, change: &Change, now: i64) -> rusqlite::
         Change::Tip(id) => {
             run("INSERT OR REPLACE INTO meta VALUES ('tip', ?)", params![id.to_string()])
         }
+        Change::LastHeard(time) => run(
+            "INSERT OR REPLACE INTO meta VALUES ('last_heard_ms', ?)",
+            params![millis(*time).to_string()],
+        ),
         Change::Report { id, height, bytes } => run(
             "INSERT OR IGNORE INTO reports VALUES (NULL, ?, ?, ?)",
             params![id.as_bytes(), *height as i64, bytes],

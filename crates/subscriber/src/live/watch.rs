@@ -7,6 +7,7 @@ use bitcoin::{OutPoint, Txid};
 use hashbeat_verifier::{BlockId, UnknownNameError};
 use serde::{Deserialize, Serialize};
 
+use super::tx_index::SEARCH_DEPTH;
 use crate::policy::choices;
 use crate::{Error, Probability, Verdict};
 
@@ -67,8 +68,8 @@ pub(super) struct Placement {
 #[derive(Debug, Clone, PartialEq)]
 pub(super) enum Sighting {
     Block(Placement),
-    /// With some of the outputs that it spends.
-    Mempool(Vec<OutPoint>),
+    /// With some of the outputs that it spends, and the tip's height.
+    Mempool(Vec<OutPoint>, u64),
     Missing,
     Conflicted,
 }
@@ -91,7 +92,9 @@ pub(super) struct Watch {
     /// The state that was last announced.
     pub(super) state: State,
     pub(super) block: Option<Placement>,
-    pub(super) inputs: Vec<OutPoint>,
+    inputs: Vec<OutPoint>,
+    /// The height at which it was last seen, in the mempool or in a block that was then lost.
+    seen_at: u64,
     in_mempool: bool,
     withdrawal: Option<Withdrawal>,
     /// The depth at which a release was taken back. It is not given again until the next block,
@@ -110,6 +113,7 @@ impl Watch {
             state: State::Unseen,
             block: None,
             inputs: Vec::new(),
+            seen_at: 0,
             in_mempool: false,
             withdrawal: None,
             retracted_at: None,
@@ -121,11 +125,11 @@ impl Watch {
         if self.block.is_some() {
             return;
         }
-        self.in_mempool = matches!(sighting, Sighting::Mempool(_));
+        self.in_mempool = matches!(sighting, Sighting::Mempool(..));
         match sighting {
             Sighting::Block(block) => (self.block, self.withdrawal) = (Some(block), None),
-            Sighting::Mempool(inputs) => {
-                self.inputs = inputs;
+            Sighting::Mempool(inputs, height) => {
+                (self.inputs, self.seen_at) = (inputs, height);
                 self.withdrawal = self.withdrawal.filter(|cause| *cause != Withdrawal::Conflict);
             }
             Sighting::Conflicted => self.withdrawal = Some(Withdrawal::Conflict),
@@ -135,8 +139,15 @@ impl Watch {
 
     /// Notes that its block has left the best chain.
     pub(super) fn lose_block(&mut self) {
+        self.seen_at = self.block.map_or(self.seen_at, |block| block.height);
         (self.block, self.retracted_at) = (None, None);
         self.withdrawal = Some(Withdrawal::Reorganisation);
+    }
+
+    /// Returns the outputs whose spending would show a conflict. After a long absence there are
+    /// none: the payment itself may have spent them, in a block too old to have been searched.
+    pub(super) fn inputs_to_check(&self, height: u64) -> Vec<OutPoint> {
+        if height < self.seen_at + SEARCH_DEPTH as u64 { self.inputs.clone() } else { Vec::new() }
     }
 
     /// Notes that `payment` is being announced.

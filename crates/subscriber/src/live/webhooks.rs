@@ -11,7 +11,6 @@ use sha2::Sha256;
 use super::Webhook;
 use super::shared::Shared;
 use super::store::Change;
-use super::watch::State;
 
 const IDLE: Duration = Duration::from_millis(100);
 const FIRST_RETRY: Duration = Duration::from_millis(500);
@@ -66,12 +65,12 @@ pub(super) fn post(
     if let (Some("watch.release"), Some(Ok(txid))) =
         (event["type"].as_str(), event["payment"]["txid"].as_str().map(str::parse))
     {
-        let state = shared.lock();
-        let current = state.payments.get(&state.book, txid, UnixTime::now());
-        match current.as_ref().map(|payment| payment.state) {
-            Some(State::Release) => {}
-            Some(State::Unknown) => return Attempt::NotYet,
-            _ => {
+        let (state, now) = (shared.lock(), UnixTime::now());
+        match state.payments.is_released(&state.book, txid, now) {
+            Some(true) => {}
+            None => return Attempt::NotYet,
+            Some(false) => {
+                let current = state.payments.get(&state.book, txid, now);
                 event["type"] = "watch.superseded".into();
                 event["payment"] =
                     current.map_or(json!({ "txid": txid }), |payment| json!(payment));

@@ -118,6 +118,8 @@ impl Trials<'_> {
 
     /// Returns estimates of [`HASH_RATE`] from windows of `blocks` blocks.
     ///
+    /// A window so short that `moments` has no root is drawn again.
+    ///
     /// # Errors
     /// If the window gives no estimate.
     pub fn estimates_over_blocks(
@@ -128,9 +130,15 @@ impl Trials<'_> {
     ) -> Result<Vec<Estimate>, Error> {
         let world = World::new(scenario, estimator.method, &[]);
         self.run(|random| {
-            let mut window = world::empty_window();
-            (0..blocks).for_each(|_| _ = world.mine_block(random, &mut window, Conduct::HONEST));
-            Estimate::of(&window, estimator, &window.hiding_shares())
+            loop {
+                let mut window = world::empty_window();
+                (0..blocks)
+                    .for_each(|_| _ = world.mine_block(random, &mut window, Conduct::HONEST));
+                match Estimate::of(&window, estimator, &window.hiding_shares()) {
+                    Err(Error::TooFast) => {}
+                    other => return other,
+                }
+            }
         })
     }
 

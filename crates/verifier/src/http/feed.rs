@@ -22,7 +22,7 @@ const MAX_PAGES: usize = 1024;
 const NAMESPACE: &str = "urn:hashbeat:1";
 
 #[derive(Debug, Serialize, Deserialize)]
-struct Page {
+pub(super) struct Page {
     network: Network,
     /// Changes when the server restarts, which voids older cursors.
     epoch: u64,
@@ -185,8 +185,12 @@ impl Feed {
         }
         let body = response.body_mut().with_config().limit(MAX_RESPONSE_BYTES).read_to_string();
         let body = body.map_err(failed)?;
-        serde_json::from_str(&body).ok().or_else(|| parse_atom(&body)).ok_or(FeedError::Format)
+        parse(&body).ok_or(FeedError::Format)
     }
+}
+
+pub(super) fn parse(body: &str) -> Option<Page> {
+    serde_json::from_str(body).ok().or_else(|| parse_atom(body))
 }
 
 fn parse_atom(document: &str) -> Option<Page> {
@@ -209,4 +213,28 @@ fn parse_atom(document: &str) -> Option<Page> {
         cursor: named("cursor").next()?.parse().ok()?,
         reports: named("content").map(str::to_owned).collect(),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    const ATOM: &str = "<feed><hb:network>bitcoin/8</hb:network><hb:epoch>1</hb:epoch><hb:cursor>2</hb:cursor>\
+        <entry><content type=\"text\">00</content></entry></feed>";
+
+    #[test]
+    fn deep_nesting_is_no_page() {
+        assert_eq!(super::parse(ATOM).unwrap().reports, ["00"]);
+        assert!(["<a>", "["].iter().all(|opening| super::parse(&opening.repeat(200_000)).is_none()));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn no_damage_panics_the_parser_or_adds_reports(at in 0..ATOM.len(), junk in "[<>&!?/\\[\"é -]{0,6}") {
+            let page = super::parse(&format!("{}{junk}{}", &ATOM[..at], &ATOM[at + 1..]));
+            prop_assert!(page.is_none_or(|page| page.reports.len() <= 1));
+        }
+    }
 }

@@ -31,6 +31,14 @@ pub fn origin_of(url: &str) -> String {
     format!("{}://{}{port}", uri.scheme_str().unwrap_or("?"), uri.host().unwrap_or("?"))
 }
 
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing {
+    pub fn feed_page(bytes: &[u8]) {
+        super::feed::parse(&String::from_utf8_lossy(bytes));
+    }
+}
+
 /// Returns why a request failed, without its URL.
 pub fn cause_of(error: ureq::Error) -> String {
     match error {

@@ -28,6 +28,8 @@ use crate::{Blame, MessageId, Network, Route, SecretKey, VerifyError};
 
 /// How many peers a node dials of its own accord.
 const WANTED_OUTBOUND: usize = 12;
+/// How long a report that one peer was asked for is not asked of another.
+const CLAIM: Duration = Duration::from_secs(2);
 /// What an invalid report costs its sender, where one that is merely refused costs 1.
 const INVALID_COST: f64 = 100.0;
 
@@ -38,7 +40,8 @@ struct Contact {
     connected: Instant,
     reader: Reader,
     request: Option<OutboundRequestId>,
-    /// Set by a failed request, until the next round of catch-up.
+    asked_at: Instant,
+    /// Set by a failed or fruitless request, until the next round of catch-up.
     is_paused: bool,
     /// For gossip that is refused. Past it, the peer is banned.
     gossip_waste: Budget,
@@ -229,6 +232,7 @@ impl Driver {
             connected: now,
             reader: Reader::default(),
             request: None,
+            asked_at: now,
             is_paused: false,
             gossip_waste: Budget::new(1000.0, 2.0, now),
             fetch_waste: Budget::new(4000.0, 20.0, now),
@@ -280,6 +284,8 @@ impl Driver {
                         let is_open = contact.request == Some(request_id);
                         let Some(intake) = self.intake.as_ref().filter(|_| is_open) else { return };
                         let reports = contact.reader.receive(response);
+                        contact.is_paused =
+                            !reports.is_empty() && reports.iter().all(Vec::is_empty);
                         let waste = reports.iter().map(|report| match report.as_slice() {
                             [] => 1.0,
                             bytes => intake
@@ -291,7 +297,11 @@ impl Driver {
                     }
                 }
             }
-            request_response::Event::OutboundFailure { peer, request_id, .. } => {
+            request_response::Event::OutboundFailure { peer, request_id, error, .. } => {
+                // Nothing else notices a connection that has gone dead.
+                if matches!(error, request_response::OutboundFailure::Timeout) {
+                    _ = self.swarm.disconnect_peer_id(peer);
+                }
                 if let Some(contact) = self.contacts.get_mut(&peer)
                     && contact.request == Some(request_id)
                 {
@@ -311,14 +321,20 @@ impl Driver {
             return;
         };
         let now = Instant::now();
-        let mut asked: HashSet<MessageId> =
-            self.contacts.values().flat_map(|contact| contact.reader.asked()).copied().collect();
+        let mut asked: HashSet<MessageId> = self
+            .contacts
+            .values()
+            .filter(|contact| now - contact.asked_at < CLAIM)
+            .flat_map(|contact| contact.reader.asked())
+            .copied()
+            .collect();
         for (peer, contact) in &mut self.contacts {
             if !contact.is_paused
                 && contact.fetch_waste.spend(0.0, now)
                 && let Some(request) = contact.reader.next_request(intake, &asked)
             {
                 asked.extend(contact.reader.asked());
+                contact.asked_at = now;
                 contact.request =
                     Some(self.swarm.behaviour_mut().catch_up.send_request(peer, request));
             }

@@ -1,4 +1,4 @@
--- `network`, and `tip` as a block hash.
+-- `network`; `tip`, a block hash; and `last_heard_ms`, when a peer or feed was last reachable.
 CREATE TABLE meta (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT;
 
 CREATE TABLE headers (

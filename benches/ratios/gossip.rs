@@ -1,0 +1,275 @@
+//! Verifying, storing and carrying reports.
+
+use std::hint::black_box;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use ed25519_dalek::{Signature, VerifyingKey};
+use futures::StreamExt;
+use hashbeat_subscriber::live::Subscriber;
+use hashbeat_verifier::*;
+use libp2p::swarm::SwarmEvent;
+use libp2p::{Multiaddr, gossipsub, noise, tcp, yamux};
+
+use crate::support::chain::{
+    BITS, Pool, Sender, abuse, address_of, blocks, hashes, network, node_config, start_node, totals,
+};
+use crate::support::process::resident;
+use crate::support::{block_on, wait};
+use crate::{bare_share_hashes, sha256d, shortest, target};
+
+/// With 20 pools at Bitcoin's pace, a report has about this many weak shares.
+const SHARES: usize = 5;
+
+/// Returns the pool's next report, with a 300-byte coinbase and 12 Merkle levels.
+fn committed(pool: &mut Pool, parent: &Header) -> Vec<u8> {
+    let mut report = pool.report_of(parent.id(), pool.shares(parent, SHARES), parent.time(), 0);
+    let mut coinbase = [
+        &[2, 0, 0, 0, 1][..],
+        &[0; 32],
+        &[0xff; 4],
+        &Commitment::new(report.parent, report.stream, report.link).to_full_bytes(),
+    ]
+    .concat();
+    coinbase.resize(300, 0);
+    let proof = CoinbaseProof { coinbase, branch: vec![[7; 32]; 12] };
+    let header =
+        hashes(parent.id(), merkle_root(&proof.coinbase, &proof.branch), parent.time(), BITS)
+            .find(|header| network().is_weak(header));
+    report.lowest = Lowest::Share(header.unwrap(), Some(proof));
+    pool.last.insert(report).sign(&pool.key)
+}
+
+fn check_signature(key: &[u8; 32], report: &[u8]) {
+    let signed = [b"hashbeat/1/report\0", &report[..report.len() - 66]].concat();
+    VerifyingKey::from_bytes(key)
+        .unwrap()
+        .verify_strict(&signed, &Signature::from_bytes(report.last_chunk().unwrap()))
+        .unwrap();
+}
+
+pub(crate) fn verify() -> Vec<bool> {
+    let (chain, mut pool) = (blocks(2, UnixTime::now()), Pool::new(1));
+    let raw: Vec<u8> = chain.iter().flat_map(|header| header.as_bytes().to_vec()).collect();
+    let view =
+        hashbeat_subscriber::headers::read(&raw[..], Chain::Bitcoin, &|_| {}).unwrap().blocks;
+    let (reports, key) = (
+        (0..200).map(|_| committed(&mut pool, &chain[1])).collect::<Vec<_>>(),
+        pool.key.pool_key(),
+    );
+    let mut ours = || {
+        let mut gate = Gate::new(network(), []);
+        reports.iter().for_each(|bytes| {
+            _ = black_box(gate.admit(bytes, Route::Gossip, &view, UnixTime::now()).unwrap())
+        });
+    };
+    let mut bare = || {
+        for bytes in &reports {
+            check_signature(key.as_bytes(), bytes);
+            bare_share_hashes(&[1; 300]);
+            (1..SHARES).for_each(|_| _ = black_box(sha256d(&[1; 80])));
+        }
+    };
+    let [ours, bare] = shortest(60, [&mut ours, &mut bare]);
+    vec![target(
+        "verifying a report over its signature and hashes",
+        ours / bare,
+        ..=1.25,
+        format!("{:.1} µs against {:.1}", 5000.0 * ours, 5000.0 * bare),
+    )]
+}
+
+/// Starts a gossipsub node that checks one signature a message and counts them.
+fn bare_node(key: PoolKey, count: Arc<AtomicU64>) -> Multiaddr {
+    block_on(async {
+        let config = gossipsub::ConfigBuilder::default()
+            .validate_messages()
+            .validation_mode(gossipsub::ValidationMode::Anonymous)
+            .max_transmit_size(200_000)
+            .message_id_fn(|message| message.data[message.data.len() - 20..].to_vec().into())
+            .build();
+        let gossip: gossipsub::Behaviour =
+            gossipsub::Behaviour::new(gossipsub::MessageAuthenticity::Anonymous, config.unwrap())
+                .unwrap();
+        let builder = libp2p::SwarmBuilder::with_new_identity().with_tokio().with_tcp(
+            tcp::Config::default(),
+            noise::Config::new,
+            yamux::Config::default,
+        );
+        let builder = builder.unwrap().with_behaviour(|_| gossip).unwrap();
+        let mut swarm = builder
+            .with_swarm_config(|config| {
+                config.with_idle_connection_timeout(Duration::from_secs(60))
+            })
+            .build();
+        swarm.behaviour_mut().subscribe(&gossipsub::IdentTopic::new(network().topic())).unwrap();
+        swarm.listen_on("/ip4/127.0.0.1/tcp/0".parse().unwrap()).unwrap();
+        let SwarmEvent::NewListenAddr { address, .. } = swarm.select_next_some().await else {
+            panic!("it does not listen")
+        };
+        tokio::spawn(async move {
+            loop {
+                if let SwarmEvent::Behaviour(gossipsub::Event::Message {
+                    propagation_source,
+                    message_id,
+                    message,
+                }) = swarm.select_next_some().await
+                {
+                    check_signature(key.as_bytes(), &message.data);
+                    swarm.behaviour_mut().report_message_validation_result(
+                        &message_id,
+                        &propagation_source,
+                        gossipsub::MessageAcceptance::Accept,
+                    );
+                    count.fetch_add(1, Relaxed);
+                }
+            }
+        });
+        address
+    })
+}
+
+/// Sends as fast as the receiver takes them, with at most 512 on the way, and returns the rate.
+fn pour(reports: &[Vec<u8>], to: Multiaddr, has_arrived: impl Fn(usize) -> bool) -> f64 {
+    let (sender, started) = (Sender::to(network(), to), Instant::now());
+    let await_arrival = |index: usize| {
+        while !has_arrived(index) {
+            assert!(started.elapsed().as_secs() < 60, "a report was lost");
+            std::thread::sleep(Duration::from_micros(500));
+        }
+    };
+    for (number, batch) in reports.chunks(256).enumerate() {
+        (256 * number).checked_sub(257).into_iter().for_each(await_arrival);
+        block_on(futures::future::join_all(
+            batch.iter().map(|bytes| sender.0.publish(bytes.clone())),
+        ));
+    }
+    await_arrival(reports.len() - 1);
+    reports.len() as f64 / started.elapsed().as_secs_f64()
+}
+
+fn node(chain: &[Header], peers: &[Multiaddr]) -> (Subscriber, tempfile::TempDir) {
+    let folder = tempfile::tempdir().unwrap();
+    let mut config = node_config(folder.path(), peers);
+    config.gossip.catch_up_every = Duration::from_secs(20);
+    (start_node(config, chain), folder)
+}
+
+pub(crate) fn throughput() -> Vec<bool> {
+    let (chain, mut pool) = (blocks(8, UnixTime::now()), Pool::new(1));
+    let reports: Vec<Vec<u8>> =
+        (0..12_000).map(|index| pool.report(&chain[1 + index / 2000], SHARES)).collect();
+    let ids: Vec<MessageId> =
+        reports.iter().map(|bytes| MessageId::new(&network().topic(), bytes)).collect();
+    let (mut ours, mut bare) = (0_f64, 0_f64);
+    for _ in 0..3 {
+        let count = Arc::<AtomicU64>::default();
+        bare =
+            bare.max(pour(&reports, bare_node(pool.key.pool_key(), Arc::clone(&count)), |index| {
+                count.load(Relaxed) > index as u64
+            }));
+        let (subscriber, _folder) = node(&chain, &[]);
+        ours = ours.max(pour(&reports, address_of(&subscriber), |index| {
+            subscriber.intake().has(ids[index])
+        }));
+        assert_eq!(totals(&subscriber).0, 12_000);
+    }
+    vec![target(
+        "reports verified and stored a second over a bare node's",
+        ours / bare,
+        0.5..,
+        format!("{ours:.0} against {bare:.0}"),
+    )]
+}
+
+/// Counts the TCP payload both ways on one mesh link, with each report sent on its own.
+pub(crate) fn wire() -> Vec<bool> {
+    const REPORTS: u64 = 300;
+    const REPORTS_A_SECOND: f64 = 0.35;
+    let chain = blocks(3, UnixTime::now());
+    let measure = |(form, limit): (&str, f64)| {
+        let ((relay, _folder), listener, bytes) = (
+            node(&chain, &[]),
+            TcpListener::bind("127.0.0.1:0").unwrap(),
+            Arc::<AtomicU64>::default(),
+        );
+        let port: u16 = address_of(&relay).to_string().split('/').nth(4).unwrap().parse().unwrap();
+        let (subscriber, _folder) = node(
+            &chain,
+            &[format!("/ip4/127.0.0.1/tcp/{}", listener.local_addr().unwrap().port())
+                .parse()
+                .unwrap()],
+        );
+        let ends = (listener.accept().unwrap().0, TcpStream::connect(("127.0.0.1", port)).unwrap());
+        for (from, to) in [(&ends.0, &ends.1), (&ends.1, &ends.0)] {
+            let (mut from, mut to, bytes, mut buffer) =
+                (from.try_clone().unwrap(), to.try_clone().unwrap(), Arc::clone(&bytes), [0; 8192]);
+            std::thread::spawn(move || {
+                while let Ok(read @ 1..) = from.read(&mut buffer) {
+                    bytes.fetch_add(read as u64, Relaxed);
+                    _ = to.write_all(&buffer[..read]);
+                }
+            });
+        }
+        wait("the mesh forms", || {
+            [&relay, &subscriber].iter().all(|node| node.gossip().borrow().mesh == 1)
+        });
+        let (sender, mut pool, mut payload) =
+            (Sender::to(network(), address_of(&relay)), Pool::new(1), 0);
+        let before = bytes.load(Relaxed);
+        for sent in 1..=REPORTS {
+            let report = if form == "linked" {
+                pool.report(&chain[1], SHARES)
+            } else {
+                committed(&mut pool, &chain[1])
+            };
+            payload += report.len() as u64;
+            sender.send(&report);
+            wait("the report arrives", || totals(&subscriber).0 == sent);
+        }
+        let [payload, carried] =
+            [payload, bytes.load(Relaxed) - before].map(|total| total as f64 / REPORTS as f64);
+        let detail = format!(
+            "{payload:.0} bytes a report, {carried:.0} on the wire: {:.3} KB/s",
+            carried * REPORTS_A_SECOND / 1000.0
+        );
+        target(
+            &format!("KB/s of {form} payload with 20 pools"),
+            payload * REPORTS_A_SECOND / 1000.0,
+            ..=limit,
+            detail,
+        )
+    };
+    [("linked", 0.3), ("committed", 0.7)].map(measure).into()
+}
+
+/// The flooder takes a new identity every 5,000 messages, so that its ban does not end the test.
+pub(crate) fn flood() -> Vec<bool> {
+    let (chain, mut pool) = (blocks(12, UnixTime::now()), Pool::new(1));
+    let (relay, _folder) = node(&chain, &[]);
+    let honest = Sender::to(network(), address_of(&relay));
+    let mut used_after = |rounds: std::ops::Range<u32>| {
+        for first in rounds.step_by(50) {
+            let flooder = Sender::to(network(), address_of(&relay));
+            for round in first..first + 50 {
+                let real = pool.report(&chain[10], SHARES);
+                honest.send(&real);
+                wait("the honest report arrives", || totals(&relay).0 > round.into());
+                (100 * round..100 * round + 100)
+                    .for_each(|index| _ = flooder.send(&abuse(index, &real, &chain[0])));
+            }
+        }
+        resident(std::process::id()) / 1e6
+    };
+    let (early, late) = (used_after(0..200), used_after(200..1000));
+    assert_eq!(totals(&relay), (1000, 1000 * SHARES as u64));
+    vec![target(
+        "memory after 100,000 hostile messages over that after 20,000",
+        late / early,
+        ..=1.2,
+        format!("{late:.1} MB against {early:.1}"),
+    )]
+}

@@ -1,0 +1,230 @@
+//! The Stratum relay beside bare hashing and HAProxy, with 300-byte coinbases and 12 Merkle levels.
+
+use std::hint::black_box;
+use std::process::Command;
+use std::time::Instant;
+
+use hashbeat_agent::stratum::Session;
+use serde_json::json;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::support::process::{Process, free_port, hashbeat, json_of, resident};
+use crate::support::{block_on, wait, web};
+use crate::{bare_share_hashes, shortest, target};
+
+/// Ten minutes' jobs, which is how long the relay keeps them.
+const JOBS: usize = 20;
+
+/// What the pool says to a new miner. As in a solo pool, each miner's coinbase is its own.
+fn opening(miner: usize) -> Vec<String> {
+    let job = |job: usize| {
+        let (end, branch) = (format!("{miner:0228x}{job:0228x}"), vec![format!("{job:064x}"); 12]);
+        let params = json!([
+            format!("{job:08x}"),
+            "ab".repeat(32),
+            "cd".repeat(60),
+            end,
+            branch,
+            "20000000",
+            "17023a04",
+            "685468d7",
+            false
+        ]);
+        json!({ "id": null, "method": "mining.notify", "params": params })
+    };
+    // Every hash meets this difficulty, so every share is rebuilt and tracked.
+    let start = [
+        json!({ "id": 1, "result": [[], "01020304", 8] }),
+        json!({ "method": "mining.set_difficulty", "params": [1e-12] }),
+    ];
+    start.into_iter().chain((0..JOBS).map(job)).map(|message| format!("{message}\n")).collect()
+}
+
+fn share(nonce: usize) -> String {
+    let params = json!([
+        "bc1q9vza2e8x573nczrlzms0wvx3gsqjx7vavgkx0l.rig7",
+        "00000013",
+        "0011223344556677",
+        "685468d7",
+        format!("{nonce:08x}"),
+        "00b44000"
+    ]);
+    format!("{}\n", json!({ "id": nonce, "method": "mining.submit", "params": params }))
+}
+
+pub(crate) fn rebuild() -> Vec<bool> {
+    let (mut session, shares) = (Session::default(), (0..2000).map(share).collect::<Vec<_>>());
+    opening(0).iter().for_each(|line| _ = session.pool_line(line.as_bytes()).unwrap());
+    let mut rebuild = || {
+        shares
+            .iter()
+            .for_each(|line| _ = black_box(session.miner_line(line.as_bytes()).unwrap().unwrap()))
+    };
+    let [ours, bare] = shortest(
+        100,
+        [&mut rebuild, &mut || (0..2000).for_each(|_| _ = bare_share_hashes(&[1; 300]))],
+    );
+    vec![target(
+        "rebuilding a share over its bare hashes",
+        ours / bare,
+        ..=1.5,
+        format!("{:.2} µs against {:.2}", 500.0 * ours, 500.0 * bare),
+    )]
+}
+
+/// Starts a pool that accepts everything, and returns its port.
+fn pool() -> u16 {
+    let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
+    let port = listener.local_addr().unwrap().port();
+    let serve = async move {
+        for miner in 0.. {
+            let mut socket = BufReader::with_capacity(512, listener.accept().await.unwrap().0);
+            socket.get_ref().set_nodelay(true).unwrap();
+            tokio::spawn(async move {
+                let (mut line, mut answer) = (String::new(), opening(miner).concat());
+                while socket.write_all(answer.as_bytes()).await.is_ok()
+                    && socket.read_line(&mut line).await.is_ok_and(|read| read > 0)
+                {
+                    line.clear();
+                    answer = "{\"id\":1,\"result\":true,\"error\":null}\n".into();
+                }
+            });
+        }
+    };
+    block_on(async { drop(tokio::spawn(serve)) });
+    port
+}
+
+async fn connect(port: u16) -> BufReader<TcpStream> {
+    let mut miner =
+        BufReader::with_capacity(2048, TcpStream::connect(("127.0.0.1", port)).await.unwrap());
+    miner.get_ref().set_nodelay(true).unwrap();
+    for _ in 0..JOBS + 2 {
+        miner.read_line(&mut String::new()).await.unwrap();
+    }
+    miner
+}
+
+/// Submits shares one after another, and returns each round trip in microseconds.
+async fn submit(miner: &mut BufReader<TcpStream>, shares: &[String]) -> Vec<f64> {
+    let mut trips = Vec::new();
+    for share in shares {
+        let started = Instant::now();
+        miner.write_all(share.as_bytes()).await.unwrap();
+        assert!(miner.read_line(&mut String::new()).await.unwrap() > 0);
+        trips.push(1e6 * started.elapsed().as_secs_f64());
+    }
+    trips
+}
+
+fn sidecar(folder: &tempfile::TempDir, pool: u16) -> (Process, u16) {
+    json_of(hashbeat("keygen --out key").current_dir(folder));
+    let port = free_port();
+    let relaying = format!(
+        "--stratum-listen 127.0.0.1:{port} --stratum-upstream 127.0.0.1:{pool} --stratum-threads 1"
+    );
+    let agent = Process::start(
+        hashbeat(&format!(
+            "agent --key key --data-dir data --network bitcoin --http 127.0.0.1:0 {relaying}"
+        ))
+        .current_dir(folder),
+    );
+    agent.word_after("reporting on");
+    (agent, port)
+}
+
+fn cpu_seconds(process: &Process) -> f64 {
+    let threads =
+        std::fs::read_dir(format!("/proc/{}/task", process.child.id())).unwrap().flatten();
+    let texts =
+        threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
+    texts.map(|text| text.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+}
+
+/// Both relays have one thread.
+pub(crate) fn speed() -> Vec<bool> {
+    const MINERS: usize = 64;
+    let (folder, pool, port) = (tempfile::tempdir().unwrap(), pool(), free_port());
+    let config = format!(
+        "global\n nbthread 1\n maxconn 500\nlisten stratum\n mode tcp\n timeout connect 5s\n timeout client 10m\n timeout server 10m\n \
+         bind 127.0.0.1:{port}\n server pool 127.0.0.1:{pool}\n"
+    );
+    std::fs::write(folder.path().join("haproxy.cfg"), config).unwrap();
+    let haproxy = (
+        Process::start(
+            Command::new("haproxy").args(["-db", "-f", "haproxy.cfg"]).current_dir(&folder),
+        ),
+        port,
+    );
+    wait("HAProxy listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
+    let (agent, shares) = (sidecar(&folder, pool), (0..3000).map(share).collect::<Vec<_>>());
+
+    let [ours, theirs] = [&agent, &haproxy].map(|(process, port)| {
+        let mut miners = block_on(futures::future::join_all((0..MINERS).map(|_| connect(*port))));
+        let before = cpu_seconds(process);
+        block_on(futures::future::join_all(miners.iter_mut().map(|miner| submit(miner, &shares))));
+        (MINERS * shares.len()) as f64 / (cpu_seconds(process) - before)
+    });
+    let rebuilt =
+        || web::metric(&agent.0.word_after("serving HTTP on "), "hashbeat_agent_shares_total ");
+    assert_eq!(rebuilt(), (MINERS * shares.len()) as u64);
+
+    let mut paths = [agent.1, haproxy.1, pool].map(|port| (block_on(connect(port)), Vec::new()));
+    for _ in 0..50 {
+        paths
+            .iter_mut()
+            .for_each(|(miner, trips)| trips.extend(block_on(submit(miner, &shares[..1000]))));
+    }
+    let [through_ours, through_theirs, direct] = paths.map(|(_, mut trips)| {
+        trips.sort_by(f64::total_cmp);
+        trips[trips.len() * 99 / 100]
+    });
+    let (added, added_by_them) = (through_ours - direct, through_theirs - direct);
+    vec![
+        target(
+            "shares a CPU second over HAProxy's",
+            ours / theirs,
+            0.5..,
+            format!("{ours:.0} against {theirs:.0}"),
+        ),
+        target(
+            "added p99 latency over HAProxy's",
+            added / added_by_them,
+            ..=2.0,
+            format!("{added:.0} µs against {added_by_them:.0}"),
+        ),
+    ]
+}
+
+pub(crate) fn memory() -> Vec<bool> {
+    let folder = tempfile::tempdir().unwrap();
+    let ((agent, port), mut miners) = (sidecar(&folder, pool()), Vec::new());
+    let mut used_at = |count: usize| {
+        while miners.len() < count {
+            let mut miner = block_on(connect(port));
+            block_on(submit(&mut miner, &[share(miners.len())]));
+            miners.push(miner);
+        }
+        resident(agent.child.id())
+    };
+    let idle = used_at(1);
+    let [few, many] =
+        [500, 5000].map(|count| (used_at(count) - idle) / (count - 1) as f64 / 1024.0);
+
+    // A hundred of them start a line that never ends.
+    let before = resident(agent.child.id());
+    let endless = [b"{\"id\":\"".to_vec(), vec![b'x'; 1 << 20]].concat();
+    miners.iter_mut().take(100).for_each(|miner| block_on(miner.write_all(&endless)).unwrap());
+    let junk = (resident(agent.child.id()) - before) / 100.0 / 1024.0;
+    vec![
+        target("KiB a connection at 5,000", many, ..=32.0, format!("{JOBS} jobs each")),
+        target("the same over that at 500", many / few, ..=1.2, format!("{few:.1} KiB at 500")),
+        target(
+            "KiB more for a connection sent 1 MiB of one line",
+            junk,
+            ..=128.0,
+            "100 connections".into(),
+        ),
+    ]
+}

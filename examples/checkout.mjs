@@ -1,0 +1,73 @@
+// A shop that ships an order when Hashbeat says so. It needs Node.js 20 and nothing else.
+//
+//   hashbeat subscribe ... --webhook http://127.0.0.1:8080/hashbeat --webhook-secret-file secret
+//   node examples/checkout.mjs secret
+//   curl -d TXID http://127.0.0.1:8080/orders/42
+
+import { createHmac, timingSafeEqual } from "node:crypto";
+import { readFileSync } from "node:fs";
+import { createServer } from "node:http";
+
+const HASHBEAT = process.env.HASHBEAT_URL ?? "http://127.0.0.1:8339";
+const MAX_BODY = 65536;
+const secret = readFileSync(process.argv[2] ?? "secret", "utf8").trim();
+/** @type {Set<string>} An event can come twice, so a real shop keeps this in its database. */
+const shipped = new Set();
+
+/**
+ * Call this once your wallet has checked that the transaction pays the right amount to your address.
+ * @param {string} order
+ * @param {string} txid
+ * @returns {Promise<number>} An HTTP status.
+ */
+async function watch(order, txid) {
+  const response = await fetch(`${HASHBEAT}/v1/watches`, {
+    method: "POST",
+    headers: { "content-type": "application/json" },
+    body: JSON.stringify({ txid, label: order, amount: 250, acceptable_loss: 0.25 }),
+  });
+  return response.status;
+}
+
+/**
+ * @param {Buffer} body
+ * @param {string} signature
+ * @returns {number} An HTTP status.
+ */
+function receive(body, signature) {
+  const expected = Buffer.from(`sha256=${createHmac("sha256", secret).update(body).digest("hex")}`);
+  const given = Buffer.from(signature);
+  if (given.length !== expected.length || !timingSafeEqual(given, expected)) return 401;
+
+  /** @type {{ type: string, payment: { label: string, reason: string } }} */
+  const { type, payment } = JSON.parse(body.toString());
+  if (type === "watch.release" && !shipped.has(payment.label)) {
+    shipped.add(payment.label);
+    console.log(`ship order ${payment.label}: ${payment.reason}`);
+  } else if (type === "watch.withdrawn") {
+    console.log(`${shipped.has(payment.label) ? "recall" : "hold"} order ${payment.label}: ${payment.reason}`);
+  }
+  return 200;
+}
+
+/**
+ * @param {import("node:http").IncomingMessage} request
+ * @returns {Promise<number>} An HTTP status.
+ */
+async function handle(request) {
+  let body = Buffer.alloc(0);
+  for await (const chunk of request) {
+    body = Buffer.concat([body, chunk]);
+    if (body.length > MAX_BODY) return 413;
+  }
+  if (request.url === "/hashbeat") return receive(body, String(request.headers["hashbeat-sig"]));
+  const order = request.url?.match(/^\/orders\/(\w+)$/)?.[1];
+  return order ? watch(order, body.toString().trim()) : 404;
+}
+
+const port = Number(process.env.PORT ?? 8080);
+createServer(async (request, response) => response.writeHead(await handle(request).catch(() => 502)).end()).listen(
+  port,
+  "127.0.0.1",
+  () => console.log(`the shop is open on ${port}`),
+);

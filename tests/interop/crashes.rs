@@ -1,0 +1,174 @@
+//! The store under `kill -9` and a full disk.
+
+use std::collections::BTreeSet;
+use std::process::Command;
+use std::time::Duration;
+
+use hashbeat_subscriber::live::Subscriber;
+use hashbeat_verifier::{Chain, Header, Route};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use serde_json::json;
+
+use crate::peers::Core;
+use crate::support::chain::{Pool, address_of, node_config, start_node};
+use crate::support::process::Process;
+use crate::support::wait;
+use crate::support::web::{self, Shop};
+
+/// A chain, a relay that has reports on it, and a shop that is down, so that its webhooks wait.
+struct Scene {
+    core: Core,
+    chain: Vec<Header>,
+    relay: Subscriber,
+    pool: Pool,
+    reports: u64,
+    shop: Shop,
+}
+
+impl Scene {
+    fn new() -> Self {
+        let (core, shop) = (Core::start("regtest", ""), Shop::open());
+        core.mine_history(180);
+        shop.inbox.lock().is_down = true;
+        std::fs::write(core.folder.path().join("secret"), Shop::SECRET).unwrap();
+        let header = |height| {
+            let text = core.rpc("getblockheader", json!([core.block(height)["hash"], false]));
+            Chain::Bitcoin.read(&hex::decode(text.as_str().unwrap()).unwrap()).unwrap()
+        };
+        let chain: Vec<Header> = (0..=180).map(header).collect();
+        let pool = Pool { network: "regtest".parse().unwrap(), bits: 0x207f_ffff, ..Pool::new(1) };
+        let mut config = node_config(&core.folder.path().join("relay"), &[]);
+        config.gossip.network = pool.network;
+        Self { relay: start_node(config, &chain), core, chain, pool, reports: 0, shop }
+    }
+
+    fn add_reports(&mut self, count: u64) {
+        (0..count).for_each(|_| {
+            self.relay
+                .intake()
+                .receive(&self.pool.report(&self.chain[179], 3), Route::Gossip)
+                .unwrap()
+        });
+        self.reports += count;
+    }
+
+    fn subscriber(&self, data_dir: &str) -> Command {
+        let (peer, shop) = (address_of(&self.relay), &self.shop.url);
+        let options = format!(
+            "--http 127.0.0.1:0 --peer {peer} --webhook {shop} --webhook-secret-file secret --no-discovery"
+        );
+        self.core.hashbeat(&format!("subscribe --data-dir {data_dir} --network regtest {options}"))
+    }
+
+    fn txid(&self, height: u64) -> String {
+        self.core.block(height)["tx"][0].as_str().unwrap().into()
+    }
+
+    /// Checks that every acknowledged watch is there and is announced, and each report counts once.
+    fn assert_whole(&self, subscriber: &Process, acknowledged: &BTreeSet<String>) {
+        let api = subscriber.word_after("serving HTTP on ");
+        self.shop.inbox.lock().is_down = false;
+        for txid in acknowledged {
+            assert_eq!(web::get(&format!("{api}/v1/watches/{txid}"))["txid"], **txid);
+        }
+        wait("every watch's webhook arrives", || {
+            let announced: BTreeSet<String> = self
+                .shop
+                .events()
+                .iter()
+                .filter_map(|event| Some(event["payment"]["txid"].as_str()?.into()))
+                .collect();
+            announced.is_superset(acknowledged)
+        });
+        wait("each report counts once", || {
+            let rate = web::get(&format!("{api}/v1/hashrate"));
+            rate["reports"] == self.reports && rate["shares"] == 3 * self.reports
+        });
+    }
+}
+
+#[test]
+fn fifty_kills_at_random_moments_lose_nothing() {
+    let (mut scene, mut random, mut acknowledged) =
+        (Scene::new(), Xoshiro256PlusPlus::seed_from_u64(1), BTreeSet::new());
+    let txids: Vec<String> = (60..180).map(|height| scene.txid(height)).collect();
+    for round in 0..50 {
+        scene.add_reports(40);
+        let subscriber = Process::start(&mut scene.subscriber("store"));
+        let api = subscriber.word_after("serving HTTP on ");
+        // The moment of the kill is the random input here, not a wait for anything.
+        let life = Duration::from_millis(random.random_range(0..1200));
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                std::thread::sleep(life);
+                subscriber.signal("KILL");
+            });
+            let is_stored = |txid: &&String| {
+                web::post(&format!("{api}/v1/watches"), &json!({ "txid": txid })).0 == 200
+            };
+            acknowledged.extend(
+                txids[..20 + 2 * round].iter().rev().cycle().take_while(is_stored).cloned(),
+            );
+        });
+    }
+    assert!(acknowledged.len() > 100);
+    scene.assert_whole(&Process::start(&mut scene.subscriber("store")), &acknowledged);
+}
+
+#[test]
+fn a_full_disk_acknowledges_nothing_and_loses_nothing() {
+    let mut scene = Scene::new();
+    // A small disk of its own, which lives as long as this process and is reached through /proc.
+    let mount = "mount -t tmpfs -o size=8m disk /mnt && echo mounted it && exec cat";
+    let holder = Process::start(Command::new("unshare").args([
+        "--user",
+        "--map-root-user",
+        "--mount",
+        "sh",
+        "-c",
+        mount,
+    ]));
+    holder.word_after("mounted");
+    let start = |scene: &Scene| {
+        let inner = scene.subscriber("/mnt/store");
+        let mut command = Command::new("nsenter");
+        command.args([
+            "--user",
+            "--mount",
+            "--preserve-credentials",
+            "--target",
+            &holder.child.id().to_string(),
+        ]);
+        Process::start(
+            command
+                .arg(format!("--wd={}", scene.core.folder.path().display()))
+                .arg(inner.get_program())
+                .args(inner.get_args()),
+        )
+    };
+    let subscriber = start(&scene);
+    let api = subscriber.word_after("serving HTTP on ");
+    let filler = format!("/proc/{}/root/mnt/filler", holder.child.id());
+    let mut acknowledged = BTreeSet::new();
+    let refusal = (60..180).find_map(|height| {
+        if height == 70 {
+            assert!(std::fs::write(&filler, vec![1; 8 << 20]).is_err());
+        }
+        let txid = scene.txid(height);
+        let (status, answer) = web::post(&format!("{api}/v1/watches"), &json!({ "txid": txid }));
+        acknowledged.extend((status == 200).then_some(txid));
+        (status != 200).then_some((status, answer["error"].to_string()))
+    });
+    assert!(
+        refusal.as_ref().is_some_and(|(status, error)| *status == 507 && error.contains("full")),
+        "{refusal:?}"
+    );
+    scene.add_reports(200);
+    drop(subscriber);
+
+    let subscriber = start(&scene);
+    subscriber.word_after("serving HTTP on ");
+    std::fs::remove_file(filler).unwrap();
+    scene.assert_whole(&subscriber, &acknowledged);
+}

@@ -1,0 +1,79 @@
+//! The demo, keys and identities, as a user runs them.
+
+use bitcoin::secp256k1::{Message, Secp256k1};
+use hashbeat_subscriber::{Attribution, PoolList};
+use hashbeat_verifier::Network;
+
+use crate::support::process::{assert_fails, hashbeat, json_of};
+
+#[test]
+fn the_demo_measures_each_pool_and_holds_the_payment_only_under_attack() {
+    for (arguments, is_released) in [("demo", true), ("demo --attack 0.4", false)] {
+        let demo = json_of(&mut hashbeat(arguments));
+        assert_eq!(demo["pools"].as_array().unwrap().len(), 5);
+        for pool in demo["pools"].as_array().unwrap() {
+            let ratio =
+                pool["hash_rate"].as_f64().unwrap() / pool["true_hash_rate"].as_f64().unwrap();
+            assert!((ratio - 1.0).abs() < 0.15 && pool["level"] == "committed", "{pool}");
+        }
+        assert_eq!(demo["released_at_depth"].is_u64(), is_released, "{demo}");
+        assert!(is_released || demo["verdicts"].as_array().unwrap().len() > 6);
+    }
+}
+
+#[test]
+#[cfg(unix)]
+fn keygen_writes_a_private_file_and_never_overwrites() {
+    use std::os::unix::fs::PermissionsExt;
+
+    let folder = tempfile::tempdir().unwrap();
+    let (path, mut keygen) = (folder.path().join("key"), hashbeat("keygen --out key"));
+    assert!(keygen.current_dir(&folder).output().unwrap().status.success());
+    let written = std::fs::read(&path).unwrap();
+    assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    assert_fails(&mut keygen, "never overwritten");
+    assert_eq!(std::fs::read(&path).unwrap(), written);
+}
+
+#[test]
+fn a_wallets_signature_ties_a_key_to_its_blocks() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |arguments: &str| {
+        let mut command = hashbeat(arguments);
+        command.current_dir(&folder);
+        command
+    };
+    let (secp, wallet) =
+        (Secp256k1::new(), bitcoin::secp256k1::SecretKey::from_slice(&[3; 32]).unwrap());
+    let address = bitcoin::Address::p2wpkh(
+        &bitcoin::CompressedPublicKey(wallet.public_key(&secp)),
+        bitcoin::Network::Bitcoin,
+    );
+    json_of(&mut run("keygen --out key"));
+    let claim = format!("--key key --address {address}");
+    let message = json_of(&mut run(&format!("identity message {claim} --since 9")));
+    let digest = bitcoin::sign_message::signed_msg_hash(message["message"].as_str().unwrap());
+    let signature = secp.sign_ecdsa_recoverable(&Message::from_digest(*digest.as_ref()), &wallet);
+    let signature = bitcoin::sign_message::MessageSignature::new(signature, true);
+
+    assert_fails(
+        &mut run(&format!("identity prove {claim} --since 8 --name Mine --signature {signature}")),
+        "exact text",
+    );
+    let list = json_of(&mut run(&format!(
+        "identity prove {claim} --since 9 --name Mine --signature {signature}"
+    )))
+    .to_string();
+    std::fs::write(folder.path().join("pool.json"), &list).unwrap();
+    assert_eq!(json_of(&mut run("identity check pool.json"))["proven"][0]["name"], "Mine");
+
+    let mut pools = PoolList::default();
+    pools.add_json(r#"[{"name": "Tagged", "tags": ["The Times"]}]"#, Network::BITCOIN).unwrap();
+    pools.add_json(&list, Network::BITCOIN).unwrap();
+    let mut coinbase =
+        bitcoin::constants::genesis_block(bitcoin::Network::Bitcoin).txdata.remove(0);
+    assert_eq!(pools.attribute(&coinbase), Some(("Tagged", Attribution::Tag)));
+    coinbase.output[0].script_pubkey = address.script_pubkey();
+    assert_eq!(pools.attribute(&coinbase), Some(("Mine", Attribution::ProvenAddress)));
+    assert!(pools.add_json(&list.replace("\"since\":9", "\"since\":8"), Network::BITCOIN).is_err());
+}

@@ -1,0 +1,127 @@
+//! What a released version wrote must open, whole, for ever. Never regenerate `tests/fixtures`:
+//! add a folder for a new version.
+
+use std::path::{Path, PathBuf};
+
+use hashbeat_subscriber::live::Subscriber;
+use hashbeat_verifier::{SecretKey, SignedReport};
+
+use crate::support::chain::{node_config, totals};
+use crate::support::process::{Process, hashbeat, json_of};
+use crate::support::{block_on, wait, web};
+
+/// Returns a copy of the fixtures, since opening them may migrate them.
+fn fixtures() -> tempfile::TempDir {
+    fn copy(from: &Path, to: &Path) {
+        std::fs::create_dir_all(to).unwrap();
+        for entry in std::fs::read_dir(from).unwrap().map(Result::unwrap) {
+            match entry.path() {
+                folder if folder.is_dir() => copy(&folder, &to.join(entry.file_name())),
+                file => _ = std::fs::copy(file, to.join(entry.file_name())).unwrap(),
+            }
+        }
+    }
+    let folder = tempfile::tempdir().unwrap();
+    copy(&PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1"), folder.path());
+    folder
+}
+
+#[test]
+fn a_version_1_key_config_state_and_log_still_work() {
+    let folder = fixtures();
+    let key = SecretKey::read(&folder.path().join("test.key")).unwrap().pool_key();
+    let before = json_of(hashbeat("verify reports.jsonl").current_dir(&folder));
+    assert!(before["valid"] == 1 && before["streams"][0]["key"] == key.to_string(), "{before}");
+
+    // The agent goes on from its stored sequence number and link.
+    let first: serde_json::Value =
+        serde_json::from_slice(&std::fs::read(folder.path().join("reports.jsonl")).unwrap())
+            .unwrap();
+    let stored = SignedReport::check(
+        &hex::decode(first["report"].as_str().unwrap()).unwrap(),
+        "regtest/64".parse().unwrap(),
+    )
+    .unwrap();
+    let mut agent = Process::start(hashbeat("agent --config agent.toml").current_dir(&folder));
+    let url = agent.word_after("serving HTTP on ");
+    assert_eq!(web::get(&format!("{url}/v1/reports"))["reports"][0], first["report"]);
+    web::get(&format!("{url}/v1/commitment?parent={}", stored.report().parent));
+    assert!(agent.terminate().success());
+    let after = json_of(hashbeat("verify reports.jsonl").current_dir(&folder));
+    assert!(after["valid"] == 2 && after["streams"][0]["missing"] == 0, "{after}");
+}
+
+#[test]
+fn a_version_1_store_opens_whole() {
+    let folder = fixtures();
+    let mut config = node_config(&folder.path().join("store"), &[]);
+    config.http = Some("127.0.0.1:0".parse().unwrap());
+    let node = block_on(Subscriber::start(config)).unwrap();
+    let get = |path: &str| web::get(&format!("http://{}/v1/{path}", node.http_address().unwrap()));
+    // One report is old enough to be kept only as a sum.
+    assert_eq!(totals(&node), (3, 7));
+    let watch = get(&format!("watches/{}", "7e".repeat(32)));
+    assert!(
+        watch["risk_limit"] == 0.0005 && watch["events"][0]["type"] == "watch.release",
+        "{watch}"
+    );
+    assert_eq!(get("equivocations")["equivocations"].as_array().unwrap().len(), 1);
+    wait("its webhook still waits", || get("status")["pending_webhooks"].as_u64() >= Some(1));
+}
+
+#[test]
+fn the_sample_configs_are_accepted() {
+    for (command, file) in [("agent", "agent"), ("subscribe", "subscriber"), ("relay", "relay")] {
+        // The file is read and checked before the help is printed.
+        let output = hashbeat(&format!("{command} --config deploy/{file}.toml --help"))
+            .current_dir(env!("CARGO_MANIFEST_DIR"))
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    }
+}
+
+#[test]
+fn make_fixture() {
+    use crate::support::chain::*;
+    let root = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1");
+    if root.exists() {
+        return;
+    }
+    std::fs::create_dir_all(&root).unwrap();
+    let chain = blocks(204, hashbeat_verifier::UnixTime::now());
+    let mut config = node_config(&root.join("store"), &[]);
+    config.webhooks = vec![hashbeat_subscriber::live::Webhook {
+        url: hashbeat_verifier::http::Secret::new("http://127.0.0.1:1"),
+        secret: hashbeat_verifier::http::Secret::new("s"),
+    }];
+    let node = start_node(config, &chain[..2]);
+    let (mut pool, txid) = (Pool::new(1), "7e".repeat(32).parse().unwrap());
+    node.intake().receive(&pool.report(&chain[1], 4), hashbeat_verifier::Route::Gossip).unwrap();
+    for h in 2..204 {
+        node.connect_block(
+            chain[h].clone(),
+            h as u64,
+            None,
+            None,
+            if h == 190 { std::slice::from_ref(&txid) } else { &[] },
+        );
+    }
+    let mut twin = Pool { last: pool.last.clone(), ..Pool::new(1) };
+    for bytes in [pool.report(&chain[202], 3), twin.report(&chain[202], 0)] {
+        node.intake().receive(&bytes, hashbeat_verifier::Route::Gossip).unwrap();
+    }
+    node.watch(txid, "0.0005".parse().ok()).unwrap();
+    block_on(node.stop());
+    pool.key.write_new(&root.join("test.key")).unwrap();
+    std::fs::write(root.join("agent.toml"), "version = 1\nnetwork = \"regtest/64\"\nkey = \"test.key\"\ndata-dir = \"agent\"\nreport-log = \"reports.jsonl\"\nhttp = \"127.0.0.1:0\"\ncommit = true\ninterval = 60\npeer = []\n").unwrap();
+    let mut agent = Process::start(hashbeat("agent --config agent.toml").current_dir(&root));
+    let url = agent.word_after("serving HTTP on ");
+    web::request(
+        "POST",
+        &format!("{url}/v1/shares"),
+        &[],
+        &hex::encode(pool.shares(&chain[5], 1)[0].as_bytes()),
+    );
+    agent.terminate();
+}

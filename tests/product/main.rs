@@ -1,0 +1,16 @@
+//! The product from outside: its libraries, its nodes on loopback, and the `hashbeat` command.
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+mod agent;
+mod cli;
+mod compatibility;
+mod generated;
+mod gossip;
+mod header_files;
+mod merchant;
+mod real_data;
+mod relay;
+mod reports;
+mod simulation;
+#[path = "../support/mod.rs"]
+mod support;

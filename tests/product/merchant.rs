@@ -1,0 +1,388 @@
+//! The live node's verdicts, API and webhooks, on a chain that the test mines.
+
+use std::io::{BufRead, BufReader};
+use std::time::Duration;
+
+use hashbeat_subscriber::live::{BtcPay, Config, State, Subscriber, Txid, Webhook};
+use hashbeat_verifier::http::Secret;
+use hashbeat_verifier::{Header, Route, UnixTime};
+use serde_json::{Value, json};
+
+use crate::support::chain::{
+    ORIGIN, Pool, Sender, address_of, block, network, node_config, start_node, totals,
+};
+use crate::support::process::hashbeat;
+use crate::support::web::{self, Shop};
+use crate::support::{block_on, wait};
+
+const ROUND: Duration = Duration::from_secs(600);
+
+fn txid() -> Txid {
+    "7e".repeat(32).parse().unwrap()
+}
+
+/// A node, and two pools that report 40% and 60% of 64 shares to a block every 600 s.
+struct Market {
+    node: Option<Subscriber>,
+    config: Config,
+    chain: Vec<Header>,
+    pools: [Pool; 2],
+    peer: Option<Sender>,
+    _folder: tempfile::TempDir,
+}
+
+impl Market {
+    /// Mines `history` blocks, so that `to_come` more bring the chain up to now.
+    fn new(history: u32, to_come: u32, change: impl FnOnce(&mut Config)) -> Self {
+        let (folder, pools) = (tempfile::tempdir().unwrap(), [Pool::new(1), Pool::new(2)]);
+        let mut config = node_config(folder.path(), &[]);
+        config.http = Some("127.0.0.1:0".parse().unwrap());
+        config.pools.add_key(pools[0].key.pool_key(), "Small").unwrap();
+        change(&mut config);
+        let chain = vec![block(ORIGIN, 0, UnixTime::now() - (history + to_come) * ROUND)];
+        let node = start_node(config.clone(), &chain);
+        let peer = Sender::to(network(), address_of(&node));
+        let mut market =
+            Self { node: Some(node), config, chain, pools, peer: Some(peer), _folder: folder };
+        (0..history).for_each(|_| market.mine(&[]));
+        wait("gossip is heard", || market.get("status")["hears_gossip"] == true);
+        market
+    }
+
+    fn node(&self) -> &Subscriber {
+        self.node.as_ref().unwrap()
+    }
+
+    fn url(&self, path: &str) -> String {
+        format!("http://{}/v1/{path}", self.node().http_address().unwrap())
+    }
+
+    fn get(&self, path: &str) -> Value {
+        web::get(&self.url(path))
+    }
+
+    fn mine(&mut self, txids: &[Txid]) {
+        let finder = usize::from(self.chain.len() % 5 >= 2);
+        self.mine_round([26, 38], finder, txids);
+    }
+
+    fn mine_round(&mut self, shares: [usize; 2], finder: usize, txids: &[Txid]) {
+        let parent = self.chain.last().unwrap().clone();
+        let found = block(parent.id(), txids.len() as u8, parent.time() + ROUND);
+        for (index, pool) in
+            self.pools.iter_mut().enumerate().filter(|(index, _)| shares[*index] > 0)
+        {
+            let mut headers = pool.shares(&parent, shares[index] - usize::from(index == finder));
+            headers.extend((index == finder).then(|| found.clone()));
+            let bytes = pool.report_of(parent.id(), headers, parent.time(), 600).sign(&pool.key);
+            self.node.as_ref().unwrap().intake().receive(&bytes, Route::Gossip).unwrap();
+        }
+        self.node().connect_block(found.clone(), self.chain.len() as u64, None, None, txids);
+        self.chain.push(found);
+    }
+
+    fn pay_and_confirm(&mut self, depth: u32) {
+        self.mine(&[txid()]);
+        (1..depth).for_each(|_| self.mine(&[]));
+    }
+
+    /// Replaces the last `depth` blocks with as many that no pool reports.
+    fn reorganise(&mut self, depth: usize) {
+        for height in self.chain.len() - depth..self.chain.len() {
+            self.chain[height] = block(self.chain[height - 1].id(), 9, self.chain[height].time());
+            self.node().connect_block(self.chain[height].clone(), height as u64, None, None, &[]);
+        }
+    }
+
+    fn restart(&mut self) {
+        block_on(self.node.take().unwrap().stop());
+        self.node = Some(start_node(self.config.clone(), &self.chain));
+        self.peer = Some(Sender::to(network(), address_of(self.node())));
+    }
+}
+
+fn with_webhook(shop: &Shop) -> impl FnOnce(&mut Config) {
+    |config| {
+        config.webhooks =
+            vec![Webhook { url: Secret::new(&shop.url), secret: Secret::new(Shop::SECRET) }]
+    }
+}
+
+#[test]
+fn a_payment_is_released_then_withdrawn_and_scripts_can_tell() {
+    let shop = Shop::open();
+    let mut market = Market::new(110, 7, with_webhook(&shop));
+    let exit_code = |market: &Market, command: &str| {
+        let arguments =
+            format!("{command} {} --http {}", txid(), market.node().http_address().unwrap());
+        hashbeat(&arguments).output().unwrap().status.code().unwrap()
+    };
+    let stream = hashbeat_verifier::http::client(Duration::from_secs(60))
+        .get(market.url("events"))
+        .call()
+        .unwrap();
+    assert_eq!(exit_code(&market, "wait --timeout 0"), 3);
+    market.pay_and_confirm(7);
+
+    let payment = &shop.event("watch.release")["payment"];
+    assert!(payment["depth"] == 7 && payment["reporting"] == 1.0, "{payment}");
+    assert_eq!(exit_code(&market, "wait"), 0);
+    assert_eq!(exit_code(&market, "check --amount 1000000 --acceptable-loss 0.01"), 3);
+    assert!(
+        BufReader::new(stream.into_body().into_reader())
+            .lines()
+            .any(|line| line.unwrap() == "event: watch.release")
+    );
+
+    market.reorganise(7);
+    shop.event("watch.withdrawn");
+    assert_eq!(exit_code(&market, "check"), 4);
+}
+
+#[test]
+fn hash_power_that_leaves_holds_the_payment_even_if_gossip_is_then_cut() {
+    let mut market = Market::new(110, 8, |_| {});
+    market.mine_round([0, 38], 1, &[txid()]);
+    (1..8).for_each(|_| market.mine_round([0, 38], 1, &[]));
+    let payment = market.node().check(txid());
+    assert!(
+        payment.state == State::Waiting && payment.reason.contains("has stopped building"),
+        "{payment:?}"
+    );
+    let has_alert = |market: &Market, kind: &str| market.get("alerts").to_string().contains(kind);
+    wait("both alerts are raised", || {
+        has_alert(&market, "hash-rate-drop") && has_alert(&market, "Small has not reported")
+    });
+
+    market.peer = None;
+    wait("gossip is lost", || has_alert(&market, "gossip-lost"));
+    let payment = market.node().check(txid());
+    assert!(
+        payment.state == State::Waiting && payment.reason.contains("blocks alone"),
+        "{payment:?}"
+    );
+}
+
+#[test]
+fn reports_that_stop_altogether_hold_the_payment_through_a_cut_and_a_restart() {
+    let mut market = Market::new(110, 9, |_| {});
+    market.node().watch(txid(), None).unwrap();
+    market.mine_round([0, 0], 1, &[txid()]);
+    (1..9).for_each(|_| market.mine_round([0, 0], 1, &[]));
+    wait("the watch has its block", || {
+        market.get(&format!("watches/{}", txid()))["events"][0].is_object()
+    });
+    block_on(market.node.take().unwrap().stop());
+    market.node = Some(start_node(market.config.clone(), &market.chain));
+
+    assert!(market.node().check(txid()).reason.contains("still being fetched"));
+    wait("it stops waiting for a peer", || market.node().check(txid()).state != State::Unknown);
+    assert_eq!(market.node().check(txid()).state, State::Waiting);
+}
+
+#[test]
+fn a_pool_that_hides_shares_raises_an_alert_and_its_blocks_count_as_silent() {
+    let mut market = Market::new(0, 100, |_| {});
+    (0..100).for_each(|round| market.mine_round([4, 38], usize::from(round % 5 >= 2), &[]));
+    wait("the alert is raised", || {
+        market.get("alerts").to_string().contains("Small has too many blocks")
+    });
+    let rate = market.get("hashrate?window=100")["hash_rate"].as_f64().unwrap();
+    assert!((rate / (256.0 / 600.0) - 1.0).abs() < 0.02, "{rate}");
+}
+
+#[test]
+fn a_stale_tip_gives_unknown_and_never_release() {
+    let mut market = Market::new(110, 30, |_| {});
+    market.pay_and_confirm(15);
+    assert_eq!(market.node().check(txid()).state, State::Unknown);
+    let (status, answer) = web::request(
+        "GET",
+        &market.url(&format!("blocks/{}/risk", market.chain[111].id())),
+        &[],
+        "",
+    );
+    assert!(
+        status == 503 && answer.contains("minutes old") && answer.contains("\"release\":false"),
+        "{answer}"
+    );
+}
+
+#[test]
+fn webhooks_wait_across_a_restart_and_a_release_that_no_longer_holds_is_not_sent_as_one() {
+    let shop = Shop::open();
+    shop.inbox.lock().is_down = true;
+    let mut market = Market::new(110, 7, with_webhook(&shop));
+    market.pay_and_confirm(7);
+    assert_eq!(market.node().watch(txid(), None).unwrap().state, State::Release);
+    wait("delivery is tried twice", || shop.inbox.lock().refused >= 2);
+    market.reorganise(7);
+    market.restart();
+    shop.inbox.lock().is_down = false;
+    shop.event("watch.withdrawn");
+    let kinds: Vec<Value> = shop
+        .events()
+        .iter()
+        .map(|event| event["type"].clone())
+        .filter(|kind| kind != "alert")
+        .collect();
+    assert_eq!(kinds, ["watch.superseded", "watch.withdrawn"]);
+}
+
+#[test]
+fn old_reports_shrink_to_sums_and_a_restart_counts_nothing_twice() {
+    let mut market = Market::new(230, 0, |_| {});
+    let before = market.get("pools?window=230&method=min-hash");
+    assert_eq!(totals(market.node()), (460, 230 * 64));
+    market.restart();
+    assert_eq!(totals(market.node()), (460, 230 * 64));
+    assert_eq!(market.get("pools?window=230&method=min-hash"), before);
+    let oldest =
+        hex::decode(market.get("reports?after=0")["reports"][0].as_str().unwrap()).unwrap();
+    assert_eq!(
+        hashbeat_verifier::Report::decode(&oldest, network()).unwrap().parent,
+        market.chain[30].id()
+    );
+}
+
+#[test]
+fn other_origins_and_bad_requests_create_and_read_no_watch() {
+    let market = Market::new(1, 0, |_| {});
+    let (url, order) = (market.url("watches"), json!({ "txid": txid() }).to_string());
+    for foreign in [
+        ("origin", "http://shop.example"),
+        ("host", "rebound.example"),
+        ("sec-fetch-site", "cross-site"),
+    ] {
+        assert_eq!(
+            [
+                web::request("POST", &url, &[foreign], &order).0,
+                web::request("GET", &url, &[foreign], "").0
+            ],
+            [403; 2]
+        );
+    }
+    for bad in [
+        json!({ "txid": "abc" }),
+        json!({ "txid": txid(), "risk_limit": 5 }),
+        json!({ "txid": txid(), "risk_limt": 0.1 }),
+        json!({ "txid": txid(), "amount": 10 }),
+        json!({ "txid": txid(), "label": "\u{1b}[2J" }),
+    ] {
+        assert_eq!(web::post(&url, &bad).0, 400, "{bad}");
+    }
+    assert_eq!(market.get("watches")["total"], 0);
+    let limits = [0.01, 0.0001, 0.5].map(|limit| {
+        web::post(&url, &json!({ "txid": txid(), "risk_limit": limit })).1["risk_limit"].clone()
+    });
+    assert_eq!(limits, [0.01, 0.0001, 0.0001]);
+}
+
+#[test]
+fn btcpay_starts_a_watch_and_only_a_fully_paid_and_released_invoice_is_settled() {
+    let server = Shop::open();
+    let settle = Some((server.url.clone(), Secret::new("api-key")));
+    let mut market = Market::new(110, 7, |config| {
+        config.btcpay = Some(BtcPay { webhook_secret: Secret::new("hook"), settle })
+    });
+    let payment = json!({ "id": format!("{}-1", txid()), "value": "0.01", "status": "Processing" });
+    let announce = |market: &Market, invoice: &str, secret: &str| {
+        let event = json!({ "type": "InvoiceReceivedPayment", "invoiceId": invoice, "paymentMethodId": "BTC-CHAIN", "payment": payment });
+        let signature = web::signature(secret, &event.to_string());
+        web::request(
+            "POST",
+            &market.url("btcpay"),
+            &[("btcpay-sig", &signature)],
+            &event.to_string(),
+        )
+        .0
+    };
+    let owe = |due: &str| {
+        let methods =
+            json!([{ "paymentMethodId": "BTC-CHAIN", "due": due, "payments": [payment] }]);
+        server.inbox.lock().answers = vec![
+            ("payment-methods", methods),
+            ("Marked", json!({ "status": "Invalid" })),
+            ("", json!({ "status": "Processing" })),
+        ];
+    };
+    let paths = || {
+        server
+            .inbox
+            .lock()
+            .received
+            .iter()
+            .map(|(path, ..)| path.replace("/api/v1/invoices/", ""))
+            .collect::<Vec<_>>()
+    };
+
+    assert_eq!([announce(&market, "Part", "guess"), announce(&market, "Part", "hook")], [401, 200]);
+    owe("0.005");
+    market.pay_and_confirm(7);
+    wait("the first invoice is looked at", || paths().len() == 1);
+    owe("0");
+    announce(&market, "Marked", "hook");
+    announce(&market, "Full", "hook");
+    wait("the last is settled", || paths().len() == 6);
+    assert_eq!(
+        paths(),
+        [
+            "Part/payment-methods",
+            "Marked/payment-methods",
+            "Marked",
+            "Full/payment-methods",
+            "Full",
+            "Full/status"
+        ]
+    );
+    let (_, headers, body) = server.inbox.lock().received.pop().unwrap();
+    assert_eq!(
+        (headers["authorization"].to_str().unwrap(), body.as_str()),
+        ("token api-key", r#"{"status":"Settled"}"#)
+    );
+}
+
+#[test]
+fn each_documented_route_answers_with_its_documented_fields() {
+    let mut market = Market::new(110, 2, |_| {});
+    market.pay_and_confirm(2);
+    market.node().watch(txid(), None).unwrap();
+    let base = format!("http://{}", market.node().http_address().unwrap());
+    let api = web::get(&format!("{base}/openapi.json"));
+    let routes = api["paths"]
+        .as_object()
+        .unwrap()
+        .iter()
+        .filter(|(path, route)| route["get"].is_object() && *path != "/v1/events");
+    let mut checked = 0;
+    for (path, route) in routes {
+        let url = base.clone()
+            + &path
+                .replace("{txid}", &txid().to_string())
+                .replace("{hash}", &market.chain[111].id().to_string());
+        let (status, body) = web::request("GET", &url, &[], "");
+        assert_eq!(status, 200, "{path}: {body}");
+        if let Some(name) =
+            route["get"]["responses"]["200"]["content"]["application/json"]["schema"]["$ref"]
+                .as_str()
+        {
+            let answer: Value = serde_json::from_str(&body).unwrap();
+            let fields = |object: &Value| {
+                object
+                    .as_object()
+                    .unwrap()
+                    .keys()
+                    .filter(|key| *key != "events")
+                    .cloned()
+                    .collect::<Vec<_>>()
+            };
+            assert_eq!(
+                fields(&answer),
+                fields(&api.pointer(&name[1..]).unwrap()["properties"]),
+                "{path}"
+            );
+            checked += 1;
+        }
+    }
+    assert!(checked >= 12);
+}

@@ -1,0 +1,257 @@
+//! The Stratum relay, against a scripted pool for what real pools and miners cannot be made to do.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::time::Duration;
+
+use hashbeat_agent::stratum::{LineError, Session};
+use hashbeat_agent::{Agent, Config, StratumConfig};
+use hashbeat_verifier::SecretKey;
+use serde_json::{Value, json};
+
+use crate::support::chain::network;
+use crate::support::{block_on, wait, web};
+
+fn line(message: &Value) -> Vec<u8> {
+    format!("{message}\n").into_bytes()
+}
+
+fn notice(method: &str, params: Value) -> Value {
+    json!({ "id": null, "method": format!("mining.{method}"), "params": params })
+}
+
+fn notify(id: &str, coinbase_end: &str) -> Value {
+    notice(
+        "notify",
+        json!([
+            id,
+            "ab".repeat(32),
+            "aa",
+            coinbase_end,
+            [],
+            "20000000",
+            "1d00ffff",
+            "00000000",
+            true
+        ]),
+    )
+}
+
+fn submit(id: &str, nonce: u32) -> Value {
+    json!({ "id": "7", "method": "mining.submit", "params": ["alice.rig", id, "00000000", "00000000", format!("{nonce:08x}")] })
+}
+
+/// Difficulties that one hash in 4,096 meets, and that every hash meets.
+const HARD: f64 = 1.0 / 1_048_576.0;
+const EASY: f64 = 1e-12;
+
+fn session(messages: &[Value]) -> Session {
+    let mut session = Session::default();
+    let opening = [
+        json!({ "id": 1, "result": [[], "01", 4], "error": null }),
+        notice("set_difficulty", json!([HARD])),
+    ];
+    opening
+        .iter()
+        .chain(messages)
+        .for_each(|message| _ = session.pool_line(&line(message)).unwrap());
+    session
+}
+
+/// Returns the first share of job `j` after these messages, and its header.
+fn mine(messages: &[Value]) -> (Vec<u8>, hashbeat_verifier::Header) {
+    let mut session = session(messages);
+    let rebuild = |nonce| {
+        let share = line(&submit("j", nonce));
+        let header = session.miner_line(&share).ok()??.header().clone();
+        Some((share, header))
+    };
+    (0..).find_map(rebuild).unwrap()
+}
+
+#[test]
+fn a_share_is_rebuilt_however_the_miner_timed_a_change() {
+    let (job, other) = (notify("j", "bb"), notify("j", "cc"));
+    let extranonce = notice("set_extranonce", json!(["02", 4]));
+    let easy = notice("set_difficulty", json!([EASY]));
+    for (case, as_mined, as_relayed) in [
+        ("a reused job id", vec![job.clone()], vec![job.clone(), other]),
+        ("a stale job", vec![job.clone()], vec![job.clone(), notify("k", "cc")]),
+        (
+            "an extranonce from the next job",
+            vec![job.clone()],
+            vec![job.clone(), extranonce.clone()],
+        ),
+        (
+            "an extranonce at once",
+            vec![extranonce.clone(), job.clone()],
+            vec![job.clone(), extranonce],
+        ),
+        ("a difficulty at once", vec![easy.clone(), job.clone()], vec![job.clone(), easy.clone()]),
+        (
+            "a difficulty a job late",
+            vec![easy.clone(), job.clone()],
+            vec![easy, notify("i", "cc"), notice("set_difficulty", json!([1024.0])), job],
+        ),
+    ] {
+        let (share, header) = mine(&as_mined);
+        assert_eq!(
+            session(&as_relayed).miner_line(&share).unwrap().unwrap().header(),
+            &header,
+            "{case}"
+        );
+    }
+}
+
+#[test]
+fn each_line_that_gives_no_share_says_why() {
+    let mut session =
+        session(&[notice("set_difficulty", json!([1e6])), notify("i", "bb"), notify("j", "bb")]);
+    for answer in [json!([21, "job not found"]), json!([2, "Stale", null]), json!({ "code": 23 })] {
+        assert_eq!(
+            session.pool_line(&line(&json!({ "id": 7, "result": null, "error": answer }))),
+            Ok(None)
+        );
+    }
+    for (bytes, error) in [
+        (line(&submit("j", 0)), LineError::AboveTarget),
+        (line(&submit("never", 0)), LineError::UnknownJob),
+        (line(&json!({ "method": "mining.submit", "params": [1] })), LineError::Unparsed),
+        (b"GET / HTTP/1.1\r\n".to_vec(), LineError::Unparsed),
+    ] {
+        assert_eq!(session.miner_line(&bytes).unwrap_err(), error);
+    }
+}
+
+struct Rig {
+    agent: Agent,
+    pool: TcpListener,
+    folder: tempfile::TempDir,
+}
+
+impl Rig {
+    fn new(change: impl FnOnce(&mut Config, &mut StratumConfig)) -> Self {
+        let (pool, folder) =
+            (TcpListener::bind("127.0.0.1:0").unwrap(), tempfile::tempdir().unwrap());
+        let mut stratum = StratumConfig::new(
+            "127.0.0.1:0".parse().unwrap(),
+            pool.local_addr().unwrap().to_string(),
+        );
+        let mut config = Config::new(network(), SecretKey::from_seed([1; 32]), folder.path());
+        (config.http, config.interval) =
+            (Some("127.0.0.1:0".parse().unwrap()), Duration::from_millis(100));
+        change(&mut config, &mut stratum);
+        config.stratum = Some(stratum);
+        Self { agent: block_on(Agent::start(config)).unwrap(), pool, folder }
+    }
+
+    /// Returns the miner's end and the pool's end of a new connection.
+    fn connect(&self, first: &[u8]) -> (TcpStream, TcpStream) {
+        let mut miner = TcpStream::connect(self.agent.stratum_address().unwrap()).unwrap();
+        miner.write_all(first).unwrap();
+        let ends = (miner, self.pool.accept().unwrap().0);
+        [&ends.0, &ends.1]
+            .iter()
+            .for_each(|end| end.set_read_timeout(Some(Duration::from_secs(60))).unwrap());
+        ends
+    }
+
+    fn metric(&self, name: &str) -> u64 {
+        web::metric(
+            &format!("http://{}", self.agent.http_address().unwrap()),
+            &format!("hashbeat_agent_{name} "),
+        )
+    }
+
+    /// Has a new miner submit a share, one byte at a time, and checks that it is forwarded and rebuilt.
+    fn assert_relays(&self) {
+        let (before, (miner, pool)) = (self.metric("shares_total"), self.connect(b""));
+        let opening = [
+            json!({ "id": 1, "result": [[], "01", 4] }),
+            notice("set_difficulty", json!([EASY])),
+            notify("j", &"bb".repeat(16_000)),
+        ];
+        assert_passes(&pool, &miner, &opening.iter().flat_map(line).collect::<Vec<u8>>());
+        for byte in format!("{}\r\n", submit("j", before as u32)).bytes() {
+            assert_passes(&miner, &pool, &[byte]);
+        }
+        wait("the share is rebuilt", || self.metric("shares_total") == before + 1);
+    }
+}
+
+fn assert_passes(mut from: &TcpStream, mut to: &TcpStream, bytes: &[u8]) {
+    let mut received = vec![0; bytes.len()];
+    std::thread::scope(|scope| {
+        scope.spawn(move || from.write_all(bytes).unwrap());
+        to.read_exact(&mut received).unwrap();
+    });
+    assert!(received == bytes);
+}
+
+#[test]
+fn junk_and_oversized_lines_pass_unchanged_and_are_counted() {
+    for commit in [false, true] {
+        let rig = Rig::new(|config, _| config.commit = commit);
+        let (miner, pool) = rig.connect(b"");
+        let endless = [b"{\"id\":\"".to_vec(), vec![b'x'; 4 << 20], b"\n".to_vec()].concat();
+        for junk in [&b"\x16\x03\x01\xff\xfe\n"[..], b"{not json}\n", &endless] {
+            assert_passes(&miner, &pool, junk);
+            assert_passes(&pool, &miner, junk);
+        }
+        wait("each is counted", || rig.metric("lines_unparsed_total") == 6);
+    }
+}
+
+#[test]
+fn a_stalled_miner_and_a_failing_disk_hold_up_no_other_miner() {
+    let rig = Rig::new(|_, _| {});
+    let (_never_reads, mut pool) = rig.connect(b"");
+    pool.set_write_timeout(Some(Duration::from_millis(200))).unwrap();
+    // The relay stops reading from the pool once the sockets are full, and so buffers nothing.
+    let written = (0..4096).take_while(|_| pool.write_all(&[b'x'; 65_536]).is_ok()).count();
+    assert!(written < 4096);
+    rig.assert_relays();
+
+    let outbox = rig.folder.path().join("outbox");
+    std::fs::rename(&outbox, rig.folder.path().join("gone")).unwrap();
+    wait("the disk fails", || rig.metric("disk_failing") == 1);
+    let signed = rig.metric("reports_signed_total");
+    rig.assert_relays();
+    std::fs::create_dir(outbox).unwrap();
+    wait("the waiting reports are stored", || rig.metric("reports_signed_total") > signed);
+}
+
+#[test]
+fn a_share_sent_just_before_hanging_up_reaches_the_pool_and_is_answered() {
+    let rig = Rig::new(|_, _| {});
+    let (miner, mut pool) = rig.connect(&line(&submit("j", 1)));
+    miner.shutdown(Shutdown::Write).unwrap();
+    let mut received = Vec::new();
+    pool.read_to_end(&mut received).unwrap();
+    assert_eq!(received, line(&submit("j", 1)));
+    assert_passes(&pool, &miner, b"{\"id\":\"7\",\"result\":true}\n");
+}
+
+#[test]
+fn the_proxy_protocol_carries_the_miners_address_through() {
+    let rig = Rig::new(|_, stratum| (stratum.proxy_in, stratum.proxy_out) = (true, true));
+    let (_miner, pool) = rig.connect(
+        b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c\xc0\0\x02\x01\xc0\0\x02\x02\0\x05\x0d\x05{}\n",
+    );
+    let lines: Vec<String> = BufReader::new(pool).lines().take(2).map(Result::unwrap).collect();
+    assert_eq!(lines, ["PROXY TCP4 192.0.2.1 192.0.2.2 5 3333", "{}"]);
+}
+
+#[test]
+fn a_job_that_cannot_be_committed_never_reaches_a_miner_with_a_short_extranonce() {
+    let rig = Rig::new(|config, _| config.commit = true);
+    let subscribed = line(&json!({ "id": 1, "result": [[], "01", 8] }));
+    let (mut miner, mut pool) = rig.connect(b"");
+    pool.write_all(&[subscribed.clone(), line(&notify("j", &"bb".repeat(40_000)))].concat())
+        .unwrap();
+    let mut received = String::new();
+    miner.read_to_string(&mut received).unwrap();
+    assert!(!received.contains("notify"));
+    let (miner, pool) = rig.connect(b"");
+    assert_passes(&pool, &miner, &subscribed);
+}
