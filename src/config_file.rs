@@ -46,7 +46,7 @@ fn apply(mut daemon: Command, path: &Path) -> Result<Command> {
         anyhow!("line {}: {}", before.matches('\n').count() + 1, error.message())
     })?;
     if let Some(version) =
-        table.remove("version").filter(|version| *version != Value::Integer(VERSION))
+        table.remove("version").filter(|version| texts(version) != Some(vec![VERSION.to_string()]))
     {
         bail!("it has version {version}, and this release reads {VERSION}");
     }

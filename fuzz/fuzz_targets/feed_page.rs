@@ -1,7 +1,6 @@
 //! A page of a feed, as JSON or Atom.
 #![no_main]
 
-
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     hashbeat_verifier::http::fuzzing::feed_page(bytes);
 });

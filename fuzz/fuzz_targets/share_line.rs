@@ -1,7 +1,6 @@
 //! A line of the share feed.
 #![no_main]
 
-
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     hashbeat_agent::fuzzing::share_line(bytes);
 });

@@ -133,7 +133,7 @@ impl Plot {
                 .max_light_lines(0)
                 .bold_line_style(BLACK.mix(0.1))
                 .x_labels(7)
-                .y_labels(9))
+                .y_labels(7))
             .label_style(("sans-serif", 15))
             .x_desc(x_title)
             .y_desc(y_title)

@@ -77,6 +77,19 @@ fn forms(chain: &[Header]) -> Vec<(&'static str, String)> {
             format!("version;prev_block;merkle_root;timestamp;bits;nonce\n{six_fields}"),
         ),
         ("Blockchair", format!("hash\ttime\tversion\tmerkle_root\tnonce\tbits\n{blockchair}")),
+        (
+            "an error cell and milliseconds",
+            format!(
+                "height,version,parent,merkle_root,time,bits,nonce\n{}",
+                rows(chain, |h, f| format!(
+                    "#N/A,536870912,{},{},{}000,{BITS},{}",
+                    h.parent(),
+                    f.merkle_root,
+                    f.time,
+                    f.nonce
+                ))
+            ),
+        ),
         ("bitcoin-cli", rows(chain, |header, fields| format!("{:#}", core(header, fields)))),
         (
             "RPC answers",
@@ -149,8 +162,9 @@ fn each_fault_is_named_with_its_place() {
         (text(&unworked, 3), "line 8: bad proof of work"),
         (raw(&chain)[..790].to_vec(), "header 10 (byte 720): the input is cut off"),
         (text(&chain, 0)[..400].to_vec(), "line 3: a header is 80 bytes, not 39"),
-        (text(&chain, 7)[..700].to_vec(), "line 1: the input is cut off"),
+        (text(&chain, 8)[..700].to_vec(), "line 1: the input is cut off"),
         (b"time,nonce,merkleroot\n1,2,3\n".to_vec(), "line 2: `version` is missing"),
+        (b"height,header\n1,\n".to_vec(), "line 2: `header` is missing"),
         (Vec::new(), "no headers found"),
     ] {
         let error = read(&bytes[..]).unwrap_err();
@@ -265,7 +279,7 @@ proptest! {
     #![proptest_config(seeded(2000))]
 
     #[test]
-    fn no_damage_panics_the_reader_or_gets_a_foreign_block_in(form in 0..9_usize, place: prop::sample::Index, junk in prop::collection::vec(any::<u8>(), 0..4)) {
+    fn no_damage_panics_the_reader_or_gets_a_foreign_block_in(form in 0..10_usize, place: prop::sample::Index, junk in prop::collection::vec(any::<u8>(), 0..4)) {
         static CHAIN: std::sync::LazyLock<Vec<Header>> = std::sync::LazyLock::new(|| blocks(4, END));
         let mut bytes = forms(&CHAIN).remove(form).1.into_bytes();
         let at = place.index(bytes.len());

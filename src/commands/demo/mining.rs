@@ -33,6 +33,14 @@ pub(super) struct Mined {
     pub(super) secret_blocks: u64,
 }
 
+/// A block on its way to the nodes.
+struct Announcement {
+    header: Header,
+    coinbase: Option<Transaction>,
+    arrival: UnixTime,
+    mined: Mined,
+}
+
 pub(super) struct Miners {
     stage: Arc<Stage>,
     /// Hashes a second, of all pools together.
@@ -69,10 +77,34 @@ impl Miners {
         Self { stage, pace, bits, diverted, jobs: 0, round, secret_tip: None }
     }
 
-    /// Mines until nobody listens for blocks.
-    pub(super) fn run(mut self, blocks: &mpsc::Sender<Mined>) {
+    /// Mines until nobody listens for blocks. Another thread hands them to the nodes, because a
+    /// miner that waited for a busy node would look like hash power that had left.
+    pub(super) fn run(self, blocks: &mpsc::Sender<Mined>) {
+        let (stage, (found, announcements)) = (Arc::clone(&self.stage), std::sync::mpsc::channel());
+        std::thread::scope(|scope| {
+            scope.spawn(move || self.mine(&found, blocks));
+            for Announcement { header, coinbase, arrival, mined } in announcements {
+                let txids =
+                    if mined.height == PAYMENT_HEIGHT { vec![payment()] } else { Vec::new() };
+                for node in [&stage.relay, &stage.subscriber] {
+                    node.connect_block(
+                        header.clone(),
+                        mined.height,
+                        Some(arrival),
+                        coinbase.as_ref(),
+                        &txids,
+                    );
+                }
+                if mined.height > 0 {
+                    _ = blocks.try_send(mined);
+                }
+            }
+        });
+    }
+
+    fn mine(mut self, found: &std::sync::mpsc::Sender<Announcement>, blocks: &mpsc::Sender<Mined>) {
         if let Some(genesis) = headers(self.round.id, [0; 32], self.bits).find(Header::is_block) {
-            self.announce(genesis, 0, None);
+            _ = found.send(self.build_on(genesis, 0, None));
         }
         // Each pool's hashes due on the public chain, and the attacker's on its own.
         let (mut due, mut secret_due, mut clock) = ([0.0; POOLS.len()], 0.0, Instant::now());
@@ -82,8 +114,8 @@ impl Miners {
             let attacking = f64::from(self.secret_tip.is_some());
             for (pool, (_, share)) in POOLS.iter().enumerate() {
                 due[pool] += allowance * (share - attacking * self.diverted[pool]);
-                if let Some(mined) = self.mine_public(pool, take_turn(&mut due[pool])) {
-                    _ = blocks.try_send(mined);
+                if let Some(block) = self.mine_public(pool, take_turn(&mut due[pool])) {
+                    _ = found.send(block);
                 }
             }
             secret_due += allowance * attacking * self.diverted.iter().sum::<f64>();
@@ -94,7 +126,7 @@ impl Miners {
         }
     }
 
-    fn mine_public(&mut self, pool: usize, hashes: usize) -> Option<Mined> {
+    fn mine_public(&mut self, pool: usize, hashes: usize) -> Option<Announcement> {
         let (stage, height) = (Arc::clone(&self.stage), self.round.height + 1);
         let agent = &stage.agents[pool];
         let coinbase =
@@ -119,10 +151,7 @@ impl Miners {
                 }
             }
         }
-        let found = found?;
-        let mined = Mined { id: found.id(), height, ..self.round };
-        self.announce(found, height, Some(&coinbase));
-        Some(mined)
+        Some(self.build_on(found?, height, Some(coinbase)))
     }
 
     fn mine_secret(&mut self, hashes: usize) {
@@ -134,18 +163,21 @@ impl Miners {
         }
     }
 
-    /// Tells the nodes and the pools of a public block, and begins the round on it.
-    fn announce(&mut self, block: Header, height: u64, coinbase: Option<&Transaction>) {
-        let (id, now) = (block.id(), UnixTime::now());
-        let txids = if height == PAYMENT_HEIGHT { vec![payment()] } else { Vec::new() };
-        for node in [&self.stage.relay, &self.stage.subscriber] {
-            node.connect_block(block.clone(), height, Some(now), coinbase, &txids);
-        }
+    /// Ends the round with a public block, and begins the pools' round on it.
+    fn build_on(
+        &mut self,
+        header: Header,
+        height: u64,
+        coinbase: Option<Transaction>,
+    ) -> Announcement {
+        let (id, arrival) = (header.id(), UnixTime::now());
+        let mined = Mined { id, height, ..self.round };
         self.stage.agents.iter().for_each(|agent| _ = agent.begin_job(id));
         self.round = Mined { id, height, hashes: [0; POOLS.len()], shares: 0, ..self.round };
         if height + 1 == PAYMENT_HEIGHT {
             self.secret_tip = Some(id);
         }
+        Announcement { header, coinbase, arrival, mined }
     }
 
     fn coinbase(&mut self, tag: &str, commitment: &[u8]) -> Transaction {

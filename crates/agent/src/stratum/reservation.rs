@@ -131,7 +131,9 @@ impl Reservation {
     pub(crate) fn renew(&mut self, parent: BlockId, tag: Tag) -> Option<Vec<u8>> {
         let (_, line) = self.job.as_ref().filter(|(on, _)| *on == parent && self.is_reserving())?;
         // The same job under the same tag would have the miner repeat its work.
-        if self.job_tags >= JOBS_KEPT || self.issued.iter().take(self.job_tags).any(|job| job.tag == tag) {
+        if self.job_tags >= JOBS_KEPT
+            || self.issued.iter().take(self.job_tags).any(|job| job.tag == tag)
+        {
             return None;
         }
         let mut message: Value = serde_json::from_slice(line).ok()?;
@@ -146,7 +148,12 @@ impl Reservation {
         let Value::String(coinbase_end) = notify.pointer_mut("/params/3")? else { return None };
         coinbase_end.insert_str(0, &hex::encode(tag));
         self.issued.truncate(JOBS_KEPT - 1);
-        self.issued.push_front(Issued { id, pool_id: pool_id.to_string().into(), tag, size: self.size });
+        self.issued.push_front(Issued {
+            id,
+            pool_id: pool_id.to_string().into(),
+            tag,
+            size: self.size,
+        });
         self.job_tags += 1;
         Some(to_line(&notify))
     }
@@ -184,7 +191,16 @@ impl Reservation {
         }
         second.extend(hex::encode(job.tag).bytes());
         let between = &line[id.end + 1..extranonce.start];
-        Some([&line[..id.start - 1], job.pool_id.as_bytes(), between, &second, &line[extranonce.end..]].concat())
+        Some(
+            [
+                &line[..id.start - 1],
+                job.pool_id.as_bytes(),
+                between,
+                &second,
+                &line[extranonce.end..],
+            ]
+            .concat(),
+        )
     }
 }
 

@@ -125,7 +125,8 @@ impl<'a> Fields<'a> {
             |text: &str| if text.len() == 8 { hex_word(text) } else { word(number(text)?) };
         let version =
             self.find(&["versionhex"], hex_word).map_or_else(|| self.need(VERSION, either), Ok)?;
-        let time = self.need(TIME, |text| word(number(text).or_else(|| date(text))?))?;
+        let time =
+            self.need(TIME, |text| word(number(text).map(seconds).or_else(|| date(text))?))?;
         let nonce =
             self.need(NONCE, |text| number(text).and_then(word).or_else(|| hex_word(text)))?;
         let parent = match self.find(PARENT, Some) {
@@ -151,6 +152,11 @@ impl<'a> Fields<'a> {
         alloy_rlp::Header { list: true, payload_length: payload.len() }.encode(&mut header);
         Ok([header, payload].concat())
     }
+}
+
+/// Takes a time that is too large for a header, and whole in seconds, to be in milliseconds.
+fn seconds(time: u64) -> u64 {
+    if time > u32::MAX.into() && time.is_multiple_of(1000) { time / 1000 } else { time }
 }
 
 /// Reads a date and time, in UTC unless it has an offset.
@@ -197,7 +203,8 @@ impl Assembler {
     ) -> Result<(), InputError> {
         let id = fields.find(HASH, |text| text.parse::<BlockId>().ok());
         let height = fields.find(HEIGHT, number);
-        let is_whole = fields.find(HEADER, Some).is_some();
+        let has_column = HEADER.iter().any(|name| fields.0.contains_key(name));
+        let is_whole = fields.find(HEADER, Some).is_some() || (has_column && fields.lacks_header());
         let built = if is_whole {
             fields.need(HEADER, unhex)
         } else if fields.0.contains_key("sha3uncles") {

@@ -80,7 +80,10 @@ pub(super) fn each_row(
                 continue;
             }
         }
-        if !cells[0].starts_with('#') {
+        // A full row that starts with `#` holds a spreadsheet's error, and is no comment.
+        let is_full =
+            names.as_ref().is_some_and(|names| names.len() > 1 && cells.len() == names.len());
+        if is_full || !cells[0].starts_with('#') {
             let fields = names.as_ref().map(|names| {
                 Fields(names.iter().map(String::as_str).zip(cells.iter().copied()).collect())
             });

@@ -225,7 +225,9 @@ mod tests {
     #[test]
     fn deep_nesting_is_no_page() {
         assert_eq!(super::parse(ATOM).unwrap().reports, ["00"]);
-        assert!(["<a>", "["].iter().all(|opening| super::parse(&opening.repeat(200_000)).is_none()));
+        assert!(
+            ["<a>", "["].iter().all(|opening| super::parse(&opening.repeat(200_000)).is_none())
+        );
     }
 
     proptest! {

@@ -109,7 +109,7 @@ async function pools() {
   const rows = answer.pools.slice(0, 20).map((pool) => /** @type {[string, string][]} */ ([
     [short(pool.name), pool.inconsistency ?? ""],
     [metric(pool.hash_rate, "H/s"), range(pool)],
-    [pool.reports ? `${pool.reports} reports` : "blocks alone", `${pool.level ? `${pool.level}, ` : ""}${pool.blocks_found} blocks`],
+    [pool.reports ? `${pool.reports} reports` : "blocks alone", `${pool.level ? `${pool.level}, ` : ""}blocks: ${pool.blocks_found}`],
   ]));
   return [table(["Pool", "Hash rate", "Evidence"], rows)];
 }
