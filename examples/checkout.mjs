@@ -61,7 +61,7 @@ async function handle(request) {
     if (body.length > MAX_BODY) return 413;
   }
   if (request.url === "/hashbeat") return receive(body, String(request.headers["hashbeat-sig"]));
-  const order = request.url?.match(/^\/orders\/(\w+)$/)?.[1];
+  const order = request.url?.match(/^\/orders\/([\w-]+)$/)?.[1];
   return order ? watch(order, body.toString().trim()) : 404;
 }
 

@@ -13,7 +13,7 @@ use hashbeat_subscriber::{
 };
 use hashbeat_verifier::http::Secret;
 use hashbeat_verifier::node::Multiaddr;
-use hashbeat_verifier::{Chain, Network};
+use hashbeat_verifier::{BlockId, Chain, Network};
 
 use crate::commands::verify;
 use crate::output::{note, progress};
@@ -64,7 +64,54 @@ impl PolicyArgs {
         policy.estimator = self.estimator.resolve();
         (policy.basis, policy.risk_limit) = (self.basis, self.risk_limit);
         (policy.attacker, policy.pre_window) = (self.assume_attacker, self.pre_window.into());
+        warn_if_loose(policy.risk_limit);
         policy
+    }
+}
+
+/// `0.1` is easily typed for `0.1%`.
+pub(crate) fn warn_if_loose(limit: Probability) {
+    if limit.get() >= 0.05 {
+        note(format!(
+            "the risk limit is {limit}; without a % sign, a limit is a number from 0 to 1"
+        ));
+    }
+}
+
+/// A block's hash, or its height.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum BlockName {
+    Hash(BlockId),
+    Height(u32),
+}
+
+impl std::str::FromStr for BlockName {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let by_height = |_| {
+            text.parse()
+                .map(Self::Height)
+                .or(Err("expected a block hash of 64 hex digits, or a height"))
+        };
+        text.parse().map(Self::Hash).or_else(by_height)
+    }
+}
+
+impl BlockName {
+    pub(crate) fn find(self, blocks: &Blocks) -> Result<BlockId> {
+        match self {
+            Self::Hash(id) => Ok(id),
+            Self::Height(height) => {
+                let first = blocks
+                    .height(0)
+                    .context("the headers do not say their heights; give --first-height")?;
+                let block = u64::from(height)
+                    .checked_sub(first)
+                    .and_then(|index| blocks.best().get(index as usize));
+                Ok(block.with_context(|| format!("no header has height {height}"))?.id())
+            }
+        }
     }
 }
 
@@ -164,6 +211,10 @@ impl FileArgs {
                 "no row of {} names the pool of any of these blocks; check the heights, and give --pool-list for coinbase scripts",
                 path.display()
             );
+            note(format!("{named} of {} blocks have a pool", blocks.best().len()));
+        }
+        if !reports.is_empty() && reports.iter().all(|report| report.shares().next().is_none()) {
+            note("no report has a weak share, so they add nothing to the work method");
         }
         let mut evidence = Evidence::new(blocks, pools);
         reports.iter().for_each(|report| evidence.add(report));

@@ -101,9 +101,11 @@ pub(crate) fn status(connection: &Connection, output: Output) -> Result<ExitCode
         if status["hears_gossip"] == true {
             gossip
         } else {
-            "no peer or feed, so verdicts go by blocks alone".into()
+            "no peer or feed is reachable, so verdicts go by blocks alone".into()
         },
     ));
+    let limit = Probability::deserialize(&status["policy"]["risk_limit"])?;
+    lines.push(("Risk limit", limit.to_string()));
     lines.push((
         "Watches",
         format!("{}, with {} webhooks waiting", field("watches"), field("pending_webhooks")),
@@ -181,6 +183,7 @@ impl PaymentArgs {
 }
 
 pub(crate) fn check(args: &PaymentArgs, output: Output) -> Result<ExitCode> {
+    args.risk_limit.into_iter().for_each(options::warn_if_loose);
     conclude(&args.fetch()?, output)
 }
 
@@ -194,6 +197,7 @@ pub(crate) struct WaitArgs {
 }
 
 pub(crate) fn wait(args: &WaitArgs, output: Output) -> Result<ExitCode> {
+    args.payment.risk_limit.into_iter().for_each(options::warn_if_loose);
     let mut watch = json!({ "txid": args.payment.txid });
     args.payment.limits().for_each(|(name, value)| watch[name] = value.into());
     let mut latest: Result<Payment> = Ok(args.payment.connection.ask("watches", Some(&watch))?);

@@ -2,9 +2,8 @@
 
 use anyhow::Result;
 use hashbeat_subscriber::{Method, Risk, Verdict, printable};
-use hashbeat_verifier::BlockId;
 
-use crate::options::{EstimatorArgs, FileArgs, PolicyArgs};
+use crate::options::{BlockName, EstimatorArgs, FileArgs, PolicyArgs};
 use crate::output::{self, Output};
 
 #[derive(Debug, clap::Args)]
@@ -48,9 +47,9 @@ pub(crate) fn estimate(args: &EstimateArgs, output: Output) -> Result<()> {
 pub(crate) struct RiskArgs {
     #[command(flatten)]
     file: FileArgs,
-    /// The block that holds the payment
+    /// The block that holds the payment, by hash or height
     #[arg(long, value_name = "HASH")]
-    block: BlockId,
+    block: BlockName,
     /// Judge as of when it had this many confirmations [default: as of the last header]
     #[arg(long, value_name = "Z")]
     depth: Option<u32>,
@@ -59,8 +58,12 @@ pub(crate) struct RiskArgs {
 }
 
 pub(crate) fn risk(args: &RiskArgs, output: Output) -> Result<()> {
-    let verdict =
-        args.file.load()?.verdict_at_depth(args.block, args.depth, &args.policy.resolve())?;
+    let evidence = args.file.load()?;
+    let verdict = evidence.verdict_at_depth(
+        args.block.find(evidence.blocks())?,
+        args.depth,
+        &args.policy.resolve(),
+    )?;
     let word = if verdict.release { "release" } else { "wait" };
     output.result(&verdict, format!("{word}: {}\n{}", verdict.reason, details(&verdict)))
 }

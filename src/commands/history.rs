@@ -7,7 +7,7 @@ use clap::ValueEnum;
 use hashbeat_subscriber::{Basis, Block, Depths, Estimate, Evidence, HashRate, Method, Policy};
 use hashbeat_verifier::BlockId;
 
-use crate::options::{FileArgs, PolicyArgs};
+use crate::options::{BlockName, FileArgs, PolicyArgs};
 use crate::output::plot::{Plot, Scale};
 use crate::output::table::{Cell, Table};
 use crate::output::{self, Output};
@@ -51,9 +51,9 @@ pub(crate) struct Args {
     /// How many blocks each hash rate covers
     #[arg(long, default_value_t = 120, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     window: u32,
-    /// The block whose risk to follow
+    /// The block whose risk to follow, by hash or height
     #[arg(long, value_name = "HASH")]
-    block: Option<BlockId>,
+    block: Option<BlockName>,
     #[command(flatten)]
     policy: PolicyArgs,
 }
@@ -65,7 +65,11 @@ pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
     let draw = |view| match view {
         View::Rate => rates(&evidence, window, &policy),
         View::Pools => pool_rates(&evidence, window, &policy),
-        View::Risk => risks(&evidence, args.block.context("the risk view needs --block")?, &policy),
+        View::Risk => risks(
+            &evidence,
+            args.block.context("the risk view needs --block")?.find(evidence.blocks())?,
+            &policy,
+        ),
         View::Depth => depths(&evidence, &policy),
     };
     let extras = [args.block.map(|_| View::Risk), args.file.labels.as_ref().map(|_| View::Pools)];

@@ -79,6 +79,14 @@ fn killed_again_and_again_it_signs_each_slot_once_and_delivers_when_a_peer_retur
 }
 
 #[test]
+fn a_test_chains_shares_under_the_main_network_are_called_out() {
+    let site = Site::new();
+    let mut agent = Process::start(&mut site.command("agent --key key --data-dir data --network bitcoin --stdin --interval 0.1 --http 127.0.0.1:0"));
+    feed(&mut agent, &Pool::new(1).shares(&blocks(1, UnixTime::now())[0], 1));
+    agent.word_after("check --network");
+}
+
+#[test]
 fn a_second_agent_on_the_same_folder_is_refused() {
     let site = Site::new();
     let first = Process::start(&mut site.agent("--stdin"));

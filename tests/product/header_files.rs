@@ -255,6 +255,22 @@ fn a_rival_of_the_payments_block_costs_a_confirmation() {
 }
 
 #[test]
+fn risk_finds_a_block_by_hash_or_height() {
+    let (folder, chain) = (tempfile::tempdir().unwrap(), blocks(120, END));
+    std::fs::write(folder.path().join("headers"), raw(&chain)).unwrap();
+    let [by_hash, by_height] = [chain[105].id().to_string(), "105".into()].map(|block| {
+        json_of(
+            hashbeat(&format!("risk --headers headers --block {block} --depth 6"))
+                .current_dir(&folder),
+        )
+    });
+    assert!(
+        by_hash == by_height && by_hash["release"] == true && by_hash["depth"] == 6,
+        "{by_hash}"
+    );
+}
+
+#[test]
 fn a_pools_name_stays_text_in_csv_svg_and_the_terminal() {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("headers"), raw(&blocks(20, END))).unwrap();

@@ -20,6 +20,8 @@ pub(crate) struct Metrics {
     pub(crate) reports_unsent: Gauge,
     pub(crate) peers: Gauge,
     pub(crate) disk_failing: Gauge,
+    pub(crate) pool_down: Gauge,
+    pub(crate) wrong_network: Gauge,
 }
 
 impl Metrics {
@@ -65,6 +67,8 @@ impl Metrics {
             ("reports_unsent", "Reports that wait for a peer", &self.reports_unsent),
             ("peers", "Connected peers that take reports", &self.peers),
             ("disk_failing", "1 while reports cannot be written", &self.disk_failing),
+            ("pool_down", "1 if the last connection to the pool failed", &self.pool_down),
+            ("wrong_network", "1 while the jobs cannot be the network's", &self.wrong_network),
         ] {
             registry.register(name, help, gauge.clone());
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbeat_verifier::node::Node;
-use hashbeat_verifier::{Report, SecretKey, SignedReport};
+use hashbeat_verifier::{Network, Report, SecretKey, SignedReport, Target};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
@@ -62,6 +62,7 @@ impl Publisher {
             match SignedReport::check(&report.sign(&self.key), report.network) {
                 Err(error) => tracing::error!(%error, "dropped a report that peers would refuse"),
                 Ok(signed) => {
+                    self.check_network(report);
                     if let Err(error) = self.outbox.store(signed) {
                         if metrics.disk_failing.set(1) == 0 {
                             tracing::error!(%error, "cannot store reports, so none is published; miners are not affected");
@@ -73,6 +74,19 @@ impl Publisher {
                 }
             }
             reports.pop_front();
+        }
+    }
+
+    /// Stratum does not name its network, but a test chain's jobs are easier than Bitcoin allows.
+    fn check_network(&self, report: &Report) {
+        let is_too_easy = report
+            .header()
+            .is_some_and(|header| Some(header.target()) > Target::from_bits(0x1d00_ffff));
+        let is_wrong = is_too_easy && report.network.name() == Network::BITCOIN.name();
+        if self.recorder.metrics.wrong_network.set(is_wrong.into()) == 0 && is_wrong {
+            tracing::error!(
+                "the pool's jobs are too easy to be Bitcoin's, so peers will refuse these reports; check --network"
+            );
         }
     }
 

@@ -89,6 +89,8 @@ async fn health(State(recorder): State<Arc<Recorder>>) -> Json<Value> {
     let metrics = &recorder.metrics;
     let problems: Vec<&str> = [
         (metrics.disk_failing.get() > 0, "reports cannot be stored"),
+        (metrics.pool_down.get() > 0, "the pool cannot be reached"),
+        (metrics.wrong_network.get() > 0, "the pool mines on another network"),
         (metrics.peers.get() == 0, "no gossip peer is connected"),
         (
             recorder.with(|tracker, _| tracker.parent().is_none()),

@@ -34,9 +34,18 @@ impl fmt::Display for HashRate {
 }
 
 /// A number from 0 to 1. It prints as a percentage, and parses from `0.001` or `0.1%`.
-#[derive(Debug, Clone, Copy, Default, PartialEq, PartialOrd, Serialize, Deserialize)]
-#[serde(try_from = "f64")]
+#[derive(Debug, Clone, Copy, Default, PartialEq, PartialOrd, Serialize)]
 pub struct Probability(f64);
+
+impl<'de> Deserialize<'de> for Probability {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let parsed = match serde_json::Value::deserialize(deserializer)? {
+            serde_json::Value::String(text) => text.parse(),
+            other => other.as_f64().ok_or(ProbabilityError).and_then(Self::try_from),
+        };
+        parsed.map_err(serde::de::Error::custom)
+    }
+}
 
 /// A value outside 0 to 1.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -136,6 +145,10 @@ mod tests {
     fn a_risk_that_is_not_a_number_is_certain() {
         assert_eq!(Probability::saturating(f64::NAN).get(), 1.0);
         assert_eq!("0.1%".parse(), Ok(Probability(0.001)));
+        assert_eq!(
+            serde_json::from_str::<[Probability; 2]>(r#"[0.001, "0.1%"]"#).unwrap(),
+            [Probability(0.001); 2]
+        );
         for bad in ["NaN", "-0.1", "30", ""] {
             assert_eq!(bad.parse::<Probability>(), Err(ProbabilityError));
         }

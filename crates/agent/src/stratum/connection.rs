@@ -32,7 +32,7 @@ pub(super) struct Context {
     pub(super) recorder: Arc<Recorder>,
     /// Whether new connections reserve room for a commitment.
     pub(super) may_reserve: AtomicBool,
-    pub(super) is_pool_down: AtomicBool,
+
     pub(super) stopping: watch::Receiver<()>,
 }
 
@@ -68,7 +68,7 @@ async fn open(miner: &mut TcpStream, context: &Context) -> io::Result<(TcpStream
     let forwarded =
         if config.proxy_in { read_proxy_header(miner, &mut early).await? } else { None };
     let connected = TcpStream::connect(&config.upstream).await;
-    if !context.is_pool_down.swap(connected.is_err(), Ordering::Relaxed)
+    if context.recorder.metrics.pool_down.set(connected.is_err().into()) == 0
         && let Err(error) = &connected
     {
         tracing::error!(%error, "cannot reach the pool at {}; check --stratum-upstream", config.upstream);

@@ -52,8 +52,7 @@ impl Relay {
         let (stop, stopping) = watch::channel(());
         let (has_stopped, stopped) = oneshot::channel();
         let may_reserve = AtomicBool::new(recorder.commits());
-        let context =
-            Context { config, recorder, may_reserve, is_pool_down: false.into(), stopping };
+        let context = Context { config, recorder, may_reserve, stopping };
         std::thread::spawn(move || {
             runtime.block_on(accept(listener, Arc::new(context)));
             _ = has_stopped.send(());

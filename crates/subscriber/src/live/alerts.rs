@@ -46,7 +46,7 @@ pub(super) fn current(book: &Book, policy: &Policy, now: UnixTime) -> Vec<Alert>
         Err(problem) => {
             alerts.push(alert("node", "", format!("No verdict can be given: {problem}.")))
         }
-        Ok(()) if !book.hears_gossip && !book.evidence.pages.is_empty() => {
+        Ok(()) if book.has_lost_gossip() => {
             alerts.push(alert(
                 "gossip-lost",
                 "",

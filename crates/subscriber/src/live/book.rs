@@ -35,7 +35,9 @@ pub(super) struct Book {
     pub(super) node: NodeReport,
     /// Whether a peer or a feed could bring reports just now.
     pub(super) hears_gossip: bool,
-    /// When that was last so.
+    /// Whether a peer or feed is configured, or reports have come before.
+    expects_gossip: bool,
+    /// When `hears_gossip` was last true.
     pub(super) last_heard: UnixTime,
     /// Whether the reports that came while this node was down may still be on their way.
     pub(super) is_catching_up: bool,
@@ -77,11 +79,13 @@ impl Book {
                 evidence.add(&admitted.report);
             }
         }
+        let expects_gossip = !(config.gossip.peers.is_empty()
+            && config.feeds.is_empty()
+            && evidence.pages.is_empty());
         Ok(Self {
             last_heard: store.last_heard()?,
-            is_catching_up: !(config.gossip.peers.is_empty()
-                && config.feeds.is_empty()
-                && evidence.pages.is_empty()),
+            expects_gossip,
+            is_catching_up: expects_gossip,
             equivocators: store.equivocations()?.into_iter().map(|(key, _)| key).collect(),
             store,
             tree,
@@ -234,6 +238,10 @@ impl Book {
         if self.is_catching_up { Err(Problem::CatchingUp) } else { Ok(()) }
     }
 
+    pub(super) fn has_lost_gossip(&self) -> bool {
+        !self.hears_gossip && (self.expects_gossip || !self.evidence.pages.is_empty())
+    }
+
     /// Returns the case of a block now, from blocks alone if gossip is lost.
     pub(super) fn case(
         &self,
@@ -241,7 +249,7 @@ impl Book {
         now: UnixTime,
         policy: &Policy,
     ) -> Result<Case, Error> {
-        if self.hears_gossip || self.evidence.pages.is_empty() {
+        if !self.has_lost_gossip() {
             return self.evidence.case_with_gossip(block, now, policy);
         }
         self.evidence.case_without_gossip(block, self.last_heard, now, policy)

@@ -193,7 +193,7 @@ impl Shared {
         let known = state.payments.watches.get(&txid).cloned();
         let mut watch = known
             .unwrap_or_else(|| Watch::new(txid, state.payments.policy.risk_limit, now.to_millis()));
-        watch.risk_limit = risk_limit.unwrap_or(watch.risk_limit);
+        risk_limit.into_iter().for_each(|limit| watch.set_limit(limit));
         match sighting {
             Err(problem) => return watch.unknown(&problem),
             Ok(sighting) => sighting.into_iter().for_each(|sighting| watch.sight(sighting)),

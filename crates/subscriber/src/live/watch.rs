@@ -120,6 +120,13 @@ impl Watch {
         }
     }
 
+    /// What was retracted under one limit says nothing of another.
+    pub(super) fn set_limit(&mut self, limit: Probability) {
+        if std::mem::replace(&mut self.risk_limit, limit) != limit {
+            self.retracted_at = None;
+        }
+    }
+
     /// Takes the node's word on a payment that has no block yet.
     pub(super) fn sight(&mut self, sighting: Sighting) {
         if self.block.is_some() {

@@ -89,6 +89,9 @@ pub(super) fn post(
         .send(&body)
     {
         Ok(response) if response.status().is_success() => Attempt::Done,
+        Ok(response) if response.status() == 401 => {
+            Attempt::Failed("status 401; does it have the same secret?".into())
+        }
         Ok(response) => Attempt::Failed(format!("status {}", response.status().as_u16())),
         Err(error) => Attempt::Failed(http::cause_of(error)),
     }

@@ -116,7 +116,7 @@ pub enum FeedError {
     #[error("{0}")]
     Request(String),
     /// The answer was not a success.
-    #[error("the server answered with status {0}")]
+    #[error("the server answered with status {0}; the URL should end in /v1/reports")]
     Status(u16),
     /// The answer is no Hashbeat feed.
     #[error("not a Hashbeat feed; the URL should end in /v1/reports or /v1/reports.atom")]

@@ -187,7 +187,11 @@ impl Driver {
                 }
             }
             SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
-                self.peers.lost(connection_id, Some(error.to_string()), Instant::now());
+                // libp2p's message nests the cause in each transport's own, and ends with it.
+                let text = error.to_string();
+                let cause = text.rsplit(": ").next().unwrap_or(&text).trim_end_matches([']', ')']);
+                let cause = cause.split(" (os error").next().unwrap_or(cause).to_owned();
+                self.peers.lost(connection_id, Some(cause), Instant::now());
             }
             _ => {}
         }
