@@ -195,6 +195,34 @@ fn later_ethereum_headers_load_and_those_after_the_merge_say_so() {
             run.len() > 1
         );
     }
+    // The last two mined blocks again, as `eth_getBlockByNumber` gives them.
+    let answer = |row: &Vec<String>| {
+        let names = "parentHash sha3Uncles miner stateRoot transactionsRoot receiptsRoot logsBloom difficulty number gasLimit gasUsed timestamp extraData mixHash nonce baseFeePerGas";
+        let (bytes, mut block) = (
+            hex::decode(&row[4]).unwrap(),
+            json!({ "hash": format!("0x{}", row[1]), "uncles": [] }),
+        );
+        let mut rest = &bytes[3..];
+        for name in names.split(' ') {
+            let (start, len) = match rest[0] {
+                ..0x80 => (0, 1),
+                short @ ..0xb8 => (1, usize::from(short - 0x80)),
+                _ => (3, 256),
+            };
+            let digits = hex::encode(&rest[start..start + len]);
+            block[name] =
+                format!("0x{}", if len == 0 && name != "extraData" { "0" } else { &digits }).into();
+            rest = &rest[start + len..];
+        }
+        json!({ "jsonrpc": "2.0", "id": 1, "result": block }).to_string() + "\n"
+    };
+    let answers: String = rows[16..].iter().map(answer).collect();
+    let blocks = headers::read(answers.as_bytes(), Chain::Ethereum, &|_| {}).unwrap().blocks;
+    assert_eq!(
+        (blocks.best()[1].id().to_string(), blocks.height(1)),
+        (rows[17][1].clone(), Some(15_537_393))
+    );
+
     let mut merged = hex::decode(&rows[17][4]).unwrap();
     let number = merged.windows(4).position(|bytes| bytes == [0x83, 0xed, 0x14, 0xf1]).unwrap();
     merged[number + 3] += 1;

@@ -68,8 +68,7 @@ pub(super) fn each_row(
             .max(reader.position().line().saturating_sub(1));
         let place = Place::Line((line as u32).max(rows));
         let text: Vec<_> = row.iter().take(256).map(String::from_utf8_lossy).collect();
-        let is_padding = |c: char| c.is_whitespace() || "\"'=\u{feff}\u{200b}\u{1a}".contains(c);
-        let cells: Vec<&str> = text.iter().map(|cell| cell.trim_matches(is_padding)).collect();
+        let cells: Vec<&str> = text.iter().map(|cell| unwrapped(cell)).collect();
         if cells.iter().all(|cell| cell.is_empty()) {
             continue;
         }
@@ -91,4 +90,10 @@ pub(super) fn each_row(
         }
     }
     Ok(())
+}
+
+/// Takes off padding, and the ways in which spreadsheets mark a cell as text: `'…` and `="…"`.
+fn unwrapped(cell: &str) -> &str {
+    let is_padding = |c: char| c.is_whitespace() || "\"'\u{feff}\u{200b}\u{1a}".contains(c);
+    cell.strip_prefix("=\"").unwrap_or(cell).trim_matches(is_padding)
 }
