@@ -18,10 +18,12 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let folder = tempfile::tempdir()?;
     let mut config = Config::new("regtest".parse()?, SecretKey::generate()?, folder.path());
     // A real pool would also set `config.peers`.
-    (config.commit, config.report_log) = (true, Some(reports.into()));
+    config.commit = true;
+    config.report_log = Some(reports.into());
     let agent = Agent::start(config).await?;
 
-    let (mut parent, mut chain) = (BlockId::from_bytes([0; 32]), String::new());
+    let mut parent = BlockId::from_bytes([0; 32]);
+    let mut chain = String::new();
     for _ in 0..20 {
         let block = mine_block(&agent, parent)?;
         chain += &(hex::encode(block.as_bytes()) + "\n");
@@ -39,7 +41,8 @@ fn mine_block(agent: &Agent, parent: BlockId) -> Result<Header, Box<dyn Error>> 
     let coinbase =
         [&[2, 0, 0, 0, 1][..], &[0; 32], &[0xff; 4], &[40], &commitment, &[0xff; 4], &[0; 5]]
             .concat();
-    let (root, time) = (merkle_root(&coinbase, &[]), UnixTime::now().to_secs() as u32);
+    let root = merkle_root(&coinbase, &[]);
+    let time = UnixTime::now().to_secs() as u32;
     let mut bytes = [
         &[0, 0, 0, 0x20][..],
         &parent.to_le_bytes(),

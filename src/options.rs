@@ -62,8 +62,10 @@ impl PolicyArgs {
     pub(crate) fn resolve(&self) -> Policy {
         let mut policy = Policy::default();
         policy.estimator = self.estimator.resolve();
-        (policy.basis, policy.risk_limit) = (self.basis, self.risk_limit);
-        (policy.attacker, policy.pre_window) = (self.assume_attacker, self.pre_window.into());
+        policy.basis = self.basis;
+        policy.risk_limit = self.risk_limit;
+        policy.attacker = self.assume_attacker;
+        policy.pre_window = self.pre_window.into();
         warn_if_loose(policy.risk_limit);
         policy
     }

@@ -25,7 +25,8 @@ pub(crate) fn load_and_history() -> Vec<bool> {
 }
 
 fn generated() -> Vec<bool> {
-    let (mut file, mut parent) = (Vec::with_capacity(80_000_000), ORIGIN);
+    let mut file = Vec::with_capacity(80_000_000);
+    let mut parent = ORIGIN;
     for height in 1..=1_000_000 {
         let header = hashes(parent, [0; 32], UnixTime::from_secs(600 * height), 0x207f_ffff)
             .find(Header::is_block)
@@ -35,7 +36,8 @@ fn generated() -> Vec<bool> {
     }
     let sizes = [&file[..8_000_000], &file[..]];
     let [few, many] = sizes.map(|bytes| {
-        let (before, blocks) = (resident(std::process::id()), load(bytes));
+        let before = resident(std::process::id());
+        let blocks = load(bytes);
         (resident(std::process::id()) - before) / blocks.best().len() as f64
     });
     let [short, long] = shortest(5, [&mut || drop(load(sizes[0])), &mut || drop(load(sizes[1]))]);

@@ -52,14 +52,13 @@ fn check_signature(key: &[u8; 32], report: &[u8]) {
 }
 
 pub(crate) fn verify() -> Vec<bool> {
-    let (chain, mut pool) = (blocks(2, UnixTime::now()), Pool::new(1));
+    let chain = blocks(2, UnixTime::now());
+    let mut pool = Pool::new(1);
     let raw: Vec<u8> = chain.iter().flat_map(|header| header.as_bytes().to_vec()).collect();
     let view =
         hashbeat_subscriber::headers::read(&raw[..], Chain::Bitcoin, &|_| {}).unwrap().blocks;
-    let (reports, key) = (
-        (0..200).map(|_| committed(&mut pool, &chain[1])).collect::<Vec<_>>(),
-        pool.key.pool_key(),
-    );
+    let reports = (0..200).map(|_| committed(&mut pool, &chain[1])).collect::<Vec<_>>();
+    let key = pool.key.pool_key();
     let mut ours = || {
         let mut gate = Gate::new(network(), []);
         reports.iter().for_each(|bytes| {
@@ -134,7 +133,8 @@ fn bare_node(key: PoolKey, count: Arc<AtomicU64>) -> Multiaddr {
 
 /// Sends as fast as the receiver takes them, with at most 512 on the way, and returns the rate.
 fn pour(reports: &[Vec<u8>], to: Multiaddr, has_arrived: impl Fn(usize) -> bool) -> f64 {
-    let (sender, started) = (Sender::to(network(), to), Instant::now());
+    let sender = Sender::to(network(), to);
+    let started = Instant::now();
     let await_arrival = |index: usize| {
         while !has_arrived(index) {
             assert!(started.elapsed().as_secs() < 60, "a report was lost");
@@ -159,12 +159,14 @@ fn node(chain: &[Header], peers: &[Multiaddr]) -> (Subscriber, tempfile::TempDir
 }
 
 pub(crate) fn throughput() -> Vec<bool> {
-    let (chain, mut pool) = (blocks(8, UnixTime::now()), Pool::new(1));
+    let chain = blocks(8, UnixTime::now());
+    let mut pool = Pool::new(1);
     let reports: Vec<Vec<u8>> =
         (0..12_000).map(|index| pool.report(&chain[1 + index / 2000], SHARES)).collect();
     let ids: Vec<MessageId> =
         reports.iter().map(|bytes| MessageId::new(&network().topic(), bytes)).collect();
-    let (mut ours, mut bare) = (0_f64, 0_f64);
+    let mut ours = 0_f64;
+    let mut bare = 0_f64;
     for _ in 0..3 {
         let count = Arc::<AtomicU64>::default();
         bare =
@@ -205,8 +207,10 @@ pub(crate) fn wire() -> Vec<bool> {
         );
         let ends = (listener.accept().unwrap().0, TcpStream::connect(("127.0.0.1", port)).unwrap());
         for (from, to) in [(&ends.0, &ends.1), (&ends.1, &ends.0)] {
-            let (mut from, mut to, bytes, mut buffer) =
-                (from.try_clone().unwrap(), to.try_clone().unwrap(), Arc::clone(&bytes), [0; 8192]);
+            let mut from = from.try_clone().unwrap();
+            let mut to = to.try_clone().unwrap();
+            let bytes = Arc::clone(&bytes);
+            let mut buffer = [0; 8192];
             std::thread::spawn(move || {
                 while let Ok(read @ 1..) = from.read(&mut buffer) {
                     bytes.fetch_add(read as u64, Relaxed);
@@ -217,8 +221,9 @@ pub(crate) fn wire() -> Vec<bool> {
         wait("the mesh forms", || {
             [&relay, &subscriber].iter().all(|node| node.gossip().borrow().mesh == 1)
         });
-        let (sender, mut pool, mut payload) =
-            (Sender::to(network(), address_of(&relay)), Pool::new(1), 0);
+        let sender = Sender::to(network(), address_of(&relay));
+        let mut pool = Pool::new(1);
+        let mut payload = 0;
         let before = bytes.load(Relaxed);
         for sent in 1..=REPORTS {
             let report = if form == "linked" {
@@ -248,7 +253,8 @@ pub(crate) fn wire() -> Vec<bool> {
 
 /// The flooder takes a new identity every 5,000 messages, so that its ban does not end the test.
 pub(crate) fn flood() -> Vec<bool> {
-    let (chain, mut pool) = (blocks(12, UnixTime::now()), Pool::new(1));
+    let chain = blocks(12, UnixTime::now());
+    let mut pool = Pool::new(1);
     let (relay, _folder) = node(&chain, &[]);
     let honest = Sender::to(network(), address_of(&relay));
     let mut used_after = |rounds: std::ops::Range<u32>| {
@@ -264,7 +270,8 @@ pub(crate) fn flood() -> Vec<bool> {
         }
         resident(std::process::id()) / 1e6
     };
-    let (early, late) = (used_after(0..200), used_after(200..1000));
+    let early = used_after(0..200);
+    let late = used_after(200..1000);
     assert_eq!(totals(&relay), (1000, 1000 * SHARES as u64));
     vec![target(
         "memory after 100,000 hostile messages over that after 20,000",

@@ -19,7 +19,8 @@ const JOBS: usize = 20;
 /// What the pool says to a new miner. As in a solo pool, each miner's coinbase is its own.
 fn opening(miner: usize) -> Vec<String> {
     let job = |job: usize| {
-        let (end, branch) = (format!("{miner:0228x}{job:0228x}"), vec![format!("{job:064x}"); 12]);
+        let end = format!("{miner:0228x}{job:0228x}");
+        let branch = vec![format!("{job:064x}"); 12];
         let params = json!([
             format!("{job:08x}"),
             "ab".repeat(32),
@@ -54,7 +55,8 @@ fn share(nonce: usize) -> String {
 }
 
 pub(crate) fn rebuild() -> Vec<bool> {
-    let (mut session, shares) = (Session::default(), (0..2000).map(share).collect::<Vec<_>>());
+    let mut session = Session::default();
+    let shares = (0..2000).map(share).collect::<Vec<_>>();
     opening(0).iter().for_each(|line| _ = session.pool_line(line.as_bytes()).unwrap());
     let mut rebuild = || {
         shares
@@ -82,7 +84,8 @@ fn pool() -> u16 {
             let mut socket = BufReader::with_capacity(512, listener.accept().await.unwrap().0);
             socket.get_ref().set_nodelay(true).unwrap();
             tokio::spawn(async move {
-                let (mut line, mut answer) = (String::new(), opening(miner).concat());
+                let mut line = String::new();
+                let mut answer = opening(miner).concat();
                 while socket.write_all(answer.as_bytes()).await.is_ok()
                     && socket.read_line(&mut line).await.is_ok_and(|read| read > 0)
                 {
@@ -145,7 +148,9 @@ fn cpu_seconds(process: &Process) -> f64 {
 /// Both relays have one thread.
 pub(crate) fn speed() -> Vec<bool> {
     const MINERS: usize = 64;
-    let (folder, pool, port) = (tempfile::tempdir().unwrap(), pool(), free_port());
+    let folder = tempfile::tempdir().unwrap();
+    let pool = pool();
+    let port = free_port();
     let config = format!(
         "global\n nbthread 1\n maxconn 500\nlisten stratum\n mode tcp\n timeout connect 5s\n timeout client 10m\n timeout server 10m\n \
          bind 127.0.0.1:{port}\n server pool 127.0.0.1:{pool}\n"
@@ -158,7 +163,8 @@ pub(crate) fn speed() -> Vec<bool> {
         port,
     );
     wait("HAProxy listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
-    let (agent, shares) = (sidecar(&folder, pool), (0..3000).map(share).collect::<Vec<_>>());
+    let agent = sidecar(&folder, pool);
+    let shares = (0..3000).map(share).collect::<Vec<_>>();
 
     let [ours, theirs] = [&agent, &haproxy].map(|(process, port)| {
         let mut miners = block_on(futures::future::join_all((0..MINERS).map(|_| connect(*port))));
@@ -180,7 +186,8 @@ pub(crate) fn speed() -> Vec<bool> {
         trips.sort_by(f64::total_cmp);
         trips[trips.len() * 99 / 100]
     });
-    let (added, added_by_them) = (through_ours - direct, through_theirs - direct);
+    let added = through_ours - direct;
+    let added_by_them = through_theirs - direct;
     vec![
         target(
             "shares a CPU second over HAProxy's",

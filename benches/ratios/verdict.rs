@@ -21,7 +21,8 @@ fn txid() -> Txid {
 
 /// Returns a node that has followed `days` of blocks and reports up to now, with a payment 6 deep.
 fn follow(days: u32) -> (Subscriber, Sender, tempfile::TempDir) {
-    let (folder, rounds) = (tempfile::tempdir().unwrap(), 144 * days);
+    let folder = tempfile::tempdir().unwrap();
+    let rounds = 144 * days;
     let mut pools: Vec<Pool> = (1..=20)
         .map(|seed| Pool { network: Network::REGTEST, bits: BITS, ..Pool::new(seed) })
         .collect();

@@ -73,15 +73,20 @@ pub(crate) struct Args {
 impl Args {
     fn resolve(self) -> Result<Config> {
         let mut config = Config::new(self.network, keys::read(&self.key)?, self.data_dir);
-        (config.stream, config.interval, config.commit) = (self.stream, self.interval, self.commit);
-        (config.listen, config.peers) = (self.gossip.listen, self.gossip.peer);
-        (config.http, config.report_log) = (self.http, self.report_log);
+        config.stream = self.stream;
+        config.interval = self.interval;
+        config.commit = self.commit;
+        config.listen = self.gossip.listen;
+        config.peers = self.gossip.peer;
+        config.http = self.http;
+        config.report_log = self.report_log;
         config.token = options::read_secret(self.token_file.as_deref())?;
         config.stratum = match (self.stratum_listen, self.stratum_upstream) {
             (Some(listen), Some(upstream)) => {
                 let mut stratum =
                     StratumConfig::new(listen, upstream.trim_start_matches("stratum+tcp://"));
-                (stratum.proxy_in, stratum.proxy_out) = (self.proxy_in, self.proxy_out);
+                stratum.proxy_in = self.proxy_in;
+                stratum.proxy_out = self.proxy_out;
                 stratum.max_connections = self.max_connections.get();
                 stratum.threads = self.stratum_threads.unwrap_or(stratum.threads);
                 Some(stratum)
@@ -100,8 +105,8 @@ impl Args {
 pub(crate) fn run(args: Args) -> Result<()> {
     let reads_stdin = args.stdin;
     let config = args.resolve()?;
-    let (chain, has_other_source) =
-        (config.network.chain(), config.stratum.is_some() || config.http.is_some());
+    let chain = config.network.chain();
+    let has_other_source = config.stratum.is_some() || config.http.is_some();
     let level = if config.commit { "committed" } else { "linked" };
     let started = format!(
         "reporting on {} as key {}, stream {}, {level}",
@@ -138,7 +143,9 @@ pub(crate) fn run(args: Args) -> Result<()> {
 
 /// Bad lines are logged ever more rarely, so that a pool's whole log cannot flood ours.
 fn read_shares(chain: Chain, shares: &mpsc::Sender<Share>) -> io::Result<()> {
-    let (mut input, mut line, mut refused) = (io::stdin().lock(), Vec::new(), 0_u64);
+    let mut input = io::stdin().lock();
+    let mut line = Vec::new();
+    let mut refused = 0_u64;
     for number in 1_u64.. {
         line.clear();
         if input.by_ref().take(Share::MAX_LINE as u64).read_until(b'\n', &mut line)? == 0 {

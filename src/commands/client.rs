@@ -201,7 +201,8 @@ pub(crate) fn wait(args: &WaitArgs, output: Output) -> Result<ExitCode> {
     let mut watch = json!({ "txid": args.payment.txid });
     args.payment.limits().for_each(|(name, value)| watch[name] = value.into());
     let mut latest: Result<Payment> = Ok(args.payment.connection.ask("watches", Some(&watch))?);
-    let (started, mut shown) = (Instant::now(), None);
+    let started = Instant::now();
+    let mut shown = None;
     loop {
         let position = latest.as_ref().ok().map(|payment| (payment.state, payment.depth));
         if matches!(position, Some((State::Release | State::Withdrawn, _)))

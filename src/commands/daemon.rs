@@ -24,8 +24,8 @@ pub(super) type Stop = std::pin::Pin<Box<dyn Future<Output = ()>>>;
 fn stop_signal() -> Result<Stop> {
     use tokio::signal::unix::{SignalKind, signal};
 
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     Ok(Box::pin(async move {
         tokio::select! {
             _ = interrupt.recv() => {}

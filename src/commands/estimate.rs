@@ -21,7 +21,8 @@ pub(crate) struct EstimateArgs {
 }
 
 pub(crate) fn estimate(args: &EstimateArgs, output: Output) -> Result<()> {
-    let (evidence, estimator) = (args.file.load()?, args.estimator.resolve());
+    let evidence = args.file.load()?;
+    let estimator = args.estimator.resolve();
     let estimate = match args.pool.as_slice() {
         [] => evidence.estimate(args.window, &estimator)?,
         names => evidence.group_at(names, usize::MAX, args.window, &estimator)?,

@@ -47,7 +47,9 @@ pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
     );
 
     let bar = output::progress("exporting", Some(to - from + 1));
-    let (mut csv, mut rows, mut previous) = (String::from("height,hash,header"), Vec::new(), None);
+    let mut csv = String::from("height,hash,header");
+    let mut rows = Vec::new();
+    let mut previous = None;
     for height in bar.wrap_iter(from..=to) {
         let header = rpc.header_at(height)?;
         let is_linked = previous.replace(header.id()).is_none_or(|id| id == header.parent());
@@ -55,7 +57,8 @@ pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
             is_linked,
             "the chain was reorganised at height {height} during the export; run it again"
         );
-        let (hash, hex) = (header.id(), hex::encode(header.as_bytes()));
+        let hash = header.id();
+        let hex = hex::encode(header.as_bytes());
         write!(csv, "\n{height},{hash},{hex}")?;
         if output.json && args.out.is_none() {
             rows.push(json!({ "height": height, "hash": hash, "header": hex }));

@@ -59,7 +59,8 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
-    let (evidence, policy) = (args.file.load()?, args.policy.resolve());
+    let evidence = args.file.load()?;
+    let policy = args.policy.resolve();
     let window =
         (args.window as usize).min(evidence.blocks().best().len().saturating_sub(1)).max(1);
     let draw = |view| match view {
@@ -116,7 +117,8 @@ fn rate_cells(estimate: &Estimate) -> [Cell; 3] {
 }
 
 fn rates(evidence: &Evidence, window: usize, policy: &Policy) -> Result<(Table, Plot)> {
-    let (blocks, estimator) = (evidence.blocks(), &policy.estimator);
+    let blocks = evidence.blocks();
+    let estimator = &policy.estimator;
     let ends = window_ends(evidence, window);
     let found: Vec<(usize, Estimate)> = ends
         .iter()
@@ -172,7 +174,8 @@ fn pool_rates(evidence: &Evidence, window: usize, policy: &Policy) -> Result<(Ta
     let mut curves: BTreeMap<String, Vec<(f64, f64)>> = BTreeMap::new();
     for last in window_ends(evidence, window) {
         for pool in evidence.pools_at(last, window, &policy.estimator)? {
-            let (name, found) = (pool.name.as_str().into(), pool.estimate.blocks_found.into());
+            let name = pool.name.as_str().into();
+            let found = pool.estimate.blocks_found.into();
             table.push(
                 place(evidence, last)
                     .into_iter()
@@ -236,7 +239,8 @@ fn risks(evidence: &Evidence, block: BlockId, policy: &Policy) -> Result<(Table,
 }
 
 fn depths(evidence: &Evidence, policy: &Policy) -> Result<(Table, Plot)> {
-    let (length, method) = (evidence.blocks().best().len(), policy.estimator.method);
+    let length = evidence.blocks().best().len();
+    let method = policy.estimator.method;
     let title = format!("Depth at which the risk fell to {} ({method} method)", policy.risk_limit);
     let mut table = Table::new(
         &title,

@@ -19,7 +19,8 @@ pub(crate) struct KeygenArgs {
 }
 
 pub(crate) fn generate(args: &KeygenArgs, output: Output) -> Result<()> {
-    let (key, path) = (SecretKey::generate()?, args.out.display());
+    let key = SecretKey::generate()?;
+    let path = args.out.display();
     match key.write_new(&args.out) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
             bail!("{path} exists already, and a key is never overwritten; choose another name")
@@ -134,7 +135,8 @@ impl Identity {
 fn check(path: &Path, output: Output) -> Result<()> {
     options::read_pool_lists(&[path.to_owned()], Network::BITCOIN)?;
     let pools: Vec<Value> = serde_json::from_str(&file::read_text(path, 8 << 20)?)?;
-    let (mut proven, mut lines) = (Vec::new(), Vec::new());
+    let mut proven = Vec::new();
+    let mut lines = Vec::new();
     for pool in &pools {
         let name = printable(pool["name"].as_str().unwrap_or_default(), 64);
         for identity in pool["identities"].as_array().into_iter().flatten() {

@@ -75,8 +75,10 @@ impl NodeArgs {
     fn resolve(self) -> Result<Config> {
         let mut config = Config::new(self.network, self.data_dir);
         config.rpc = Some(self.rpc.resolve(self.network)?);
-        (config.gossip.listen, config.gossip.peers) = (self.gossip.listen, self.gossip.peer);
-        (config.gossip.discovery, config.http) = (!self.no_discovery, self.http);
+        config.gossip.listen = self.gossip.listen;
+        config.gossip.peers = self.gossip.peer;
+        config.gossip.discovery = !self.no_discovery;
+        config.http = self.http;
         config.feeds = self.feed.into_iter().map(Secret::new).collect();
         config.pools = options::read_pool_lists(&self.pool_list, self.network)?;
         Ok(config)
@@ -88,8 +90,9 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let mut config = args.node.resolve()?;
     config.http = config.http.or(Some(client::USUAL_ADDRESS.parse()?));
     config.token = secret(&args.token_file)?;
-    (config.policy, config.window, config.retention_days) =
-        (args.policy.resolve(), args.window, args.retention_days);
+    config.policy = args.policy.resolve();
+    config.window = args.window;
+    config.retention_days = args.retention_days;
     for url in args.webhook {
         let secret = secret(&args.webhook_secret_file)?
             .context("webhooks are signed, so --webhook needs --webhook-secret-file")?;
@@ -118,7 +121,8 @@ pub(crate) fn run_relay(args: NodeArgs) -> Result<()> {
         !config.gossip.listen.is_empty(),
         "a relay must accept peers: give --listen, such as /ip4/0.0.0.0/tcp/8338"
     );
-    (config.relay_only, config.retention_days) = (true, 1);
+    config.relay_only = true;
+    config.retention_days = 1;
     serve(config)
 }
 

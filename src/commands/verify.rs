@@ -114,7 +114,9 @@ fn check(
 
 /// Reads the reports that were mined on `blocks`. Any that is invalid is an error.
 pub(crate) fn read_verified(path: &Path, blocks: &Blocks) -> Result<Vec<VerifiedReport>> {
-    let (mut reports, mut seen, mut outside) = (Vec::new(), std::collections::HashSet::new(), 0);
+    let mut reports = Vec::new();
+    let mut seen = std::collections::HashSet::new();
+    let mut outside = 0;
     each_report(path, None, |line, signed| {
         match signed.map(|signed| signed.verify(blocks, u32::MAX)) {
             Ok(Ok(report)) => reports.extend(seen.insert(report.signed().id()).then_some(report)),
@@ -140,9 +142,11 @@ struct StreamSummary {
 }
 
 pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
-    let (mut ledger, mut blocks) = (Ledger::default(), None);
-    let (mut streams, mut faults, mut invalid) =
-        (BTreeMap::<Stream, StreamSummary>::new(), Vec::new(), 0);
+    let mut ledger = Ledger::default();
+    let mut blocks = None;
+    let mut streams = BTreeMap::<Stream, StreamSummary>::new();
+    let mut faults = Vec::new();
+    let mut invalid = 0;
     each_report(&args.file, args.network, |line, signed| {
         if let (None, Some(path), Ok(signed)) = (&blocks, &args.headers, &signed) {
             blocks = Some(options::read_headers(path, signed.report().network.chain())?);

@@ -127,7 +127,8 @@ impl Plot {
                 .x_label_area_size(44)
                 .y_label_area_size(96)
                 .build_cartesian_2d(range(|point| point.0), range(|point| point.1))?;
-            let (x_label, y_label) = (|x: &f64| x_scale.label(*x), |y: &f64| y_scale.label(*y));
+            let x_label = |x: &f64| x_scale.label(*x);
+            let y_label = |y: &f64| y_scale.label(*y);
             (chart
                 .configure_mesh()
                 .max_light_lines(0)

@@ -28,7 +28,8 @@ struct Scene {
 
 impl Scene {
     fn new() -> Self {
-        let (core, shop) = (Core::start("regtest", ""), Shop::open());
+        let core = Core::start("regtest", "");
+        let shop = Shop::open();
         core.mine_history(180);
         shop.inbox.lock().is_down = true;
         std::fs::write(core.folder.path().join("secret"), Shop::SECRET).unwrap();
@@ -54,7 +55,8 @@ impl Scene {
     }
 
     fn subscriber(&self, data_dir: &str) -> Command {
-        let (peer, shop) = (address_of(&self.relay), &self.shop.url);
+        let peer = address_of(&self.relay);
+        let shop = &self.shop.url;
         let options = format!(
             "--http 127.0.0.1:0 --peer {peer} --webhook {shop} --webhook-secret-file secret --no-discovery"
         );
@@ -90,8 +92,9 @@ impl Scene {
 
 #[test]
 fn fifty_kills_at_random_moments_lose_nothing() {
-    let (mut scene, mut random, mut acknowledged) =
-        (Scene::new(), Xoshiro256PlusPlus::seed_from_u64(1), BTreeSet::new());
+    let mut scene = Scene::new();
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+    let mut acknowledged = BTreeSet::new();
     let txids: Vec<String> = (60..180).map(|height| scene.txid(height)).collect();
     for round in 0..50 {
         scene.add_reports(40);

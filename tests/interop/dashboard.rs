@@ -19,10 +19,8 @@ struct Browser {
 impl Browser {
     fn open() -> Self {
         let port = free_port();
-        let (driver, url) = (
-            Process::start(Command::new("chromedriver").arg(format!("--port={port}"))),
-            format!("http://127.0.0.1:{port}"),
-        );
+        let driver = Process::start(Command::new("chromedriver").arg(format!("--port={port}")));
+        let url = format!("http://127.0.0.1:{port}");
         wait("ChromeDriver is ready", || {
             web::get(&format!("{url}/status"))["value"]["ready"] == true
         });
@@ -92,14 +90,12 @@ impl Drop for Browser {
 #[test]
 fn it_answers_on_a_phone_in_both_themes_and_outside_text_stays_text() {
     const MARKUP: &str = "<img src=x onerror=alert(1)>";
-    let (folder, chain, txid) = (
-        tempfile::tempdir().unwrap(),
-        blocks(300, UnixTime::now()),
-        Txid::from_raw_hash(bitcoin::hashes::Hash::hash(b"payment")),
-    );
+    let folder = tempfile::tempdir().unwrap();
+    let chain = blocks(300, UnixTime::now());
+    let txid = Txid::from_raw_hash(bitcoin::hashes::Hash::hash(b"payment"));
     let mut config = node_config(folder.path(), &[]);
-    (config.http, config.token) =
-        (Some("127.0.0.1:0".parse().unwrap()), Some(Secret::new("sesame")));
+    config.http = Some("127.0.0.1:0".parse().unwrap());
+    config.token = Some(Secret::new("sesame"));
     config
         .pools
         .add_json(
@@ -122,7 +118,8 @@ fn it_answers_on_a_phone_in_both_themes_and_outside_text_stays_text() {
         );
     }
 
-    let (browser, address) = (Browser::open(), node.http_address().unwrap());
+    let browser = Browser::open();
+    let address = node.http_address().unwrap();
     browser.send("url", json!({ "url": format!("http://{address}/") }));
     browser.wait_for("status", "token");
     browser.enter("#token", "sesame");

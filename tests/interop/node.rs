@@ -19,7 +19,8 @@ fn state_becomes(api: &str, txid: &str, state: &str) -> Value {
 
 #[test]
 fn a_payment_goes_from_unconfirmed_to_release_and_a_reorganisation_withdraws_it() {
-    let (core, shop) = (Core::start("regtest", "-prune=550"), Shop::open());
+    let core = Core::start("regtest", "-prune=550");
+    let shop = Shop::open();
     std::fs::write(core.folder.path().join("secret"), Shop::SECRET).unwrap();
     let subscriber = Process::start(&mut core.hashbeat(&format!(
         "{SUBSCRIBE} --webhook {}/private-path --webhook-secret-file secret",
@@ -71,10 +72,8 @@ fn a_node_that_stops_or_hangs_gives_unknown_until_it_is_back() {
     core.mine_history(300);
     let subscriber = Process::start(&mut core.hashbeat(SUBSCRIBE));
     // Only the node's index finds a payment this old.
-    let (api, txid) = (
-        subscriber.word_after("serving HTTP on "),
-        core.block(140)["tx"][0].as_str().unwrap().to_owned(),
-    );
+    let api = subscriber.word_after("serving HTTP on ");
+    let txid = core.block(140)["tx"][0].as_str().unwrap().to_owned();
     assert_eq!(state_becomes(&api, &txid, "release")["depth"], 161);
     let risk = format!("{api}/v1/blocks/{}/risk", core.block(140)["hash"].as_str().unwrap());
 
@@ -128,8 +127,8 @@ fn the_usual_mistakes_are_named_at_once() {
     );
     let first =
         Process::start(&mut core.hashbeat(&format!("{SUBSCRIBE} --listen /ip4/127.0.0.1/tcp/0")));
-    let (peer, api) =
-        (first.word_after("listening for peers on "), first.word_after("serving HTTP on http://"));
+    let peer = first.word_after("listening for peers on ");
+    let api = first.word_after("serving HTTP on http://");
     assert_fails(&mut core.hashbeat(SUBSCRIBE), "another Hashbeat process");
     let second = "subscribe --data-dir second --network regtest";
     assert_fails(&mut core.hashbeat(&format!("{second} --http {api}")), "choose another --http");

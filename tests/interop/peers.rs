@@ -35,7 +35,8 @@ pub(crate) struct Core {
 impl Core {
     /// Starts a node with no peers on regtest, or on a private signet that needs no signatures.
     pub(crate) fn start(chain: &'static str, options: &'static str) -> Self {
-        let (folder, ports) = (tempfile::tempdir().unwrap(), [free_port(), free_port()]);
+        let folder = tempfile::tempdir().unwrap();
+        let ports = [free_port(), free_port()];
         let core = Self {
             process: Self::launch(folder.path(), chain, ports, options),
             folder,
@@ -48,10 +49,8 @@ impl Core {
     }
 
     fn launch(folder: &Path, chain: &str, [rpc, zmq]: [u16; 2], options: &str) -> Process {
-        let (password, challenge) = (
-            web::signature("salt", "p").replace("sha256=", ""),
-            if chain == "signet" { "-signetchallenge=51" } else { "" },
-        );
+        let password = web::signature("salt", "p").replace("sha256=", "");
+        let challenge = if chain == "signet" { "-signetchallenge=51" } else { "" };
         let arguments = format!(
             "-chain={chain} {challenge} -datadir={} -listen=0 -connect=0 -dnsseed=0 -fixedseeds=0 -natpmp=0 -rpcbind=127.0.0.1 \
              -rpcallowip=127.0.0.1 -rpcport={rpc} -rpcauth=u:salt${password} -zmqpubhashblock=tcp://127.0.0.1:{zmq} {options}",
@@ -152,7 +151,9 @@ impl Core {
 
     /// Starts `para` or `foundation` as a pool, and returns it with its Stratum port.
     pub(crate) fn pool(&self, name: &str) -> (Process, u16) {
-        let (port, [rpc, zmq], chain) = (free_port(), self.ports, self.chain);
+        let port = free_port();
+        let [rpc, zmq] = self.ports;
+        let chain = self.chain;
         let mut pool = if name == "para" {
             let difficulty = ["start", "min", "max"]
                 .map(|which| format!("--{which}-diff {SHARE_DIFFICULTY}"))

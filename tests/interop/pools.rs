@@ -26,10 +26,8 @@ fn mine_through_sidecar(
     let subscriber = Process::start(&mut core.hashbeat(
         "subscribe --data-dir subscriber --network signet/64 --http 127.0.0.1:0 --listen /ip4/127.0.0.1/tcp/0 --pool-list pools.json --pre-window 20",
     ));
-    let (peer, api) = (
-        subscriber.word_after("listening for peers on "),
-        subscriber.word_after("serving HTTP on "),
-    );
+    let peer = subscriber.word_after("listening for peers on ");
+    let api = subscriber.word_after("serving HTTP on ");
     let mut agent = Process::start(&mut core.in_folder(&format!(
         "agent --key key --data-dir agent --network signet/64 --interval 0.5 --report-log log --http 127.0.0.1:0 --peer {peer} \
          --stratum-listen 127.0.0.1:0 --stratum-upstream 127.0.0.1:{} {options}",

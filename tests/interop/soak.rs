@@ -37,11 +37,9 @@ fn everything_runs_through_kills_and_ends_in_agreement() {
     let core = Core::start("signet", "");
     let pools = ["para", "foundation"].map(|name| core.pool(name));
     let taps = [0, 1].map(|index| Tap::before(pools[index].1));
-    let (relay, stratum, apis) = (
-        format!("/ip4/127.0.0.1/tcp/{}", free_port()),
-        [(); 2].map(|()| free_port()),
-        [(); 2].map(|()| free_port()),
-    );
+    let relay = format!("/ip4/127.0.0.1/tcp/{}", free_port());
+    let stratum = [(); 2].map(|()| free_port());
+    let apis = [(); 2].map(|()| free_port());
 
     let mut daemons = vec![Daemon::start(
         core.hashbeat(&format!("relay --data-dir relay --network signet/64 --listen {relay}")),
@@ -92,10 +90,8 @@ fn everything_runs_through_kills_and_ends_in_agreement() {
     run_until(1.0);
     at_next_block();
     drop(miners);
-    let (last, accepted) = (
-        core.height(),
-        taps.iter().map(|tap| tap.counts().accepted).sum::<u64>() - accepted_before,
-    );
+    let last = core.height();
+    let accepted = taps.iter().map(|tap| tap.counts().accepted).sum::<u64>() - accepted_before;
 
     let estimate = until("the subscribers agree", || {
         let [a, b] = apis.map(|port| {

@@ -36,13 +36,13 @@ impl Tap {
         let counts = Arc::clone(&tap.counts);
         std::thread::spawn(move || {
             for miner in listener.incoming().flatten() {
-                let (pool, conversation) = (
-                    TcpStream::connect(("127.0.0.1", pool)).unwrap(),
-                    Arc::<Mutex<Conversation>>::default(),
-                );
+                let pool = TcpStream::connect(("127.0.0.1", pool)).unwrap();
+                let conversation = Arc::<Mutex<Conversation>>::default();
                 for (from, to) in [(&miner, &pool), (&pool, &miner)] {
-                    let (from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
-                    let (counts, conversation) = (Arc::clone(&counts), Arc::clone(&conversation));
+                    let from = from.try_clone().unwrap();
+                    let mut to = to.try_clone().unwrap();
+                    let counts = Arc::clone(&counts);
+                    let conversation = Arc::clone(&conversation);
                     to.set_nodelay(true).unwrap();
                     std::thread::spawn(move || {
                         for line in BufReader::new(from).lines().map_while(Result::ok) {

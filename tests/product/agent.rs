@@ -51,7 +51,8 @@ fn feed(agent: &mut Process, shares: &[Header]) {
 
 #[test]
 fn killed_again_and_again_it_signs_each_slot_once_and_delivers_when_a_peer_returns() {
-    let (site, chain) = (Site::new(), blocks(3, UnixTime::now()));
+    let site = Site::new();
+    let chain = blocks(3, UnixTime::now());
     for round in 0..12 {
         let mut agent = Process::start(&mut site.agent("--stdin --interval 0.1"));
         let before = site.log().len();
@@ -96,7 +97,8 @@ fn a_second_agent_on_the_same_folder_is_refused() {
 
 #[test]
 fn a_block_is_published_only_once_the_pool_builds_on_it() {
-    let (site, parent) = (Site::new(), blocks(1, UnixTime::now()).remove(0));
+    let site = Site::new();
+    let parent = blocks(1, UnixTime::now()).remove(0);
     let found = block(parent.id(), 1, UnixTime::now());
     let mut agent = Process::start(&mut site.agent("--stdin --interval 0.1 --http 127.0.0.1:0"));
     let url = agent.word_after("serving HTTP on ");
@@ -114,13 +116,15 @@ fn a_block_is_published_only_once_the_pool_builds_on_it() {
 
 #[test]
 fn the_feed_takes_public_pools_post_behind_a_token_and_publishes_no_miner() {
-    let (site, parent) = (Site::new(), blocks(1, UnixTime::now()).remove(0));
+    let site = Site::new();
+    let parent = blocks(1, UnixTime::now()).remove(0);
     assert_fails(&mut site.agent("--http 0.0.0.0:0"), "needs a token");
     std::fs::write(site.0.path().join("token"), "sesame\n").unwrap();
     let mut agent = Process::start(
         site.agent("--http 127.0.0.1:0 --token-file token").env("HASHBEAT_LOG", "trace"),
     );
-    let (url, shares) = (agent.word_after("serving HTTP on "), Pool::new(1).shares(&parent, 3));
+    let url = agent.word_after("serving HTTP on ");
+    let shares = Pool::new(1).shares(&parent, 3);
     let body = json!({ "worker": "alice", "address": "bc1qalice", "userAgent": "bitaxe", "header": hex::encode(shares[0].as_bytes()) });
     let post = |path: &str, token, body: &str| {
         web::request("POST", &format!("{url}{path}"), &[("x-api-key", token)], body)
@@ -145,7 +149,8 @@ fn the_feed_takes_public_pools_post_behind_a_token_and_publishes_no_miner() {
 
 #[test]
 fn a_pool_that_puts_the_commitment_in_its_coinbase_is_committed() {
-    let (site, parent) = (Site::new(), BlockId::from_bytes([3; 32]));
+    let site = Site::new();
+    let parent = BlockId::from_bytes([3; 32]);
     let mut agent = Process::start(&mut site.agent("--http 127.0.0.1:0 --commit --stream 5"));
     let url = agent.word_after("serving HTTP on ");
     let commitment = web::get(&format!("{url}/v1/commitment?parent={parent}"))["commitment"]

@@ -27,7 +27,8 @@ fn keygen_writes_a_private_file_and_never_overwrites() {
     use std::os::unix::fs::PermissionsExt;
 
     let folder = tempfile::tempdir().unwrap();
-    let (path, mut keygen) = (folder.path().join("key"), hashbeat("keygen --out key"));
+    let path = folder.path().join("key");
+    let mut keygen = hashbeat("keygen --out key");
     assert!(keygen.current_dir(&folder).output().unwrap().status.success());
     let written = std::fs::read(&path).unwrap();
     assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
@@ -43,8 +44,8 @@ fn a_wallets_signature_ties_a_key_to_its_blocks() {
         command.current_dir(&folder);
         command
     };
-    let (secp, wallet) =
-        (Secp256k1::new(), bitcoin::secp256k1::SecretKey::from_slice(&[3; 32]).unwrap());
+    let secp = Secp256k1::new();
+    let wallet = bitcoin::secp256k1::SecretKey::from_slice(&[3; 32]).unwrap();
     let address = bitcoin::Address::p2wpkh(
         &bitcoin::CompressedPublicKey(wallet.public_key(&secp)),
         bitcoin::Network::Bitcoin,

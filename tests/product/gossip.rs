@@ -62,7 +62,8 @@ fn api(node: &Subscriber, path: &str) -> serde_json::Value {
 
 #[test]
 fn forged_replayed_and_resigned_reports_add_no_work_and_are_not_forwarded() {
-    let (net, mut pool) = (Net::new(), Pool::new(1));
+    let net = Net::new();
+    let mut pool = Pool::new(1);
     let (relay, subscriber) = net.relay_and_subscriber();
     let [honest, forger, thief] = [(); 3].map(|()| Sender::to(network(), address_of(&relay)));
     let real = pool.report(net.parent(), 5);
@@ -85,7 +86,8 @@ fn forged_replayed_and_resigned_reports_add_no_work_and_are_not_forwarded() {
 
 #[test]
 fn a_listed_pool_gets_its_shares_back_from_a_thief_who_came_first() {
-    let (net, mut pool) = (Net::new(), Pool::new(1));
+    let net = Net::new();
+    let mut pool = Pool::new(1);
     let node =
         net.node("node", &[], |config| config.pools.add_key(pool.key.pool_key(), "Owner").unwrap());
     let real = pool.report(net.parent(), 5);
@@ -102,7 +104,8 @@ fn a_listed_pool_gets_its_shares_back_from_a_thief_who_came_first() {
 fn a_flood_of_a_hundred_times_the_honest_traffic_changes_nothing() {
     // Without forgeries the flooder is never graylisted, and only its budget stops it.
     for kinds in [5, 3] {
-        let (net, mut pool) = (Net::new(), Pool::new(1));
+        let net = Net::new();
+        let mut pool = Pool::new(1);
         let (relay, subscriber) = net.relay_and_subscriber();
         let [honest, flooder] = [(); 2].map(|()| Sender::to(network(), address_of(&relay)));
         for round in 0..30 {
@@ -130,7 +133,8 @@ fn a_flood_of_a_hundred_times_the_honest_traffic_changes_nothing() {
 
 #[test]
 fn proof_of_two_reports_for_one_slot_is_kept_and_passed_on() {
-    let (net, mut pool) = (Net::new(), Pool::new(1));
+    let net = Net::new();
+    let mut pool = Pool::new(1);
     let (relay, subscriber) = net.relay_and_subscriber();
     let versions = [pool.report(net.parent(), 2), Pool::new(1).report(net.parent(), 0)];
     let sender = Sender::to(network(), address_of(&relay));
@@ -147,7 +151,8 @@ fn proof_of_two_reports_for_one_slot_is_kept_and_passed_on() {
 
 #[test]
 fn a_new_node_catches_up_in_pages_and_late_reports_keep_their_own_time() {
-    let (net, mut pool) = (Net::new(), Pool::new(1));
+    let net = Net::new();
+    let mut pool = Pool::new(1);
     let listed = |config: &mut hashbeat_subscriber::live::Config| {
         config.pools.add_key(Pool::new(1).key.pool_key(), "Pool").unwrap()
     };
@@ -177,9 +182,11 @@ fn a_new_node_catches_up_in_pages_and_late_reports_keep_their_own_time() {
 
 #[test]
 fn feeds_carry_reports_without_gossip() {
-    let (net, mut pool) = (Net::new(), Pool::new(1));
+    let net = Net::new();
+    let mut pool = Pool::new(1);
     let relay = net.node("relay", &[], |config| {
-        (config.relay_only, config.http) = (true, Some("127.0.0.1:0".parse().unwrap()))
+        config.relay_only = true;
+        config.http = Some("127.0.0.1:0".parse().unwrap());
     });
     for _ in 0..300 {
         relay
@@ -221,7 +228,8 @@ fn peers_are_found_over_quic_and_dns_and_remembered_across_a_restart() {
 
 #[test]
 fn fifty_swarms_agree_after_a_partition_heals_and_a_third_restart() {
-    let (net, mut random) = (Net::new(), Xoshiro256PlusPlus::seed_from_u64(7));
+    let net = Net::new();
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(7);
     // Two halves, in each of which a node dials two earlier ones. Only the last node joins them.
     let mut edges: Vec<(usize, usize)> = Vec::new();
     for node in (0..49).filter(|node| node % 25 > 0) {

@@ -256,7 +256,8 @@ fn a_rival_of_the_payments_block_costs_a_confirmation() {
 
 #[test]
 fn risk_finds_a_block_by_hash_or_height() {
-    let (folder, chain) = (tempfile::tempdir().unwrap(), blocks(120, END));
+    let folder = tempfile::tempdir().unwrap();
+    let chain = blocks(120, END);
     std::fs::write(folder.path().join("headers"), raw(&chain)).unwrap();
     let [by_hash, by_height] = [chain[105].id().to_string(), "105".into()].map(|block| {
         json_of(

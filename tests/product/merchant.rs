@@ -34,7 +34,8 @@ struct Market {
 impl Market {
     /// Mines `history` blocks, so that `to_come` more bring the chain up to now.
     fn new(history: u32, to_come: u32, change: impl FnOnce(&mut Config)) -> Self {
-        let (folder, pools) = (tempfile::tempdir().unwrap(), [Pool::new(1), Pool::new(2)]);
+        let folder = tempfile::tempdir().unwrap();
+        let pools = [Pool::new(1), Pool::new(2)];
         let mut config = node_config(folder.path(), &[]);
         config.http = Some("127.0.0.1:0".parse().unwrap());
         config.pools.add_key(pools[0].key.pool_key(), "Small").unwrap();
@@ -248,7 +249,8 @@ fn old_reports_shrink_to_sums_and_a_restart_counts_nothing_twice() {
 #[test]
 fn other_origins_and_bad_requests_create_and_read_no_watch() {
     let market = Market::new(1, 0, |_| {});
-    let (url, order) = (market.url("watches"), json!({ "txid": txid() }).to_string());
+    let url = market.url("watches");
+    let order = json!({ "txid": txid() }).to_string();
     for foreign in [
         ("origin", "http://shop.example"),
         ("host", "rebound.example"),

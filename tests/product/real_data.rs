@@ -198,10 +198,8 @@ fn later_ethereum_headers_load_and_those_after_the_merge_say_so() {
     // The last two mined blocks again, as `eth_getBlockByNumber` gives them.
     let answer = |row: &Vec<String>| {
         let names = "parentHash sha3Uncles miner stateRoot transactionsRoot receiptsRoot logsBloom difficulty number gasLimit gasUsed timestamp extraData mixHash nonce baseFeePerGas";
-        let (bytes, mut block) = (
-            hex::decode(&row[4]).unwrap(),
-            json!({ "hash": format!("0x{}", row[1]), "uncles": [] }),
-        );
+        let bytes = hex::decode(&row[4]).unwrap();
+        let mut block = json!({ "hash": format!("0x{}", row[1]), "uncles": [] });
         let mut rest = &bytes[3..];
         for name in names.split(' ') {
             let (start, len) = match rest[0] {

@@ -71,7 +71,8 @@ fn mine(messages: &[Value]) -> (Vec<u8>, hashbeat_verifier::Header) {
 
 #[test]
 fn a_share_is_rebuilt_however_the_miner_timed_a_change() {
-    let (job, other) = (notify("j", "bb"), notify("j", "cc"));
+    let job = notify("j", "bb");
+    let other = notify("j", "cc");
     let extranonce = notice("set_extranonce", json!(["02", 4]));
     let easy = notice("set_difficulty", json!([EASY]));
     for (case, as_mined, as_relayed) in [
@@ -131,15 +132,15 @@ struct Rig {
 
 impl Rig {
     fn new(change: impl FnOnce(&mut Config, &mut StratumConfig)) -> Self {
-        let (pool, folder) =
-            (TcpListener::bind("127.0.0.1:0").unwrap(), tempfile::tempdir().unwrap());
+        let pool = TcpListener::bind("127.0.0.1:0").unwrap();
+        let folder = tempfile::tempdir().unwrap();
         let mut stratum = StratumConfig::new(
             "127.0.0.1:0".parse().unwrap(),
             pool.local_addr().unwrap().to_string(),
         );
         let mut config = Config::new(network(), SecretKey::from_seed([1; 32]), folder.path());
-        (config.http, config.interval) =
-            (Some("127.0.0.1:0".parse().unwrap()), Duration::from_millis(100));
+        config.http = Some("127.0.0.1:0".parse().unwrap());
+        config.interval = Duration::from_millis(100);
         change(&mut config, &mut stratum);
         config.stratum = Some(stratum);
         Self { agent: block_on(Agent::start(config)).unwrap(), pool, folder }

@@ -57,7 +57,8 @@ fn committed(form: fn(Commitment) -> Vec<u8>) -> Report {
 fn cases() -> Vec<(&'static str, Vec<Vec<u8>>, &'static str)> {
     let key = Pool::new(1).key;
     let sign = |report: Report| report.sign(&key);
-    let (first, full) = (linked(), committed(|commitment| commitment.to_full_bytes().into()));
+    let first = linked();
+    let full = committed(|commitment| commitment.to_full_bytes().into());
     let changed = |report: &Report, change: &dyn Fn(&mut Report)| {
         let mut report = report.clone();
         change(&mut report);
@@ -217,7 +218,9 @@ fn an_oversized_report_is_refused_unread() {
 
 #[test]
 fn an_unlisted_key_has_only_the_allowance_that_its_shares_earned() {
-    let (chain, mut pool, mut gate) = (OneBlock(parent()), Pool::new(1), Gate::new(network(), []));
+    let chain = OneBlock(parent());
+    let mut pool = Pool::new(1);
+    let mut gate = Gate::new(network(), []);
     let mut admit =
         |shares| gate.admit(&pool.report(&parent(), shares), Route::Gossip, &chain, NOW).map(drop);
     assert_eq!(admit(0), Err(VerifyError::NoAllowance));
@@ -227,7 +230,8 @@ fn an_unlisted_key_has_only_the_allowance_that_its_shares_earned() {
 
 #[test]
 fn a_report_waits_for_its_parent_however_many_strangers_come_after_it() {
-    let (mut pool, next) = (Pool::new(1), block(parent().id(), 0, NOW));
+    let mut pool = Pool::new(1);
+    let next = block(parent().id(), 0, NOW);
     let mut gate = Gate::new(network(), [pool.key.pool_key()]);
     for bytes in [pool.report(&next, 2)]
         .into_iter()
@@ -269,7 +273,8 @@ proptest! {
     #[test]
     fn no_input_panics_the_decoder(junk: Vec<u8>, from: prop::sample::Index, length in 0..40_usize) {
         static GOOD: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| cases().remove(2).1.remove(0));
-        let (mut bytes, from) = (GOOD.clone(), from.index(GOOD.len()));
+        let mut bytes = GOOD.clone();
+        let from = from.index(GOOD.len());
         bytes.splice(from..(from + length).min(GOOD.len()), junk.iter().copied());
         prop_assert!(SignedReport::check(&junk, network()).is_err());
         prop_assert_eq!(SignedReport::check(&bytes, network()).is_ok(), bytes == *GOOD);

@@ -82,8 +82,8 @@ fn no_strategy_inflates_work_and_some_inflate_min_hash() {
 #[test]
 fn every_bound_covers_its_level_except_the_papers_bootstrap() {
     for row in rows("coverage --trials 500") {
-        let (stated, least) =
-            (number(&row["stated"]), number(&row["low_holds"]).min(number(&row["high_holds"])));
+        let stated = number(&row["stated"]);
+        let least = number(&row["low_holds"]).min(number(&row["high_holds"]));
         assert_eq!(least >= stated - noise(stated, 500.0), row["bounds"] != "paper", "{row}");
     }
 }

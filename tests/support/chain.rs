@@ -120,7 +120,8 @@ pub(crate) fn node_config(folder: &Path, peers: &[Multiaddr]) -> Config {
     let mut config = Config::new(network(), folder);
     config.gossip.listen = vec!["/ip4/127.0.0.1/tcp/0".parse().unwrap()];
     config.gossip.peers = peers.to_vec();
-    (config.gossip.discovery, config.gossip.catch_up_every) = (false, Duration::from_millis(500));
+    config.gossip.discovery = false;
+    config.gossip.catch_up_every = Duration::from_millis(500);
     config
 }
 

@@ -77,13 +77,15 @@ impl Agent {
             report_log::open(path).map_err(|error| StartError::ReportLog(path.clone(), error))?;
         }
         let stream = Stream { key: key.pool_key(), index: config.stream };
-        let (sequence, tail) = (outbox.next_sequence(), outbox.tail(stream, now));
+        let sequence = outbox.next_sequence();
+        let tail = outbox.tail(stream, now);
         let tracker = Tracker::new(network, stream, config.interval, sequence, tail);
         let recorder = Arc::new(Recorder::new(tracker, config.commit));
 
         let mut gossip = node::Config::new(network);
-        (gossip.listen, gossip.peers, gossip.data_dir) =
-            (config.listen, config.peers, Some(data_dir));
+        gossip.listen = config.listen;
+        gossip.peers = config.peers;
+        gossip.data_dir = Some(data_dir);
         let node = Node::start(gossip, outbox.archive(), None).await?;
 
         let mut server = None;

@@ -9,8 +9,10 @@ use crate::stratum::{Session, proxy_header};
 
 /// Plays `bytes` as both sides of a Stratum connection, in chunks of a size that they choose.
 pub fn stratum(bytes: &[u8]) {
-    let (mut session, mut reservation) = (Session::default(), Reservation::default());
-    let (mut lines, mut joined) = (Lines::default(), Vec::<u8>::new());
+    let mut session = Session::default();
+    let mut reservation = Reservation::default();
+    let mut lines = Lines::default();
+    let mut joined = Vec::<u8>::new();
     for chunk in bytes.chunks(1 + bytes.len() % 97) {
         lines.feed(chunk, |piece| match piece {
             Piece::Line(line) => {

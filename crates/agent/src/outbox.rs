@@ -70,7 +70,8 @@ impl Outbox {
         }
         let folder = data_dir.join("outbox");
         fs::create_dir_all(&folder)?;
-        let (reports, public) = (BTreeMap::new(), Arc::default());
+        let reports = BTreeMap::new();
+        let public = Arc::default();
         let mut outbox = Self { folder, state_file, state, reports, public, _lock: lock };
         for entry in fs::read_dir(&outbox.folder)? {
             outbox.load(&entry?.path(), network);

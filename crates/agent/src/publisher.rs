@@ -29,7 +29,8 @@ pub(crate) struct Publisher {
 impl Publisher {
     /// Runs until `stop` is dropped or signalled. It blocks on the disk, so it needs its own thread.
     pub(crate) fn run(mut self, runtime: &Handle, mut stop: watch::Receiver<()>) {
-        let (mut cuts, mut status) = (self.recorder.cuts(), self.node.status());
+        let mut cuts = self.recorder.cuts();
+        let mut status = self.node.status();
         let mut unstored = VecDeque::new();
         let mut is_stopping = false;
         loop {

@@ -39,7 +39,8 @@ pub(crate) fn private(recorder: &Arc<Recorder>, chain: Chain) -> Router {
 async fn shares(State(recorder): State<Arc<Recorder>>, chain: Chain, body: String) -> Answer {
     let is_one_object = serde_json::from_str::<serde::de::IgnoredAny>(&body).is_ok();
     let lines: Vec<&str> = if is_one_object { vec![&body] } else { body.lines().collect() };
-    let (mut accepted, mut first_error) = (0, None);
+    let mut accepted = 0;
+    let mut first_error = None;
     for (index, line) in lines.iter().enumerate().filter(|(_, line)| !line.trim().is_empty()) {
         match Share::parse(line, chain) {
             Ok(share) => {

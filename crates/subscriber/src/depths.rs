@@ -29,7 +29,8 @@ impl Depths {
 
     /// Returns each depth at which some were released, with the share released by then.
     pub fn cumulative(&self) -> Vec<(u32, f64)> {
-        let (total, mut so_far) = (self.total() as f64, 0);
+        let total = self.total() as f64;
+        let mut so_far = 0;
         let mut step = |(depth, count): (&u32, &u64)| {
             so_far += count;
             (*depth, so_far as f64 / total)

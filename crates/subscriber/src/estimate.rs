@@ -91,7 +91,8 @@ pub(crate) struct Work {
 
 impl Work {
     pub(crate) fn in_window(window: &Window, hiding: &[Signer]) -> Self {
-        let (mut shares, mut silent) = (Count::default(), window.silent);
+        let mut shares = Count::default();
+        let mut silent = window.silent;
         for tally in &window.tallies {
             if hiding.contains(&tally.signer) {
                 silent += tally.blocks;

@@ -47,7 +47,8 @@ pub(crate) struct Baseline {
 
 impl Baseline {
     pub(crate) fn new(pre: &Window, past: &Past, policy: &Policy) -> Result<Self, Error> {
-        let (estimator, seconds) = (&policy.estimator, pre.seconds());
+        let estimator = &policy.estimator;
+        let seconds = pre.seconds();
         let mut hiding = pre.hiding_shares();
         hiding.extend(past.reports.hiding_shares());
         let mut rate = estimate::rate(pre, estimator, &hiding)?;
@@ -104,7 +105,8 @@ impl Baseline {
 
     /// Returns the share of the usual hash power that reports prove to have left in `post`.
     pub(crate) fn proven_loss(&self, post: &Window) -> f64 {
-        let (estimator, seconds) = (&self.policy.estimator, post.seconds() - post.in_flight);
+        let estimator = &self.policy.estimator;
+        let seconds = post.seconds() - post.in_flight;
         if seconds <= 0.0 {
             return 0.0;
         }
@@ -131,7 +133,8 @@ impl Baseline {
     }
 
     fn missing_work_rule(&self, post: &Window, depth: u32, basis: Basis) -> Assessment {
-        let (alpha, attacker) = (self.policy.estimator.level(), self.policy.attacker.get());
+        let alpha = self.policy.estimator.level();
+        let attacker = self.policy.attacker.get();
         let seconds = post.seconds().max(f64::MIN_POSITIVE.sqrt());
         let shares = post.shares();
         // Shares are credited at the pace of the time that reports can have covered.
@@ -181,7 +184,8 @@ impl Baseline {
             Basis::Standard => {
                 let lost =
                     (self.reported - stretch * shares.work / seconds).max(0.0) / self.rate.value;
-                let (worst, assumed) = (worst(), (attacker + lost).max(best().missing));
+                let worst = worst();
+                let assumed = (attacker + lost).max(best().missing);
                 if worst.missing <= assumed { worst } else { assess(assumed, self.rate.value) }
             }
         }

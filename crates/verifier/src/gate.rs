@@ -107,7 +107,8 @@ impl Gate {
     ) -> Result<Admitted, VerifyError> {
         let report = Report::decode(bytes, self.network)?;
         let id = MessageId::new(&self.topic, bytes);
-        let (parent, key) = (report.parent, report.stream.key);
+        let parent = report.parent;
+        let key = report.stream.key;
         if self.ledger.has_message(parent, id) {
             return Err(VerifyError::Duplicate);
         }

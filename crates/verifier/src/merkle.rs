@@ -7,7 +7,10 @@ use crate::hash::sha256d;
 const NULL_INPUT: [u8; 37] = {
     let mut bytes = [0; 37];
     bytes[0] = 1;
-    (bytes[33], bytes[34], bytes[35], bytes[36]) = (0xff, 0xff, 0xff, 0xff);
+    bytes[33] = 0xff;
+    bytes[34] = 0xff;
+    bytes[35] = 0xff;
+    bytes[36] = 0xff;
     bytes
 };
 

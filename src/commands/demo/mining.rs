@@ -59,7 +59,8 @@ impl Miners {
     /// Sets the difficulty by this machine's speed. The largest pools make up the attacker.
     pub(super) fn new(stage: Arc<Stage>, mut attack: f64) -> Self {
         let origin = BlockId::from_bytes([0; 32]);
-        let (started, trial) = (Instant::now(), 100_000);
+        let started = Instant::now();
+        let trial = 100_000;
         let hashed =
             headers(origin, [0; 32], 0x1d00_ffff).take(trial).map(std::hint::black_box).count();
         let pace = LOAD * hashed as f64 / started.elapsed().as_secs_f64();
@@ -107,7 +108,9 @@ impl Miners {
             _ = found.send(self.build_on(genesis, 0, None));
         }
         // Each pool's hashes due on the public chain, and the attacker's on its own.
-        let (mut due, mut secret_due, mut clock) = ([0.0; POOLS.len()], 0.0, Instant::now());
+        let mut due = [0.0; POOLS.len()];
+        let mut secret_due = 0.0;
+        let mut clock = Instant::now();
         while !blocks.is_closed() {
             let elapsed = std::mem::replace(&mut clock, Instant::now());
             let allowance = self.pace * clock.duration_since(elapsed).as_secs_f64();
@@ -127,7 +130,8 @@ impl Miners {
     }
 
     fn mine_public(&mut self, pool: usize, hashes: usize) -> Option<Announcement> {
-        let (stage, height) = (Arc::clone(&self.stage), self.round.height + 1);
+        let stage = Arc::clone(&self.stage);
+        let height = self.round.height + 1;
         let agent = &stage.agents[pool];
         let coinbase =
             self.coinbase(POOLS[pool].0, &agent.begin_job(self.round.id).to_full_bytes());
@@ -142,8 +146,8 @@ impl Miners {
             if stage.network.is_weak(&header) {
                 self.round.shares += 1;
                 let mut share = Share::new(header);
-                (share.target, share.proof) =
-                    (Some(stage.network.weak_target(share.header.target())), Some(proof.clone()));
+                share.target = Some(stage.network.weak_target(share.header.target()));
+                share.proof = Some(proof.clone());
                 agent.submit(&share);
                 if share.header.is_block() {
                     found = Some(share.header);
@@ -170,7 +174,8 @@ impl Miners {
         height: u64,
         coinbase: Option<Transaction>,
     ) -> Announcement {
-        let (id, arrival) = (header.id(), UnixTime::now());
+        let id = header.id();
+        let arrival = UnixTime::now();
         let mined = Mined { id, height, ..self.round };
         self.stage.agents.iter().for_each(|agent| _ = agent.begin_job(id));
         self.round = Mined { id, height, hashes: [0; POOLS.len()], shares: 0, ..self.round };

@@ -147,7 +147,8 @@ impl Story<'_> {
                 evidence.pools_at(PRE_WINDOW, PRE_WINDOW, &Estimator::new(method))
             })
         });
-        let (by_work, by_minima) = (by_work?, by_minima?);
+        let by_work = by_work?;
+        let by_minima = by_minima?;
         let title = format!(
             "What the subscriber heard ({})",
             output::basis_of(&by_work.first().context("no report arrived")?.estimate)
@@ -189,12 +190,13 @@ impl Story<'_> {
 
     async fn follow_payment(&mut self) -> Result<Vec<Verdict>> {
         self.output.step("  depth      risk  missing power  secret blocks  verdict")?;
-        let (mut verdicts, mut payment_block) = (Vec::<Verdict>::new(), None);
+        let mut verdicts = Vec::<Verdict>::new();
+        let mut payment_block = None;
         while verdicts.last().is_none_or(|last| !last.release && last.depth < LAST_DEPTH)
             && let Some(mined) = self.next_block().await
         {
-            let (block, depth) =
-                (*payment_block.get_or_insert(mined.id), verdicts.len() as u32 + 1);
+            let block = *payment_block.get_or_insert(mined.id);
+            let depth = verdicts.len() as u32 + 1;
             let verdict = self.stage.subscriber.with_evidence(|evidence| {
                 evidence.verdict_at_depth(block, Some(depth), &stage::policy())
             })?;

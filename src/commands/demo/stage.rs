@@ -42,27 +42,32 @@ impl Stage {
             .try_for_each(|((name, _), key)| pools.add_key(key.pool_key(), name))?;
         let node = |name: &str| {
             let mut config = live::Config::new(network, folder.join(name));
-            (config.pools, config.policy, config.window) = (pools.clone(), policy(), 20);
-            (config.gossip.discovery, config.gossip.catch_up_every) =
-                (false, Duration::from_secs(1));
+            config.pools = pools.clone();
+            config.policy = policy();
+            config.window = 20;
+            config.gossip.discovery = false;
+            config.gossip.catch_up_every = Duration::from_secs(1);
             config
         };
 
         let mut config = node("relay");
-        (config.relay_only, config.gossip.listen) = (true, vec!["/ip4/127.0.0.1/tcp/0".parse()?]);
+        config.relay_only = true;
+        config.gossip.listen = vec!["/ip4/127.0.0.1/tcp/0".parse()?];
         let relay = Subscriber::start(config).await.map_err(flatten)?;
         let addresses = relay.gossip().borrow().addresses.clone();
 
         let mut config = node("subscriber");
-        (config.gossip.peers, config.http) = (addresses.clone(), http);
+        config.gossip.peers = addresses.clone();
+        config.http = http;
         let subscriber = Subscriber::start(config).await.map_err(flatten)?;
         subscriber.watch(mining::payment(), None)?;
 
         let mut agents = Vec::new();
         for ((name, _), key) in POOLS.iter().zip(keys) {
             let mut config = hashbeat_agent::Config::new(network, key, folder.join(name));
-            (config.interval, config.commit, config.peers) =
-                (REPORT_INTERVAL, true, addresses.clone());
+            config.interval = REPORT_INTERVAL;
+            config.commit = true;
+            config.peers = addresses.clone();
             agents.push(Agent::start(config).await.map_err(flatten)?);
         }
         let connected = async {

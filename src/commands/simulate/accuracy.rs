@@ -72,8 +72,8 @@ pub(super) fn adoption(trials: Trials<'_>) -> Result<Findings> {
     let mut curves = [Method::MinHash, Method::Work].map(|method| (method, Vec::new()));
     for pools in 0..=10_u32 {
         let mut scenario = Scenario::equal(10);
-        (scenario.adoption, scenario.interval) =
-            (Probability::saturating(f64::from(pools) / 10.0), 15.0);
+        scenario.adoption = Probability::saturating(f64::from(pools) / 10.0);
+        scenario.interval = 15.0;
         let mut row = vec![pools.into()];
         for (method, curve) in &mut curves {
             let error = mean_error(&trials.estimates_over_time(

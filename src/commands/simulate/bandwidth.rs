@@ -30,7 +30,8 @@ pub(super) fn table(pools: u32) -> Result<Table> {
         per_round(f64::from(Network::BITCOIN.weak_factor()) / pools / SPACING);
     let proof = CoinbaseProof { coinbase: vec![0; 300], branch: vec![[0; 32]; 12] };
     for (form, proof) in [("linked", None), ("committed", Some(proof))] {
-        let (plain, with_share) = (encoded_size(proof.clone(), 0)?, encoded_size(proof, 1)?);
+        let plain = encoded_size(proof.clone(), 0)?;
+        let with_share = encoded_size(proof, 1)?;
         let bytes = reports * plain + other_shares * (with_share - plain);
         let per_second = pools / SPACING;
         table.push([
@@ -46,22 +47,26 @@ pub(super) fn table(pools: u32) -> Result<Table> {
 /// Returns one pool's mean reports in a round, and its weak shares that are not an interval's lowest.
 fn per_round(shares_a_second: f64) -> (f64, f64) {
     const STEPS: u32 = 10_000;
-    let (mut reports, mut others) = (0.0, 0.0);
+    let mut reports = 0.0;
+    let mut others = 0.0;
     for step in 0..STEPS {
         let mut left = -SPACING * ((f64::from(step) + 0.5) / f64::from(STEPS)).ln();
         while left > 0.0 {
             let shares = shares_a_second * left.min(INTERVAL);
-            (reports, others, left) =
-                (reports + 1.0, others + shares + (-shares).exp_m1(), left - INTERVAL);
+            reports += 1.0;
+            others += shares + (-shares).exp_m1();
+            left -= INTERVAL;
         }
     }
     (reports / f64::from(STEPS), others / f64::from(STEPS))
 }
 
 fn encoded_size(proof: Option<CoinbaseProof>, weak_shares: usize) -> Result<f64> {
-    let (key, header, now) =
-        (SecretKey::from_seed([0; 32]), Chain::Bitcoin.read(&[0x17; 80])?, UnixTime::now());
-    let (stream, parent) = (Stream { key: key.pool_key(), index: 1 }, header.parent());
+    let key = SecretKey::from_seed([0; 32]);
+    let header = Chain::Bitcoin.read(&[0x17; 80])?;
+    let now = UnixTime::now();
+    let stream = Stream { key: key.pool_key(), index: 1 };
+    let parent = header.parent();
     let report = Report {
         network: Network::BITCOIN,
         stream,

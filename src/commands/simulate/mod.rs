@@ -49,7 +49,8 @@ pub(crate) struct WorldArgs {
 impl WorldArgs {
     fn scenario(&self) -> Scenario {
         let mut scenario = if self.skewed { Scenario::skewed() } else { Scenario::equal(10) };
-        (scenario.adoption, scenario.interval) = (self.adoption, self.interval.into());
+        scenario.adoption = self.adoption;
+        scenario.interval = self.interval.into();
         scenario
     }
 }

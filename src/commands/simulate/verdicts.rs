@@ -31,8 +31,8 @@ pub(super) fn depth(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> {
     let policy = args.policy.resolve();
     let depths = trials.release_depths(&args.scenario(), &policy)?;
     let title = format!("Release depth on an honest chain ({})", setting(args, &policy));
-    let (mut table, mut plot) =
-        (Table::new(&title, &["p50", "p90", "p99", "held"]), Plot::of_depths(title));
+    let mut table = Table::new(&title, &["p50", "p90", "p99", "held"]);
+    let mut plot = Plot::of_depths(title);
     table.push(percentiles(&depths).into_iter().chain([held(&depths)]));
     plot.depth_curve(policy.basis, &depths);
     plot.curve("six-block rule", [(6.0, 0.0), (6.0, 1.0)]);
@@ -41,10 +41,8 @@ pub(super) fn depth(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> {
 
 pub(super) fn reports(trials: Trials<'_>) -> Result<Findings> {
     let title = "Release depth by min-hash, with ten equal pools";
-    let (mut table, mut plot) = (
-        Table::new(title, &["reports_a_block", "basis", "p50", "p90", "p99"]),
-        Plot::of_depths(title),
-    );
+    let mut table = Table::new(title, &["reports_a_block", "basis", "p50", "p90", "p99"]);
+    let mut plot = Plot::of_depths(title);
     for reports in [1_u32, 5, 10] {
         let mut scenario = Scenario::equal(10);
         scenario.interval = 600.0 / f64::from(reports);
@@ -55,7 +53,8 @@ pub(super) fn reports(trials: Trials<'_>) -> Result<Findings> {
             ("worst, exact", Basis::Worst, Bounds::Exact),
         ] {
             let mut policy = Policy::default();
-            (policy.estimator, policy.basis) = (Estimator::new(Method::MinHash), basis);
+            policy.estimator = Estimator::new(Method::MinHash);
+            policy.basis = basis;
             policy.estimator.bounds = bounds;
             let depths = trials.release_depths(&scenario, &policy)?;
             table.push([reports.into(), label.into()].into_iter().chain(percentiles(&depths)));
@@ -84,7 +83,8 @@ pub(super) fn attacks(
         "p50",
         "held",
     ];
-    let (mut table, mut plot) = (Table::new(&title, columns), Plot::of_depths(title));
+    let mut table = Table::new(&title, columns);
+    let mut plot = Plot::of_depths(title);
     for strategy in strategies {
         let attack = Attack { strategy: *strategy, power: args.attacker, hidden: args.hidden };
         let outcome = trials.attack(&args.world.scenario(), &policy, attack)?;
@@ -110,11 +110,13 @@ pub(super) fn leaving(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> 
         &title,
         &["attacker", "success_rate", "standard_error", "six_blocks", "p50", "held"],
     );
-    let (mut ours, mut six_blocks) = (Vec::new(), Vec::new());
+    let mut ours = Vec::new();
+    let mut six_blocks = Vec::new();
     for power in LEAVERS.map(Probability::saturating) {
         let attack = Attack { strategy: Strategy::Leave, power, hidden: Probability::default() };
         let outcome = trials.attack(&args.scenario(), &policy, attack)?;
-        let (rate, habit) = (outcome.success_rate, rosenfeld(power, 6));
+        let rate = outcome.success_rate;
+        let habit = rosenfeld(power, 6);
         let error = Cell::chance(outcome.standard_error);
         table.push([
             power.into(),

@@ -115,7 +115,8 @@ impl Connection<'_> {
         mut from: ReadHalf<'_>,
         mut to: WriteHalf<'_>,
     ) -> io::Result<()> {
-        let (mut lines, mut outgoing) = (Lines::default(), Lines::default());
+        let mut lines = Lines::default();
+        let mut outgoing = Lines::default();
         let mut stopping = self.context.stopping.clone();
         let mut stopped = pin!(stopping.changed());
         chunk.reserve_exact(CHUNK);
@@ -151,7 +152,8 @@ impl Connection<'_> {
     }
 
     async fn pool_to_miner(&self, mut from: ReadHalf<'_>, mut to: WriteHalf<'_>) -> io::Result<()> {
-        let (mut lines, mut outgoing) = (Lines::default(), Lines::default());
+        let mut lines = Lines::default();
+        let mut outgoing = Lines::default();
         let mut chunk = Vec::with_capacity(CHUNK);
         let mut cuts = self.context.recorder.cuts();
         loop {
@@ -186,7 +188,8 @@ impl Connection<'_> {
         let recorder = &self.context.recorder;
         let tag_for = |parent| recorder.commitment(parent).to_short_bytes();
         let was_without_room = reservation.is_without_room();
-        let (mut bytes, mut result) = (Vec::new(), Ok(()));
+        let mut bytes = Vec::new();
+        let mut result = Ok(());
         lines.feed(chunk, |piece| {
             let (original, replacement) = match piece {
                 Piece::Line(line) => (line, reservation.for_miner(line, tag_for)),

@@ -85,7 +85,8 @@ impl Reservation {
             Some("mining.notify") if self.is_reserving() => {
                 let parent =
                     message["params"][1].as_str().and_then(message::parent).ok_or(UnreadableJob)?;
-                (self.job, self.job_tags) = (Some((parent, line.into())), 0);
+                self.job = Some((parent, line.into()));
+                self.job_tags = 0;
                 return self.issue(message, tag_for(parent)).map(Some).ok_or(UnreadableJob);
             }
             Some("mining.notify") => {
@@ -181,7 +182,8 @@ impl Reservation {
             (parsed.method == "mining.submit" && text.starts_with('"'))
                 .then(|| start + 1..start + text.len() - 1)
         };
-        let (id, extranonce) = (inside_quotes(1)?, inside_quotes(2)?);
+        let id = inside_quotes(1)?;
+        let extranonce = inside_quotes(2)?;
         let number = message::hex_word(&ascii[id.clone()])?;
         let job = self.issued.iter().find(|job| job.id == number)?;
         // ckpool pads or cuts an extranonce2 of the wrong length, which must come before the tag.

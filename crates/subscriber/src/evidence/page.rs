@@ -169,7 +169,8 @@ fn sound_slots<'a>(stream: &[Entry<'a>]) -> Vec<(Entry<'a>, Option<Level>)> {
     let mut is_anchored = false;
     for versions in stream.chunk_by(|a, b| a.slot.sequence == b.slot.sequence) {
         let [entry] = versions else { continue };
-        let (slot, previous) = (entry.slot, sound.last().map(|(previous, _)| previous.slot));
+        let slot = entry.slot;
+        let previous = sound.last().map(|(previous, _)| previous.slot);
         let follows = previous.filter(|previous| previous.sequence + 1 == slot.sequence);
         if previous.is_some_and(|previous| slot.interval.start < previous.interval.end)
             || follows.is_some_and(|previous| slot.later_link != Some(previous.next_link))

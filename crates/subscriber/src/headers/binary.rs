@@ -12,7 +12,8 @@ use super::{InputError, Place, Problem, Record, Sink};
 /// Passes over the zeros with which Electrum fills the heights that it has not fetched.
 pub(super) fn read_raw(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), InputError> {
     let mark = source.mark();
-    let (mut chunk, mut records) = (Vec::with_capacity(80 * 1024), 0);
+    let mut chunk = Vec::with_capacity(80 * 1024);
+    let mut records = 0;
     loop {
         chunk.clear();
         mark.set();
@@ -36,7 +37,8 @@ pub(super) fn read_raw(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), In
 pub(super) fn read_rlp(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), InputError> {
     let mark = source.mark();
     let mut reader = source.buffered();
-    let (mut item, mut records) = (Vec::new(), 0);
+    let mut item = Vec::new();
+    let mut records = 0;
     while !reader.fill_buf()?.is_empty() {
         mark.set();
         let place = Place::Item(count(&mut records)?);

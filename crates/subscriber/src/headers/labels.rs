@@ -33,7 +33,8 @@ pub fn read_labels(
         };
         has(&[POOL, SCRIPT]) && has(&[HEIGHT, HASH])
     };
-    let (mut has_rows, mut named) = (false, vec![false; blocks.best().len()]);
+    let mut has_rows = false;
+    let mut named = vec![false; blocks.best().len()];
     table::each_row(&mut source, delimiter, is_names, |place, _, fields| {
         let Some(fields) = fields else { return Ok(()) };
         let refuse = |cause: &str| Problem::Field(cause.into()).at(place);

@@ -170,7 +170,8 @@ fn check(record: &Record<'_>, chain: Chain) -> Result<Checked, Problem> {
         return Err(Problem::WrongChain { given: chain, found: *other });
     }
     let Record { place, height, is_ommer, .. } = *record;
-    let (block, parent) = (Block::new(&header), header.parent());
+    let block = Block::new(&header);
+    let parent = header.parent();
     let whole = (chain.is_slow() && chain.required_target(&header, &header).is_some())
         .then(|| Box::new(header));
     Ok(Checked { place, block, parent, height, is_ommer, whole })

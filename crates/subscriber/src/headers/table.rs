@@ -15,7 +15,8 @@ pub(super) fn read(
     sink: Sink<'_>,
 ) -> Result<(), InputError> {
     let mut assembler = Assembler::default();
-    let (mut has_data, mut titles) = (false, 0);
+    let mut has_data = false;
+    let mut titles = 0;
     each_row(source, delimiter, fields::describe_header, |place, cells, fields| {
         // Without column names, the header is the cell that looks like one.
         let longest =
@@ -57,7 +58,9 @@ pub(super) fn each_row(
         .flexible(true)
         .delimiter(delimiter)
         .from_reader(source);
-    let (mut row, mut names, mut rows) = (csv::ByteRecord::new(), None::<Vec<String>>, 0);
+    let mut row = csv::ByteRecord::new();
+    let mut names = None::<Vec<String>>;
+    let mut rows = 0;
     while reader.read_byte_record(&mut row).map_err(std::io::Error::from)? {
         mark.set();
         count(&mut rows)?;

@@ -122,9 +122,11 @@ impl Book {
     }
 
     fn keep(&mut self, admitted: &Admitted) {
-        let (signed, report) = (admitted.report.signed(), admitted.report.report());
+        let signed = admitted.report.signed();
+        let report = admitted.report.report();
         self.evidence.add(&admitted.report);
-        let (key, bytes) = (report.stream.key, signed.as_bytes().to_vec());
+        let key = report.stream.key;
+        let bytes = signed.as_bytes().to_vec();
         if let Some(first) = admitted.rival.and_then(|rival| self.report(rival))
             && self.equivocators.len() < 100
             && self.equivocators.insert(key)

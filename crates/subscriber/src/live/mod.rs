@@ -137,7 +137,8 @@ impl Subscriber {
         coinbase: Option<&Transaction>,
         txids: &[Txid],
     ) {
-        let (id, state) = (header.id(), &mut *self.running.0.lock());
+        let id = header.id();
+        let state = &mut *self.running.0.lock();
         state.advance(
             vec![Entry { header, height, arrival, coinbase: None }],
             id,
@@ -257,7 +258,8 @@ fn start_threads(shared: &Arc<Shared>, node: &Node, config: Config) {
     }
     for webhook in config.webhooks {
         spawn(Box::new(move |shared| {
-            let (url, client) = (webhook.url.expose(), http::client(webhooks::TIMEOUT));
+            let url = webhook.url.expose();
+            let client = http::client(webhooks::TIMEOUT);
             let post = |body: &str| webhooks::post(shared, &client, &webhook, body);
             webhooks::deliver_all(shared, &events::target_of(url), &http::origin_of(url), post);
         }));
@@ -272,7 +274,9 @@ fn start_threads(shared: &Arc<Shared>, node: &Node, config: Config) {
 }
 
 fn poll_feed(shared: &Shared, url: &str) {
-    let (mut feed, mut was_failing, mut wait) = (Feed::new(url, shared.network), false, TICK);
+    let mut feed = Feed::new(url, shared.network);
+    let mut was_failing = false;
+    let mut wait = TICK;
     while shared.pause(wait) {
         if !shared.is_current() {
             continue;

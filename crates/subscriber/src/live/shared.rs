@@ -189,7 +189,8 @@ impl Shared {
     /// Returns the answer for any payment, without watching it. It blocks on the node.
     pub(super) fn check(&self, txid: Txid, risk_limit: Option<Probability>) -> Payment {
         let sighting = self.look_up(txid);
-        let (state, now) = (self.lock(), UnixTime::now());
+        let state = self.lock();
+        let now = UnixTime::now();
         let known = state.payments.watches.get(&txid).cloned();
         let mut watch = known
             .unwrap_or_else(|| Watch::new(txid, state.payments.policy.risk_limit, now.to_millis()));

@@ -188,7 +188,8 @@ mod tests {
             (Network::Signet, "signet-0-2015", 0, 0),
         ] {
             let bytes = std::fs::read(format!("{shared}/data/bitcoin/{file}.bin")).unwrap();
-            let (mut tree, mut crossed) = (Tree::new(network), 0);
+            let mut tree = Tree::new(network);
+            let mut crossed = 0;
             let first_period = u64::div_ceil(first_height, RETARGET) * RETARGET;
             for (bytes, height) in bytes.chunks(80).zip(first_height..) {
                 let header = Chain::Bitcoin.read(bytes).unwrap();

@@ -136,7 +136,8 @@ impl Watch {
         match sighting {
             Sighting::Block(block) => (self.block, self.withdrawal) = (Some(block), None),
             Sighting::Mempool(inputs, height) => {
-                (self.inputs, self.seen_at) = (inputs, height);
+                self.inputs = inputs;
+                self.seen_at = height;
                 self.withdrawal = self.withdrawal.filter(|cause| *cause != Withdrawal::Conflict);
             }
             Sighting::Conflicted => self.withdrawal = Some(Withdrawal::Conflict),
@@ -147,7 +148,8 @@ impl Watch {
     /// Notes that its block has left the best chain.
     pub(super) fn lose_block(&mut self) {
         self.seen_at = self.block.map_or(self.seen_at, |block| block.height);
-        (self.block, self.retracted_at) = (None, None);
+        self.block = None;
+        self.retracted_at = None;
         self.withdrawal = Some(Withdrawal::Reorganisation);
     }
 
@@ -196,7 +198,8 @@ impl Watch {
 
     fn confirmed(&self, depth: u64, mut verdict: Verdict) -> Payment {
         if verdict.release && self.retracted_at.is_some_and(|retracted| depth <= retracted) {
-            (verdict.release, verdict.expected_wait_seconds) = (false, None);
+            verdict.release = false;
+            verdict.expected_wait_seconds = None;
             verdict.reason =
                 "The risk has been above the limit since the last block, so it waits for the next."
                     .into();

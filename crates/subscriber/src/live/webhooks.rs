@@ -32,14 +32,18 @@ pub(super) fn deliver_all(
     destination: &str,
     attempt: impl Fn(&str) -> Attempt,
 ) {
-    let (mut after, mut wait, mut retry) = (0, Duration::ZERO, FIRST_RETRY);
+    let mut after = 0;
+    let mut wait = Duration::ZERO;
+    let mut retry = FIRST_RETRY;
     while shared.pause(wait) {
         wait = IDLE;
         let next = shared.lock().book.store.next_delivery(target, after);
         let Ok(Some((id, body))) = next else { continue };
         match attempt(&body) {
             Attempt::Done => {
-                (after, wait, retry) = (id, Duration::ZERO, FIRST_RETRY);
+                after = id;
+                wait = Duration::ZERO;
+                retry = FIRST_RETRY;
                 _ = shared.lock().book.commit(&[Change::Delivered(id)], UnixTime::now());
             }
             Attempt::NotYet => {}
@@ -47,7 +51,8 @@ pub(super) fn deliver_all(
                 tracing::warn!(
                     "cannot deliver to {destination}: {cause}; trying again in {retry:?}"
                 );
-                (wait, retry) = (retry, (2 * retry).min(LAST_RETRY));
+                wait = retry;
+                retry = (2 * retry).min(LAST_RETRY);
             }
         }
     }
@@ -65,7 +70,8 @@ pub(super) fn post(
     if let (Some("watch.release"), Some(Ok(txid))) =
         (event["type"].as_str(), event["payment"]["txid"].as_str().map(str::parse))
     {
-        let (state, now) = (shared.lock(), UnixTime::now());
+        let state = shared.lock();
+        let now = UnixTime::now();
         match state.payments.is_released(&state.book, txid, now) {
             Some(true) => {}
             None => return Attempt::NotYet,

@@ -195,8 +195,8 @@ impl<'a> Run<'a> {
                 && self.baseline.assess(&self.post, 0, policy.basis)?.risk
                     <= policy.risk_limit.get()
             {
-                let (hidden, needed) =
-                    (self.secret / SPACING, depth + u32::from(!self.has_head_start));
+                let hidden = self.secret / SPACING;
+                let needed = depth + u32::from(!self.has_head_start);
                 let wins = |power| {
                     if self.strategy == Strategy::EclipseChain {
                         1.0
@@ -205,8 +205,8 @@ impl<'a> Run<'a> {
                     }
                 };
                 trial.released_at = Some(depth);
-                (trial.success, trial.success_at_same_power) =
-                    (wins(self.power), wins(self.secret / seconds));
+                trial.success = wins(self.power);
+                trial.success_at_same_power = wins(self.secret / seconds);
             }
             if trial.released_at.is_some() && depth >= AUDIT_DEPTH {
                 break;
@@ -306,7 +306,8 @@ impl<'a> Run<'a> {
         match self.strategy {
             Strategy::StopEarly => {
                 for length in lengths {
-                    let (usual, waited) = (1.0 / (rate * length), exponential(random));
+                    let usual = 1.0 / (rate * length);
+                    let waited = exponential(random);
                     reports.push((
                         0,
                         usual * if waited < 1.0 { random.random() } else { waited },
@@ -387,7 +388,8 @@ impl<'a> Run<'a> {
                 let start = end;
                 end = start + std::time::Duration::from_secs_f64(length.max(0.001));
                 let fraction = exponential(self.random) / (RATE * victim.power * length);
-                let (interval, lowest) = (Interval { start, end }, Some((sequence, Level::Linked)));
+                let interval = Interval { start, end };
+                let lowest = Some((sequence, Level::Linked));
                 Slot {
                     stream: 0,
                     sequence,

@@ -80,7 +80,8 @@ impl World {
         };
         let mut miners: Vec<Miner> = attacker_keys.iter().enumerate().map(attacker).collect();
         let honest = 1.0 - attacker_keys.iter().sum::<f64>();
-        let (total, mut to_adopt) = (scenario.pools.iter().sum::<f64>(), adoption.min(honest));
+        let total = scenario.pools.iter().sum::<f64>();
+        let mut to_adopt = adoption.min(honest);
         let silent = honest - to_adopt;
         for size in &scenario.pools {
             let power = (honest * size / total).min(to_adopt);
@@ -129,7 +130,9 @@ impl World {
     /// Mines honestly for a fixed time, with reports on an even beat.
     pub(super) fn mine_for(&self, random: &mut Random, seconds: f64) -> Window {
         let mut window = empty_window();
-        (window.is_open, window.newest_work, window.heaviest_work) = (true, BLOCK_WORK, BLOCK_WORK);
+        window.is_open = true;
+        window.newest_work = BLOCK_WORK;
+        window.heaviest_work = BLOCK_WORK;
         self.report(random, &mut window, Conduct::HONEST, seconds);
         (0..poisson(random, seconds / SPACING))
             .for_each(|_| self.find_block(random, &mut window, Conduct::HONEST));

@@ -52,7 +52,8 @@ impl Luck {
 
     /// Returns the binomial chance of a result at least this far out, on its own side.
     fn tail(&self) -> f64 {
-        let (n, k) = (self.shares, self.blocks);
+        let n = self.shares;
+        let k = self.blocks;
         let p = self.expected_blocks / n as f64;
         if !(p > 0.0 && p < 1.0) || k > n {
             return 1.0;

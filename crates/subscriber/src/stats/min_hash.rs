@@ -37,7 +37,8 @@ impl Minima {
             return Bounded::default();
         }
         // With censored intervals the count is itself random, and the upper bound needs one more.
-        let (n, most) = (f64::from(self.seen), f64::from(self.seen + self.censored.min(1)));
+        let n = f64::from(self.seen);
+        let most = f64::from(self.seen + self.censored.min(1));
         let (low, high) = match bounds {
             _ if self.seen == 0 => (0.0, -alpha.ln()),
             Bounds::Exact => (gamma::lower(n, alpha), gamma::upper(most, alpha)),

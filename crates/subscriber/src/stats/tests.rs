@@ -27,8 +27,8 @@ fn min_hash_bounds_match() {
         assert_close(chernoff_high(n, alpha), pi_high);
         let mut minima = Minima::default();
         (0..n as u32).for_each(|_| minima += Minima::share(0.125, 8.0));
-        let (chernoff, exact) =
-            (minima.rate(Bounds::Standard, alpha), minima.rate(Bounds::Exact, alpha));
+        let chernoff = minima.rate(Bounds::Standard, alpha);
+        let exact = minima.rate(Bounds::Exact, alpha);
         assert_close(chernoff.value, 1.0);
         assert_close(chernoff.low, 1.0 / (1.0 + pi_low));
         assert_close(chernoff.high, 1.0 + pi_high);

@@ -49,7 +49,8 @@ impl Source {
     fn page(&self, paging: &Paging) -> Page {
         let mut cursor =
             paging.after.unwrap_or_else(|| self.archive.last_position().saturating_sub(50));
-        let (mut reports, mut used) = (Vec::new(), 0);
+        let mut reports = Vec::new();
+        let mut used = 0;
         for (position, id) in self.archive.list(cursor, PAGE_REPORTS) {
             if used >= PAGE_BYTES {
                 break;

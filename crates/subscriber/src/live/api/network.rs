@@ -103,7 +103,8 @@ pub(super) async fn pools(app: App, chosen: Chosen) -> Answer {
 /// Returns windows a quarter of their length apart, oldest first.
 pub(super) async fn history(app: App, chosen: Chosen) -> Answer {
     estimated(app, chosen, |Book { evidence, .. }, _, window, estimator| {
-        let (tip, window) = (evidence.tip(), window.min(evidence.tip()));
+        let tip = evidence.tip();
+        let window = window.min(evidence.tip());
         let largest = evidence.pools_at(tip, window, &Estimator::default())?;
         let names: Vec<String> =
             largest.into_iter().take(HISTORY_POOLS).map(|pool| pool.name).collect();
@@ -144,7 +145,8 @@ pub(super) async fn risk(
 ) -> Answer {
     let (Path(block), Query(choices)) = (block?, chosen?);
     blocking(app, move |shared| {
-        let (state, now) = (shared.lock(), UnixTime::now());
+        let state = shared.lock();
+        let now = UnixTime::now();
         state.book.health(now)?;
         let policy = choices.policy(&state);
         Ok(json!(match choices.depth {
@@ -158,8 +160,10 @@ pub(super) async fn risk(
 pub(super) async fn blocks(app: App, chosen: Chosen) -> Answer {
     let Query(choices) = chosen?;
     blocking(app, move |shared| {
-        let (state, now) = (shared.lock(), UnixTime::now());
-        let (book, policy) = (&state.book, choices.policy(&state));
+        let state = shared.lock();
+        let now = UnixTime::now();
+        let book = &state.book;
+        let policy = choices.policy(&state);
         let describe = |entry: &Entry| {
             let (pool, attribution) = pool_of(book, entry).unzip();
             json!({

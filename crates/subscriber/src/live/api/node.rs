@@ -36,7 +36,8 @@ pub(super) async fn status(app: App) -> Answer {
     blocking(app, |shared| {
         let state = shared.lock();
         let State { book, gossip, payments, .. } = &*state;
-        let (problem, policy) = (book.health(UnixTime::now()).err(), &payments.policy);
+        let problem = book.health(UnixTime::now()).err();
+        let policy = &payments.policy;
         Ok(json!({
             "version": env!("CARGO_PKG_VERSION"),
             "network": shared.network,
@@ -120,7 +121,8 @@ fn registry(shared: &Shared) -> Registry {
         reports.get_or_create(&[("outcome", (*outcome).into())]).inc_by(*count);
     }
     registry.register("reports", "Reports received, by outcome", reports);
-    let (watches, raised) = (Labelled::<Gauge>::default(), Labelled::<Gauge>::default());
+    let watches = Labelled::<Gauge>::default();
+    let raised = Labelled::<Gauge>::default();
     payments
         .watches
         .values()

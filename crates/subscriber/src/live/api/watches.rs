@@ -76,14 +76,16 @@ pub(super) async fn check(
     Path(txid): Path<String>,
     request: Result<Query<Request>, QueryRejection>,
 ) -> Answer {
-    let (txid, limit) = (parse_txid(&txid)?, request?.risk_limit()?);
+    let txid = parse_txid(&txid)?;
+    let limit = request?.risk_limit()?;
     blocking(app, move |shared| Ok(json!(shared.check(txid, limit)))).await
 }
 
 /// Returns the newest watches.
 pub(super) async fn list(app: App) -> Answer {
     blocking(app, |shared| {
-        let (state, now) = (shared.lock(), UnixTime::now());
+        let state = shared.lock();
+        let now = UnixTime::now();
         let mut watches: Vec<_> = state.payments.watches.values().collect();
         watches.sort_by_key(|watch| std::cmp::Reverse(watch.created_ms));
         let newest = watches
