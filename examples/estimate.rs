@@ -13,7 +13,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         return Err("usage: estimate REPORTS HEADERS".into());
     };
     let network = Network::REGTEST;
-    let blocks = headers::read(File::open(headers)?, network.chain(), &|_| {})?.blocks;
+    let blocks = headers::read(File::open(headers)?, network.chain())?.blocks;
     let mut evidence = Evidence::new(blocks, PoolList::default());
     let from_blocks = evidence.estimate(120, &Estimator::default())?;
 

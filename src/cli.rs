@@ -5,11 +5,12 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::commands::client::{payment, status};
 use crate::commands::{
     agent, client, demo, estimate, export, history, keys, simulate, subscribe, verify,
 };
-use crate::config_file;
-use crate::output::Output;
+use crate::output::{self, Output};
+use crate::{config_file, environment};
 
 /// Shows whether Bitcoin's hash power is really building on a payment.
 #[derive(Debug, Parser)]
@@ -38,13 +39,16 @@ pub(crate) enum Command {
     Status(client::Connection),
     /// Show each pool's hash rate, from a running subscriber
     #[command(after_help = "Example: hashbeat pools --window 36")]
-    Pools(client::PoolsArgs),
+    Pools(status::PoolsArgs),
     /// Ask a running subscriber whether a payment is safe to ship
-    #[command(after_help = format!("{}\n\nExample: hashbeat check TXID --risk-limit 0.01%", client::EXIT_CODES))]
-    Check(client::PaymentArgs),
+    #[command(after_help = format!("{}\n\nExample: hashbeat check TXID --risk-limit 0.01%", payment::EXIT_CODES))]
+    Check(payment::PaymentArgs),
     /// Watch a payment, and wait until it is released or withdrawn
-    #[command(after_help = format!("{}\n\nExample: hashbeat wait TXID --amount 2500 --acceptable-loss 1 && ship", client::EXIT_CODES))]
-    Wait(client::WaitArgs),
+    #[command(after_help = format!("{}\n\nExample: hashbeat wait TXID --amount 2500 --acceptable-loss 1 && ship", payment::EXIT_CODES))]
+    Wait(payment::WaitArgs),
+    /// Stop watching a payment
+    #[command(after_help = "Example: hashbeat unwatch TXID")]
+    Unwatch(payment::UnwatchArgs),
 
     /// Run a pool's sidecar, which turns shares into signed reports
     #[command(
@@ -104,16 +108,18 @@ const DAEMONS: [&str; 3] = ["agent", "subscribe", "relay"];
 pub(crate) fn parse() -> Result<Cli> {
     let arguments: Vec<std::ffi::OsString> = std::env::args_os().collect();
     let mut command = Cli::command();
-    let name = arguments
-        .iter()
-        .skip(1)
-        .filter_map(|word| word.to_str())
-        .find(|word| !word.starts_with('-'));
-    if let Some(daemon) = name
-        .filter(|name| DAEMONS.contains(name))
-        .and_then(|name| command.find_subcommand_mut(name))
-    {
-        *daemon = config_file::configure(daemon.clone(), &arguments)?;
+    let mut words = arguments.iter().skip(1).filter_map(|word| word.to_str());
+    let name = words.find(|word| !word.starts_with('-'));
+    if let Some(name) = name.filter(|name| DAEMONS.contains(name)) {
+        for daemon in DAEMONS {
+            command = command.mut_subcommand(daemon, |daemon| {
+                environment::add_variables(daemon.arg(config_file::option()))
+            });
+        }
+        environment::check_names(&command, name)?;
+        if let Some(daemon) = command.find_subcommand_mut(name) {
+            *daemon = config_file::apply(daemon.clone(), &arguments)?;
+        }
     }
     Ok(Cli::from_arg_matches(&command.get_matches_from(&arguments))?)
 }
@@ -125,10 +131,11 @@ impl Command {
 
     pub(crate) fn run(self, output: Output) -> Result<ExitCode> {
         match self {
-            Self::Check(args) => return client::check(&args, output),
-            Self::Wait(args) => return client::wait(&args, output),
-            Self::Status(args) => return client::status(&args, output),
-            Self::Pools(args) => client::pools(&args, output),
+            Self::Check(args) => return payment::check(&args, output),
+            Self::Wait(args) => return payment::wait(&args, output),
+            Self::Status(args) => return status::status(&args, output),
+            Self::Unwatch(args) => payment::unwatch(&args, output),
+            Self::Pools(args) => status::pools(&args, output),
             Self::Demo(args) => demo::run(&args, output),
             Self::Subscribe(args) => subscribe::run(*args),
             Self::Relay(args) => subscribe::run_relay(*args),
@@ -144,7 +151,7 @@ impl Command {
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "hashbeat", &mut script);
-                crate::output::print(String::from_utf8_lossy(&script))
+                output::print(String::from_utf8_lossy(&script))
             }
         }
         .map(|()| ExitCode::SUCCESS)

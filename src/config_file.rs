@@ -1,4 +1,4 @@
-//! Gives each option of a daemon an environment variable and a TOML key, beside its flag.
+//! Gives each option of a daemon a key in a TOML file, beside its flag.
 //!
 //! Flags beat the environment, which beats the file: the file's values become the defaults.
 
@@ -7,26 +7,23 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
 use clap::{Arg, ArgAction, Command, value_parser};
-use hashbeat_verifier::file;
+use hashbeat_verifier::internal::{file, nearest};
 use toml::Value;
 
 const VERSION: i64 = 1;
 
-pub(crate) fn configure(daemon: Command, arguments: &[OsString]) -> Result<Command> {
-    let config = Arg::new("config")
+pub(crate) fn option() -> Arg {
+    Arg::new("config")
         .long("config")
         .value_name("FILE")
         .value_parser(value_parser!(PathBuf))
-        .help("Read options from a TOML file, with the flags' names as keys");
-    let daemon = daemon.arg(config).mut_args(|option| {
-        let variable = format!(
-            "HASHBEAT_{}",
-            option.get_long().unwrap_or_default().replace('-', "_").to_uppercase()
-        );
-        option.env(variable).hide_env_values(true)
-    });
+        .help("Read options from a TOML file, with the flags' names as keys")
+}
+
+/// Returns `daemon` with the defaults from the file that the arguments or environment name.
+pub(crate) fn apply(daemon: Command, arguments: &[OsString]) -> Result<Command> {
     match path_in(arguments).or_else(|| std::env::var_os("HASHBEAT_CONFIG").map(PathBuf::from)) {
-        Some(path) => apply(daemon, &path)
+        Some(path) => read_defaults(daemon, &path)
             .with_context(|| format!("cannot use the config file {}", path.display())),
         None => Ok(daemon),
     }
@@ -38,7 +35,7 @@ fn path_in(arguments: &[OsString]) -> Option<PathBuf> {
     joined.map(PathBuf::from).or(separate.map(PathBuf::from))
 }
 
-fn apply(mut daemon: Command, path: &Path) -> Result<Command> {
+fn read_defaults(mut daemon: Command, path: &Path) -> Result<Command> {
     let text = file::read_text(path, 1 << 20)?.replace("\r\n", "\n").replace('\r', "\n");
     // The parser's own message quotes the line, which may hold a secret URL.
     let mut table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
@@ -57,15 +54,9 @@ fn apply(mut daemon: Command, path: &Path) -> Result<Command> {
         if values.len() > 1 && !matches!(option.get_action(), ArgAction::Append) {
             bail!("`{key}` takes one value, not a list");
         }
-        let probe = Command::new("probe")
-            .no_binary_name(true)
-            .arg(Arg::new("value").value_parser(option.get_value_parser().clone()));
-        if let Some(error) =
-            values.iter().find_map(|value| probe.clone().try_get_matches_from(["--", value]).err())
-        {
-            let cause = std::error::Error::source(&error)
-                .map_or_else(|| "see --help".into(), ToString::to_string);
-            bail!("the value of `{key}` is not valid: {cause}");
+        for value in &values {
+            check_value(option, value)
+                .with_context(|| format!("the value of `{key}` is not valid"))?;
         }
         let id = option.get_id().clone();
         daemon = daemon.mut_arg(id, |option| {
@@ -82,18 +73,26 @@ fn find_option<'a>(daemon: &'a Command, key: &str) -> Result<&'a Arg> {
             Some((option.get_long().filter(|long| *long != "config")?, option))
         })
     };
-    options().find(|(long, _)| *long == name).map(|(_, option)| option).ok_or_else(|| {
-        let nearest = options()
-            .map(|(long, _)| long)
-            .min_by_key(|long| strsim::damerau_levenshtein(long, &name));
-        match nearest.filter(|long| strsim::damerau_levenshtein(long, &name) <= 3) {
-            Some(long) => anyhow!("unknown key {key:?}; did you mean {long:?}?"),
-            None => anyhow!(
-                "unknown key {key:?}; the keys are the flags in `hashbeat {} --help`",
-                daemon.get_name()
-            ),
-        }
-    })
+    if let Some((_, option)) = options().find(|(long, _)| *long == name) {
+        return Ok(option);
+    }
+    match nearest(&name, options().map(|(long, _)| long)) {
+        Some(long) => bail!("unknown key {key:?}; did you mean {long:?}?"),
+        None => bail!(
+            "unknown key {key:?}; the keys are the flags in `hashbeat {} --help`",
+            daemon.get_name()
+        ),
+    }
+}
+
+/// Parses a value now, because clap would blame a flag that was never given.
+fn check_value(option: &Arg, value: &str) -> Result<()> {
+    let probe = Arg::new("value").value_parser(option.get_value_parser().clone());
+    let parsed = Command::new("probe").arg(probe).try_get_matches_from(["probe", "--", value]);
+    let Err(error) = parsed else { return Ok(()) };
+    bail!(
+        std::error::Error::source(&error).map_or_else(|| "see --help".into(), ToString::to_string)
+    )
 }
 
 fn texts(value: &Value) -> Option<Vec<String>> {

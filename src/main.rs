@@ -3,12 +3,15 @@
 mod cli;
 mod commands;
 mod config_file;
+mod environment;
 mod options;
 mod output;
+mod report_file;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
+use hashbeat_verifier::internal::printable;
 use tracing_subscriber::EnvFilter;
 
 fn main() -> ExitCode {
@@ -19,10 +22,8 @@ fn main() -> ExitCode {
         Ok(code) => code,
         Err(error) if is_closed_pipe(&error) => ExitCode::from(141),
         Err(error) => {
-            let lines: Vec<String> = format!("{error:#}")
-                .lines()
-                .map(|line| hashbeat_subscriber::printable(line, 2000))
-                .collect();
+            let lines: Vec<String> =
+                format!("{error:#}").lines().map(|line| printable(line, 2000)).collect();
             eprintln!("error: {}", lines.join("\n"));
             ExitCode::FAILURE
         }
@@ -35,7 +36,7 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
 
 /// Libraries stay silent at every level, since they would log requests with their credentials.
 fn start_logging(is_daemon: bool) {
-    let level = std::env::var("HASHBEAT_LOG").ok().and_then(|level| level.parse().ok());
+    let level = std::env::var(environment::LOG_LEVEL).ok().and_then(|level| level.parse().ok());
     let level =
         level.unwrap_or(if is_daemon { tracing::Level::INFO } else { tracing::Level::ERROR });
     tracing_subscriber::fmt()

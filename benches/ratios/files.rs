@@ -11,7 +11,7 @@ use crate::support::shared;
 use crate::{sha256d, shortest, target};
 
 fn load(bytes: &[u8]) -> hashbeat_subscriber::Blocks {
-    headers::read(bytes, Chain::Bitcoin, &|_| {}).unwrap().blocks
+    headers::read(bytes, Chain::Bitcoin).unwrap().blocks
 }
 
 pub(crate) fn load_and_history() -> Vec<bool> {

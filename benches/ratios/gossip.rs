@@ -10,9 +10,10 @@ use std::time::{Duration, Instant};
 use ed25519_dalek::{Signature, VerifyingKey};
 use futures::StreamExt;
 use hashbeat_subscriber::live::Subscriber;
+use hashbeat_verifier::node::Address;
 use hashbeat_verifier::*;
 use libp2p::swarm::SwarmEvent;
-use libp2p::{Multiaddr, gossipsub, noise, tcp, yamux};
+use libp2p::{gossipsub, noise, tcp, yamux};
 
 use crate::support::chain::{
     BITS, Pool, Sender, abuse, address_of, blocks, hashes, network, node_config, start_node, totals,
@@ -55,8 +56,7 @@ pub(crate) fn verify() -> Vec<bool> {
     let chain = blocks(2, UnixTime::now());
     let mut pool = Pool::new(1);
     let raw: Vec<u8> = chain.iter().flat_map(|header| header.as_bytes().to_vec()).collect();
-    let view =
-        hashbeat_subscriber::headers::read(&raw[..], Chain::Bitcoin, &|_| {}).unwrap().blocks;
+    let view = hashbeat_subscriber::headers::read(&raw[..], Chain::Bitcoin).unwrap().blocks;
     let reports = (0..200).map(|_| committed(&mut pool, &chain[1])).collect::<Vec<_>>();
     let key = pool.key.pool_key();
     let mut ours = || {
@@ -82,7 +82,7 @@ pub(crate) fn verify() -> Vec<bool> {
 }
 
 /// Starts a gossipsub node that checks one signature a message and counts them.
-fn bare_node(key: PoolKey, count: Arc<AtomicU64>) -> Multiaddr {
+fn bare_node(key: PoolKey, count: Arc<AtomicU64>) -> Address {
     block_on(async {
         let config = gossipsub::ConfigBuilder::default()
             .validate_messages()
@@ -127,12 +127,12 @@ fn bare_node(key: PoolKey, count: Arc<AtomicU64>) -> Multiaddr {
                 }
             }
         });
-        address
+        address.to_string().parse().unwrap()
     })
 }
 
 /// Sends as fast as the receiver takes them, with at most 512 on the way, and returns the rate.
-fn pour(reports: &[Vec<u8>], to: Multiaddr, has_arrived: impl Fn(usize) -> bool) -> f64 {
+fn pour(reports: &[Vec<u8>], to: Address, has_arrived: impl Fn(usize) -> bool) -> f64 {
     let sender = Sender::to(network(), to);
     let started = Instant::now();
     let await_arrival = |index: usize| {
@@ -151,7 +151,7 @@ fn pour(reports: &[Vec<u8>], to: Multiaddr, has_arrived: impl Fn(usize) -> bool)
     reports.len() as f64 / started.elapsed().as_secs_f64()
 }
 
-fn node(chain: &[Header], peers: &[Multiaddr]) -> (Subscriber, tempfile::TempDir) {
+fn node(chain: &[Header], peers: &[Address]) -> (Subscriber, tempfile::TempDir) {
     let folder = tempfile::tempdir().unwrap();
     let mut config = node_config(folder.path(), peers);
     config.gossip.catch_up_every = Duration::from_secs(20);

@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
-use hashbeat_subscriber::live::{State, Subscriber, Txid};
-use hashbeat_verifier::{Header, Network, Route, UnixTime};
+use hashbeat_subscriber::live::{PaymentState, Subscriber};
+use hashbeat_verifier::{Header, Network, Route, Txid, UnixTime};
 use rayon::prelude::*;
 
-use crate::support::chain::{ORIGIN, Pool, Sender, address_of, hashes, node_config, start_node};
+use crate::support::chain::{
+    ORIGIN, Pool, Sender, address_of, connect, hashes, node_config, start_node, txid,
+};
 use crate::support::process::resident;
 use crate::support::wait;
 use crate::{shortest, target};
@@ -14,10 +16,6 @@ use crate::{shortest, target};
 /// One hash in 1,024 is a block, so every hash is a weak share, as many as on Bitcoin.
 const BITS: u32 = 0x1f3f_ffff;
 const ROUND: Duration = Duration::from_secs(600);
-
-fn txid() -> Txid {
-    "7e".repeat(32).parse().unwrap()
-}
 
 /// Returns a node that has followed `days` of blocks and reports up to now, with a payment 6 deep.
 fn follow(days: u32) -> (Subscriber, Sender, tempfile::TempDir) {
@@ -46,7 +44,7 @@ fn follow(days: u32) -> (Subscriber, Sender, tempfile::TempDir) {
             .iter()
             .for_each(|bytes| node.intake().receive(bytes, Route::Gossip).unwrap());
         let txids: Vec<Txid> = (height + 5 == rounds).then(txid).into_iter().collect();
-        node.connect_block(found.clone(), height.into(), None, None, &txids);
+        connect(&node, &found, height as usize, &txids);
         tip = found;
     }
     let peer = Sender::to(Network::REGTEST, address_of(&node));
@@ -58,7 +56,7 @@ pub(crate) fn thirty_days() -> Vec<bool> {
     let month = follow(30);
     let megabytes = resident(std::process::id()) / 1e6;
     let days = follow(3);
-    let ask = |node: &Subscriber| assert_eq!(node.check(txid()).state, State::Release);
+    let ask = |node: &Subscriber| assert_eq!(node.check(txid()).state, PaymentState::Release);
     let [long, short] = shortest(500, [&mut || ask(&month.0), &mut || ask(&days.0)]);
     vec![
         target(

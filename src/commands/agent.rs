@@ -14,6 +14,9 @@ use tokio::sync::mpsc;
 use super::{daemon, keys};
 use crate::options::{self, GossipArgs};
 
+/// The longest line of standard input that is read as a share.
+const MAX_LINE: usize = 64 * 1024;
+
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
     /// The pool's report key, from `hashbeat keygen`
@@ -87,7 +90,7 @@ impl Args {
                     StratumConfig::new(listen, upstream.trim_start_matches("stratum+tcp://"));
                 stratum.proxy_in = self.proxy_in;
                 stratum.proxy_out = self.proxy_out;
-                stratum.max_connections = self.max_connections.get();
+                stratum.max_connections = self.max_connections;
                 stratum.threads = self.stratum_threads.unwrap_or(stratum.threads);
                 Some(stratum)
             }
@@ -124,8 +127,11 @@ pub(crate) fn run(args: Args) -> Result<()> {
             );
         }
         let (sender, mut shares) = mpsc::channel(1024);
+        // The end of standard input stops the agent only if that is its one source.
         let _keeps_running = has_other_source.then(|| sender.clone());
-        std::thread::spawn(move || reads_stdin.then(|| read_shares(chain, &sender)));
+        if reads_stdin {
+            std::thread::spawn(move || read_shares(chain, &sender));
+        }
         loop {
             tokio::select! {
                 () = &mut stop => break,
@@ -148,10 +154,10 @@ fn read_shares(chain: Chain, shares: &mpsc::Sender<Share>) -> io::Result<()> {
     let mut refused = 0_u64;
     for number in 1_u64.. {
         line.clear();
-        if input.by_ref().take(Share::MAX_LINE as u64).read_until(b'\n', &mut line)? == 0 {
+        if input.by_ref().take(MAX_LINE as u64).read_until(b'\n', &mut line)? == 0 {
             break;
         }
-        if line.len() == Share::MAX_LINE && !line.ends_with(b"\n") {
+        if line.len() == MAX_LINE && !line.ends_with(b"\n") {
             input.skip_until(b'\n')?;
         }
         match Share::parse(&String::from_utf8_lossy(&line), chain) {

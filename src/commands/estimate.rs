@@ -1,7 +1,7 @@
 //! `hashbeat estimate` and `hashbeat risk`.
 
 use anyhow::Result;
-use hashbeat_subscriber::{Method, Risk, Verdict, printable};
+use hashbeat_subscriber::Method;
 
 use crate::options::{BlockName, EstimatorArgs, FileArgs, PolicyArgs};
 use crate::output::{self, Output};
@@ -66,25 +66,8 @@ pub(crate) fn risk(args: &RiskArgs, output: Output) -> Result<()> {
         &args.policy.resolve(),
     )?;
     let word = if verdict.release { "release" } else { "wait" };
-    output.result(&verdict, format!("{word}: {}\n{}", verdict.reason, details(&verdict)))
-}
-
-/// Returns the lines that go under a verdict's reason.
-pub(super) fn details(verdict: &Verdict) -> String {
-    let Verdict { method, basis, pre_window, reporting, attacker, nakamoto, rosenfeld, .. } =
-        verdict;
-    let Risk { standard, estimate, worst, best } = verdict.risk;
-    let wait = match verdict.expected_wait_seconds {
-        _ if verdict.release => String::new(),
-        Some(seconds) => format!("  Wait      about {} more\n", output::duration(seconds)),
-        None => "  Wait      no release is in sight at the present hash power\n".into(),
-    };
-    format!(
-        "{wait}  Risk      standard {standard}, estimate {estimate}, worst {worst}, best {best}; {basis} decides\n  \
-         Evidence  {} since the parent block, against the {pre_window} blocks before; {method} method; {reporting} of hash power reports\n  \
-         Compare   Nakamoto {nakamoto}, Rosenfeld {rosenfeld}, for an attacker of {attacker}\n  \
-         Assumed   {}",
-        output::duration(verdict.seconds),
-        printable(&verdict.assumptions, 500),
+    output.result(
+        &verdict,
+        format!("{word}: {}\n{}", verdict.reason, output::verdict_details(&verdict)),
     )
 }

@@ -4,8 +4,9 @@ use std::fmt::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use hashbeat_subscriber::live::Rpc;
-use hashbeat_verifier::{Network, file};
+use hashbeat_subscriber::internal::Rpc;
+use hashbeat_verifier::Network;
+use hashbeat_verifier::internal::file;
 use serde_json::json;
 
 use crate::options::RpcArgs;
@@ -13,9 +14,9 @@ use crate::output::{self, Output};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
-    /// The node's network, which decides the usual RPC port
-    #[arg(long, default_value = "bitcoin", value_name = "NAME")]
-    network: Network,
+    /// The network that the node must be on [default: any, at bitcoin's usual port]
+    #[arg(long, value_name = "NAME")]
+    network: Option<Network>,
     #[command(flatten)]
     rpc: RpcArgs,
     /// The first height
@@ -37,8 +38,8 @@ pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
         args.out.as_ref().is_none_or(|path| !path.exists()),
         "the --out file exists already; choose another name"
     );
-    let rpc = Rpc::new(args.rpc.resolve(args.network)?);
-    let tip = rpc.height()?;
+    let rpc = Rpc::new(&args.rpc.resolve(args.network.unwrap_or(Network::BITCOIN))?)?;
+    let tip = rpc.height(args.network)?;
     let to = args.to.unwrap_or(tip);
     let from = args.from.unwrap_or(to.saturating_sub(args.last - 1));
     ensure!(

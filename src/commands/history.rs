@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
-use hashbeat_subscriber::{Basis, Block, Depths, Estimate, Evidence, HashRate, Method, Policy};
+use hashbeat_subscriber::internal::release_depths;
+use hashbeat_subscriber::{
+    Basis, Block, Estimate, Evidence, HashRate, Method, Policy, Probability,
+};
 use hashbeat_verifier::BlockId;
 
 use crate::options::{BlockName, FileArgs, PolicyArgs};
@@ -136,7 +139,7 @@ fn rates(evidence: &Evidence, window: usize, policy: &Policy) -> Result<(Table, 
             work / window as f64 / blocks.chain().spacing().as_secs_f64(),
         )
     };
-    let coverage = hashbeat_subscriber::Probability::saturating(1.0 - 2.0 * estimator.alpha.get());
+    let coverage = Probability::saturating(1.0 - 2.0 * estimator.alpha.get());
     let title =
         format!("Hash rate over {window} blocks ({} method, {coverage} bounds)", estimator.method);
     let mut table =
@@ -258,17 +261,13 @@ fn depths(evidence: &Evidence, policy: &Policy) -> Result<(Table, Plot)> {
     for basis in Basis::ALL {
         let mut policy = *policy;
         policy.basis = *basis;
-        let depths: Depths = match evidence.release_depths(&policy, step(basis), &|| bar.inc(1)) {
+        let depths = match release_depths(evidence, &policy, step(basis), &|| bar.inc(1)) {
             // A short file may end before the worst case releases anything.
             Err(_) if *basis == Basis::Worst => continue,
             found => found?,
         };
         let quantiles = [0.5, 0.9, 0.99].map(|share| depths.quantile(share).into());
-        let shares = [
-            depths.released_by(5),
-            1.0 - depths.released_by(6),
-            depths.held() as f64 / depths.total() as f64,
-        ];
+        let shares = [depths.released_by(5), 1.0 - depths.released_by(6), depths.held()];
         table.push(
             [Cell::text(basis), depths.total().into()]
                 .into_iter()

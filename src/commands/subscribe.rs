@@ -5,8 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use hashbeat_subscriber::live::{BtcPay, Config, Subscriber, Webhook};
-use hashbeat_verifier::Network;
-use hashbeat_verifier::http::Secret;
+use hashbeat_verifier::{Network, Secret};
 
 use super::{client, daemon};
 use crate::options::{self, GossipArgs, PolicyArgs, RpcArgs};
@@ -96,7 +95,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     for url in args.webhook {
         let secret = secret(&args.webhook_secret_file)?
             .context("webhooks are signed, so --webhook needs --webhook-secret-file")?;
-        config.webhooks.push(Webhook { url: Secret::new(url), secret });
+        config.webhooks.push(Webhook::new(url, secret));
     }
     config.btcpay = match (
         secret(&args.btcpay_secret_file)?,
@@ -104,9 +103,9 @@ pub(crate) fn run(args: Args) -> Result<()> {
         secret(&args.btcpay_key_file)?,
     ) {
         (None, None, None) => None,
-        (Some(webhook_secret), None, None) => Some(BtcPay { webhook_secret, settle: None }),
+        (Some(webhook_secret), None, None) => Some(BtcPay::new(webhook_secret)),
         (Some(webhook_secret), Some(url), Some(key)) => {
-            Some(BtcPay { webhook_secret, settle: Some((url, key)) })
+            Some(BtcPay::new(webhook_secret).settling(url, key))
         }
         _ => bail!(
             "settling invoices needs all of --btcpay-secret-file, --btcpay-url and --btcpay-key-file"

@@ -7,11 +7,10 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use anyhow::Result;
-use hashbeat_subscriber::{Estimate, PoolEstimate, Probability};
+use hashbeat_subscriber::{Estimate, Probability, Risk, Verdict};
+use hashbeat_verifier::internal::printable;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
-
-use self::table::{Cell, Table};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Output {
@@ -70,26 +69,22 @@ pub(crate) fn rate_with_bounds(estimate: &Estimate) -> String {
     format!("{} ({} to {})", estimate.hash_rate, estimate.low, estimate.high)
 }
 
-pub(crate) fn pool_table(pools: &[PoolEstimate]) -> Table {
-    let title = pools
-        .first()
-        .map_or_else(String::new, |pool| format!("Pools ({})", basis_of(&pool.estimate)));
-    let mut table = Table::new(
-        title,
-        &["pool", "hash_rate", "low", "high", "blocks_found", "reports", "level", "consistency"],
-    );
-    for PoolEstimate { name, estimate, inconsistency, .. } in pools {
-        let consistency = inconsistency.map_or("ok".into(), |found| found.to_string());
-        table.push([
-            name.as_str().into(),
-            estimate.hash_rate.into(),
-            estimate.low.into(),
-            estimate.high.into(),
-            estimate.blocks_found.into(),
-            estimate.reports.into(),
-            estimate.level.map(Cell::text).into(),
-            (estimate.shares > 0).then_some(consistency).map(Cell::Text).into(),
-        ]);
-    }
-    table
+/// Returns the lines that go under a verdict's reason.
+pub(crate) fn verdict_details(verdict: &Verdict) -> String {
+    let Verdict { method, basis, pre_window, reporting, attacker, nakamoto, rosenfeld, .. } =
+        verdict;
+    let Risk { standard, estimate, worst, best, .. } = verdict.risk;
+    let wait = match verdict.expected_wait_seconds {
+        _ if verdict.release => String::new(),
+        Some(seconds) => format!("  Wait      about {} more\n", duration(seconds)),
+        None => "  Wait      no release is in sight at the present hash power\n".into(),
+    };
+    format!(
+        "{wait}  Risk      standard {standard}, estimate {estimate}, worst {worst}, best {best}; {basis} decides\n  \
+         Evidence  {} since the parent block, against the {pre_window} blocks before; {method} method; {reporting} of hash power reports\n  \
+         Compare   Nakamoto {nakamoto}, Rosenfeld {rosenfeld}, for an attacker of {attacker}\n  \
+         Assumed   {}",
+        duration(verdict.seconds),
+        printable(&verdict.assumptions, 500),
+    )
 }

@@ -1,7 +1,8 @@
 //! Line plots as SVG.
 
 use anyhow::{Result, ensure};
-use hashbeat_subscriber::{Depths, HashRate, Probability};
+use hashbeat_subscriber::internal::Depths;
+use hashbeat_subscriber::{HashRate, Probability};
 use plotters::prelude::*;
 
 /// Okabe and Ito's colours, which people with colour blindness can tell apart.

@@ -3,9 +3,11 @@
 use std::fmt;
 
 use anyhow::Result;
-use hashbeat_subscriber::{HashRate, Probability, printable};
+use hashbeat_subscriber::{HashRate, Probability};
+use hashbeat_verifier::internal::printable;
 use serde::Serialize;
 use serde::ser::{SerializeSeq, Serializer};
+use unicode_width::UnicodeWidthStr;
 
 #[derive(Debug, Clone, Serialize)]
 #[serde(untagged)]
@@ -109,15 +111,15 @@ impl fmt::Display for Table {
         let lines: Vec<Vec<String>> = std::iter::once(titles).chain(cells).collect();
         let layout: Vec<(usize, bool)> = (0..self.columns.len())
             .map(|column| {
-                let width =
-                    lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
+                let width = lines.iter().map(|line| line[column].width()).max().unwrap_or(0);
                 (width, self.rows.iter().any(|row| matches!(row[column], Cell::Text(_))))
             })
             .collect();
         write!(f, "{}", self.title)?;
         for line in &lines {
             let padded = line.iter().zip(&layout).map(|(cell, &(width, is_text))| {
-                if is_text { format!("  {cell:<width$}") } else { format!("  {cell:>width$}") }
+                let gap = " ".repeat(width - cell.width());
+                if is_text { format!("  {cell}{gap}") } else { format!("  {gap}{cell}") }
             });
             write!(f, "\n{}", padded.collect::<String>().trim_end())?;
         }

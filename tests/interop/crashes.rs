@@ -4,69 +4,16 @@ use std::collections::BTreeSet;
 use std::process::Command;
 use std::time::Duration;
 
-use hashbeat_subscriber::live::Subscriber;
-use hashbeat_verifier::{Chain, Header, Route};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
-use crate::peers::Core;
-use crate::support::chain::{Pool, address_of, node_config, start_node};
+use crate::scene::Scene;
 use crate::support::process::Process;
 use crate::support::wait;
-use crate::support::web::{self, Shop};
-
-/// A chain, a relay that has reports on it, and a shop that is down, so that its webhooks wait.
-struct Scene {
-    core: Core,
-    chain: Vec<Header>,
-    relay: Subscriber,
-    pool: Pool,
-    reports: u64,
-    shop: Shop,
-}
+use crate::support::web;
 
 impl Scene {
-    fn new() -> Self {
-        let core = Core::start("regtest", "");
-        let shop = Shop::open();
-        core.mine_history(180);
-        shop.inbox.lock().is_down = true;
-        std::fs::write(core.folder.path().join("secret"), Shop::SECRET).unwrap();
-        let header = |height| {
-            let text = core.rpc("getblockheader", json!([core.block(height)["hash"], false]));
-            Chain::Bitcoin.read(&hex::decode(text.as_str().unwrap()).unwrap()).unwrap()
-        };
-        let chain: Vec<Header> = (0..=180).map(header).collect();
-        let pool = Pool { network: "regtest".parse().unwrap(), bits: 0x207f_ffff, ..Pool::new(1) };
-        let mut config = node_config(&core.folder.path().join("relay"), &[]);
-        config.gossip.network = pool.network;
-        Self { relay: start_node(config, &chain), core, chain, pool, reports: 0, shop }
-    }
-
-    fn add_reports(&mut self, count: u64) {
-        (0..count).for_each(|_| {
-            self.relay
-                .intake()
-                .receive(&self.pool.report(&self.chain[179], 3), Route::Gossip)
-                .unwrap()
-        });
-        self.reports += count;
-    }
-
-    fn subscriber(&self, data_dir: &str) -> Command {
-        let peer = address_of(&self.relay);
-        let shop = &self.shop.url;
-        let options = format!(
-            "--http 127.0.0.1:0 --peer {peer} --webhook {shop} --webhook-secret-file secret --no-discovery"
-        );
-        self.core.hashbeat(&format!("subscribe --data-dir {data_dir} --network regtest {options}"))
-    }
-
-    fn txid(&self, height: u64) -> String {
-        self.core.block(height)["tx"][0].as_str().unwrap().into()
-    }
-
     /// Checks that every acknowledged watch is there and is announced, and each report counts once.
     fn assert_whole(&self, subscriber: &Process, acknowledged: &BTreeSet<String>) {
         let api = subscriber.word_after("serving HTTP on ");

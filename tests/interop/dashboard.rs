@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
-use hashbeat_subscriber::live::Txid;
-use hashbeat_verifier::http::Secret;
+use hashbeat_subscriber::live::NewBlock;
+use hashbeat_verifier::Secret;
 use hashbeat_verifier::{Network, UnixTime};
 use serde_json::{Value, json};
 
@@ -92,7 +92,7 @@ fn it_answers_on_a_phone_in_both_themes_and_outside_text_stays_text() {
     const MARKUP: &str = "<img src=x onerror=alert(1)>";
     let folder = tempfile::tempdir().unwrap();
     let chain = blocks(300, UnixTime::now());
-    let txid = Txid::from_raw_hash(bitcoin::hashes::Hash::hash(b"payment"));
+    let txid = crate::support::chain::txid();
     let mut config = node_config(folder.path(), &[]);
     config.http = Some("127.0.0.1:0".parse().unwrap());
     config.token = Some(Secret::new("sesame"));
@@ -109,13 +109,10 @@ fn it_answers_on_a_phone_in_both_themes_and_outside_text_stays_text() {
             bitcoin::constants::genesis_block(bitcoin::Network::Bitcoin).txdata.remove(0);
         coinbase.input[0].script_sig =
             ["/evil/", "\u{1b}[2J<script>alert(2)</script>"][height % 2].as_bytes().to_vec().into();
-        node.connect_block(
-            header.clone(),
-            height as u64,
-            None,
-            Some(&coinbase),
-            if height == 290 { std::slice::from_ref(&txid) } else { &[] },
-        );
+        let mut block = NewBlock::new(header.clone(), height as u64);
+        block.coinbase = Some(bitcoin::consensus::serialize(&coinbase));
+        block.txids.extend((height == 290).then_some(txid));
+        node.connect_block(block);
     }
 
     let browser = Browser::open();

@@ -1,4 +1,5 @@
-//! Tests against Bitcoin Core, two real pools, a real miner and Chromium. `scripts/interop` runs them.
+//! Tests against Bitcoin Core, two real pools, a real miner, HAProxy and Chromium.
+//! `scripts/interop` runs them.
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod crashes;
@@ -6,7 +7,9 @@ mod dashboard;
 mod node;
 mod peers;
 mod pools;
+mod scene;
 mod soak;
 #[path = "../support/mod.rs"]
 mod support;
 mod tap;
+mod tls;

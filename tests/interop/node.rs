@@ -92,6 +92,43 @@ fn a_node_that_stops_or_hangs_gives_unknown_until_it_is_back() {
 }
 
 #[test]
+fn a_payment_orphaned_by_a_long_branch_that_came_headers_first_is_withdrawn() {
+    let [network, core] = [(); 2].map(|()| Core::start("regtest", ""));
+    let pass_on = |call: &str, heights: std::ops::RangeInclusive<u64>| {
+        for height in heights {
+            let hash = network.rpc("getblockhash", json!([height]));
+            let block = network.rpc("getblock", json!([hash, 0]));
+            let digits = if call == "submitheader" { 160 } else { block.as_str().unwrap().len() };
+            core.rpc(call, json!([block.as_str().unwrap()[..digits]]));
+        }
+    };
+    network.mine_history(130);
+    pass_on("submitblock", 1..=130);
+    let subscriber = Process::start(&mut core.hashbeat(SUBSCRIBE));
+    let api = subscriber.word_after("serving HTTP on ");
+    let status = || web::get(&format!("{api}/v1/status"));
+    let txid = core.spend(1, 1000);
+    core.mine(1);
+    web::post(&format!("{api}/v1/watches"), &json!({ "txid": txid }));
+    wait("the watch has its block", || {
+        web::get(&format!("{api}/v1/watches/{txid}"))["events"].to_string().contains("waiting")
+    });
+
+    // The subscriber takes the newest 201 of the headers, and is held while the node gets to them.
+    network.mine(400);
+    pass_on("submitheader", 131..=530);
+    pass_on("submitblock", 131..=320);
+    wait("it follows the node", || status()["height"] == 320);
+    subscriber.signal("STOP");
+    pass_on("submitblock", 321..=530);
+    subscriber.signal("CONT");
+
+    wait("it is level again", || status()["height"] == 530 && status()["healthy"] == true);
+    assert_eq!(web::get(&format!("{api}/v1/hashrate?window=500"))["blocks"], 500);
+    assert_eq!(web::get(&format!("{api}/v1/payments/{txid}"))["state"], "withdrawn");
+}
+
+#[test]
 fn the_hash_rate_agrees_with_the_nodes_own_and_with_an_export() {
     let core = Core::start("regtest", "");
     core.mine_history(130);
@@ -125,6 +162,7 @@ fn the_usual_mistakes_are_named_at_once() {
         &mut core.hashbeat("subscribe --data-dir other --network signet --http 127.0.0.1:0"),
         "is on \"regtest\", not signet",
     );
+    assert_fails(&mut core.hashbeat("export --network signet"), "is on \"regtest\", not signet");
     let first =
         Process::start(&mut core.hashbeat(&format!("{SUBSCRIBE} --listen /ip4/127.0.0.1/tcp/0")));
     let peer = first.word_after("listening for peers on ");

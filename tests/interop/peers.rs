@@ -12,10 +12,10 @@ use crate::support::process::{Process, free_port, hashbeat};
 use crate::support::{wait, web};
 
 fn peers() -> PathBuf {
-    std::env::var("HASHBEAT_PEERS").expect("run scripts/interop").into()
+    std::env::var("INTEROP_PEERS").expect("run scripts/interop").into()
 }
 
-fn command(program: impl AsRef<std::ffi::OsStr>, arguments: &str) -> Command {
+pub(crate) fn command(program: impl AsRef<std::ffi::OsStr>, arguments: &str) -> Command {
     let mut command = Command::new(program);
     command.args(arguments.split_whitespace());
     command

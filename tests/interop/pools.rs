@@ -56,7 +56,7 @@ fn mine_through_sidecar(
             .all(is_reported)
     });
     assert!(agent.terminate().success());
-    json_of(&mut core.hashbeat("export --out headers.csv"));
+    json_of(&mut core.hashbeat("export --network signet --out headers.csv"));
     assert_eq!(json_of(&mut core.in_folder("verify log"))["invalid"], 0);
     let from_files =
         json_of(&mut core.in_folder("estimate --headers headers.csv --reports log --window 4"));

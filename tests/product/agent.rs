@@ -200,3 +200,34 @@ fn flags_beat_the_environment_which_beats_the_file() {
         assert_fails(&mut site.command("agent --config typo.toml"), cause);
     }
 }
+
+#[test]
+fn a_mistyped_variable_is_refused_and_a_foreign_one_is_noted() {
+    let site = Site::new();
+    assert_fails(site.agent("--stdin").env("HASHBEAT_PEERS", "x"), "did you mean HASHBEAT_PEER?");
+    let variables = [("HASHBEAT_SERVICE_HOST", "x"), ("HASHBEAT_RISK_LIMIT", "0.1%")];
+    let agent = Process::start(site.agent("--stdin").envs(variables));
+    agent.word_after("reporting on");
+    assert!(agent.log().contains("SERVICE_HOST is no option") && !agent.log().contains("RISK"));
+}
+
+#[test]
+fn verify_reads_a_log_however_jq_has_left_it() {
+    let site = Site::new();
+    let mut agent = Process::start(&mut site.agent("--stdin --interval 0.1"));
+    feed(&mut agent, &Pool::new(1).shares(&blocks(1, UnixTime::now())[0], 3));
+    wait("there are two reports", || site.log().len() >= 2);
+    let [first, second] = [0, 1].map(|index| site.log().remove(index));
+    for text in [
+        format!("{:#}", json!([first, second])),
+        format!("{first:#}\n{second:#}\n"),
+        format!("{}\n{}\n", first["report"], second["report"]),
+        json!([first["report"], second["report"]]).to_string(),
+    ] {
+        std::fs::write(site.0.path().join("saved"), &text).unwrap();
+        let found = json_of(&mut site.command("verify saved"));
+        assert!(found["valid"] == 2 && found["network"] == "regtest/64", "{text}: {found}");
+    }
+    std::fs::write(site.0.path().join("saved"), format!("[\n{first},\n{{}}\n]")).unwrap();
+    assert_fails(&mut site.command("verify saved"), "the first is on line 3");
+}

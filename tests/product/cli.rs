@@ -1,10 +1,14 @@
-//! The demo, keys and identities, as a user runs them.
+//! The demo, keys, identities and start-up, as a user runs them.
 
+use bitcoin::consensus::serialize;
 use bitcoin::secp256k1::{Message, Secp256k1};
 use hashbeat_subscriber::{Attribution, PoolList};
 use hashbeat_verifier::Network;
+use serde_json::json;
 
-use crate::support::process::{assert_fails, hashbeat, json_of};
+use crate::support::process::{Process, assert_fails, hashbeat, json_of};
+use crate::support::wait;
+use crate::support::web::{self, Shop};
 
 #[test]
 fn the_demo_measures_each_pool_and_holds_the_payment_only_under_attack() {
@@ -73,8 +77,26 @@ fn a_wallets_signature_ties_a_key_to_its_blocks() {
     pools.add_json(&list, Network::BITCOIN).unwrap();
     let mut coinbase =
         bitcoin::constants::genesis_block(bitcoin::Network::Bitcoin).txdata.remove(0);
-    assert_eq!(pools.attribute(&coinbase), Some(("Tagged", Attribution::Tag)));
+    assert_eq!(pools.attribute(&serialize(&coinbase)), Some(("Tagged", Attribution::Tag)));
     coinbase.output[0].script_pubkey = address.script_pubkey();
-    assert_eq!(pools.attribute(&coinbase), Some(("Mine", Attribution::ProvenAddress)));
+    assert_eq!(pools.attribute(&serialize(&coinbase)), Some(("Mine", Attribution::ProvenAddress)));
     assert!(pools.add_json(&list.replace("\"since\":9", "\"since\":8"), Network::BITCOIN).is_err());
+}
+
+#[test]
+fn a_node_that_warms_up_is_waited_for_and_anybody_may_learn_why() {
+    // Real Core gives this answer too briefly to be caught.
+    let node = Shop::open();
+    let warming_up = json!({ "error": { "code": -28, "message": "Loading block index…" } });
+    node.inbox.lock().answers = vec![("", warming_up)];
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("cookie"), "user:password").unwrap();
+    let mut command = hashbeat("subscribe --data-dir data --network regtest --http 127.0.0.1:0");
+    command.args(["--rpc-cookie", "cookie", "--rpc-url", &node.url]).current_dir(&folder);
+    let subscriber = Process::start(&mut command);
+    let api = subscriber.word_after("serving HTTP on ");
+    wait("the health route says so", || {
+        web::get(&format!("{api}/health"))["error"] == "the Bitcoin node is warming up or busy"
+    });
+    assert_eq!(hashbeat(&format!("status --http {api}")).output().unwrap().status.code(), Some(5));
 }

@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use hashbeat_subscriber::live::Subscriber;
-use hashbeat_verifier::http::Secret;
-use hashbeat_verifier::node::Multiaddr;
-use hashbeat_verifier::{Header, Report, UnixTime};
+use hashbeat_subscriber::live::{Config, NewBlock, Subscriber};
+use hashbeat_verifier::node::Address;
+use hashbeat_verifier::{Header, Report, Route, Secret, UnixTime};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
@@ -33,8 +32,8 @@ impl Net {
     fn node(
         &self,
         name: impl ToString,
-        peers: &[Multiaddr],
-        change: impl FnOnce(&mut hashbeat_subscriber::live::Config),
+        peers: &[Address],
+        change: impl FnOnce(&mut Config),
     ) -> Subscriber {
         let mut config = node_config(&self.folder.path().join(name.to_string()), peers);
         change(&mut config);
@@ -43,7 +42,7 @@ impl Net {
 
     /// Returns a relay, and a subscriber that hears only what the relay forwards as gossip.
     fn relay_and_subscriber(&self) -> (Subscriber, Subscriber) {
-        let setup = |config: &mut hashbeat_subscriber::live::Config| {
+        let setup = |config: &mut Config| {
             config.gossip.catch_up_every = Duration::from_secs(3600);
             config.http = Some("127.0.0.1:0".parse().unwrap());
         };
@@ -92,7 +91,7 @@ fn a_listed_pool_gets_its_shares_back_from_a_thief_who_came_first() {
         net.node("node", &[], |config| config.pools.add_key(pool.key.pool_key(), "Owner").unwrap());
     let real = pool.report(net.parent(), 5);
     for bytes in [Pool::new(2).steal(&real), real] {
-        node.intake().receive(&bytes, hashbeat_verifier::Route::Gossip).unwrap();
+        node.intake().receive(&bytes, Route::Gossip).unwrap();
     }
     let pools =
         node.with_evidence(|evidence| evidence.pools_at(11, 5, &Default::default())).unwrap();
@@ -153,16 +152,15 @@ fn proof_of_two_reports_for_one_slot_is_kept_and_passed_on() {
 fn a_new_node_catches_up_in_pages_and_late_reports_keep_their_own_time() {
     let net = Net::new();
     let mut pool = Pool::new(1);
-    let listed = |config: &mut hashbeat_subscriber::live::Config| {
-        config.pools.add_key(Pool::new(1).key.pool_key(), "Pool").unwrap()
-    };
+    let listed =
+        |config: &mut Config| config.pools.add_key(Pool::new(1).key.pool_key(), "Pool").unwrap();
     let old = net.node("old", &[], listed);
     for parent in &net.chain[..11] {
         for _ in 0..200 {
             let bytes = pool
                 .report_of(parent.id(), pool.shares(parent, 1), parent.time(), 3)
                 .sign(&pool.key);
-            old.intake().receive(&bytes, hashbeat_verifier::Route::CatchUp).unwrap();
+            old.intake().receive(&bytes, Route::CatchUp).unwrap();
         }
     }
     let new = net.node("new", &[address_of(&old)], listed);
@@ -181,6 +179,35 @@ fn a_new_node_catches_up_in_pages_and_late_reports_keep_their_own_time() {
 }
 
 #[test]
+fn reports_that_were_refused_while_the_chain_lagged_are_fetched_again() {
+    let net = Net::new();
+    let relay = net.node("relay", &[], |config| config.http = Some("127.0.0.1:0".parse().unwrap()));
+    let mut pool = Pool::new(1);
+    // More than can wait for their parent.
+    for _ in 0..600 {
+        relay.intake().receive(&pool.report(net.parent(), 1), Route::Gossip).unwrap();
+    }
+    for source in ["peer", "feed"] {
+        let mut config = node_config(&net.folder.path().join(source), &[]);
+        config.http = Some("127.0.0.1:0".parse().unwrap());
+        if source == "peer" {
+            config.gossip.peers.push(address_of(&relay));
+        } else {
+            let url = format!("http://{}/v1/reports", relay.http_address().unwrap());
+            config.feeds.push(Secret::new(url));
+        }
+        let node = start_node(config, &net.chain[..10]);
+        wait("all are refused", || api(&node, "status")["reports"]["unknown-parent"] == 600);
+        for height in [10, 11] {
+            let mut block = NewBlock::new(net.chain[height].clone(), height as u64);
+            block.arrival = Some(UnixTime::now());
+            node.connect_block(block);
+        }
+        wait(source, || totals(&node) == (600, 600));
+    }
+}
+
+#[test]
 fn feeds_carry_reports_without_gossip() {
     let net = Net::new();
     let mut pool = Pool::new(1);
@@ -189,10 +216,7 @@ fn feeds_carry_reports_without_gossip() {
         config.http = Some("127.0.0.1:0".parse().unwrap());
     });
     for _ in 0..300 {
-        relay
-            .intake()
-            .receive(&pool.report(net.parent(), 2), hashbeat_verifier::Route::Gossip)
-            .unwrap();
+        relay.intake().receive(&pool.report(net.parent(), 2), Route::Gossip).unwrap();
     }
     for path in ["reports", "reports.atom"] {
         let url = format!("http://{}/v1/{path}", relay.http_address().unwrap());
@@ -204,13 +228,13 @@ fn feeds_carry_reports_without_gossip() {
 #[test]
 fn peers_are_found_over_quic_and_dns_and_remembered_across_a_restart() {
     let net = Net::new();
-    let discover = |config: &mut hashbeat_subscriber::live::Config| config.gossip.discovery = true;
+    let discover = |config: &mut Config| config.gossip.discovery = true;
     let hub = net.node("hub", &[], |config| {
         discover(config);
         config.gossip.listen.push("/ip4/127.0.0.1/udp/0/quic-v1".parse().unwrap());
     });
     let addresses: Vec<String> =
-        hub.gossip().borrow().addresses.iter().map(Multiaddr::to_string).collect();
+        hub.gossip().borrow().addresses.iter().map(Address::to_string).collect();
     let with = |part: &str| addresses.iter().find(|address| address.contains(part)).unwrap();
     let first = net.node("first", &[with("quic").parse().unwrap()], discover);
     wait("QUIC connects", || first.gossip().borrow().mesh == 1);
@@ -219,10 +243,12 @@ fn peers_are_found_over_quic_and_dns_and_remembered_across_a_restart() {
     wait("the second finds the first", || second.gossip().borrow().peers == 2);
     wait("a peer is remembered", || net.folder.path().join("second/peers.txt").exists());
 
-    let identity = address_of(&second).pop();
+    let peer_id =
+        |node: &Subscriber| address_of(node).to_string().rsplit('/').next().map(str::to_owned);
+    let identity = peer_id(&second);
     block_on(second.stop());
     let second = net.node("second", &[], discover);
-    assert_eq!(address_of(&second).pop(), identity);
+    assert_eq!(peer_id(&second), identity);
     wait("it reconnects with no peer configured", || second.gossip().borrow().peers > 0);
 }
 
@@ -241,7 +267,7 @@ fn fifty_swarms_agree_after_a_partition_heals_and_a_third_restart() {
         let neighbours = edges
             .iter()
             .filter_map(|&(a, b)| [(a, b), (b, a)].into_iter().find(|(from, _)| *from == index));
-        let mut peers: Vec<Multiaddr> =
+        let mut peers: Vec<Address> =
             neighbours.filter_map(|(_, to)| nodes[to].as_ref().map(address_of)).collect();
         peers.dedup();
         nodes[index] = Some(net.node(index, &peers, |_| {}));

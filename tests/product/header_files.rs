@@ -3,18 +3,18 @@
 use std::io::{self, Read};
 
 use hashbeat_subscriber::{Blocks, Error, Estimator, Evidence, Method, Policy, PoolList, headers};
-use hashbeat_verifier::{BlockId, Chain, Header, UnixTime};
+use hashbeat_verifier::{BlockId, Chain, Header, SignedReport, UnixTime};
 use proptest::prelude::*;
 use serde_json::{Value, json};
 
-use crate::support::chain::{BITS, ORIGIN, block, blocks, hashes};
+use crate::support::chain::{BITS, ORIGIN, Pool, block, blocks, hashes};
 use crate::support::process::{hashbeat, json_of};
 use crate::support::seeded;
 
 const END: UnixTime = UnixTime::from_secs(1_700_000_000);
 
 fn read(input: impl Read) -> Result<Blocks, String> {
-    headers::read(input, Chain::Bitcoin, &|_| {})
+    headers::read(input, Chain::Bitcoin)
         .map(|loaded| loaded.blocks)
         .map_err(|error| error.to_string())
 }
@@ -138,7 +138,6 @@ fn electrums_gaps_are_passed_over_and_give_the_heights() {
     let loaded = headers::read(
         &[raw(&chain[..3]), vec![0; 7 * 80], raw(&chain[10..])].concat()[..],
         Chain::Bitcoin,
-        &|_| {},
     )
     .unwrap();
     assert_eq!(
@@ -252,6 +251,22 @@ fn a_rival_of_the_payments_block_costs_a_confirmation() {
         })
     };
     assert_eq!([depth(&[]), depth(&[block(chain[104].id(), 1, END)])], [Some(6), Some(8)]);
+}
+
+#[test]
+fn a_report_that_is_added_twice_counts_once() {
+    let chain = blocks(5, END);
+    let mut pool = Pool::new(1);
+    let mut pools = PoolList::default();
+    pools.add_key(pool.key.pool_key(), "Pool").unwrap();
+    let mut evidence = Evidence::new(read(&raw(&chain)[..]).unwrap(), pools);
+    let signed = SignedReport::check(&pool.report(&chain[2], 3), pool.network).unwrap();
+    let report = signed.verify(evidence.blocks(), 6).unwrap();
+    let [once, twice] = [(); 2].map(|()| {
+        evidence.add(&report);
+        evidence.estimate(4, &Estimator::new(Method::MinHash)).unwrap()
+    });
+    assert!(once == twice && (once.reports, once.shares) == (1, 3), "{once:?} {twice:?}");
 }
 
 #[test]

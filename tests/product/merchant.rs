@@ -3,23 +3,20 @@
 use std::io::{BufRead, BufReader};
 use std::time::Duration;
 
-use hashbeat_subscriber::live::{BtcPay, Config, State, Subscriber, Txid, Webhook};
-use hashbeat_verifier::http::Secret;
-use hashbeat_verifier::{Header, Route, UnixTime};
+use hashbeat_subscriber::Probability;
+use hashbeat_subscriber::live::{BtcPay, Config, Order, PaymentState, Subscriber, Webhook};
+use hashbeat_verifier::{Header, Route, Secret, Txid, UnixTime};
 use serde_json::{Value, json};
 
 use crate::support::chain::{
-    ORIGIN, Pool, Sender, address_of, block, network, node_config, start_node, totals,
+    ORIGIN, Pool, Sender, address_of, block, connect, network, node_config, start_node, totals,
+    txid,
 };
 use crate::support::process::hashbeat;
 use crate::support::web::{self, Shop};
 use crate::support::{block_on, wait};
 
 const ROUND: Duration = Duration::from_secs(600);
-
-fn txid() -> Txid {
-    "7e".repeat(32).parse().unwrap()
-}
 
 /// A node, and two pools that report 40% and 60% of 64 shares to a block every 600 s.
 struct Market {
@@ -46,7 +43,10 @@ impl Market {
         let mut market =
             Self { node: Some(node), config, chain, pools, peer: Some(peer), _folder: folder };
         (0..history).for_each(|_| market.mine(&[]));
-        wait("gossip is heard", || market.get("status")["hears_gossip"] == true);
+        wait("gossip is heard", || {
+            let status = market.get("status");
+            status["hears_gossip"] == true && !status["problem"].to_string().contains("fetched")
+        });
         market
     }
 
@@ -78,7 +78,7 @@ impl Market {
             let bytes = pool.report_of(parent.id(), headers, parent.time(), 600).sign(&pool.key);
             self.node.as_ref().unwrap().intake().receive(&bytes, Route::Gossip).unwrap();
         }
-        self.node().connect_block(found.clone(), self.chain.len() as u64, None, None, txids);
+        connect(self.node(), &found, self.chain.len(), txids);
         self.chain.push(found);
     }
 
@@ -91,7 +91,7 @@ impl Market {
     fn reorganise(&mut self, depth: usize) {
         for height in self.chain.len() - depth..self.chain.len() {
             self.chain[height] = block(self.chain[height - 1].id(), 9, self.chain[height].time());
-            self.node().connect_block(self.chain[height].clone(), height as u64, None, None, &[]);
+            connect(self.node(), &self.chain[height], height, &[]);
         }
     }
 
@@ -103,10 +103,7 @@ impl Market {
 }
 
 fn with_webhook(shop: &Shop) -> impl FnOnce(&mut Config) {
-    |config| {
-        config.webhooks =
-            vec![Webhook { url: Secret::new(&shop.url), secret: Secret::new(Shop::SECRET) }]
-    }
+    |config| config.webhooks = vec![Webhook::new(&shop.url, Secret::new(Shop::SECRET))]
 }
 
 #[test]
@@ -118,10 +115,7 @@ fn a_payment_is_released_then_withdrawn_and_scripts_can_tell() {
             format!("{command} {} --http {}", txid(), market.node().http_address().unwrap());
         hashbeat(&arguments).output().unwrap().status.code().unwrap()
     };
-    let stream = hashbeat_verifier::http::client(Duration::from_secs(60))
-        .get(market.url("events"))
-        .call()
-        .unwrap();
+    let stream = web::client().get(market.url("events")).call().unwrap();
     assert_eq!(exit_code(&market, "wait --timeout 0"), 3);
     market.pay_and_confirm(7);
 
@@ -138,6 +132,10 @@ fn a_payment_is_released_then_withdrawn_and_scripts_can_tell() {
     market.reorganise(7);
     shop.event("watch.withdrawn");
     assert_eq!(exit_code(&market, "check"), 4);
+    assert_eq!(
+        ["unwatch", "unwatch", "check"].map(|command| exit_code(&market, command)),
+        [0, 1, 3]
+    );
 }
 
 #[test]
@@ -147,7 +145,7 @@ fn hash_power_that_leaves_holds_the_payment_even_if_gossip_is_then_cut() {
     (1..8).for_each(|_| market.mine_round([0, 38], 1, &[]));
     let payment = market.node().check(txid());
     assert!(
-        payment.state == State::Waiting && payment.reason.contains("has stopped building"),
+        payment.state == PaymentState::Waiting && payment.reason.contains("has stopped building"),
         "{payment:?}"
     );
     let has_alert = |market: &Market, kind: &str| market.get("alerts").to_string().contains(kind);
@@ -159,7 +157,7 @@ fn hash_power_that_leaves_holds_the_payment_even_if_gossip_is_then_cut() {
     wait("gossip is lost", || has_alert(&market, "gossip-lost"));
     let payment = market.node().check(txid());
     assert!(
-        payment.state == State::Waiting && payment.reason.contains("blocks alone"),
+        payment.state == PaymentState::Waiting && payment.reason.contains("blocks alone"),
         "{payment:?}"
     );
 }
@@ -167,7 +165,7 @@ fn hash_power_that_leaves_holds_the_payment_even_if_gossip_is_then_cut() {
 #[test]
 fn reports_that_stop_altogether_hold_the_payment_through_a_cut_and_a_restart() {
     let mut market = Market::new(110, 9, |_| {});
-    market.node().watch(txid(), None).unwrap();
+    market.node().watch(Order::new(txid())).unwrap();
     market.mine_round([0, 0], 1, &[txid()]);
     (1..9).for_each(|_| market.mine_round([0, 0], 1, &[]));
     wait("the watch has its block", || {
@@ -177,8 +175,26 @@ fn reports_that_stop_altogether_hold_the_payment_through_a_cut_and_a_restart() {
     market.node = Some(start_node(market.config.clone(), &market.chain));
 
     assert!(market.node().check(txid()).reason.contains("still being fetched"));
-    wait("it stops waiting for a peer", || market.node().check(txid()).state != State::Unknown);
-    assert_eq!(market.node().check(txid()).state, State::Waiting);
+    wait("it stops waiting for a peer", || {
+        market.node().check(txid()).state != PaymentState::Unknown
+    });
+    assert_eq!(market.node().check(txid()).state, PaymentState::Waiting);
+}
+
+#[test]
+fn a_payment_made_after_gossip_was_lost_goes_by_blocks_alone() {
+    let mut market = Market::new(110, 0, |_| {});
+    market.peer = None;
+    wait("gossip is lost", || market.get("alerts").to_string().contains("gossip-lost"));
+    for depth in 1..=6 {
+        let found = block(market.chain.last().unwrap().id(), 0, UnixTime::now());
+        let txids: &[Txid] = if depth == 1 { &[txid()] } else { &[] };
+        connect(market.node(), &found, market.chain.len(), txids);
+        market.chain.push(found);
+    }
+    let payment = market.node().check(txid());
+    assert_eq!(payment.verdict.unwrap().attacker.get(), 0.127);
+    assert!(payment.state == PaymentState::Release && payment.reason.contains("blocks alone"));
 }
 
 #[test]
@@ -196,7 +212,7 @@ fn a_pool_that_hides_shares_raises_an_alert_and_its_blocks_count_as_silent() {
 fn a_stale_tip_gives_unknown_and_never_release() {
     let mut market = Market::new(110, 30, |_| {});
     market.pay_and_confirm(15);
-    assert_eq!(market.node().check(txid()).state, State::Unknown);
+    assert_eq!(market.node().check(txid()).state, PaymentState::Unknown);
     let (status, answer) = web::request(
         "GET",
         &market.url(&format!("blocks/{}/risk", market.chain[111].id())),
@@ -215,7 +231,7 @@ fn webhooks_wait_across_a_restart_and_a_release_that_no_longer_holds_is_not_sent
     shop.inbox.lock().is_down = true;
     let mut market = Market::new(110, 7, with_webhook(&shop));
     market.pay_and_confirm(7);
-    assert_eq!(market.node().watch(txid(), None).unwrap().state, State::Release);
+    assert_eq!(market.node().watch(Order::new(txid())).unwrap().state, PaymentState::Release);
     wait("delivery is tried twice", || shop.inbox.lock().refused >= 2);
     market.reorganise(7);
     market.restart();
@@ -228,6 +244,48 @@ fn webhooks_wait_across_a_restart_and_a_release_that_no_longer_holds_is_not_sent
         .filter(|kind| kind != "alert")
         .collect();
     assert_eq!(kinds, ["watch.superseded", "watch.withdrawn"]);
+}
+
+#[test]
+fn a_wrong_webhook_url_raises_an_alert_and_its_events_go_to_the_corrected_one() {
+    let wrong = Shop::open();
+    wrong.inbox.lock().is_down = true;
+    let mut market = Market::new(110, 7, with_webhook(&wrong));
+    market.pay_and_confirm(7);
+    market.node().watch(Order::new(txid())).unwrap();
+    wait("the alert is raised", || {
+        let alert = &market.get("alerts")["alerts"][0];
+        alert["kind"] == "delivery" && alert["subject"] == wrong.url
+    });
+    let right = Shop::open();
+    with_webhook(&right)(&mut market.config);
+    market.restart();
+    right.event("watch.release");
+}
+
+#[test]
+fn a_deep_release_that_no_longer_holds_does_not_block_the_webhooks_behind_it() {
+    let shop = Shop::open();
+    shop.inbox.lock().is_down = true;
+    let mut market = Market::new(110, 101, with_webhook(&shop));
+    market.pay_and_confirm(101);
+    assert_eq!(market.node().watch(Order::new(txid())).unwrap().state, PaymentState::Release);
+    market.config.policy.attacker = Probability::saturating(0.5);
+    market.restart();
+    shop.inbox.lock().is_down = false;
+    shop.event("watch.superseded");
+}
+
+#[test]
+fn watching_a_payment_again_renews_the_watch() {
+    let market = Market::new(1, 0, |_| {});
+    let other = Txid::from_bytes([1; 32]);
+    for txid in [txid(), other, txid()] {
+        market.node().watch(Order::new(txid)).unwrap();
+        let watched = UnixTime::now();
+        wait("the clock moves on", || UnixTime::now() > watched);
+    }
+    assert_eq!(market.get("watches")["watches"][0]["txid"], txid().to_string());
 }
 
 #[test]
@@ -283,10 +341,8 @@ fn other_origins_and_bad_requests_create_and_read_no_watch() {
 #[test]
 fn btcpay_starts_a_watch_and_only_a_fully_paid_and_released_invoice_is_settled() {
     let server = Shop::open();
-    let settle = Some((server.url.clone(), Secret::new("api-key")));
-    let mut market = Market::new(110, 7, |config| {
-        config.btcpay = Some(BtcPay { webhook_secret: Secret::new("hook"), settle })
-    });
+    let link = BtcPay::new(Secret::new("hook")).settling(&server.url, Secret::new("api-key"));
+    let mut market = Market::new(110, 7, |config| config.btcpay = Some(link));
     let payment = json!({ "id": format!("{}-1", txid()), "value": "0.01", "status": "Processing" });
     let announce = |market: &Market, invoice: &str, secret: &str| {
         let event = json!({ "type": "InvoiceReceivedPayment", "invoiceId": invoice, "paymentMethodId": "BTC-CHAIN", "payment": payment });
@@ -348,7 +404,7 @@ fn btcpay_starts_a_watch_and_only_a_fully_paid_and_released_invoice_is_settled()
 fn each_documented_route_answers_with_its_documented_fields() {
     let mut market = Market::new(110, 2, |_| {});
     market.pay_and_confirm(2);
-    market.node().watch(txid(), None).unwrap();
+    market.node().watch(Order::new(txid())).unwrap();
     let base = format!("http://{}", market.node().http_address().unwrap());
     let api = web::get(&format!("{base}/openapi.json"));
     let routes = api["paths"]

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use hashbeat_agent::stratum::Session;
+use hashbeat_agent::internal::Session;
 use hashbeat_subscriber::{Estimator, Evidence, PoolList, headers};
 use hashbeat_verifier::*;
 use rayon::prelude::*;
@@ -77,9 +77,8 @@ fn all_real_coinbases_are_proven_and_none_when_altered() {
                 .unwrap() ^= 1;
             assert!(!altered.proves(&header));
         }
-        let coinbase: bitcoin::Transaction =
-            bitcoin::consensus::deserialize(&proof.coinbase).unwrap();
-        assert!(block["pool_by_tag"].is_null() || pools.attribute(&coinbase).is_some());
+
+        assert!(block["pool_by_tag"].is_null() || pools.attribute(&proof.coinbase).is_some());
     }
 }
 
@@ -146,7 +145,7 @@ fn every_run_of_headers_loads_under_its_own_chain_and_no_other() {
 #[ignore = "needs HASHBEAT_SHARED"]
 fn every_ethash_result_matches_and_ommers_count() {
     let file = std::fs::read(shared("data/ethereum/mainnet-0-8191.rlp")).unwrap();
-    let mut blocks = headers::read(&file[..], Chain::Ethereum, &|_| {}).unwrap().blocks;
+    let mut blocks = headers::read(&file[..], Chain::Ethereum).unwrap().blocks;
     let expected = csv_rows("data/ethereum/mainnet-0-8191-ethash.csv");
     // Each item is two bytes of length after a tag, and so is the header that starts it.
     let item = |bytes: &[u8]| 3 + usize::from(u16::from_be_bytes([bytes[1], bytes[2]]));
@@ -188,7 +187,7 @@ fn later_ethereum_headers_load_and_those_after_the_merge_say_so() {
             assert_eq!([header.id().to_string(), header.hash().to_string()], [&*row[1], &*row[3]])
         });
         let text: String = run.iter().map(|row| row[4].clone() + "\n").collect();
-        let blocks = headers::read(text.as_bytes(), Chain::Ethereum, &|_| {}).unwrap().blocks;
+        let blocks = headers::read(text.as_bytes(), Chain::Ethereum).unwrap().blocks;
         assert!(read[1..].iter().all(|header| blocks.allows_target(header)));
         assert_eq!(
             Evidence::new(blocks, PoolList::default()).estimate(120, &Estimator::default()).is_ok(),
@@ -215,7 +214,7 @@ fn later_ethereum_headers_load_and_those_after_the_merge_say_so() {
         json!({ "jsonrpc": "2.0", "id": 1, "result": block }).to_string() + "\n"
     };
     let answers: String = rows[16..].iter().map(answer).collect();
-    let blocks = headers::read(answers.as_bytes(), Chain::Ethereum, &|_| {}).unwrap().blocks;
+    let blocks = headers::read(answers.as_bytes(), Chain::Ethereum).unwrap().blocks;
     assert_eq!(
         (blocks.best()[1].id().to_string(), blocks.height(1)),
         (rows[17][1].clone(), Some(15_537_393))
@@ -249,7 +248,7 @@ fn a_report_can_carry_each_chains_header_and_a_merged_mined_one_is_refused_by_na
         let header = chain.read(&hex::decode(&pair[1]).unwrap()).unwrap();
         let bytes =
             pool.report_of(header.parent(), vec![header], UnixTime::now(), 60).sign(&pool.key);
-        let blocks = headers::read(pair[0].as_bytes(), chain, &|_| {}).unwrap().blocks;
+        let blocks = headers::read(pair[0].as_bytes(), chain).unwrap().blocks;
         assert_eq!(
             SignedReport::check(&bytes, pool.network)
                 .unwrap()
@@ -301,6 +300,13 @@ fn history_gives_the_reference_depths_and_names_pools_by_coinbase() {
     );
     assert!(estimate("--pool unknown")["blocks_found"].as_u64().unwrap() <= 4540 - 4316);
     assert!(rate("--stale stale/stale-blocks.csv") > rate(""));
+
+    let file = "data/bitcoin/mainnet-885785-890324.bin";
+    assert_fails(
+        &mut on_file(&format!("estimate {labels} --pool antpol"), file),
+        "mean \"AntPool\"",
+    );
+    assert_fails(&mut on_file("estimate --first-height 885786", file), "that fits is 885785");
 }
 
 #[test]
@@ -308,7 +314,7 @@ fn history_gives_the_reference_depths_and_names_pools_by_coinbase() {
 fn minimum_difficulty_blocks_are_not_confirmations() {
     let file = std::fs::read(shared("data/bitcoin/testnet4-40310-42346.bin")).unwrap();
     let evidence = Evidence::new(
-        headers::read(&file[..], Chain::Bitcoin, &|_| {}).unwrap().blocks,
+        headers::read(&file[..], Chain::Bitcoin).unwrap().blocks,
         PoolList::default(),
     );
     let best = evidence.blocks().best();

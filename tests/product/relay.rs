@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::time::Duration;
 
-use hashbeat_agent::stratum::{LineError, Session};
+use hashbeat_agent::internal::{LineError, Session};
 use hashbeat_agent::{Agent, Config, StratumConfig};
 use hashbeat_verifier::SecretKey;
 use serde_json::{Value, json};

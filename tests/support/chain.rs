@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbeat_subscriber::Estimator;
-use hashbeat_subscriber::live::{Config, Subscriber};
-use hashbeat_verifier::node::{self, Archive, Multiaddr, Node};
+use hashbeat_subscriber::live::{Config, NewBlock, Subscriber};
+use hashbeat_verifier::node::{self, Address, Archive, Node};
 use hashbeat_verifier::*;
 
 use super::{block_on, wait};
@@ -116,7 +116,7 @@ impl Pool {
     }
 }
 
-pub(crate) fn node_config(folder: &Path, peers: &[Multiaddr]) -> Config {
+pub(crate) fn node_config(folder: &Path, peers: &[Address]) -> Config {
     let mut config = Config::new(network(), folder);
     config.gossip.listen = vec!["/ip4/127.0.0.1/tcp/0".parse().unwrap()];
     config.gossip.peers = peers.to_vec();
@@ -130,12 +130,22 @@ pub(crate) fn start_node(config: Config, chain: &[Header]) -> Subscriber {
     let node = block_on(Subscriber::start(config)).unwrap();
     let known = node.with_evidence(|evidence| evidence.blocks().best().len());
     for (height, header) in chain.iter().enumerate().skip(known.saturating_sub(1)) {
-        node.connect_block(header.clone(), height as u64, None, None, &[]);
+        connect(&node, header, height, &[]);
     }
     node
 }
 
-pub(crate) fn address_of(node: &Subscriber) -> Multiaddr {
+pub(crate) fn connect(node: &Subscriber, header: &Header, height: usize, txids: &[Txid]) {
+    let mut block = NewBlock::new(header.clone(), height as u64);
+    block.txids = txids.to_vec();
+    node.connect_block(block);
+}
+
+pub(crate) fn txid() -> Txid {
+    Txid::from_bytes([0x7e; 32])
+}
+
+pub(crate) fn address_of(node: &Subscriber) -> Address {
     node.gossip().borrow().addresses[0].clone()
 }
 
@@ -167,7 +177,7 @@ impl Archive for NoHistory {
 }
 
 impl Sender {
-    pub(crate) fn to(network: Network, peer: Multiaddr) -> Self {
+    pub(crate) fn to(network: Network, peer: Address) -> Self {
         let mut config = node::Config::new(network);
         config.peers = vec![peer];
         let node = block_on(Node::start(config, Arc::new(NoHistory), None)).unwrap();

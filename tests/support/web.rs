@@ -5,11 +5,17 @@ use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode, Uri};
+use hashbeat_verifier::internal::http::Server;
 use hmac::{Hmac, KeyInit, Mac};
 use parking_lot::Mutex;
 use serde_json::Value;
 
 use super::{block_on, until};
+
+pub(crate) fn client() -> ureq::Agent {
+    let config = ureq::Agent::config_builder().timeout_global(Some(Duration::from_secs(60)));
+    config.proxy(None).http_status_as_error(false).build().into()
+}
 
 /// Returns the status and the body, or status 0 if nothing answers.
 pub(crate) fn request(
@@ -24,8 +30,7 @@ pub(crate) fn request(
         .header("content-type", "application/json");
     let request =
         headers.iter().fold(start, |request, (name, value)| request.header(*name, *value));
-    let response =
-        hashbeat_verifier::http::client(Duration::from_secs(60)).run(request.body(body).unwrap());
+    let response = client().run(request.body(body).unwrap());
     response.map_or((0, String::new()), |mut response| {
         (response.status().as_u16(), response.body_mut().read_to_string().unwrap_or_default())
     })
@@ -62,7 +67,7 @@ pub(crate) struct Inbox {
 pub(crate) struct Shop {
     pub(crate) url: String,
     pub(crate) inbox: Arc<Mutex<Inbox>>,
-    _server: hashbeat_verifier::http::Server,
+    _server: Server,
 }
 
 impl Shop {
@@ -86,12 +91,8 @@ impl Shop {
         }
         let inbox = Arc::<Mutex<Inbox>>::default();
         let routes = axum::Router::new().fallback(take).with_state(Arc::clone(&inbox));
-        let server = hashbeat_verifier::http::Server::start(
-            "127.0.0.1:0".parse().unwrap(),
-            routes,
-            axum::Router::new(),
-            None,
-        );
+        let server =
+            Server::start("127.0.0.1:0".parse().unwrap(), routes, axum::Router::new(), None);
         let server = block_on(server).unwrap();
         Self { url: format!("http://{}", server.address()), inbox, _server: server }
     }

@@ -6,9 +6,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hashbeat_verifier::http::{self, Server};
+use hashbeat_verifier::internal::feed;
+use hashbeat_verifier::internal::http::Server;
 use hashbeat_verifier::node::{self, Node};
-use hashbeat_verifier::{BlockId, Chain, Commitment, Interval, Stream, UnixTime};
+use hashbeat_verifier::{BindError, BlockId, Commitment, Interval, Stream, UnixTime};
 use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
@@ -20,7 +21,6 @@ use crate::stratum::Relay;
 use crate::tracker::Tracker;
 use crate::{Config, Share, report_log, routes};
 
-const MIN_INTERVAL: Duration = Duration::from_millis(100);
 /// How long stopping waits for the disk.
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
 /// How long the last report gets to leave, once it is queued.
@@ -44,7 +44,7 @@ pub enum StartError {
     Stratum(SocketAddr, io::Error),
     /// The HTTP port cannot be opened.
     #[error(transparent)]
-    Http(#[from] http::BindError),
+    Http(#[from] BindError),
     /// The gossip node cannot start.
     #[error(transparent)]
     Node(#[from] node::StartError),
@@ -68,7 +68,7 @@ impl Agent {
     /// # Errors
     /// If a setting is out of range, or the data folder or a port cannot be used.
     pub async fn start(config: Config) -> Result<Self, StartError> {
-        check(&config)?;
+        config.check().map_err(StartError::Setting)?;
         let Config { network, key, data_dir, .. } = config;
         let now = UnixTime::now();
         let outbox = Outbox::open(&data_dir, network, now)
@@ -90,8 +90,7 @@ impl Agent {
 
         let mut server = None;
         if let Some(address) = config.http {
-            let public =
-                routes::public(&recorder).merge(http::feed_routes(network, outbox.archive()));
+            let public = routes::public(&recorder).merge(feed::routes(network, outbox.archive()));
             let private = routes::private(&recorder, network.chain());
             server = Some(Server::start(address, public, private, config.token).await?);
         }
@@ -131,10 +130,7 @@ impl Agent {
     ///
     /// A pool that never calls this still reports: a new parent then shows in its first share.
     pub fn begin_job(&self, parent: BlockId) -> Commitment {
-        self.recorder.with(|tracker, now| {
-            tracker.see_parent(parent, None, now);
-            tracker.commitment(parent)
-        })
+        self.recorder.begin_job(parent).0
     }
 
     /// Returns where the Stratum relay listens.
@@ -163,37 +159,6 @@ impl Agent {
         _ = tokio::time::timeout(STOP_PATIENCE, self.publisher_stopped).await;
         tokio::time::sleep(LINGER).await;
     }
-}
-
-fn check(config: &Config) -> Result<(), StartError> {
-    let refuse = |cause| Err(StartError::Setting(cause));
-    if config.stream > Stream::MAX_INDEX {
-        return refuse("the stream must be from 0 to 63");
-    }
-    if !(MIN_INTERVAL..=Interval::MAX).contains(&config.interval) {
-        return refuse("the interval must be from 0.1 to 3600 seconds");
-    }
-    let Some(stratum) = &config.stratum else { return Ok(()) };
-    if config.network.chain() != Chain::Bitcoin {
-        return refuse(
-            "the Stratum relay is for Bitcoin's networks; on other chains use the share feed",
-        );
-    }
-    let Some(Ok(port)) = stratum.upstream.rsplit_once(':').map(|(_, port)| port.parse::<u16>())
-    else {
-        return refuse("the Stratum upstream must be host:port, such as 127.0.0.1:3333");
-    };
-    let is_here = stratum.upstream.parse::<SocketAddr>().map_or(
-        stratum.upstream.starts_with("localhost:"),
-        |upstream| {
-            let ip = stratum.listen.ip();
-            upstream.ip() == ip || (ip.is_unspecified() && upstream.ip().is_loopback())
-        },
-    );
-    if is_here && port == stratum.listen.port() {
-        return refuse("the Stratum upstream is the relay's own address; give the pool's port");
-    }
-    Ok(())
 }
 
 async fn cut_on_time(recorder: Arc<Recorder>) {

@@ -5,9 +5,11 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use hashbeat_verifier::http::Secret;
-use hashbeat_verifier::node::Multiaddr;
-use hashbeat_verifier::{Network, SecretKey};
+use hashbeat_verifier::node::Address;
+use hashbeat_verifier::{Chain, Interval, Network, Secret, SecretKey, Stream};
+
+const MIN_INTERVAL: Duration = Duration::from_millis(100);
+const USUAL_MAX_CONNECTIONS: NonZeroUsize = NonZeroUsize::new(50_000).expect("it is not zero");
 
 /// The settings of an [`Agent`](crate::Agent).
 #[derive(Debug, Clone)]
@@ -26,9 +28,9 @@ pub struct Config {
     /// Whether work commits to the nonce chain. This publishes one coinbase with each report.
     pub commit: bool,
     /// Where to accept gossip peers. With none, the agent only dials out.
-    pub listen: Vec<Multiaddr>,
+    pub listen: Vec<Address>,
     /// The relays and subscribers to publish to.
-    pub peers: Vec<Multiaddr>,
+    pub peers: Vec<Address>,
     /// The Stratum relay, if the pool uses it.
     pub stratum: Option<StratumConfig>,
     /// Where to serve the share feed, the report feed, metrics and health.
@@ -57,6 +59,23 @@ impl Config {
             report_log: None,
         }
     }
+
+    /// Says which setting is out of range, if one is.
+    pub(crate) fn check(&self) -> Result<(), &'static str> {
+        if self.stream > Stream::MAX_INDEX {
+            return Err("the stream must be from 0 to 63");
+        }
+        if !(MIN_INTERVAL..=Interval::MAX).contains(&self.interval) {
+            return Err("the interval must be from 0.1 to 3600 seconds");
+        }
+        match &self.stratum {
+            Some(_) if self.network.chain() != Chain::Bitcoin => Err(
+                "the Stratum relay is for Bitcoin's networks; on other chains use the share feed",
+            ),
+            Some(stratum) => stratum.check_upstream(),
+            None => Ok(()),
+        }
+    }
 }
 
 /// The settings of the Stratum V1 relay.
@@ -72,7 +91,7 @@ pub struct StratumConfig {
     /// Whether to give the pool each miner's address in a version 1 PROXY header.
     pub proxy_out: bool,
     /// How many miners may be connected. Further ones wait in the listen queue.
-    pub max_connections: usize,
+    pub max_connections: NonZeroUsize,
     /// How many threads relay. They do nothing else.
     pub threads: NonZeroUsize,
 }
@@ -85,8 +104,22 @@ impl StratumConfig {
             upstream: upstream.into(),
             proxy_in: false,
             proxy_out: false,
-            max_connections: 50_000,
+            max_connections: USUAL_MAX_CONNECTIONS,
             threads: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
         }
+    }
+
+    fn check_upstream(&self) -> Result<(), &'static str> {
+        let port = self.upstream.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
+        let port = port.ok_or("the Stratum upstream must be host:port, such as 127.0.0.1:3333")?;
+        let own = self.listen.ip();
+        let is_here = match self.upstream.parse::<SocketAddr>() {
+            Ok(pool) => pool.ip() == own || (own.is_unspecified() && pool.ip().is_loopback()),
+            Err(_) => self.upstream.starts_with("localhost:"),
+        };
+        if is_here && port == self.listen.port() {
+            return Err("the Stratum upstream is the relay's own address; give the pool's port");
+        }
+        Ok(())
     }
 }

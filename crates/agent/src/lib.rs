@@ -28,18 +28,18 @@
 
 mod agent;
 mod config;
-#[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
-pub mod fuzzing;
+pub mod internal;
 mod metrics;
 mod outbox;
+mod public_reports;
 mod publisher;
 mod recorder;
 mod report_log;
 mod routes;
 mod share;
 mod state;
-pub mod stratum;
+mod stratum;
 mod tracker;
 
 pub use agent::{Agent, StartError};

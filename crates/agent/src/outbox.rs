@@ -3,19 +3,18 @@
 //! A report reaches the disk before it reaches anyone else. So after a crash the agent knows
 //! every slot that it has used, and never signs a second report for one.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use hashbeat_verifier::internal::file;
 use hashbeat_verifier::node::Archive;
-use hashbeat_verifier::{
-    BlockId, Header, MessageId, Network, SignedReport, Stream, UnixTime, file,
-};
-use parking_lot::Mutex;
+use hashbeat_verifier::{Network, SignedReport, Stream, UnixTime};
 
+use crate::public_reports::PublicReports;
 use crate::state::State;
 use crate::tracker::Tail;
 
@@ -150,62 +149,5 @@ impl Outbox {
 
     fn path(&self, sequence: u64, stage: Stage) -> PathBuf {
         self.folder.join(format!("{sequence}.{}", stage.ending()))
-    }
-}
-
-/// Tells whether a header may be published, given the `parents` that the pool has mined on.
-///
-/// A block waits until the pool builds on it. One that lost its race waits until the chain
-/// is two blocks on, when it is of no more use to anybody.
-pub(crate) fn may_publish(header: &Header, parents: &[BlockId]) -> bool {
-    let later = parents.iter().rev().take_while(|parent| **parent != header.parent()).count();
-    !header.is_block() || parents.contains(&header.id()) || later >= 2
-}
-
-/// The reports that peers and feed readers may have. It is apart from [`Outbox`] so that a
-/// slow disk does not hold them up.
-#[derive(Debug, Default)]
-struct PublicReports(Mutex<Listing>);
-
-#[derive(Debug, Default)]
-struct Listing {
-    last_position: u64,
-    order: VecDeque<(u64, MessageId)>,
-    by_id: HashMap<MessageId, Arc<SignedReport>>,
-}
-
-impl PublicReports {
-    fn push(&self, report: Arc<SignedReport>) {
-        let listing = &mut *self.0.lock();
-        listing.last_position += 1;
-        listing.order.push_back((listing.last_position, report.id()));
-        listing.by_id.insert(report.id(), report);
-    }
-
-    fn remove(&self, id: MessageId) {
-        let mut listing = self.0.lock();
-        listing.order.retain(|(_, listed)| *listed != id);
-        listing.by_id.remove(&id);
-    }
-}
-
-impl Archive for PublicReports {
-    fn list(&self, after: u64, limit: usize) -> Vec<(u64, MessageId)> {
-        let listing = self.0.lock();
-        listing
-            .order
-            .iter()
-            .filter(|(position, _)| *position > after)
-            .take(limit)
-            .copied()
-            .collect()
-    }
-
-    fn last_position(&self) -> u64 {
-        self.0.lock().last_position
-    }
-
-    fn get(&self, id: MessageId) -> Option<Vec<u8>> {
-        self.0.lock().by_id.get(&id).map(|report| report.as_bytes().to_vec())
     }
 }

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbeat_verifier::node::Node;
-use hashbeat_verifier::{Network, Report, SecretKey, SignedReport, Target};
+use hashbeat_verifier::{BlockId, Header, Network, Report, SecretKey, SignedReport, Target};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use crate::outbox::{Outbox, Stage, may_publish};
+use crate::outbox::{Outbox, Stage};
 use crate::recorder::Recorder;
 use crate::report_log;
 
@@ -124,4 +124,13 @@ impl Publisher {
         self.recorder.metrics.reports_sent.inc_by(published as u64);
         self.recorder.metrics.reports_unsent.set(ready.len() as i64);
     }
+}
+
+/// Tells whether a header may be published, given the `parents` that the pool has mined on.
+///
+/// A block waits until the pool builds on it. One that lost its race waits until the chain
+/// is two blocks on, when it is of no more use to anybody.
+fn may_publish(header: &Header, parents: &[BlockId]) -> bool {
+    let later = parents.iter().rev().take_while(|parent| **parent != header.parent()).count();
+    !header.is_block() || parents.contains(&header.id()) || later >= 2
 }

@@ -33,7 +33,7 @@ impl Recorder {
     }
 
     /// Returns the time. If the system clock is set back, intervals keep their true length.
-    pub(crate) fn now(&self) -> UnixTime {
+    fn now(&self) -> UnixTime {
         UnixTime::now().max(self.started.1 + self.started.0.elapsed())
     }
 
@@ -61,6 +61,15 @@ impl Recorder {
             Some(proof) => self.record(&share.header, share.target, Some(&|| proof.clone())),
             None => self.record(&share.header, share.target, None),
         }
+    }
+
+    /// Notes that the pool is about to mine on `parent`, so that its first interval starts now.
+    /// Returns what the job should commit to, and when that changes.
+    pub(crate) fn begin_job(&self, parent: BlockId) -> (Commitment, Option<UnixTime>) {
+        self.with(|tracker, now| {
+            tracker.see_parent(parent, None, now);
+            (tracker.commitment(parent), tracker.deadline())
+        })
     }
 
     pub(crate) fn commits(&self) -> bool {

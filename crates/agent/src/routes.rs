@@ -8,6 +8,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use hashbeat_verifier::internal::http::OPEN_METRICS;
 use hashbeat_verifier::{BlockId, Chain};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -68,11 +69,7 @@ async fn commitment(State(recorder): State<Arc<Recorder>>, Query(job): Query<Job
         let error = "the agent is not in committed mode; start it with --commit";
         return (StatusCode::CONFLICT, Json(json!({ "error": error })));
     }
-    let (commitment, changes_at) = recorder.with(|tracker, now| {
-        // The pool is about to mine on this parent, so its first interval starts now.
-        tracker.see_parent(job.parent, None, now);
-        (tracker.commitment(job.parent), tracker.deadline())
-    });
+    let (commitment, changes_at) = recorder.begin_job(job.parent);
     let answer = json!({
         "commitment": hex::encode(commitment.to_full_bytes()),
         "changes_at_ms": changes_at.map(|time| time.to_millis()),
@@ -81,27 +78,22 @@ async fn commitment(State(recorder): State<Arc<Recorder>>, Query(job): Query<Job
 }
 
 async fn metrics(State(recorder): State<Arc<Recorder>>) -> impl IntoResponse {
-    let format = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-    ([(CONTENT_TYPE, format)], recorder.metrics.to_text())
+    ([(CONTENT_TYPE, OPEN_METRICS)], recorder.metrics.to_text())
 }
 
 /// Always 200, so that no supervisor restarts the relay, and drops its miners, over gossip or disk.
 async fn health(State(recorder): State<Arc<Recorder>>) -> Json<Value> {
     let metrics = &recorder.metrics;
-    let problems: Vec<&str> = [
+    let is_idle = recorder.with(|tracker, _| tracker.parent().is_none());
+    let checks = [
         (metrics.disk_failing.get() > 0, "reports cannot be stored"),
         (metrics.pool_down.get() > 0, "the pool cannot be reached"),
         (metrics.wrong_network.get() > 0, "the pool mines on another network"),
         (metrics.peers.get() == 0, "no gossip peer is connected"),
-        (
-            recorder.with(|tracker, _| tracker.parent().is_none()),
-            "no job or share has been seen lately",
-        ),
-    ]
-    .into_iter()
-    .filter_map(|(applies, problem)| applies.then_some(problem))
-    .collect();
-    Json(
-        json!({ "status": if problems.is_empty() { "ok" } else { "degraded" }, "problems": problems }),
-    )
+        (is_idle, "no job or share has been seen lately"),
+    ];
+    let problems: Vec<&str> =
+        checks.into_iter().filter_map(|(applies, problem)| applies.then_some(problem)).collect();
+    let status = if problems.is_empty() { "ok" } else { "degraded" };
+    Json(json!({ "status": status, "problems": problems }))
 }

@@ -49,9 +49,6 @@ struct Fed {
 }
 
 impl Share {
-    /// The longest line that [`Share::parse`] needs to be given.
-    pub const MAX_LINE: usize = 64 * 1024;
-
     /// Makes a share of a bare header.
     pub fn new(header: Header) -> Self {
         Self { header, target: None, proof: None }

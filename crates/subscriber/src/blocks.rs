@@ -127,7 +127,7 @@ impl Blocks {
     }
 
     /// Names the miner of the block at `index` in the best chain.
-    pub fn set_miner(&mut self, index: usize, name: &str) {
+    pub(crate) fn set_miner(&mut self, index: usize, name: &str) {
         let miner = self.miner_index(name);
         if let Some(block) = self.best.get_mut(index) {
             block.miner = Some(miner);

@@ -22,9 +22,9 @@ impl Depths {
         self.held + self.released.values().sum::<u64>()
     }
 
-    /// Returns how many were still held at [`Depths::LIMIT`].
-    pub fn held(&self) -> u64 {
-        self.held
+    /// Returns the share that was still held at [`Depths::LIMIT`].
+    pub fn held(&self) -> f64 {
+        self.held as f64 / self.total() as f64
     }
 
     /// Returns each depth at which some were released, with the share released by then.
@@ -57,45 +57,44 @@ impl FromIterator<Option<u32>> for Depths {
     fn from_iter<I: IntoIterator<Item = Option<u32>>>(depths: I) -> Self {
         let mut all = Self::default();
         for depth in depths {
-            *depth.map_or(&mut all.held, |depth| all.released.entry(depth).or_default()) += 1;
+            match depth {
+                Some(depth) => *all.released.entry(depth).or_default() += 1,
+                None => all.held += 1,
+            }
         }
         all
     }
 }
 
-impl Evidence {
-    /// Returns the release depth of every `step`th block that has a whole pre-window, on all cores.
-    ///
-    /// A block that the headers end too soon to decide is left out. `progress` is called for each block.
-    ///
-    /// # Errors
-    /// If no block has a whole pre-window and a decision.
-    pub fn release_depths(
-        &self,
-        policy: &Policy,
-        step: usize,
-        progress: &(dyn Fn() + Sync),
-    ) -> Result<Depths, Error> {
-        let indexes = (policy.pre_window.saturating_add(1)..self.tip() + 1)
-            .into_par_iter()
-            .step_by(step.max(1));
-        let outcomes: Vec<Result<Option<Option<u32>>, Error>> = indexes
-            .map(|index| {
-                progress();
-                let depth = self.release_depth(index, Depths::LIMIT, policy)?;
-                let has_room = self.tip() - index + 1 >= Depths::LIMIT as usize;
-                Ok((depth.is_some() || has_room).then_some(depth))
-            })
-            .collect();
-        let depths: Depths =
-            outcomes.iter().filter_map(|outcome| *outcome.as_ref().ok()?).collect();
-        if depths.total() > 0 {
-            return Ok(depths);
-        }
-        let too_few = Error::ShortPreWindow {
-            found: self.tip(),
-            needed: policy.pre_window.saturating_add(10),
-        };
-        Err(outcomes.into_iter().find_map(Result::err).unwrap_or(too_few))
+/// Returns the release depth of every `step`th block that has a whole pre-window, on all cores.
+///
+/// A block that the headers end too soon to decide is left out. `progress` is called for each block.
+///
+/// # Errors
+/// If no block has a whole pre-window and a decision.
+pub fn release_depths(
+    evidence: &Evidence,
+    policy: &Policy,
+    step: usize,
+    progress: &(dyn Fn() + Sync),
+) -> Result<Depths, Error> {
+    let tip = evidence.tip();
+    let judge = |index: usize| {
+        progress();
+        (index, evidence.release_depth(index, Depths::LIMIT, policy))
+    };
+    let indexes = policy.pre_window.saturating_add(1)..tip + 1;
+    let outcomes: Vec<_> = indexes.into_par_iter().step_by(step.max(1)).map(judge).collect();
+    let decided = outcomes.iter().filter_map(|(index, outcome)| {
+        let depth = *outcome.as_ref().ok()?;
+        let has_room = tip - index + 1 >= Depths::LIMIT as usize;
+        (depth.is_some() || has_room).then_some(depth)
+    });
+    let depths: Depths = decided.collect();
+    if depths.total() > 0 {
+        return Ok(depths);
     }
+    let first_error = outcomes.into_iter().find_map(|(_, outcome)| outcome.err());
+    let needed = policy.pre_window.saturating_add(10);
+    Err(first_error.unwrap_or(Error::ShortPreWindow { found: tip, needed }))
 }

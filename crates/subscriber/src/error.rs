@@ -45,6 +45,18 @@ pub enum Error {
         needed: usize,
     },
     /// No pool has the name.
-    #[error("no pool is called {0:?}; the pool list and the labels give the names")]
-    UnknownPool(String),
+    #[error("no pool is called {name:?}; {}", advice(nearest.as_deref()))]
+    UnknownPool {
+        /// The name that was asked for.
+        name: String,
+        /// A known name that is nearly the same.
+        nearest: Option<String>,
+    },
+}
+
+fn advice(nearest: Option<&str>) -> String {
+    match nearest {
+        Some(name) => format!("did you mean {name:?}?"),
+        None => "the pool list and the labels give the names".into(),
+    }
 }

@@ -70,9 +70,8 @@ pub(crate) fn rate(
         return Err(Error::NoTime { blocks: window.length });
     }
     if estimator.method == Method::Work {
-        return Ok(
-            Work::in_window(window, hiding).bounded(window, estimator.level()) * seconds.recip()
-        );
+        return Ok(ProvenWork::in_window(window, hiding).bounded(window, estimator.level())
+            * seconds.recip());
     }
     let unreported = unreported_blocks(window, estimator.method);
     let blocks =
@@ -82,14 +81,14 @@ pub(crate) fn rate(
 
 /// The two kinds of evidence that the `work` method adds up.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Work {
+pub(crate) struct ProvenWork {
     pub(crate) shares: Count,
     pub(crate) silent: Count,
     /// Every share and every block that no report holds. No doubt about a signer goes below this.
     proven: f64,
 }
 
-impl Work {
+impl ProvenWork {
     pub(crate) fn in_window(window: &Window, hiding: &[Signer]) -> Self {
         let mut shares = Count::default();
         let mut silent = window.silent;

@@ -1,45 +1,7 @@
 //! The choices behind an estimate and a verdict.
 
-use std::fmt;
-use std::str::FromStr;
-
-use hashbeat_verifier::UnknownNameError;
-use serde::{Deserialize, Serialize};
-
 use crate::Probability;
-
-/// Defines a set of choices that print, parse and serialise by name.
-macro_rules! choices {
-    ($(#[$doc:meta])* $name:ident, $what:literal { $($(#[$variant_doc:meta])* $variant:ident = $text:literal,)+ }) => {
-        $(#[$doc])*
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-        #[non_exhaustive]
-        pub enum $name {
-            $($(#[$variant_doc])* #[serde(rename = $text)] $variant,)+
-        }
-
-        impl $name {
-            /// Every choice.
-            pub const ALL: &[Self] = &[$(Self::$variant),+];
-        }
-
-        impl fmt::Display for $name {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.pad(match self { $(Self::$variant => $text,)+ })
-            }
-        }
-
-        impl FromStr for $name {
-            type Err = UnknownNameError;
-
-            fn from_str(name: &str) -> Result<Self, Self::Err> {
-                UnknownNameError::choose($what, name, Self::ALL)
-            }
-        }
-    };
-}
-
-pub(crate) use choices;
+use crate::choices::choices;
 
 choices! {
     /// What a hash rate is estimated from.

@@ -1,10 +1,11 @@
 //! The merchant's list of pools: names, coinbase tags, payout addresses and report keys.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 
 use bitcoin::{Address, ScriptBuf, Transaction};
-use hashbeat_verifier::{IdentityClaim, IdentityError, Network, PoolKey, UnixTime, file};
+use hashbeat_verifier::internal::{file, printable};
+use hashbeat_verifier::{IdentityClaim, IdentityError, Network, PoolKey, UnixTime};
 use serde::{Deserialize, Serialize};
 
 const MAX_FILE_BYTES: u64 = 8 << 20;
@@ -69,6 +70,8 @@ struct Tenure {
     pool: String,
     since: UnixTime,
     until: Option<UnixTime>,
+    /// The payout script that signed for it, if one did.
+    payout: Option<ScriptBuf>,
 }
 
 /// Names for keys and coinbases. Weak shares count without one.
@@ -108,7 +111,11 @@ impl PoolList {
             for key in entry.keys {
                 self.add_key(key, &name)?;
             }
-            self.add_identities(&entry.identities, &name, network)?;
+            for proof in &entry.identities {
+                if proof.claim.network.name() == network.name() {
+                    self.add_identity(proof, &name)?;
+                }
+            }
         }
         Ok(())
     }
@@ -118,14 +125,8 @@ impl PoolList {
     /// # Errors
     /// If the key is weak, or is another pool's.
     pub fn add_key(&mut self, key: PoolKey, pool: &str) -> Result<(), PoolListError> {
-        self.add_tenure(
-            key,
-            Tenure {
-                pool: printable(pool, MAX_NAME_CHARS),
-                since: UnixTime::default(),
-                until: None,
-            },
-        )
+        let pool = printable(pool, MAX_NAME_CHARS);
+        self.add_tenure(key, Tenure { pool, since: UnixTime::default(), until: None, payout: None })
     }
 
     fn add_tenure(&mut self, key: PoolKey, tenure: Tenure) -> Result<(), PoolListError> {
@@ -140,35 +141,33 @@ impl PoolList {
         Ok(())
     }
 
-    /// An address's later proof retires the keys of its earlier ones.
-    fn add_identities(
-        &mut self,
-        proofs: &[Proof],
-        pool: &str,
-        network: Network,
-    ) -> Result<(), PoolListError> {
+    fn add_identity(&mut self, proof: &Proof, pool: &str) -> Result<(), PoolListError> {
+        let Proof { claim, signature } = proof;
         let failed = |error| PoolListError::Identity(pool.to_owned(), error);
-        let claims = || proofs.iter().filter(|proof| proof.claim.network.name() == network.name());
-        for Proof { claim, signature } in claims() {
-            claim.check(signature).map_err(failed)?;
-            let later = claims().map(|proof| &proof.claim).filter(|other| {
-                other.address == claim.address
-                    && other.key != claim.key
-                    && other.since > claim.since
-            });
-            let until = later.map(|other| UnixTime::from_secs(other.since)).min();
-            let since = UnixTime::from_secs(claim.since);
-            self.add_tenure(claim.key, Tenure { pool: pool.to_owned(), since, until })?;
-            self.scripts.insert(
-                claim.payout_script().map_err(failed)?,
-                (Attribution::ProvenAddress, pool.to_owned()),
-            );
-        }
+        claim.check(signature).map_err(failed)?;
+        let script = ScriptBuf::from(claim.payout_script().map_err(failed)?);
+        let since = UnixTime::from_secs(claim.since);
+        let tenure =
+            Tenure { pool: pool.to_owned(), since, until: None, payout: Some(script.clone()) };
+        self.add_tenure(claim.key, tenure)?;
+        self.retire_earlier_keys(&script);
+        self.scripts.insert(script, (Attribution::ProvenAddress, pool.to_owned()));
         Ok(())
     }
 
-    /// Returns the pool that a coinbase belongs to, and how that is known.
-    pub fn attribute(&self, coinbase: &Transaction) -> Option<(&str, Attribution)> {
+    /// Ends the tenure of each of a payout script's keys where its next key's begins.
+    fn retire_earlier_keys(&mut self, script: &ScriptBuf) {
+        let is_its = |tenure: &&mut Tenure| tenure.payout.as_ref() == Some(script);
+        let mut tenures: Vec<&mut Tenure> = self.keys.values_mut().filter(is_its).collect();
+        let starts: BTreeSet<UnixTime> = tenures.iter().map(|tenure| tenure.since).collect();
+        for tenure in &mut tenures {
+            tenure.until = starts.iter().copied().find(|start| *start > tenure.since);
+        }
+    }
+
+    /// Returns the pool that a serialised coinbase transaction belongs to, and how that is known.
+    pub fn attribute(&self, coinbase: &[u8]) -> Option<(&str, Attribution)> {
+        let coinbase: Transaction = bitcoin::consensus::deserialize(coinbase).ok()?;
         // The largest output decides, so that dust sent to a pool's address cannot frame it.
         let payout = coinbase.output.iter().max_by_key(|output| output.value);
         let proven = payout.and_then(|output| self.scripts.get(&output.script_pubkey));
@@ -185,7 +184,7 @@ impl PoolList {
     }
 
     /// Returns the first pool that has one of its tags in a coinbase's input script.
-    pub fn by_tag(&self, script: &[u8]) -> Option<&str> {
+    pub(crate) fn by_tag(&self, script: &[u8]) -> Option<&str> {
         let text = String::from_utf8_lossy(script).to_lowercase();
         self.tags.iter().find(|(tag, _)| text.contains(tag.as_str())).map(|(_, pool)| pool.as_str())
     }
@@ -198,11 +197,12 @@ impl PoolList {
         })
     }
 
-    pub(crate) fn has_pool(&self, name: &str) -> bool {
+    /// Returns every pool's name, some more than once.
+    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
         let by_key = self.keys.values().map(|tenure| &tenure.pool);
         let by_script = self.scripts.values().map(|(_, pool)| pool);
-        let mut names = by_key.chain(by_script).chain(self.tags.iter().map(|(_, pool)| pool));
-        names.any(|pool| pool.eq_ignore_ascii_case(name))
+        let by_tag = self.tags.iter().map(|(_, pool)| pool);
+        by_key.chain(by_script).chain(by_tag).map(String::as_str)
     }
 
     pub(crate) fn name_of(&self, key: PoolKey) -> Option<&str> {
@@ -219,14 +219,47 @@ impl PoolList {
     }
 }
 
-/// Returns outside text that is safe to show: control and direction characters become `�`.
-pub fn printable(text: &str, max_chars: usize) -> String {
-    let is_unsafe = |c: char| {
-        c.is_control()
-            || matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-    };
-    text.chars()
-        .take(max_chars)
-        .map(|c| if is_unsafe(c) { char::REPLACEMENT_CHARACTER } else { c })
-        .collect()
+#[cfg(test)]
+mod tests {
+    use bitcoin::secp256k1::{Message, Secp256k1};
+    use bitcoin::sign_message::{MessageSignature, signed_msg_hash};
+    use hashbeat_verifier::SecretKey;
+    use serde_json::json;
+
+    use super::*;
+
+    fn identity(key: PoolKey, since: u64) -> serde_json::Value {
+        let secp = Secp256k1::new();
+        let wallet = bitcoin::secp256k1::SecretKey::from_slice(&[3; 32]).unwrap();
+        let public = bitcoin::CompressedPublicKey(wallet.public_key(&secp));
+        let address = Address::p2wpkh(&public, bitcoin::Network::Bitcoin).to_string();
+        let claim = IdentityClaim { network: Network::BITCOIN, key, address, since };
+        let digest = Message::from_digest(*signed_msg_hash(&claim.message()).as_ref());
+        let signature = MessageSignature::new(secp.sign_ecdsa_recoverable(&digest, &wallet), true);
+        let mut identity = json!(claim);
+        identity["signature"] = signature.to_string().into();
+        identity
+    }
+
+    #[test]
+    fn a_later_proof_retires_the_earlier_key_whichever_file_or_order_it_comes_in() {
+        let [old, new] = [1, 2].map(|seed| SecretKey::from_seed([seed; 32]).pool_key());
+        let [first, second] = [identity(old, 100), identity(new, 200)];
+        for files in [
+            vec![json!([first, second])],
+            vec![json!([second, first])],
+            vec![json!([first]), json!([second])],
+            vec![json!([second]), json!([first])],
+        ] {
+            let mut pools = PoolList::default();
+            for identities in &files {
+                let list = json!([{ "name": "Pool", "identities": identities }]);
+                pools.add_json(&list.to_string(), Network::BITCOIN).unwrap();
+            }
+            let speak =
+                |time| [old, new].map(|key| pools.vouches_for(key, UnixTime::from_secs(time)));
+            assert_eq!([99, 199, 200].map(speak), [[false; 2], [true, false], [false, true]]);
+            assert_eq!(pools.current_keys(UnixTime::from_secs(200)).collect::<Vec<_>>(), [new]);
+        }
+    }
 }

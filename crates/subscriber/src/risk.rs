@@ -1,6 +1,6 @@
 //! The risk of a double spend: the missing-work rule, and the paper's ratio rule.
 
-use crate::estimate::{self, Work};
+use crate::estimate::{self, ProvenWork};
 use crate::stats::Count;
 use crate::stats::race::{race, ratio_rule};
 use crate::units::Bounded;
@@ -54,7 +54,7 @@ impl Baseline {
         let mut rate = estimate::rate(pre, estimator, &hiding)?;
         let mut has_unreported = true;
         let reported = if estimator.method == Method::Work {
-            let work = Work::in_window(pre, &hiding);
+            let work = ProvenWork::in_window(pre, &hiding);
             if work.silent.headers == 0 && hiding.is_empty() {
                 // The time since the last silent block bounds the silent miners, however long it is.
                 let alpha = estimator.level();
@@ -168,7 +168,7 @@ impl Baseline {
         let best = || {
             let mut most = post.blocks.high(alpha, block_work);
             if shares.headers > 0 {
-                let work = Work::in_window(post, &self.hiding);
+                let work = ProvenWork::in_window(post, &self.hiding);
                 let by_shares = stretch * work.shares.high(alpha, shares.unit());
                 most = most.min(by_shares + work.silent.high(alpha, block_work));
             }
@@ -178,7 +178,7 @@ impl Baseline {
             Basis::Worst => worst(),
             Basis::Best => best(),
             Basis::Estimate => {
-                let work = Work::in_window(post, &self.hiding);
+                let work = ProvenWork::in_window(post, &self.hiding);
                 against(stretch * work.shares.work + work.silent.work, self.rate.value)
             }
             Basis::Standard => {

@@ -1,10 +1,10 @@
 //! Hash rates, probabilities, and estimates with bounds.
 
 use std::fmt;
-use std::iter::Sum;
-use std::ops::{Add, Mul};
+use std::ops::Mul;
 use std::str::FromStr;
 
+use derive_more::{Add, Sum};
 use serde::{Deserialize, Serialize};
 
 /// Hashes per second. It prints with a unit, such as `895.8 EH/s`.
@@ -50,6 +50,7 @@ impl<'de> Deserialize<'de> for Probability {
 /// A value outside 0 to 1.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("expected a number from 0 to 1, such as 0.001, or a percentage, such as 0.1%")]
+#[non_exhaustive]
 pub struct ProbabilityError;
 
 impl Probability {
@@ -95,29 +96,11 @@ impl fmt::Display for Probability {
 }
 
 /// A point estimate between two one-sided bounds.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Add, Sum)]
 pub(crate) struct Bounded {
     pub(crate) low: f64,
     pub(crate) value: f64,
     pub(crate) high: f64,
-}
-
-impl Add for Bounded {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            low: self.low + other.low,
-            value: self.value + other.value,
-            high: self.high + other.high,
-        }
-    }
-}
-
-impl Sum for Bounded {
-    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
-        parts.fold(Self::default(), Add::add)
-    }
 }
 
 impl Mul<f64> for Bounded {

@@ -12,6 +12,7 @@ const HORIZON_BLOCKS: u32 = 1000;
 
 /// The chance of a double spend on each [`Basis`].
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Risk {
     /// See [`Basis::Standard`].
     pub standard: Probability,

@@ -38,12 +38,11 @@ pub(crate) struct Tally {
 
 impl Tally {
     pub(crate) fn new(signer: Signer) -> Self {
-        let (shares, blocks) = Default::default();
         Self {
             signer,
             reports: 0,
-            shares,
-            blocks,
+            shares: Count::default(),
+            blocks: Count::default(),
             expected_blocks: 0.0,
             streams: Vec::new(),
             level: None,
@@ -146,7 +145,13 @@ impl Window {
         self.found.push(block);
     }
 
-    pub(crate) fn add_tally(&mut self, tally: &Tally) {
+    pub(crate) fn add_tallies(&mut self, tallies: &[Tally]) {
+        for tally in tallies {
+            self.add_tally(tally);
+        }
+    }
+
+    fn add_tally(&mut self, tally: &Tally) {
         let sum = Tally::of(&mut self.tallies, tally.signer);
         sum.reports += tally.reports;
         sum.shares += tally.shares;
@@ -167,9 +172,14 @@ impl Window {
     ) -> Self {
         let tallies =
             self.tallies.iter().filter(|tally| has_signer(tally.signer)).cloned().collect();
-        let (blocks, silent) = Default::default();
-        let mut part =
-            Self { found: Vec::new(), blocks, silent, tallies, is_partial: true, ..*self };
+        let mut part = Self {
+            found: Vec::new(),
+            blocks: Count::default(),
+            silent: Count::default(),
+            tallies,
+            is_partial: true,
+            ..*self
+        };
         self.found.iter().filter(|block| has_block(block)).for_each(|block| part.count(*block));
         part
     }

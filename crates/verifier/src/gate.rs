@@ -26,6 +26,7 @@ const MAX_WAITING: usize = 256;
 
 /// How a report reached this node, which decides how old its parent may be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Route {
     /// Pushed by a peer as news.
     Gossip,
@@ -152,13 +153,14 @@ impl Gate {
             ready.extend(known);
             *queue = unknown;
         }
-        let admit =
-            |signed: SignedReport| self.admit(signed.as_bytes(), Route::CatchUp, chain, now);
-        ready.into_iter().map(admit).filter_map(Result::ok).collect()
+        ready
+            .iter()
+            .filter_map(|signed| self.admit(signed.as_bytes(), Route::CatchUp, chain, now).ok())
+            .collect()
     }
 
     /// Tells whether `key` is listed, or has earned an allowance.
-    pub fn knows(&self, key: PoolKey) -> bool {
+    fn knows(&self, key: PoolKey) -> bool {
         self.listed.contains(&key) || self.allowances.contains_key(&key)
     }
 

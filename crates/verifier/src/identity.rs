@@ -59,8 +59,8 @@ impl IdentityClaim {
     ///
     /// # Errors
     /// If the address is not one of the claim's network.
-    pub fn payout_script(&self) -> Result<ScriptBuf, IdentityError> {
-        Ok(self.checked_address()?.script_pubkey())
+    pub fn payout_script(&self) -> Result<Vec<u8>, IdentityError> {
+        Ok(self.checked_address()?.script_pubkey().into_bytes())
     }
 
     /// Checks a wallet's Base64 signature of [`IdentityClaim::message`].
@@ -76,13 +76,12 @@ impl IdentityClaim {
     }
 
     fn checked_address(&self) -> Result<Address, IdentityError> {
-        let parsed = self.address.parse::<Address<_>>().ok().zip(self.network.to_bitcoin());
-        parsed.and_then(|(address, network)| address.require_network(network).ok()).ok_or_else(
-            || {
-                let address = self.address.chars().take(100).collect();
-                IdentityError::Address { address, network: self.network.name() }
-            },
-        )
+        let parsed = self.address.parse::<Address<_>>().ok().zip(self.network.bitcoin);
+        let address = parsed.and_then(|(address, network)| address.require_network(network).ok());
+        address.ok_or_else(|| IdentityError::Address {
+            address: self.address.chars().take(100).collect(),
+            network: self.network.name(),
+        })
     }
 }
 

@@ -42,43 +42,51 @@
 //! ```
 //!
 //! # Features
-//! - `node`: the libp2p gossip node and HTTP feeds.
+//! - `node`: the libp2p gossip node.
 //! - `identity`: proofs that a report key belongs to a payout address.
 
+mod as_text;
 mod chain;
 mod error;
-pub mod file;
 mod gate;
 mod hash;
-#[cfg(feature = "node")]
-pub mod http;
 #[cfg(feature = "identity")]
 mod identity;
+#[doc(hidden)]
+pub mod internal;
 mod key;
 mod ledger;
 mod link;
 mod merkle;
+mod names;
 mod network;
 #[cfg(feature = "node")]
 pub mod node;
 mod report;
+mod secret;
 mod time;
 mod verify;
 #[rustfmt::skip]
 #[allow(unreachable_pub, dead_code, reason = "generated, and catch-up needs the `node` feature")]
 mod wire;
 
-pub use chain::{Chain, Header, HeaderError, UnknownNameError};
+pub use as_text::ParseHexError;
+pub use chain::{Chain, Header, HeaderError};
 pub use error::{Blame, VerifyError};
 pub use gate::{Admitted, Gate, Route};
-pub use hash::{BlockId, ParseHexError, PowHash, Target, Work};
+pub use hash::{BlockId, PowHash, Target, Txid, Work};
 #[cfg(feature = "identity")]
 pub use identity::{IdentityClaim, IdentityError};
+#[cfg(feature = "node")]
+#[doc(inline)]
+pub use internal::http::BindError;
 pub use key::{PoolKey, SecretKey};
 pub use ledger::Ledger;
 pub use link::{Commitment, Level, Link, Stream};
 pub use merkle::{CoinbaseProof, merkle_root};
+pub use names::UnknownNameError;
 pub use network::{Network, ParseNetworkError};
 pub use report::{Lowest, MessageId, Report};
+pub use secret::Secret;
 pub use time::{Interval, UnixTime};
 pub use verify::{ChainView, SignedReport, VerifiedReport};

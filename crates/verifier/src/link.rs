@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use crate::hash::{hex_bytes, tagged};
+use crate::as_text::hex_bytes;
+use crate::hash::tagged;
 use crate::{BlockId, Header, PoolKey};
 
 /// Comes before a full commitment. No UTF-8 text, such as a pool's tag, holds its first byte.
@@ -44,6 +45,7 @@ impl Link {
     Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
 )]
 #[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
 pub enum Level {
     /// The link is only signed.
     Linked,

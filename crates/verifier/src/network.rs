@@ -4,7 +4,8 @@ use std::fmt;
 use std::num::NonZeroU32;
 use std::str::FromStr;
 
-use crate::hash::serde_as_text;
+use crate::as_text::serde_as_text;
+use crate::names::choose;
 use crate::{Chain, Header, Target, UnknownNameError};
 
 const DEFAULT_WEAK_FACTOR: NonZeroU32 = NonZeroU32::new(1024).expect("1024 is not zero");
@@ -16,7 +17,7 @@ const DEFAULT_WEAK_FACTOR: NonZeroU32 = NonZeroU32::new(1024).expect("1024 is no
 pub struct Network {
     name: &'static str,
     chain: Chain,
-    bitcoin: Option<bitcoin::Network>,
+    pub(crate) bitcoin: Option<bitcoin::Network>,
     weak_factor: NonZeroU32,
 }
 
@@ -53,11 +54,6 @@ impl Network {
     /// Returns the proof of work that it uses.
     pub const fn chain(&self) -> Chain {
         self.chain
-    }
-
-    /// Returns which Bitcoin network this is, if it is one.
-    pub const fn to_bitcoin(&self) -> Option<bitcoin::Network> {
-        self.bitcoin
     }
 
     /// Returns how many weak shares there are to a block, on average.
@@ -107,7 +103,7 @@ impl FromStr for Network {
             Some((name, factor)) => (name, factor.parse().or(Err(ParseNetworkError::WeakFactor))?),
             None => (text, DEFAULT_WEAK_FACTOR),
         };
-        let name = UnknownNameError::choose("network", name, &Self::ALL.map(|known| known.name))?;
+        let name = choose("network", name, &Self::ALL.map(|known| known.name))?;
         let known = Self::ALL.into_iter().find(|known| known.name == name);
         Ok(Self { weak_factor, ..known.expect("the name was chosen from this list") })
     }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use prost::Message;
 
-use crate::hash::{hex_bytes, tagged};
+use crate::as_text::hex_bytes;
+use crate::hash::tagged;
 use crate::{
     BlockId, CoinbaseProof, Header, Interval, Link, Network, PoolKey, SecretKey, Stream, Target,
     UnixTime, VerifyError, wire,
@@ -64,7 +65,7 @@ impl Report {
     /// The longest encoded report.
     pub const MAX_BYTES: usize = 48 * 1024;
     /// The most weak shares in one report.
-    pub const MAX_WEAK_SHARES: usize = 256;
+    const MAX_WEAK_SHARES: usize = 256;
 
     /// Returns the header with the lowest hash, if there was a share.
     pub fn header(&self) -> Option<&Header> {

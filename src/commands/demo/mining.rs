@@ -3,10 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bitcoin::hashes::Hash;
-use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid, absolute, transaction};
+use bitcoin::hashes::{Hash, sha256d};
+use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, absolute, transaction};
 use hashbeat_agent::Share;
-use hashbeat_verifier::{BlockId, Chain, CoinbaseProof, Header, Target, UnixTime, merkle_root};
+use hashbeat_subscriber::live::NewBlock;
+use hashbeat_verifier::{
+    BlockId, Chain, CoinbaseProof, Header, Target, Txid, UnixTime, merkle_root,
+};
 use tokio::sync::mpsc;
 
 use super::stage::Stage;
@@ -20,7 +23,7 @@ const TURN: u64 = 2000;
 
 /// Returns the payment's transaction id.
 pub(super) fn payment() -> Txid {
-    Txid::hash(b"the demo's payment")
+    Txid::from_bytes(sha256d::Hash::hash(b"the demo's payment").to_byte_array())
 }
 
 /// A public block, and what mining on its parent took.
@@ -35,9 +38,7 @@ pub(super) struct Mined {
 
 /// A block on its way to the nodes.
 struct Announcement {
-    header: Header,
-    coinbase: Option<Transaction>,
-    arrival: UnixTime,
+    block: NewBlock,
     mined: Mined,
 }
 
@@ -84,18 +85,9 @@ impl Miners {
         let (stage, (found, announcements)) = (Arc::clone(&self.stage), std::sync::mpsc::channel());
         std::thread::scope(|scope| {
             scope.spawn(move || self.mine(&found, blocks));
-            for Announcement { header, coinbase, arrival, mined } in announcements {
-                let txids =
-                    if mined.height == PAYMENT_HEIGHT { vec![payment()] } else { Vec::new() };
-                for node in [&stage.relay, &stage.subscriber] {
-                    node.connect_block(
-                        header.clone(),
-                        mined.height,
-                        Some(arrival),
-                        coinbase.as_ref(),
-                        &txids,
-                    );
-                }
+            for Announcement { block, mined } in announcements {
+                stage.relay.connect_block(block.clone());
+                stage.subscriber.connect_block(block);
                 if mined.height > 0 {
                     _ = blocks.try_send(mined);
                 }
@@ -136,7 +128,7 @@ impl Miners {
         let coinbase =
             self.coinbase(POOLS[pool].0, &agent.begin_job(self.round.id).to_full_bytes());
         let branch =
-            if height == PAYMENT_HEIGHT { vec![payment().to_byte_array()] } else { Vec::new() };
+            if height == PAYMENT_HEIGHT { vec![in_wire_order(payment())] } else { Vec::new() };
         let proof = CoinbaseProof { coinbase: bitcoin::consensus::serialize(&coinbase), branch };
         let mut found = None;
         for header in headers(self.round.id, merkle_root(&proof.coinbase, &proof.branch), self.bits)
@@ -155,7 +147,7 @@ impl Miners {
                 }
             }
         }
-        Some(self.build_on(found?, height, Some(coinbase)))
+        Some(self.build_on(found?, height, Some(proof.coinbase)))
     }
 
     fn mine_secret(&mut self, hashes: usize) {
@@ -168,21 +160,23 @@ impl Miners {
     }
 
     /// Ends the round with a public block, and begins the pools' round on it.
-    fn build_on(
-        &mut self,
-        header: Header,
-        height: u64,
-        coinbase: Option<Transaction>,
-    ) -> Announcement {
+    fn build_on(&mut self, header: Header, height: u64, coinbase: Option<Vec<u8>>) -> Announcement {
         let id = header.id();
-        let arrival = UnixTime::now();
+        let mut block = NewBlock::new(header, height);
+        block.arrival = Some(UnixTime::now());
+        block.coinbase = coinbase;
+        if height == PAYMENT_HEIGHT {
+            block.txids.push(payment());
+        }
         let mined = Mined { id, height, ..self.round };
-        self.stage.agents.iter().for_each(|agent| _ = agent.begin_job(id));
+        for agent in &self.stage.agents {
+            agent.begin_job(id);
+        }
         self.round = Mined { id, height, hashes: [0; POOLS.len()], shares: 0, ..self.round };
         if height + 1 == PAYMENT_HEIGHT {
             self.secret_tip = Some(id);
         }
-        Announcement { header, coinbase, arrival, mined }
+        Announcement { block, mined }
     }
 
     fn coinbase(&mut self, tag: &str, commitment: &[u8]) -> Transaction {
@@ -202,6 +196,12 @@ impl Miners {
             }],
         }
     }
+}
+
+fn in_wire_order(txid: Txid) -> [u8; 32] {
+    let mut bytes = *txid.as_bytes();
+    bytes.reverse();
+    bytes
 }
 
 fn take_turn(due: &mut f64) -> usize {

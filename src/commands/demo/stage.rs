@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hashbeat_agent::Agent;
-use hashbeat_subscriber::live::{self, Subscriber};
+use hashbeat_subscriber::live::{self, Order, Subscriber};
 use hashbeat_subscriber::{Policy, PoolList};
 use hashbeat_verifier::{Network, SecretKey};
 
@@ -60,7 +60,7 @@ impl Stage {
         config.gossip.peers = addresses.clone();
         config.http = http;
         let subscriber = Subscriber::start(config).await.map_err(flatten)?;
-        subscriber.watch(mining::payment(), None)?;
+        subscriber.watch(Order::new(mining::payment()))?;
 
         let mut agents = Vec::new();
         for ((name, _), key) in POOLS.iter().zip(keys) {

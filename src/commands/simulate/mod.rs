@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use hashbeat_subscriber::Probability;
-use hashbeat_subscriber::simulate::{Scenario, Strategy, Trials};
+use hashbeat_subscriber::internal::{Scenario, Strategy, Trials};
 use serde_json::{Value, json};
 
 use crate::options::PolicyArgs;

@@ -1,10 +1,8 @@
 //! Experiments on verdicts: release depths, attacks, and the consistency check.
 
 use anyhow::Result;
-use hashbeat_subscriber::simulate::{Attack, Scenario, Strategy, Trials};
-use hashbeat_subscriber::{
-    Basis, Bounds, Depths, Estimator, Inconsistency, Method, Policy, Probability, rosenfeld,
-};
+use hashbeat_subscriber::internal::{Attack, Depths, Scenario, Strategy, Trials, rosenfeld};
+use hashbeat_subscriber::{Basis, Bounds, Estimator, Inconsistency, Method, Policy, Probability};
 
 use super::{AttackerArgs, Findings, WorldArgs};
 use crate::output::plot::{Plot, Scale};
@@ -17,14 +15,15 @@ fn percentiles(depths: &Depths) -> [Cell; 3] {
 }
 
 fn held(depths: &Depths) -> Cell {
-    Cell::chance(depths.held() as f64 / depths.total() as f64)
+    Cell::chance(depths.held())
 }
 
 fn setting(args: &WorldArgs, policy: &Policy) -> String {
-    format!(
-        "{} method, {} basis, {} reporting",
-        policy.estimator.method, policy.basis, args.adoption
-    )
+    let Policy { estimator: Estimator { method, .. }, basis, .. } = policy;
+    match method {
+        Method::Moments => format!("{method} method, {basis} basis, blocks alone"),
+        _ => format!("{method} method, {basis} basis, {} reporting", args.adoption),
+    }
 }
 
 pub(super) fn depth(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> {

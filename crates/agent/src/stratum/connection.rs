@@ -1,21 +1,20 @@
 //! One miner's connection: move the bytes first, then read a copy.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
+use super::handshake;
 use super::lines::{Lines, Piece};
-use super::proxy_header::{self, Ends, Parsed};
 use super::reservation::{Reservation, UnreadableJob};
 use super::session::{LineError, Notice, Session};
 use crate::StratumConfig;
@@ -32,13 +31,13 @@ pub(super) struct Context {
     pub(super) recorder: Arc<Recorder>,
     /// Whether new connections reserve room for a commitment.
     pub(super) may_reserve: AtomicBool,
-
     pub(super) stopping: watch::Receiver<()>,
 }
 
 pub(super) async fn run(mut miner: TcpStream, context: Arc<Context>) {
     // Boxed, so that what setting up needs is freed before the long life of the connection.
-    let opened = Box::pin(timeout(PATIENCE, open(&mut miner, &context))).await;
+    let opening = handshake::open(&mut miner, &context.config, &context.recorder.metrics);
+    let opened = Box::pin(timeout(PATIENCE, opening)).await;
     let Ok(Ok((mut pool, early))) = opened else {
         context.recorder.metrics.connections_failed.inc();
         return;
@@ -59,44 +58,6 @@ pub(super) async fn run(mut miner: TcpStream, context: Arc<Context>) {
         _ = &mut up => timeout(PATIENCE, down).await,
         _ = &mut down => timeout(PATIENCE, up).await,
     };
-}
-
-/// Connects to the pool. Also returns what the miner sent after its PROXY header.
-async fn open(miner: &mut TcpStream, context: &Context) -> io::Result<(TcpStream, Vec<u8>)> {
-    let config = &context.config;
-    let mut early = Vec::new();
-    let forwarded =
-        if config.proxy_in { read_proxy_header(miner, &mut early).await? } else { None };
-    let connected = TcpStream::connect(&config.upstream).await;
-    if context.recorder.metrics.pool_down.set(connected.is_err().into()) == 0
-        && let Err(error) = &connected
-    {
-        tracing::error!(%error, "cannot reach the pool at {}; check --stratum-upstream", config.upstream);
-    }
-    let mut pool = connected?;
-    for socket in [&*miner, &pool] {
-        socket.set_nodelay(true)?;
-        SockRef::from(socket)
-            .set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)))?;
-    }
-    if config.proxy_out {
-        let ends = forwarded.unwrap_or((miner.peer_addr()?, miner.local_addr()?));
-        pool.write_all(proxy_header::format(ends).as_bytes()).await?;
-    }
-    Ok((pool, early))
-}
-
-async fn read_proxy_header(miner: &mut TcpStream, bytes: &mut Vec<u8>) -> io::Result<Option<Ends>> {
-    loop {
-        match proxy_header::parse(bytes) {
-            Parsed::Header(len, ends) => {
-                bytes.drain(..len);
-                return Ok(ends);
-            }
-            Parsed::Incomplete if miner.read_buf(bytes).await? > 0 => {}
-            _ => return Err(ErrorKind::InvalidData.into()),
-        }
-    }
 }
 
 /// The two directions run in one task, so the locks are never contended.
@@ -124,15 +85,7 @@ impl Connection<'_> {
             match &self.reservation {
                 None => to.write_all(&chunk).await?,
                 Some(reservation) => {
-                    let mut restored = Vec::new();
-                    outgoing.feed(&chunk, |piece| match piece {
-                        Piece::Line(line) => {
-                            restored.extend(
-                                reservation.lock().for_pool(line).as_deref().unwrap_or(line),
-                            );
-                        }
-                        Piece::JunkStart(junk) | Piece::Junk(junk) => restored.extend(junk),
-                    });
+                    let restored = restore(&reservation.lock(), &mut outgoing, &chunk);
                     to.write_all(&restored).await?;
                 }
             }
@@ -164,10 +117,12 @@ impl Connection<'_> {
                 read = from.read_buf(&mut chunk) => match (read.unwrap_or(0), &self.reservation) {
                     (0, _) => break,
                     (_, None) => None,
-                    (_, Some(reservation)) => match self.rewrite(&mut reservation.lock(), &mut outgoing, &chunk) {
-                        Ok(bytes) => Some(bytes),
-                        Err(UnreadableJob) => break,
-                    },
+                    (_, Some(reservation)) => {
+                        match self.rewrite(&mut reservation.lock(), &mut outgoing, &chunk) {
+                            Ok(bytes) => Some(bytes),
+                            Err(UnreadableJob) => break,
+                        }
+                    }
                 },
                 Ok(()) = cuts.changed(), if may_renew => self.renewed_job(),
             };
@@ -179,6 +134,7 @@ impl Connection<'_> {
         to.shutdown().await
     }
 
+    /// Returns what the miner should get for a chunk from the pool.
     fn rewrite(
         &self,
         reservation: &mut Reservation,
@@ -260,4 +216,14 @@ impl Connection<'_> {
         }
         None
     }
+}
+
+/// Returns what the pool should get for a chunk from the miner.
+fn restore(reservation: &Reservation, lines: &mut Lines, chunk: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    lines.feed(chunk, |piece| match piece {
+        Piece::Line(line) => bytes.extend(reservation.for_pool(line).as_deref().unwrap_or(line)),
+        Piece::JunkStart(junk) | Piece::Junk(junk) => bytes.extend(junk),
+    });
+    bytes
 }

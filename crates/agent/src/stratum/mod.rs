@@ -1,9 +1,13 @@
-//! Stratum V1: the relay, and the [`Session`] with which it rebuilds shares.
+//! The Stratum V1 relay.
 //!
-//! A pool that has a proxy of its own can run a `Session` there, and pass what it rebuilds to
-//! [`Agent::submit`](crate::Agent::submit).
+//! ```text
+//! relay --accepts--> handshake --> connection --copies lines to--> session --> recorder
+//!                                      |
+//!                                 reservation (in committed mode)
+//! ```
 
 mod connection;
+mod handshake;
 mod job;
 pub(crate) mod lines;
 mod message;

@@ -75,7 +75,7 @@ async fn accept(listener: TcpListener, context: Arc<Context>) {
     let mut connections = JoinSet::new();
     loop {
         tokio::select! {
-            accepted = listener.accept(), if connections.len() < context.config.max_connections => {
+            accepted = listener.accept(), if connections.len() < context.config.max_connections.get() => {
                 match accepted {
                     Ok((miner, _)) => _ = connections.spawn(connection::run(miner, Arc::clone(&context))),
                     Err(error) => {

@@ -5,6 +5,7 @@
 //! comes. This module does no I/O.
 
 use std::collections::VecDeque;
+use std::hash::{DefaultHasher, Hash, Hasher};
 
 use hashbeat_verifier::BlockId;
 use serde_json::Value;
@@ -43,6 +44,8 @@ struct Issued {
     id: u32,
     /// The pool's id, as JSON.
     pool_id: Box<str>,
+    /// Of the pool's job: its id and all that is hashed.
+    digest: u64,
     tag: Tag,
     /// The miner's extranonce2 size at the time.
     size: u8,
@@ -55,9 +58,11 @@ pub(crate) struct Reservation {
     size: u8,
     /// The pool's latest job as it came, while it may be sent again.
     job: Option<(BlockId, Box<[u8]>)>,
-    /// Newest first. The first `job_tags` of them were made from `job`.
+    /// Newest first.
     issued: VecDeque<Issued>,
-    job_tags: usize,
+    /// Whether the pool has sent a line since the last renewal. Renewals must not make a pool
+    /// that hangs look alive, or the miner would never go to its backup.
+    has_pool_spoken: bool,
 }
 
 impl Reservation {
@@ -78,6 +83,7 @@ impl Reservation {
         if self.mode == Mode::Passing {
             return Ok(None);
         }
+        self.has_pool_spoken = true;
         let Ok(mut message) = serde_json::from_slice::<Value>(line) else {
             return self.pass_unread(line).map(|()| None);
         };
@@ -86,7 +92,7 @@ impl Reservation {
                 let parent =
                     message["params"][1].as_str().and_then(message::parent).ok_or(UnreadableJob)?;
                 self.job = Some((parent, line.into()));
-                self.job_tags = 0;
+
                 return self.issue(message, tag_for(parent)).map(Some).ok_or(UnreadableJob);
             }
             Some("mining.notify") => {
@@ -131,32 +137,37 @@ impl Reservation {
     /// Returns the pool's latest job again under a new tag, if that job is on `parent`.
     pub(crate) fn renew(&mut self, parent: BlockId, tag: Tag) -> Option<Vec<u8>> {
         let (_, line) = self.job.as_ref().filter(|(on, _)| *on == parent && self.is_reserving())?;
+        let mut notify: Value = serde_json::from_slice(line).ok()?;
         // The same job under the same tag would have the miner repeat its work.
-        if self.job_tags >= JOBS_KEPT
-            || self.issued.iter().take(self.job_tags).any(|job| job.tag == tag)
-        {
+        if !self.has_pool_spoken || self.id_of(digest(&notify), tag).is_some() {
             return None;
         }
-        let mut message: Value = serde_json::from_slice(line).ok()?;
+        self.has_pool_spoken = false;
         // Shares of the earlier jobs are still good, so the miner must not drop them.
-        *message.pointer_mut("/params/8")? = false.into();
-        self.issue(message, tag)
+        *notify.pointer_mut("/params/8")? = false.into();
+        self.issue(notify, tag)
     }
 
+    /// A job that the pool repeats keeps its id, by which a miner knows not to start it again.
     fn issue(&mut self, mut notify: Value, tag: Tag) -> Option<Vec<u8>> {
-        let id = self.issued.front().and_then(|last| last.id.checked_add(1)).unwrap_or(FIRST_ID);
+        let digest = digest(&notify);
+        let known = self.id_of(digest, tag);
+        let next = self.issued.front().and_then(|last| last.id.checked_add(1));
+        let id = known.or(next).unwrap_or(FIRST_ID);
         let pool_id = std::mem::replace(notify.pointer_mut("/params/0")?, format!("{id:x}").into());
         let Value::String(coinbase_end) = notify.pointer_mut("/params/3")? else { return None };
         coinbase_end.insert_str(0, &hex::encode(tag));
-        self.issued.truncate(JOBS_KEPT - 1);
-        self.issued.push_front(Issued {
-            id,
-            pool_id: pool_id.to_string().into(),
-            tag,
-            size: self.size,
-        });
-        self.job_tags += 1;
+        if known.is_none() {
+            let pool_id = pool_id.to_string().into();
+            self.issued.truncate(JOBS_KEPT - 1);
+            self.issued.push_front(Issued { id, pool_id, digest, tag, size: self.size });
+        }
         Some(to_line(&notify))
+    }
+
+    fn id_of(&self, digest: u64, tag: Tag) -> Option<u32> {
+        let is_same = |job: &&Issued| (job.digest, job.tag, job.size) == (digest, tag, self.size);
+        self.issued.iter().find(is_same).map(|job| job.id)
     }
 
     /// Returns what the pool should get in place of a line from the miner, if anything.
@@ -206,118 +217,18 @@ impl Reservation {
     }
 }
 
+/// Sums up a job, leaving out `clean_jobs`.
+fn digest(notify: &Value) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    for field in notify["params"].as_array().into_iter().flatten().take(8) {
+        field.hash(&mut hasher);
+    }
+    hasher.finish()
+}
+
 fn to_line(message: &Value) -> Vec<u8> {
     format!("{message}\n").into_bytes()
 }
 
 #[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-
-    const PARENT: BlockId = BlockId::from_bytes([0x11; 32]);
-
-    fn notify(id: &str, end: &str, clean: bool) -> Value {
-        let params =
-            json!([id, "11".repeat(32), "aa", end, [], "20000000", "1d00ffff", "00000000", clean]);
-        json!({ "method": "mining.notify", "params": params })
-    }
-
-    fn pass(reservation: &mut Reservation, message: &Value) -> Option<Value> {
-        let line = reservation.for_miner(&to_line(message), |_| [1, 2, 3, 4]).unwrap()?;
-        Some(serde_json::from_slice(&line).unwrap())
-    }
-
-    fn mining() -> Reservation {
-        let mut reservation = Reservation::default();
-        let subscribed = pass(&mut reservation, &json!({ "id": 1, "result": [[], "ab", 8] }));
-        assert_eq!(subscribed.unwrap()["result"][2], 4);
-        assert_eq!(
-            pass(&mut reservation, &notify("j", "bb", true)),
-            Some(notify("b0000000", "01020304bb", true))
-        );
-        reservation
-    }
-
-    #[test]
-    fn a_share_reaches_the_pool_with_its_job_id_and_whole_extranonce() {
-        let line = b"{\"params\": [\"w\xff\", \"b0000000\", \"cafebabe\", \"0\", \"0\"], \"id\": 9, \"method\": \"mining.submit\"}\r\n";
-        let expected = b"{\"params\": [\"w\xff\", \"j\", \"cafebabe01020304\", \"0\", \"0\"], \"id\": 9, \"method\": \"mining.submit\"}\r\n";
-        assert_eq!(mining().for_pool(line).unwrap(), expected);
-    }
-
-    #[test]
-    fn a_new_link_sends_the_job_again_once_without_cleaning() {
-        let mut reservation = mining();
-        assert_eq!(reservation.renew(PARENT, [1, 2, 3, 4]), None);
-        assert_eq!(reservation.renew(BlockId::from_bytes([0; 32]), [5; 4]), None);
-        assert_eq!(
-            reservation.renew(PARENT, [5; 4]),
-            Some(to_line(&notify("b0000001", "05050505bb", false)))
-        );
-        assert_eq!(reservation.renew(PARENT, [5; 4]), None);
-    }
-
-    #[test]
-    fn no_job_is_sent_again_while_a_new_difficulty_or_extranonce_waits() {
-        for (method, params) in
-            [("mining.set_difficulty", json!([2])), ("mining.set_extranonce", json!(["cd", 8]))]
-        {
-            let mut reservation = mining();
-            pass(&mut reservation, &json!({ "method": method, "params": params }));
-            assert_eq!(reservation.renew(PARENT, [5; 4]), None);
-        }
-    }
-
-    #[test]
-    fn an_extranonce_of_the_wrong_length_is_mended_before_the_tag() {
-        let submit = |id: &str, second: &str| {
-            to_line(&json!({ "method": "mining.submit", "params": ["w", id, second, "0", "0"] }))
-        };
-        for (sent, restored) in [("cafe", "cafe000001020304"), ("cafebabe00", "cafebabe01020304")] {
-            assert_eq!(mining().for_pool(&submit("b0000000", sent)), Some(submit("j", restored)));
-        }
-    }
-
-    #[test]
-    fn an_answer_that_echoes_a_miners_id_is_no_job() {
-        assert_eq!(pass(&mut mining(), &json!({ "id": "mining.notify", "result": true })), None);
-    }
-
-    #[test]
-    fn too_little_room_passes_through() {
-        let mut reservation = Reservation::default();
-        assert_eq!(pass(&mut reservation, &json!({ "id": 1, "result": [[], "ab", 7] })), None);
-        assert_eq!(pass(&mut reservation, &notify("j", "bb", true)), None);
-        assert!(reservation.is_without_room());
-    }
-
-    #[test]
-    fn when_the_room_shrinks_old_jobs_are_still_restored_and_new_ones_left_alone() {
-        let mut reservation = mining();
-        assert_eq!(
-            pass(
-                &mut reservation,
-                &json!({ "method": "mining.set_extranonce", "params": ["cd", 4] })
-            ),
-            None
-        );
-        assert_eq!(pass(&mut reservation, &notify("deadbeef", "bb", false)), None);
-        let submit = |id| {
-            to_line(&json!({ "method": "mining.submit", "params": ["w", id, "00", "0", "0"] }))
-        };
-        assert!(reservation.for_pool(&submit("b0000000")).is_some());
-        assert_eq!(reservation.for_pool(&submit("deadbeef")), None);
-    }
-
-    #[test]
-    fn a_job_that_cannot_be_rewritten_is_never_passed_on() {
-        for line in [
-            &b"{\"method\":\"mining.notify\",\"params\":[1]}\n"[..],
-            b"[{\"method\":\"mining.notify\"}]\n",
-        ] {
-            assert_eq!(mining().for_miner(line, |_| [0; 4]), Err(UnreadableJob));
-        }
-    }
-}
+mod tests;

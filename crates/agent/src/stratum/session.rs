@@ -16,7 +16,6 @@ const MAX_NAMESAKES: usize = 4;
 
 /// Why a line gave nothing. The relay passes it on all the same.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum LineError {
     /// It is not JSON, or a known message has the wrong shape.
     #[error("the line is not a Stratum message")]
@@ -31,7 +30,6 @@ pub enum LineError {
 
 /// Something that the pool said.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Notice {
     /// There is a new job.
     Job {

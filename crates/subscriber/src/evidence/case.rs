@@ -38,7 +38,9 @@ impl Evidence {
             return Err(Error::Depth { deepest });
         }
         let mut case = self.open_case(parent, policy)?;
-        (0..depth).for_each(|_| self.deepen(&mut case, parent));
+        for _ in 0..depth {
+            self.deepen(&mut case, parent);
+        }
         case.verdict(policy.risk_limit)
     }
 
@@ -81,8 +83,10 @@ impl Evidence {
     ) -> Result<Case, Error> {
         let parent = self.parent_index(block)?;
         let mut case = self.case_now(parent, now, policy)?;
-        case.post.in_flight =
-            case.post.in_flight.min(now.since(lost_at).as_secs_f64() + IN_FLIGHT_SECONDS);
+        // Silence from before the loss counts against the payment, and silence since does not.
+        let silence =
+            if case.post.tallies.is_empty() { case.post.seconds() } else { case.post.in_flight };
+        case.post.in_flight = silence.min(now.since(lost_at).as_secs_f64() + IN_FLIGHT_SECONDS);
         let attacker = policy.attacker.get() + case.baseline.proven_loss(&case.post);
         let policy = Policy { attacker: Probability::saturating(attacker), ..*policy };
         let pre = self.pre_window(parent, &policy)?.without_reports();
@@ -168,17 +172,16 @@ impl Evidence {
                 .clone();
         }
         let mut past = self.extended(past, closed.end..pre_start);
-        pre.tallies.iter().for_each(|tally| past.reports.add_tally(tally));
+        past.reports.add_tallies(&pre.tallies);
         past
     }
 
     fn extended(&self, mut past: Past, rounds: Range<usize>) -> Past {
         for pair in self.blocks.best[rounds.start..=rounds.end].windows(2) {
             self.add_reports(&mut past.reports, pair[0].id);
+            let round = seconds(pair[1].time) - seconds(pair[0].time);
             past.seconds_without_silent = match self.holder(pair[0].id, &pair[1]) {
-                Some(_) => (past.seconds_without_silent + seconds(pair[1].time)
-                    - seconds(pair[0].time))
-                .max(0.0),
+                Some(_) => (past.seconds_without_silent + round).max(0.0),
                 None => 0.0,
             };
         }
@@ -203,7 +206,9 @@ impl Evidence {
         policy: &Policy,
     ) -> Result<Case, Error> {
         let mut case = self.open_case(parent, policy)?;
-        (parent..=self.tip()).for_each(|_| self.deepen(&mut case, parent));
+        for _ in parent..=self.tip() {
+            self.deepen(&mut case, parent);
+        }
         case.post.add_time(seconds(now));
         case.post.is_open = true;
         let ends = self.blocks.best[parent..]

@@ -8,8 +8,8 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
+use hashbeat_verifier::internal::fingerprint;
 use hashbeat_verifier::{BlockId, Link, Lowest, UnixTime, VerifiedReport};
-
 use parking_lot::Mutex;
 
 use self::page::{Claim, Page, Slot, Sums, WeakShare};
@@ -61,7 +61,9 @@ impl Evidence {
         &self.blocks
     }
 
-    /// Adds a report. A header that is in several reports counts once.
+    /// Adds a report. A header that is in several reports counts once, and so does a report.
+    ///
+    /// All reports must be of one [`Network`](hashbeat_verifier::Network), weak factor included.
     pub fn add(&mut self, verified: &VerifiedReport) {
         let report = verified.report();
         let key = report.stream.key;
@@ -73,7 +75,7 @@ impl Evidence {
         for parent in parents {
             let shares =
                 verified.shares().filter(|share| share.parent() == parent).map(|share| WeakShare {
-                    fingerprint: share.id().fingerprint(),
+                    fingerprint: fingerprint(share.id()),
                     work: report.network.weak_target(share.target()).work().to_hashes(),
                     block_work: share.target().work().to_hashes(),
                     is_block: share.is_block(),
@@ -103,7 +105,7 @@ impl Evidence {
             Lowest::Above(target) => (target.to_fraction(), None),
             Lowest::Share(header, _) => (
                 header.hash().to_fraction(),
-                Some((header.id().fingerprint(), verified.signed().level())),
+                Some((fingerprint(header.id()), verified.signed().level())),
             ),
         };
         Some(Slot {
@@ -126,7 +128,7 @@ impl Evidence {
         self.estimate_at(self.tip(), length, estimator)
     }
 
-    /// Like [`Evidence::estimate`], for the window that ends with the block at index `last`.
+    /// Like [`Evidence::estimate`], for the window that ends at index `last`, or at the tip if sooner.
     ///
     /// # Errors
     /// If the window is empty or no time passes in it.
@@ -191,10 +193,9 @@ impl Evidence {
     }
 
     fn add_reports(&self, window: &mut Window, parent: BlockId) {
-        self.sums(parent)
-            .into_iter()
-            .flat_map(|sums| &sums.tallies)
-            .for_each(|tally| window.add_tally(tally));
+        if let Some(sums) = self.sums(parent) {
+            window.add_tallies(&sums.tallies);
+        }
     }
 
     pub(crate) fn sums(&self, parent: BlockId) -> Option<&Sums> {
@@ -203,7 +204,7 @@ impl Evidence {
 
     /// Returns whose report holds a block.
     pub(crate) fn holder(&self, parent: BlockId, block: &Block) -> Option<Signer> {
-        self.sums(parent)?.holder_of(block.id.fingerprint())
+        self.sums(parent)?.holder_of(fingerprint(block.id))
     }
 }
 

@@ -26,7 +26,7 @@ pub(crate) struct WeakShare {
 }
 
 /// A report's interval on this parent.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Slot {
     pub(crate) stream: u8,
     pub(crate) sequence: u64,
@@ -129,6 +129,7 @@ impl Page {
             })
             .collect();
         slots.sort_by_key(|entry| (entry.signer, entry.slot.stream, entry.slot.sequence));
+        slots.dedup_by_key(|entry| (entry.signer, entry.slot));
         for Entry { signer, slot, .. } in &slots {
             let tally = Tally::of(&mut sums.tallies, *signer);
             tally.reports += 1;

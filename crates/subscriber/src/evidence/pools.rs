@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use hashbeat_verifier::PoolKey;
+use hashbeat_verifier::internal::nearest;
 use serde::{Deserialize, Serialize};
 
 use super::Evidence;
@@ -73,14 +74,17 @@ impl Evidence {
         estimator: &Estimator,
     ) -> Result<Estimate, Error> {
         let window = self.window_ending(last, length)?;
-        let is_known = |name: &String| {
-            let signers = window.tallies.iter().map(|tally| self.signer_name(tally.signer));
-            let mut known =
-                self.blocks.miners.iter().cloned().chain(signers).chain([UNKNOWN.into()]);
-            known.any(|known| known.eq_ignore_ascii_case(name)) || self.pools.has_pool(name)
+        let signers: Vec<String> =
+            window.tallies.iter().map(|tally| self.signer_name(tally.signer)).collect();
+        let known = || {
+            let seen = self.blocks.miners.iter().chain(&signers).map(String::as_str);
+            seen.chain(self.pools.names()).chain([UNKNOWN])
         };
-        if let Some(name) = names.iter().find(|name| !is_known(name)) {
-            return Err(Error::UnknownPool(name.clone()));
+        for name in names {
+            if !known().any(|known| known.eq_ignore_ascii_case(name)) {
+                let nearest = nearest(name, known()).map(str::to_owned);
+                return Err(Error::UnknownPool { name: name.clone(), nearest });
+            }
         }
         Estimate::of(&self.part_of(&window, names), estimator, &window.hiding_shares())
     }

@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 
 use alloy_rlp::Encodable;
-use bitcoin::hashes::{Hash, sha256d};
 use hashbeat_verifier::BlockId;
+use hashbeat_verifier::internal::printable;
 
-use super::{InputError, Place, Problem, Record, Sink};
+use super::Problem;
 
 const HEADER: &[&str] =
     &["header", "headerhex", "blockheader", "rawheader", "headerrlp", "hex", "raw"];
@@ -104,7 +104,7 @@ impl<'a> Fields<'a> {
         self.find(names, parse).ok_or_else(|| {
             Problem::Field(match self.find(names, Some) {
                 Some(value) => {
-                    format!("cannot read `{}` from {:?}", names[0], crate::printable(value, 70))
+                    format!("cannot read `{}` from {:?}", names[0], printable(value, 70))
                 }
                 None => format!("`{}` is missing", names[0]),
             })
@@ -114,6 +114,28 @@ impl<'a> Fields<'a> {
     /// Tells whether it has a place for a whole header, and nothing there.
     pub(super) fn lacks_header(&self) -> bool {
         self.find(&[HEADER, MERKLE_ROOT, &["sha3uncles"]].concat(), Some).is_none()
+    }
+
+    /// Tells whether its header is built from fields, of which none names the parent.
+    pub(super) fn lacks_parent(&self) -> bool {
+        !self.is_whole() && self.find(PARENT, Some).is_none()
+    }
+
+    /// Returns the header's bytes.
+    pub(super) fn header(&self) -> Result<Vec<u8>, Problem> {
+        if self.is_whole() {
+            self.need(HEADER, unhex)
+        } else if self.0.contains_key("sha3uncles") {
+            self.ethereum_header()
+        } else {
+            self.bitcoin_header()
+        }
+    }
+
+    /// Tells whether one cell holds the whole header, or should.
+    fn is_whole(&self) -> bool {
+        let has_column = HEADER.iter().any(|name| self.0.contains_key(name));
+        self.find(HEADER, Some).is_some() || (has_column && self.lacks_header())
     }
 
     fn bitcoin_header(&self) -> Result<Vec<u8>, Problem> {
@@ -164,75 +186,4 @@ fn date(text: &str) -> Option<u64> {
     let text = text.trim_end_matches("UTC").trim();
     let exact = text.parse::<jiff::Timestamp>().or_else(|_| format!("{text}Z").parse());
     exact.ok()?.as_second().try_into().ok()
-}
-
-/// A Bitcoin header from a row that gives its hash and not its parent's.
-#[derive(Debug)]
-struct Unlinked {
-    place: Place,
-    bytes: Vec<u8>,
-    id: BlockId,
-    height: Option<u64>,
-}
-
-impl Unlinked {
-    /// Puts `parent` in, and tells whether that gives the row's hash.
-    fn fits(&mut self, parent: BlockId) -> bool {
-        self.bytes[4..36].copy_from_slice(&parent.to_le_bytes());
-        sha256d::Hash::hash(&self.bytes).to_byte_array() == self.id.to_le_bytes()
-    }
-
-    fn record(&self) -> Record<'_> {
-        Record { height: self.height, ..Record::new(self.place, &self.bytes) }
-    }
-}
-
-/// Turns rows into records.
-#[derive(Debug, Default)]
-pub(super) struct Assembler {
-    /// Blockchair's rows do not name their parent: it is the row before, or the row after.
-    previous: Option<Unlinked>,
-}
-
-impl Assembler {
-    pub(super) fn take(
-        &mut self,
-        fields: &Fields<'_>,
-        place: Place,
-        sink: Sink<'_>,
-    ) -> Result<(), InputError> {
-        let id = fields.find(HASH, |text| text.parse::<BlockId>().ok());
-        let height = fields.find(HEIGHT, number);
-        let has_column = HEADER.iter().any(|name| fields.0.contains_key(name));
-        let is_whole = fields.find(HEADER, Some).is_some() || (has_column && fields.lacks_header());
-        let built = if is_whole {
-            fields.need(HEADER, unhex)
-        } else if fields.0.contains_key("sha3uncles") {
-            fields.ethereum_header()
-        } else {
-            fields.bitcoin_header()
-        };
-        let bytes = built.map_err(|problem| problem.at(place))?;
-        let Some(id) = id.filter(|_| !is_whole && fields.find(PARENT, Some).is_none()) else {
-            return sink(Record { id, height, ..Record::new(place, &bytes) });
-        };
-
-        let mut row = Unlinked { place, bytes, id, height };
-        let is_genesis = row.fits(BlockId::from_bytes([0; 32]));
-        if is_genesis {
-            sink(row.record())?;
-        }
-        if let Some(previous) = self.previous.as_mut().filter(|previous| previous.id != id) {
-            if previous.fits(id) {
-                sink(previous.record())?;
-            } else if !is_genesis && row.fits(previous.id) {
-                sink(row.record())?;
-            } else if !is_genesis {
-                let cause = "gap or broken link: no column names the parent, and the row before is neither this block's parent nor its child";
-                return Err(Problem::Field(cause.into()).at(place));
-            }
-        }
-        self.previous = Some(row);
-        Ok(())
-    }
 }

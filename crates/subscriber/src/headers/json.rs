@@ -7,8 +7,9 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
+use super::assembler::Assembler;
 use super::error::count;
-use super::fields::{self, Assembler, Fields};
+use super::fields::{self, Fields};
 use super::source::{RecordMark, Source};
 use super::{InputError, Place, Problem, Record, Sink};
 

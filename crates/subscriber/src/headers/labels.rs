@@ -3,11 +3,12 @@
 use std::io::Read;
 
 use hashbeat_verifier::BlockId;
+use hashbeat_verifier::internal::printable;
 
 use super::fields::{self, HASH, HEIGHT};
 use super::source::{Form, Source};
 use super::{InputError, Problem, table};
-use crate::{Blocks, PoolList, printable};
+use crate::{Blocks, PoolList};
 
 const POOL: &[&str] = &["pool", "poolname", "miner", "guessedminer", "label"];
 const SCRIPT: &[&str] = &["coinbasescript", "coinbasedatahex", "coinbase", "scriptsig"];

@@ -19,6 +19,9 @@ pub(super) struct Checked {
     pub(super) whole: Option<Box<Header>>,
 }
 
+/// A block that may be off the best chain, and its parent.
+type SideBlock = (Block, BlockId);
+
 /// The first of a run of headers that each build on the one before.
 #[derive(Debug, Clone, Copy)]
 struct RunStart {
@@ -37,14 +40,20 @@ pub(super) struct Linker {
     /// A clean file has only one, which keeps the usual case fast.
     runs: Vec<RunStart>,
     last_place: u32,
-    ommers: Vec<(Block, BlockId)>,
+    ommers: Vec<SideBlock>,
     headers: HashMap<BlockId, Header>,
 }
 
 impl Linker {
     pub(super) fn new(chain: Chain) -> Self {
-        let (blocks, runs, ommers, headers) = Default::default();
-        Self { chain, blocks, runs, last_place: 0, ommers, headers }
+        Self {
+            chain,
+            blocks: Vec::new(),
+            runs: Vec::new(),
+            last_place: 0,
+            ommers: Vec::new(),
+            headers: HashMap::new(),
+        }
     }
 
     pub(super) fn push(&mut self, checked: Checked) {
@@ -102,8 +111,7 @@ impl Linker {
     }
 
     /// Returns the root, the chain with the most work, and the other blocks with their parents.
-    #[expect(clippy::type_complexity, reason = "three results that are used once")]
-    fn sort(&self) -> Result<(RunStart, Vec<Block>, Vec<(Block, BlockId)>), InputError> {
+    fn sort(&self) -> Result<(RunStart, Vec<Block>, Vec<SideBlock>), InputError> {
         let mut parents: Vec<BlockId> = self.blocks.iter().map(|block| block.id).collect();
         parents.rotate_right(1);
         self.runs.iter().for_each(|run| parents[run.index] = run.parent);
@@ -144,7 +152,7 @@ impl Linker {
 }
 
 /// Adds those of the stale blocks, each given with its parent, that descend from `blocks`.
-pub(super) fn attach(blocks: &mut Blocks, stale: Vec<(Block, BlockId)>) -> usize {
+pub(super) fn attach(blocks: &mut Blocks, stale: Vec<SideBlock>) -> usize {
     let mut children: HashMap<BlockId, Vec<Block>> = HashMap::new();
     stale.iter().for_each(|(block, parent)| children.entry(*parent).or_default().push(*block));
     let mut ready: Vec<BlockId> =

@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
 use std::rc::Rc;
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use hashbeat_verifier::file::text_encoding;
+use hashbeat_verifier::internal::encoding_of;
 
 const SNIFFED_BYTES: u64 = 8192;
 const MAX_BYTES: u64 = 4 << 30;
@@ -42,7 +42,7 @@ impl RecordMark {
 impl<'a> Source<'a> {
     pub(super) fn open(input: impl Read + 'a) -> io::Result<Self> {
         let (start, mut reader) = peek(input)?;
-        let (encoding, mark) = text_encoding(&start);
+        let (encoding, mark) = encoding_of(&start);
         let (text, _) = encoding.decode_without_bom_handling(&start[mark..]);
         // Every binary header has a zero, or a version below 9, in its first bytes.
         let is_binary = mark == 0 && text.chars().take(80).any(|c| c < '\t');

@@ -1,7 +1,10 @@
 //! CSV, TSV and lines of hex.
 
+use hashbeat_verifier::internal::printable;
+
+use super::assembler::Assembler;
 use super::error::count;
-use super::fields::{self, Assembler, Fields};
+use super::fields::{self, Fields};
 use super::source::Source;
 use super::{InputError, Place, Problem, Record, Sink};
 
@@ -32,7 +35,7 @@ pub(super) fn read(
                 let bytes = fields::unhex(longest).ok_or_else(|| {
                     Problem::Field(format!(
                         "expected a header in hex, found {:?}",
-                        crate::printable(longest, 24)
+                        printable(longest, 24)
                     ))
                     .at(place)
                 })?;

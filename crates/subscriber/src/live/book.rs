@@ -1,30 +1,26 @@
 //! The node's knowledge of blocks and reports, kept in step with the store.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use bitcoin::{Transaction, Txid};
 use hashbeat_verifier::{
-    Admitted, BlockId, ChainView, Gate, MessageId, PoolKey, Route, UnixTime, VerifyError,
+    Admitted, BlockId, ChainView, Gate, MessageId, PoolKey, Route, Txid, UnixTime, VerifyError,
 };
 
 use super::Config;
 use super::health::{self, NodeReport, Problem};
+use super::sources::Sources;
 use super::store::{Change, Store, StoreError};
 use super::tree::{Coinbase, Entry, Tree};
 use super::tx_index::TxIndex;
+use super::unsaved::Unsaved;
 use crate::evidence::page::Page;
 use crate::verdict::Case;
 use crate::{Error, Evidence, Policy, Verdict};
 
 /// The fewest headers kept: a difficulty period before the oldest block that reports may be on.
 pub(super) const LEAST_HEADERS: u64 = 2016 + Route::CatchUp.max_age() as u64 + 1;
-/// Reports are saved at once when this many wait, and otherwise several times a second.
-const BATCH: usize = 512;
-/// While the store fails, further reports still count but are not saved. Peers have them.
-const MAX_UNSAVED_REPORTS: usize = 4 * BATCH;
-/// Past this, even headers and sums are given up. The node has the headers.
-const MAX_UNSAVED: usize = 50_000;
+const MAX_EQUIVOCATORS: usize = 100;
 
 #[derive(Debug)]
 pub(super) struct Book {
@@ -33,14 +29,9 @@ pub(super) struct Book {
     pub(super) evidence: Evidence,
     pub(super) transactions: TxIndex,
     pub(super) node: NodeReport,
-    /// Whether a peer or a feed could bring reports just now.
-    pub(super) hears_gossip: bool,
-    /// Whether a peer or feed is configured, or reports have come before.
-    expects_gossip: bool,
-    /// When `hears_gossip` was last true.
+    pub(super) sources: Sources,
+    /// When reports could last have come, with none missing.
     pub(super) last_heard: UnixTime,
-    /// Whether the reports that came while this node was down may still be on their way.
-    pub(super) is_catching_up: bool,
     /// How many reports were accepted, and refused for each reason, since the start.
     pub(super) outcomes: BTreeMap<&'static str, u64>,
     pub(super) equivocators: BTreeSet<PoolKey>,
@@ -48,9 +39,7 @@ pub(super) struct Book {
     pub(super) retention: Duration,
     gate: Gate,
     kept_blocks: u64,
-    unsaved: Vec<Change>,
-    /// Where each unsaved report is in `unsaved`.
-    unsaved_reports: HashMap<MessageId, usize>,
+    unsaved: Unsaved,
 }
 
 impl Book {
@@ -63,7 +52,9 @@ impl Book {
         let store = Store::open(&config.data_dir.join("hashbeat.sqlite"), config.gossip.network)?;
         let kept_blocks = (144 * u64::from(config.retention_days)).max(LEAST_HEADERS);
         let mut tree = Tree::new(network);
-        store.headers()?.into_iter().for_each(|entry| tree.insert(entry));
+        for entry in store.headers()? {
+            tree.insert(entry);
+        }
         if let Some(tip) = store.tip()? {
             tree.set_tips(tip, Vec::new(), kept_blocks);
         }
@@ -73,33 +64,29 @@ impl Book {
             .extend(store.sums()?.into_iter().map(|(parent, sums)| (parent, Page::closed(sums))));
         let mut gate = Gate::new(config.gossip.network, config.pools.current_keys(now));
         for (_, id) in store.report_ids(0, isize::MAX as usize)? {
-            if let Some(Ok(admitted)) =
-                store.report(id)?.map(|bytes| gate.admit(&bytes, Route::Store, &tree, now))
+            if let Some(bytes) = store.report(id)?
+                && let Ok(admitted) = gate.admit(&bytes, Route::Store, &tree, now)
             {
                 evidence.add(&admitted.report);
             }
         }
-        let expects_gossip = !(config.gossip.peers.is_empty()
-            && config.feeds.is_empty()
-            && evidence.pages.is_empty());
+        let has_sources = !config.gossip.peers.is_empty() || !config.feeds.is_empty();
+        let expects_reports = has_sources || !evidence.pages.is_empty();
         Ok(Self {
+            sources: Sources::new(config.feeds.len(), expects_reports, Instant::now()),
             last_heard: store.last_heard()?,
-            expects_gossip,
-            is_catching_up: expects_gossip,
             equivocators: store.equivocations()?.into_iter().map(|(key, _)| key).collect(),
             store,
             tree,
             evidence,
             transactions: TxIndex::default(),
             node: NodeReport { result: Err(Problem::Starting), at: None },
-            hears_gossip: false,
             outcomes: BTreeMap::new(),
             store_error: None,
             retention: Duration::from_secs(86_400 * u64::from(config.retention_days)),
             gate,
             kept_blocks,
-            unsaved: Vec::new(),
-            unsaved_reports: HashMap::new(),
+            unsaved: Unsaved::default(),
         })
     }
 
@@ -111,11 +98,9 @@ impl Book {
     ) -> Result<(), VerifyError> {
         let result =
             self.gate.admit(bytes, route, &self.tree, now).map(|admitted| self.keep(&admitted));
-        *self
-            .outcomes
-            .entry(result.as_ref().map_or_else(VerifyError::code, |()| "accepted"))
-            .or_default() += 1;
-        if self.unsaved_reports.len() >= BATCH && self.store_error.is_none() {
+        let outcome = result.as_ref().map_or_else(VerifyError::code, |()| "accepted");
+        *self.outcomes.entry(outcome).or_default() += 1;
+        if self.unsaved.has_full_batch() && self.store_error.is_none() {
             _ = self.commit(&[], now);
         }
         result
@@ -125,26 +110,21 @@ impl Book {
         let signed = admitted.report.signed();
         let report = admitted.report.report();
         self.evidence.add(&admitted.report);
+        self.sources.expect_reports();
         let key = report.stream.key;
         let bytes = signed.as_bytes().to_vec();
         if let Some(first) = admitted.rival.and_then(|rival| self.report(rival))
-            && self.equivocators.len() < 100
+            && self.equivocators.len() < MAX_EQUIVOCATORS
             && self.equivocators.insert(key)
         {
             self.unsaved.push(Change::Equivocation { key, first, second: bytes.clone() });
         }
-        if self.unsaved_reports.len() < MAX_UNSAVED_REPORTS {
-            let height = self.tree.get(report.parent).map_or(0, |parent| parent.height);
-            self.unsaved_reports.insert(signed.id(), self.unsaved.len());
-            self.unsaved.push(Change::Report { id: signed.id(), height, bytes });
-        }
+        let height = self.tree.get(report.parent).map_or(0, |parent| parent.height);
+        self.unsaved.push(Change::Report { id: signed.id(), height, bytes });
     }
 
     pub(super) fn report(&self, id: MessageId) -> Option<Vec<u8>> {
-        match self.unsaved_reports.get(&id).map(|index| &self.unsaved[*index]) {
-            Some(Change::Report { bytes, .. }) => Some(bytes.clone()),
-            _ => self.store.report(id).ok()?,
-        }
+        self.unsaved.report(id).map(<[u8]>::to_vec).or_else(|| self.store.report(id).ok()?)
     }
 
     /// Adds headers and moves to a new tip.
@@ -156,13 +136,13 @@ impl Book {
         now: UnixTime,
     ) {
         for entry in entries {
-            self.unsaved.push(Change::Header(Box::new(entry.clone())));
-            self.tree.insert(entry);
+            self.put_header(entry);
         }
         self.tree.set_tips(tip, side_tips, self.kept_blocks);
         self.transactions.retain(self.tree.best());
         self.evidence.set_blocks(self.tree.to_blocks(), Route::CatchUp.max_age() as usize + 1);
-        self.unsaved.extend([Change::Tip(tip), Change::LastHeard(self.last_heard)]);
+        self.unsaved.push(Change::Tip(tip));
+        self.unsaved.push(Change::LastHeard(self.last_heard));
         self.close_old_pages(now);
         for admitted in self.gate.advance(&self.tree, now) {
             self.keep(&admitted);
@@ -190,43 +170,46 @@ impl Book {
     }
 
     /// Takes a block's transactions, and names its pool by its coinbase.
-    pub(super) fn search(&mut self, id: BlockId, txids: &[Txid], coinbase: Option<&Transaction>) {
+    pub(super) fn search(&mut self, id: BlockId, txids: &[Txid], coinbase: Option<&[u8]>) {
         self.transactions.insert(id, txids);
         let Some((entry, coinbase)) = self.tree.get(id).zip(coinbase) else { return };
-        let pool =
-            self.evidence.pools.attribute(coinbase).map(|(name, how)| (name.to_owned(), how));
-        if let Some(((name, _), index)) = pool.as_ref().zip(self.evidence.blocks.position(id)) {
+        let coinbase = Coinbase::read(coinbase, &self.evidence.pools);
+        if let Some((name, _)) = &coinbase.pool
+            && let Some(index) = self.evidence.blocks.position(id)
+        {
             self.evidence.blocks.set_miner(index, name);
         }
-        let script = coinbase.input.first().map_or(&[][..], |input| input.script_sig.as_bytes());
-        let words =
-            script.split(|byte| !(b' '..=b'~').contains(byte)).filter(|word| word.len() >= 4);
-        let tag = words.map(String::from_utf8_lossy).collect::<Vec<_>>().join(" ");
-        let entry = Entry { coinbase: Some(Coinbase { pool, tag }), ..entry.clone() };
+        self.put_header(Entry { coinbase: Some(coinbase), ..entry.clone() });
+    }
+
+    fn put_header(&mut self, entry: Entry) {
         self.unsaved.push(Change::Header(Box::new(entry.clone())));
         self.tree.insert(entry);
     }
 
     /// Saves what is waiting, together with `changes`. If that fails, `changes` are not retried.
     pub(super) fn commit(&mut self, changes: &[Change], now: UnixTime) -> Result<(), StoreError> {
-        if self.unsaved.is_empty() && changes.is_empty() {
+        if self.unsaved.changes().is_empty() && changes.is_empty() {
             return Ok(());
         }
-        let result = self.store.apply(self.unsaved.iter().chain(changes), now);
-        if let (Err(error), None) = (&result, &self.store_error) {
+        let result = self.store.apply(self.unsaved.changes().iter().chain(changes), now);
+        if self.store_error.is_none()
+            && let Err(error) = &result
+        {
             tracing::error!("{error}; no watch can be added or announced until it works again");
         }
         self.store_error = result.as_ref().err().map(StoreError::to_string);
-        if result.is_ok() || self.unsaved.len() > MAX_UNSAVED {
-            self.unsaved.clear();
-            self.unsaved_reports.clear();
+        if result.is_ok() || self.unsaved.is_past_saving() {
+            self.unsaved = Unsaved::default();
         }
         result
     }
 
     /// Like [`Book::commit`], but `changes` wait with the rest if it fails.
     pub(super) fn commit_eventually(&mut self, changes: Vec<Change>, now: UnixTime) {
-        self.unsaved.extend(changes);
+        for change in changes {
+            self.unsaved.push(change);
+        }
         _ = self.commit(&[], now);
     }
 
@@ -237,11 +220,13 @@ impl Book {
         let timestamps =
             self.tree.ancestry(tip.header.id()).take(3).map(|entry| entry.header.time());
         health::check_time(timestamps.collect(), tip.arrival, now)?;
-        if self.is_catching_up { Err(Problem::CatchingUp) } else { Ok(()) }
+        if self.sources.is_catching_up() { Err(Problem::CatchingUp) } else { Ok(()) }
     }
 
-    pub(super) fn has_lost_gossip(&self) -> bool {
-        !self.hears_gossip && (self.expects_gossip || !self.evidence.pages.is_empty())
+    /// Tells whether the chain is fresh enough to judge reports by.
+    pub(super) fn is_current(&self) -> bool {
+        let node = self.node.check(Instant::now());
+        matches!(node, Ok(()) | Err(Problem::Isolated | Problem::Clock(_)))
     }
 
     /// Returns the case of a block now, from blocks alone if gossip is lost.
@@ -251,10 +236,11 @@ impl Book {
         now: UnixTime,
         policy: &Policy,
     ) -> Result<Case, Error> {
-        if !self.has_lost_gossip() {
-            return self.evidence.case_with_gossip(block, now, policy);
+        if self.sources.are_lost() {
+            self.evidence.case_without_gossip(block, self.last_heard, now, policy)
+        } else {
+            self.evidence.case_with_gossip(block, now, policy)
         }
-        self.evidence.case_without_gossip(block, self.last_heard, now, policy)
     }
 
     pub(super) fn verdict(

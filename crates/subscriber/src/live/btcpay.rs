@@ -1,16 +1,19 @@
 //! BTCPay Server: its payment webhook starts a watch, and a release settles the invoice.
 
-use bitcoin::Txid;
-use hashbeat_verifier::UnixTime;
-use hashbeat_verifier::http::{self, Secret};
+use hashbeat_verifier::internal::http::Endpoint;
+use hashbeat_verifier::{Secret, Txid, UnixTime};
 use hmac::Mac;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::deliveries::{Destination, Setback};
 use super::payments::Order;
 use super::shared::Shared;
-use super::webhooks::{self, Attempt};
+use super::webhooks;
 
+/// The queue in which invoices wait to be settled.
+pub(super) const QUEUE: &str = "btcpay";
 /// What BTCPay has called on-chain bitcoin in its several versions.
 const ON_CHAIN: [&str; 3] = ["BTC", "BTC-CHAIN", "BTC-OnChain"];
 
@@ -48,71 +51,116 @@ fn txid_in(payment: &Value) -> Option<Txid> {
     payment["id"].as_str()?.split('-').next()?.parse().ok()
 }
 
-/// Marks an invoice as settled if nothing is due and every on-chain payment of it is released.
-pub(super) fn settle(
-    shared: &Shared,
-    client: &ureq::Agent,
-    server: &(String, Secret),
-    invoice: &str,
-) -> Attempt {
-    #[derive(Deserialize)]
-    struct Method {
-        due: String,
-        payments: Vec<Value>,
-        #[serde(flatten)]
-        rest: Value,
-    }
-    let url = format!("{}/api/v1/invoices/{invoice}", server.0.trim_end_matches('/'));
-    let token = format!("token {}", server.1.expose());
-    let answer = |result: Result<axum::http::Response<ureq::Body>, ureq::Error>| {
-        let mut response = result.map_err(|error| Attempt::Failed(http::cause_of(error)))?;
-        match response.status().as_u16() {
-            200..300 => response
-                .body_mut()
-                .read_to_vec()
-                .map_err(|error| Attempt::Failed(http::cause_of(error))),
-            status @ (400 | 404 | 422) => {
-                tracing::warn!(invoice, status, "BTCPay will not settle this invoice");
-                Err(Attempt::Done)
-            }
-            status => Err(Attempt::Failed(format!("status {status}"))),
+/// One way of paying an invoice, such as on-chain bitcoin or Lightning.
+#[derive(Deserialize)]
+struct Method {
+    /// What is left of the whole invoice, in this method's currency.
+    due: String,
+    payments: Vec<Value>,
+    #[serde(flatten)]
+    rest: Value,
+}
+
+/// Returns the transactions that must be released for an invoice to be safe, or `None` if that
+/// would not be enough: something is due, or a payment by another method is not final.
+fn deciding_payments(methods: &[Method]) -> Option<Vec<Txid>> {
+    let mut txids = Vec::new();
+    for method in methods {
+        let is_ours = is_on_chain(&method.rest);
+        if is_ours && !method.due.parse().is_ok_and(|due: f64| due <= 0.0) {
+            return None;
         }
-    };
-    let attempt = || {
-        let listed = answer(
-            client.get(format!("{url}/payment-methods")).header("authorization", &token).call(),
-        )?;
-        let methods: Vec<Method> = serde_json::from_slice(&listed)
-            .or(Err(Attempt::Failed("the answer is not BTCPay's".into())))?;
-        let on_chain = methods.iter().find(|method| is_on_chain(&method.rest));
-        let paid = on_chain
-            .filter(|method| method.due.parse().is_ok_and(|due: f64| due <= 0.0))
-            .ok_or(Attempt::Done)?;
-        let releases: Option<Vec<bool>> = {
-            let state = shared.lock();
-            let is_released = |payment: &Value| match txid_in(payment) {
-                Some(txid) => state.payments.is_released(&state.book, txid, UnixTime::now()),
-                None => Some(false),
-            };
-            paid.payments
-                .iter()
-                .filter(|payment| payment["status"] != "Invalid")
-                .map(is_released)
-                .collect()
+        for payment in method.payments.iter().filter(|payment| payment["status"] != "Invalid") {
+            if is_ours {
+                txids.push(txid_in(payment)?);
+            } else if payment["status"] != "Settled" {
+                return None;
+            }
+        }
+    }
+    (!txids.is_empty()).then_some(txids)
+}
+
+/// The server at which released invoices are marked as settled.
+pub(super) struct Server {
+    pub(super) endpoint: Endpoint,
+    pub(super) api_key: Secret,
+}
+
+impl Server {
+    /// Gets `path` under the invoices, or posts `body` to it. A refusal for good gives `None`.
+    fn ask<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: Option<&str>,
+    ) -> Result<Option<T>, Setback> {
+        let path = format!("api/v1/invoices/{path}");
+        let token = format!("token {}", self.api_key.expose());
+        let mut response = match body {
+            None => self.endpoint.get(&path).header("authorization", token).call()?,
+            Some(body) => self.endpoint.post(&path).header("authorization", token).send(body)?,
         };
-        let releases = releases.ok_or(Attempt::Failed("the verdict is unknown just now".into()))?;
-        if releases.is_empty() || releases.contains(&false) {
-            return Ok(());
+        match response.status().as_u16() {
+            200..300 => serde_json::from_slice(&response.body_mut().read_to_vec()?)
+                .or(Err(Setback::Failed("the answer is not BTCPay's".into()))),
+            status @ (400 | 404 | 422) => {
+                tracing::warn!(path, status, "BTCPay will not settle this invoice");
+                Ok(None)
+            }
+            status => Err(Setback::Failed(format!("status {status}"))),
+        }
+    }
+}
+
+impl Destination for Server {
+    fn queue(&self) -> &str {
+        QUEUE
+    }
+
+    fn endpoint(&self) -> &Endpoint {
+        &self.endpoint
+    }
+
+    /// An invoice that is not safe yet is dropped. The release of its next payment queues it again.
+    fn deliver(&self, shared: &Shared, invoice: &str) -> Result<(), Setback> {
+        let methods = self.ask::<Vec<Method>>(&format!("{invoice}/payment-methods"), None)?;
+        let Some(txids) = methods.as_deref().and_then(deciding_payments) else { return Ok(()) };
+        for txid in txids {
+            let state = shared.lock();
+            let unknown = || Setback::Failed("the verdict is unknown just now".into());
+            if !state
+                .payments
+                .is_released(&state.book, txid, UnixTime::now())
+                .ok_or_else(unknown)?
+            {
+                return Ok(());
+            }
         }
         // An invoice that has expired, or that the merchant has marked, is left as it is.
-        let found = answer(client.get(&url).header("authorization", &token).call())?;
-        if serde_json::from_slice::<Value>(&found)
-            .is_ok_and(|found| found["status"] == "Processing")
-        {
-            let request = client.post(format!("{url}/status")).header("authorization", &token);
-            answer(request.content_type("application/json").send(r#"{"status":"Settled"}"#))?;
+        let found = self.ask::<Value>(invoice, None)?;
+        if found.is_some_and(|found| found["status"] == "Processing") {
+            self.ask::<Value>(&format!("{invoice}/status"), Some(r#"{"status":"Settled"}"#))?;
         }
         Ok(())
-    };
-    attempt().err().unwrap_or(Attempt::Done)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn an_unconfirmed_payment_in_another_coin_keeps_the_invoice_open() {
+        let txid = Txid::from_bytes([7; 32]);
+        for (status, expected) in [("Processing", None), ("Settled", Some(vec![txid]))] {
+            let ours = json!({ "id": format!("{txid}-0"), "status": "Processing" });
+            let methods = json!([
+                { "paymentMethodId": "BTC-CHAIN", "due": "0", "payments": [ours] },
+                { "paymentMethodId": "LTC-CHAIN", "due": "0", "payments": [{ "status": status }] },
+            ]);
+            assert_eq!(deciding_payments(&Vec::deserialize(methods).unwrap()), expected);
+        }
+    }
 }

@@ -2,11 +2,17 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
-use hashbeat_verifier::http::Secret;
-use hashbeat_verifier::{Network, node};
+use hashbeat_verifier::internal::bitcoin_network;
+use hashbeat_verifier::internal::http::Endpoint;
+use hashbeat_verifier::{Network, Secret, node};
 
+use super::{btcpay, webhooks};
 use crate::{Policy, PoolList};
+
+const FEED_TIMEOUT: Duration = Duration::from_secs(20);
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The settings of a [`Subscriber`](super::Subscriber).
 #[derive(Debug, Clone)]
@@ -59,31 +65,98 @@ impl Config {
             relay_only: false,
         }
     }
+
+    /// Returns which Bitcoin network it is for, or says which setting is out of range.
+    pub(super) fn check(&self) -> Result<bitcoin::Network, &'static str> {
+        if !(2..=2016).contains(&self.policy.pre_window) || self.window == 0 {
+            return Err("the pre-window must be from 2 to 2016 blocks, and the window at least 1");
+        }
+        if !(1..=366).contains(&self.retention_days) {
+            return Err("the retention must be from 1 to 366 days");
+        }
+        bitcoin_network(self.gossip.network).ok_or(
+            "a live node follows Bitcoin Core, so its network must be bitcoin, testnet3, \
+             testnet4, signet or regtest",
+        )
+    }
 }
 
 /// How to reach Bitcoin Core.
 #[derive(Debug, Clone)]
 pub struct RpcConfig {
-    /// Such as `http://127.0.0.1:8332`.
-    pub url: String,
-    /// Core's cookie file, or any file with `user:password`. It is read again for each request.
-    pub credentials: PathBuf,
+    pub(super) url: Secret,
+    pub(super) credentials: PathBuf,
+}
+
+impl RpcConfig {
+    /// Takes a URL such as `http://127.0.0.1:8332`, and Core's cookie file or any file with
+    /// `user:password`. The file is read again for each request.
+    pub fn new(url: impl Into<String>, credentials: impl Into<PathBuf>) -> Self {
+        Self { url: Secret::new(url), credentials: credentials.into() }
+    }
 }
 
 /// A receiver of events.
 #[derive(Debug, Clone)]
 pub struct Webhook {
-    /// Where to post. It may hold a secret.
-    pub url: Secret,
-    /// The key of each body's HMAC-SHA256.
-    pub secret: Secret,
+    pub(super) url: Secret,
+    secret: Secret,
+}
+
+impl Webhook {
+    /// Takes where to post, and the key of each body's HMAC-SHA256.
+    pub fn new(url: impl Into<String>, secret: Secret) -> Self {
+        Self { url: Secret::new(url), secret }
+    }
 }
 
 /// The link to BTCPay Server.
 #[derive(Debug, Clone)]
 pub struct BtcPay {
-    /// The secret of the webhook that BTCPay sends to `/v1/btcpay`.
-    pub webhook_secret: Secret,
-    /// The server's URL and an API key, if released invoices are to be marked as settled.
-    pub settle: Option<(String, Secret)>,
+    pub(super) webhook_secret: Secret,
+    /// The server's URL and an API key.
+    pub(super) settle: Option<(Secret, Secret)>,
+}
+
+impl BtcPay {
+    /// Takes the secret of the webhook that BTCPay sends to `/v1/btcpay`.
+    pub fn new(webhook_secret: Secret) -> Self {
+        Self { webhook_secret, settle: None }
+    }
+
+    /// Has invoices marked as settled at the server at `url`, once they are released.
+    pub fn settling(self, url: impl Into<String>, api_key: Secret) -> Self {
+        Self { settle: Some((Secret::new(url), api_key)), ..self }
+    }
+}
+
+/// The configured URLs, checked. Beside the Bitcoin node, they are all that gets a request.
+pub(super) struct Remotes {
+    pub(super) feeds: Vec<Endpoint>,
+    pub(super) webhooks: Vec<webhooks::Receiver>,
+    pub(super) btcpay: Option<btcpay::Server>,
+}
+
+impl Remotes {
+    pub(super) fn new(config: &Config) -> Result<Self, &'static str> {
+        let mut remotes = Self { feeds: Vec::new(), webhooks: Vec::new(), btcpay: None };
+        for url in &config.feeds {
+            let feed = Endpoint::new(url.expose(), FEED_TIMEOUT);
+            remotes.feeds.push(feed.ok_or("a feed must be an http:// or https:// URL")?);
+        }
+        for Webhook { url, secret } in &config.webhooks {
+            remotes.webhooks.push(webhooks::Receiver {
+                queue: webhooks::queue_of(url),
+                endpoint: Endpoint::new(url.expose(), DELIVERY_TIMEOUT)
+                    .ok_or("a webhook must be an http:// or https:// URL")?,
+                secret: secret.clone(),
+            });
+        }
+        if let Some((url, api_key)) = config.btcpay.as_ref().and_then(|link| link.settle.clone()) {
+            let endpoint = Endpoint::new(url.expose(), DELIVERY_TIMEOUT)
+                .ok_or("BTCPay's address must be an http:// or https:// URL")?;
+            remotes.btcpay = Some(btcpay::Server { endpoint, api_key });
+        }
+        Ok(remotes)
+    }
 }

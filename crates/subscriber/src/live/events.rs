@@ -1,16 +1,15 @@
 //! Events, and the places that they go to.
 
+use std::collections::BTreeSet;
+
 use hashbeat_verifier::UnixTime;
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 use tokio::sync::broadcast;
 
 use super::alerts::Alert;
-use super::store::Change;
+use super::store::{Change, Store, StoreError};
 use super::watch::Payment;
-
-/// The target under which BTCPay settlements wait in the store.
-pub(super) const BTCPAY: &str = "btcpay";
+use super::{Config, btcpay, webhooks};
 
 #[derive(Debug, Clone)]
 pub(super) struct Event {
@@ -40,35 +39,55 @@ impl Event {
     }
 }
 
+/// The event stream, and the queues of the webhooks and of BTCPay.
 #[derive(Debug)]
 pub(super) struct Outlets {
     stream: broadcast::Sender<Event>,
-    webhooks: Vec<String>,
+    webhooks: BTreeSet<String>,
     settles: bool,
 }
 
 impl Outlets {
-    pub(super) fn new(config: &super::Config) -> Self {
+    pub(super) fn new(config: &Config) -> Self {
         Self {
             stream: broadcast::Sender::new(256),
-            webhooks: config
-                .webhooks
-                .iter()
-                .map(|webhook| target_of(webhook.url.expose()))
-                .collect(),
+            webhooks: config.webhooks.iter().map(|hook| webhooks::queue_of(&hook.url)).collect(),
             settles: config.btcpay.as_ref().is_some_and(|btcpay| btcpay.settle.is_some()),
         }
     }
 
+    /// Returns what brings the store's queues in line with the configured webhooks.
+    ///
+    /// A wrong URL is the likeliest reason for a queue. So if the events for one URL are left
+    /// over and one URL is new, they go to the new one.
+    pub(super) fn adopt_queues(&self, store: &Store) -> Result<Vec<Change>, StoreError> {
+        let before = store.webhooks()?;
+        let mut left_over = store.queues()?;
+        left_over.retain(|queue| queue != btcpay::QUEUE && !self.webhooks.contains(queue));
+        let new: Vec<&String> = self.webhooks.difference(&before).collect();
+        let mut changes = Vec::new();
+        match (&left_over[..], &new[..]) {
+            ([], _) => {}
+            ([from], [to]) => {
+                tracing::info!("the events that wait for an earlier webhook URL go to the new one");
+                changes.push(Change::Redirect { from: from.clone(), to: (*to).clone() });
+            }
+            _ => tracing::warn!("some events wait for a webhook URL that is no longer configured"),
+        }
+        if before != self.webhooks {
+            changes.push(Change::Webhooks(self.webhooks.clone()));
+        }
+        Ok(changes)
+    }
+
     pub(super) fn deliveries(&self, event: &Event) -> Vec<Change> {
-        self.webhooks
-            .iter()
-            .map(|target| Change::Delivery { target: target.clone(), body: event.body.clone() })
-            .collect()
+        let delivery =
+            |queue: &String| Change::Delivery { queue: queue.clone(), body: event.body.clone() };
+        self.webhooks.iter().map(delivery).collect()
     }
 
     pub(super) fn settlement(&self, invoice: &str) -> Option<Change> {
-        self.settles.then(|| Change::Delivery { target: BTCPAY.into(), body: invoice.into() })
+        self.settles.then(|| Change::Delivery { queue: btcpay::QUEUE.into(), body: invoice.into() })
     }
 
     pub(super) fn broadcast(&self, event: Event) {
@@ -78,9 +97,4 @@ impl Outlets {
     pub(super) fn subscribe(&self) -> broadcast::Receiver<Event> {
         self.stream.subscribe()
     }
-}
-
-/// Names a URL in the store without keeping it there. Nothing in the store can choose a destination.
-pub(super) fn target_of(url: &str) -> String {
-    hex::encode(&Sha256::digest(url)[..16])
 }

@@ -37,6 +37,17 @@ pub(super) enum Problem {
     Clock(u64),
 }
 
+impl Problem {
+    /// Returns the problem as anybody may read it, without the paths and addresses of an RPC error.
+    pub(super) fn in_public(&self) -> String {
+        match self {
+            Self::Rpc(RpcError::Busy) => self.to_string(),
+            Self::Rpc(_) => "the Bitcoin node cannot be used; the log says why".into(),
+            _ => self.to_string(),
+        }
+    }
+}
+
 /// The follower's latest word on the node.
 #[derive(Debug, Clone)]
 pub(super) struct NodeReport {

@@ -2,17 +2,19 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use bitcoin::Txid;
-use hashbeat_verifier::{BlockId, UnixTime};
+use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::{BlockId, Txid, UnixTime};
 
+use super::Config;
 use super::book::Book;
 use super::events::{Event, Outlets};
 use super::store::{Change, StoreError};
-use super::watch::{Payment, Placement, Sighting, State, Watch};
+use super::watch::{Payment, PaymentState, Placement, Sighting, Watch};
 use crate::verdict::Case;
 use crate::{Error, Policy, Probability};
 
 const MAX_WATCHES: usize = 50_000;
+pub(super) const MAX_LABEL_CHARS: usize = 200;
 const MAX_INVOICES: usize = 64;
 /// From this depth on, a released payment is only checked for still being in the best chain.
 const SETTLED_DEPTH: u64 = 100;
@@ -31,11 +33,22 @@ pub enum WatchError {
 
 /// What a merchant asks to have watched.
 #[derive(Debug, Clone)]
-pub(super) struct Order {
-    pub(super) txid: Txid,
-    pub(super) risk_limit: Option<Probability>,
-    pub(super) label: Option<String>,
+pub struct Order {
+    /// The payment's transaction.
+    pub txid: Txid,
+    /// The highest risk at which to release it, if not the policy's.
+    pub risk_limit: Option<Probability>,
+    /// The merchant's own note, such as an order number. Its first 200 characters are kept.
+    pub label: Option<String>,
+    /// The BTCPay invoice that it pays.
     pub(super) invoice: Option<String>,
+}
+
+impl Order {
+    /// Returns an order with the policy's risk limit, and no label.
+    pub fn new(txid: Txid) -> Self {
+        Self { txid, risk_limit: None, label: None, invoice: None }
+    }
 }
 
 /// The cases already gathered in one pass. Watches in one block differ only in their limit.
@@ -50,7 +63,19 @@ pub(super) struct Payments {
 }
 
 impl Payments {
-    /// Stores a watch. If the payment is watched already, the stricter limit stands.
+    pub(super) fn open(
+        config: &Config,
+        book: &mut Book,
+        now: UnixTime,
+    ) -> Result<Self, StoreError> {
+        let outlets = Outlets::new(config);
+        let changes = outlets.adopt_queues(&book.store)?;
+        book.commit_eventually(changes, now);
+        let watches = book.store.watches()?.into_iter().map(|watch| (watch.txid, watch)).collect();
+        Ok(Self { policy: config.policy, outlets, watches })
+    }
+
+    /// Stores a watch. If there is one already, the stricter limit stands and its retention begins anew.
     pub(super) fn add(
         &mut self,
         book: &mut Book,
@@ -65,18 +90,21 @@ impl Payments {
             Some(known) => known.clone(),
         };
         watch.risk_limit = Probability::saturating(watch.risk_limit.get().min(limit.get()));
-        watch.label = order.label.or(watch.label);
+        watch.label = order.label.map(|label| printable(&label, MAX_LABEL_CHARS)).or(watch.label);
+        watch.created_ms = now.to_millis();
         let mut changes = Vec::new();
-        if let Some(invoice) = order
-            .invoice
-            .filter(|new| !watch.invoices.contains(new) && watch.invoices.len() < MAX_INVOICES)
+        if let Some(invoice) = order.invoice
+            && !watch.invoices.contains(&invoice)
+            && watch.invoices.len() < MAX_INVOICES
         {
-            changes.extend(
-                self.outlets.settlement(&invoice).filter(|_| watch.state == State::Release),
-            );
+            if watch.state == PaymentState::Release {
+                changes.extend(self.outlets.settlement(&invoice));
+            }
             watch.invoices.push(invoice);
         }
-        sighting.into_iter().for_each(|sighting| watch.sight(sighting));
+        if let Some(sighting) = sighting {
+            watch.sight(sighting);
+        }
         changes.push(Change::Watch(Box::new(watch.clone())));
         book.commit(&changes, now)?;
         self.watches.insert(order.txid, watch.clone());
@@ -114,27 +142,44 @@ impl Payments {
         }
     }
 
-    /// After an absence so long that the new headers do not reach back to the old tip at
-    /// `height`, nothing shows that the blocks near that tip are still in the chain.
-    pub(super) fn forget_shallow_blocks(&mut self, book: &mut Book, height: u64, now: UnixTime) {
-        let is_shallow = |watch: &&mut Watch| {
-            watch.block.is_some_and(|block| block.height + SETTLED_DEPTH > height)
-        };
-        let forget = |watch: &mut Watch| {
-            watch.block = None;
-            Change::Watch(Box::new(watch.clone()))
-        };
-        let changes: Vec<Change> =
-            self.watches.values_mut().filter(is_shallow).map(forget).collect();
-        book.commit_eventually(changes, now);
+    /// Returns the watches whose block is off the best chain, or could still leave it.
+    pub(super) fn unsettled(&self, book: &Book) -> Vec<Txid> {
+        let is_unsettled =
+            |watch: &&Watch| watch.block.is_some_and(|block| !is_buried(book, block));
+        self.watches.values().filter(is_unsettled).map(|watch| watch.txid).collect()
+    }
+
+    /// Takes their block from those `unsettled` watches that the kept headers no longer reach, as
+    /// after a long absence. Nothing shows that it is still in the chain.
+    pub(super) fn forget_blocks_out_of_sight(
+        &mut self,
+        book: &mut Book,
+        unsettled: &[Txid],
+        now: UnixTime,
+    ) {
+        let mut changes = Vec::new();
+        for txid in unsettled {
+            if let Some(watch) = self.watches.get_mut(txid)
+                && watch.block.is_some_and(|block| block.height < book.tree.first_height())
+            {
+                watch.block = None;
+                changes.push(Change::Watch(Box::new(watch.clone())));
+            }
+        }
+        if !changes.is_empty() {
+            book.commit_eventually(changes, now);
+        }
     }
 
     /// Tells whether a release is announced and still holds, or `None` if that must be asked again.
     pub(super) fn is_released(&self, book: &Book, txid: Txid, now: UnixTime) -> Option<bool> {
         let Some(watch) = self.watches.get(&txid) else { return Some(false) };
         let state = self.answer(book, watch, now).state;
-        let holds = state == State::Release;
-        (state != State::Unknown && holds == (watch.state == State::Release)).then_some(holds)
+        let holds = state == PaymentState::Release;
+        let is_announced = holds == (watch.state == PaymentState::Release);
+        // A review is about to announce a change, except for a settled watch, which gets none.
+        (state != PaymentState::Unknown && (is_announced || is_settled(book, watch)))
+            .then_some(holds)
     }
 
     /// Brings every watch up to date, and drops those past the retention.
@@ -152,15 +197,12 @@ impl Payments {
         for txid in expired {
             _ = self.remove(book, txid, now);
         }
-        let is_settled = |watch: &&Watch| {
-            let block = watch.block.filter(|block| is_on_best_chain(book, *block));
-            watch.state == State::Release
-                && block.is_some_and(|block| depth(book, block) >= SETTLED_DEPTH)
-        };
         let open: Vec<Watch> =
-            self.watches.values().filter(|watch| !is_settled(watch)).cloned().collect();
+            self.watches.values().filter(|watch| !is_settled(book, watch)).cloned().collect();
         let mut drawn = Drawn::new();
-        open.into_iter().for_each(|watch| self.review(book, watch, now, &mut drawn));
+        for watch in open {
+            self.review(book, watch, now, &mut drawn);
+        }
     }
 
     /// A watch, its verdict and its webhooks are stored in one transaction. If that fails the
@@ -173,12 +215,13 @@ impl Payments {
         while has_moved {
             has_moved = follow_chain(book, &mut watch);
             let payment = self.payment(book, &watch, now, drawn);
-            if payment.state != watch.state && payment.state != State::Unknown {
+            if payment.state != watch.state && payment.state != PaymentState::Unknown {
                 watch.announce(&payment);
                 let event = Event::watch(&payment, now);
                 changes.push(Change::Verdict { txid: watch.txid, event: event.body.clone() });
                 changes.extend(self.outlets.deliveries(&event));
-                let invoices = watch.invoices.iter().filter(|_| payment.state == State::Release);
+                let invoices =
+                    watch.invoices.iter().filter(|_| payment.state == PaymentState::Release);
                 changes.extend(invoices.filter_map(|invoice| self.outlets.settlement(invoice)));
                 events.push(event);
             }
@@ -189,7 +232,9 @@ impl Payments {
         changes.push(Change::Watch(Box::new(watch.clone())));
         if book.commit(&changes, now).is_ok() {
             self.watches.insert(watch.txid, watch);
-            events.into_iter().for_each(|event| self.outlets.broadcast(event));
+            for event in events {
+                self.outlets.broadcast(event);
+            }
         }
     }
 
@@ -229,6 +274,16 @@ fn follow_chain(book: &Book, watch: &mut Watch) -> bool {
     true
 }
 
+fn is_settled(book: &Book, watch: &Watch) -> bool {
+    watch.state == PaymentState::Release && watch.block.is_some_and(|block| is_buried(book, block))
+}
+
+fn is_buried(book: &Book, block: Placement) -> bool {
+    is_on_best_chain(book, block) && depth(book, block) >= SETTLED_DEPTH
+}
+
+/// A block from before the kept headers was buried when they left it behind, or the Bitcoin
+/// node's index has placed it.
 fn is_on_best_chain(book: &Book, block: Placement) -> bool {
     book.tree.is_best(block.id) || block.height < book.tree.first_height()
 }

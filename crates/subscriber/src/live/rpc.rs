@@ -5,22 +5,28 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bitcoin::base64::prelude::{BASE64_STANDARD, Engine};
-use hashbeat_verifier::http::{self, Secret};
-use hashbeat_verifier::{BlockId, Chain, Header, Network};
+use hashbeat_verifier::internal::http::{Endpoint, cause_of};
+use hashbeat_verifier::internal::{bitcoin_network, printable};
+use hashbeat_verifier::{BlockId, Chain, Header, Network, Secret};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::RpcConfig;
-use crate::printable;
 
 const MAX_RESPONSE_BYTES: u64 = 32 << 20;
+const TIMEOUT: Duration = Duration::from_secs(30);
 const WARMING_UP: i64 = -28;
+/// Core's codes for a block that it has pruned, and for a block or transaction that it lacks.
+const NOT_THERE: [i64; 2] = [-1, -5];
 
 /// Why a call to the node failed.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum RpcError {
+    /// The address is not one.
+    #[error("--rpc-url must be a URL such as http://127.0.0.1:8332")]
+    Url,
     /// Nothing answers.
     #[error("the Bitcoin node at {0} does not answer ({1}); check that it runs, and --rpc-url")]
     Unreachable(String, String),
@@ -64,6 +70,13 @@ pub enum RpcError {
     },
 }
 
+impl RpcError {
+    /// Tells a node that may only need time from one that is unsuitable.
+    pub(super) fn may_pass(&self) -> bool {
+        matches!(self, Self::Unreachable(..) | Self::NoCookie(_) | Self::Busy)
+    }
+}
+
 #[derive(Debug, Deserialize)]
 pub(super) struct ChainInfo {
     chain: String,
@@ -76,25 +89,30 @@ pub(super) struct ChainInfo {
 /// A blocking client of one node.
 #[derive(Debug)]
 pub struct Rpc {
-    config: RpcConfig,
-    client: ureq::Agent,
+    endpoint: Endpoint,
+    credentials: PathBuf,
 }
 
 impl Rpc {
     /// Makes a client. It connects at the first call.
-    pub fn new(mut config: RpcConfig) -> Self {
-        if !config.url.contains("://") {
-            config.url.insert_str(0, "http://");
-        }
-        Self { config, client: http::client(Duration::from_secs(30)) }
+    ///
+    /// # Errors
+    /// If the URL is not valid.
+    pub fn new(config: &RpcConfig) -> Result<Self, RpcError> {
+        let endpoint = Endpoint::from_address(config.url.expose(), TIMEOUT).ok_or(RpcError::Url)?;
+        Ok(Self { endpoint, credentials: config.credentials.clone() })
     }
 
     /// Returns the height of the node's best block.
     ///
     /// # Errors
-    /// If the call fails.
-    pub fn height(&self) -> Result<u64, RpcError> {
-        self.call("getblockcount", json!([]))
+    /// If the call fails, or the node is not on `network`.
+    pub fn height(&self, network: Option<Network>) -> Result<u64, RpcError> {
+        let info = match network {
+            Some(network) => self.chain_info(network)?,
+            None => self.call("getblockchaininfo", json!([]))?,
+        };
+        Ok(info.blocks)
     }
 
     /// Returns the header at `height` in the node's best chain.
@@ -115,7 +133,7 @@ impl Rpc {
 
     pub(super) fn chain_info(&self, network: Network) -> Result<ChainInfo, RpcError> {
         let info: ChainInfo = self.call("getblockchaininfo", json!([]))?;
-        if network.to_bitcoin().map(bitcoin::Network::to_core_arg) != Some(&info.chain) {
+        if bitcoin_network(network).map(bitcoin::Network::to_core_arg) != Some(&info.chain) {
             return Err(RpcError::WrongNetwork {
                 found: printable(&info.chain, 20),
                 expected: network.name(),
@@ -131,7 +149,7 @@ impl Rpc {
         params: Value,
     ) -> Result<Option<T>, RpcError> {
         match self.call(method, params) {
-            Err(RpcError::Refused { code: -1 | -5, .. }) => Ok(None),
+            Err(RpcError::Refused { code, .. }) if NOT_THERE.contains(&code) => Ok(None),
             other => other,
         }
     }
@@ -153,21 +171,17 @@ impl Rpc {
             message: String,
         }
 
-        let RpcConfig { url, credentials } = &self.config;
+        let Self { endpoint, credentials } = self;
         // The node writes a new cookie each time it starts.
         let secret = Secret::read(credentials).map_err(|error| match error.kind() {
             ErrorKind::NotFound => RpcError::NoCookie(credentials.clone()),
             _ => RpcError::Credentials(credentials.clone(), error.to_string()),
         })?;
-        let unreachable =
-            |error| RpcError::Unreachable(http::origin_of(url), http::cause_of(error));
-        let request = self
-            .client
-            .post(url)
-            .header("authorization", format!("Basic {}", BASE64_STANDARD.encode(secret.expose())));
+        let unreachable = |error| RpcError::Unreachable(endpoint.to_string(), cause_of(error));
+        let basic = format!("Basic {}", BASE64_STANDARD.encode(secret.expose()));
         let body = json!({ "jsonrpc": "1.0", "id": 0, "method": method, "params": params });
-        let mut response =
-            request.content_type("application/json").send(body.to_string()).map_err(unreachable)?;
+        let request = endpoint.post("").header("authorization", basic);
+        let mut response = request.send(body.to_string()).map_err(unreachable)?;
         match response.status().as_u16() {
             401 => return Err(RpcError::Unauthorized(credentials.clone())),
             403 => return Err(RpcError::Forbidden(method)),

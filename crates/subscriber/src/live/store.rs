@@ -1,9 +1,9 @@
 //! The SQLite store. Each batch of changes is one durable transaction.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
-use bitcoin::Txid;
-use hashbeat_verifier::{BlockId, Chain, MessageId, Network, PoolKey, UnixTime};
+use hashbeat_verifier::{BlockId, Chain, MessageId, Network, PoolKey, Txid, UnixTime};
 use rusqlite::types::{FromSql, Type};
 use rusqlite::{Connection, OptionalExtension, Params, Row, Transaction, params};
 use serde::Serialize;
@@ -53,7 +53,9 @@ pub(super) enum Change {
     Watch(Box<Watch>),
     Unwatch(Txid),
     Verdict { txid: Txid, event: String },
-    Delivery { target: String, body: String },
+    Delivery { queue: String, body: String },
+    Redirect { from: String, to: String },
+    Webhooks(BTreeSet<String>),
     Delivered(i64),
     Prune { reports_below: u64, history_below: u64, before: UnixTime },
 }
@@ -161,14 +163,25 @@ impl Store {
         self.value("SELECT report FROM reports WHERE id = ?", [id.as_bytes()])
     }
 
-    /// Returns the first delivery to `target` that comes after `after`.
+    /// Returns the first delivery in `queue` that comes after `after`.
     pub(super) fn next_delivery(
         &self,
-        target: &str,
+        queue: &str,
         after: i64,
     ) -> Result<Option<(i64, String)>, StoreError> {
         let sql = "SELECT id, body FROM deliveries WHERE target = ? AND id > ? ORDER BY id LIMIT 1";
-        Ok(self.rows(sql, params![target, after], |row| Ok((row.get(0)?, row.get(1)?)))?.pop())
+        Ok(self.rows(sql, params![queue, after], |row| Ok((row.get(0)?, row.get(1)?)))?.pop())
+    }
+
+    /// Returns the queues in which something waits.
+    pub(super) fn queues(&self) -> Result<Vec<String>, StoreError> {
+        self.rows("SELECT DISTINCT target FROM deliveries", [], |row| row.get(0))
+    }
+
+    /// Returns the queues of the webhooks that were last configured.
+    pub(super) fn webhooks(&self) -> Result<BTreeSet<String>, StoreError> {
+        let sql = "SELECT value FROM meta WHERE name = 'webhooks'";
+        Ok(self.rows(sql, [], |row| from_json(row, 0))?.pop().unwrap_or_default())
     }
 
     pub(super) fn pending_deliveries(&self) -> Result<i64, StoreError> {
@@ -212,6 +225,9 @@ fn write(transaction: &Transaction<'_>, change: &Change, now: i64) -> rusqlite::
     let run = |sql: &str, values: &[&dyn rusqlite::ToSql]| {
         transaction.prepare_cached(sql)?.execute(values).map(drop)
     };
+    let set_meta = |name: &str, value: String| {
+        run("INSERT OR REPLACE INTO meta VALUES (?, ?)", params![name, value])
+    };
     match change {
         Change::Header(entry) => {
             let Entry { header, height, arrival, coinbase } = &**entry;
@@ -225,13 +241,8 @@ fn write(transaction: &Transaction<'_>, change: &Change, now: i64) -> rusqlite::
             ];
             run("INSERT OR REPLACE INTO headers VALUES (?, ?, ?, ?, ?)", values)
         }
-        Change::Tip(id) => {
-            run("INSERT OR REPLACE INTO meta VALUES ('tip', ?)", params![id.to_string()])
-        }
-        Change::LastHeard(time) => run(
-            "INSERT OR REPLACE INTO meta VALUES ('last_heard_ms', ?)",
-            params![millis(*time).to_string()],
-        ),
+        Change::Tip(id) => set_meta("tip", id.to_string()),
+        Change::LastHeard(time) => set_meta("last_heard_ms", millis(*time).to_string()),
         Change::Report { id, height, bytes } => run(
             "INSERT OR IGNORE INTO reports VALUES (NULL, ?, ?, ?)",
             params![id.as_bytes(), *height as i64, bytes],
@@ -255,9 +266,13 @@ fn write(transaction: &Transaction<'_>, change: &Change, now: i64) -> rusqlite::
             "INSERT INTO verdicts VALUES (NULL, ?, ?, ?)",
             params![txid.to_string(), now, event],
         ),
-        Change::Delivery { target, body } => {
-            run("INSERT INTO deliveries VALUES (NULL, ?, ?, ?)", params![target, now, body])
+        Change::Delivery { queue, body } => {
+            run("INSERT INTO deliveries VALUES (NULL, ?, ?, ?)", params![queue, now, body])
         }
+        Change::Redirect { from, to } => {
+            run("UPDATE deliveries SET target = ? WHERE target = ?", params![to, from])
+        }
+        Change::Webhooks(queues) => set_meta("webhooks", to_json(queues)?),
         Change::Delivered(id) => run("DELETE FROM deliveries WHERE id = ?", params![id]),
         Change::Prune { reports_below, history_below, before } => {
             for (table, below) in
@@ -265,10 +280,12 @@ fn write(transaction: &Transaction<'_>, change: &Change, now: i64) -> rusqlite::
             {
                 run(&format!("DELETE FROM {table} WHERE height < ?"), params![*below as i64])?;
             }
-            MAX_ROWS.iter().try_for_each(|(table, most)| {
-                let sql = format!("DELETE FROM {table} WHERE time_ms < ? OR rowid <= (SELECT max(rowid) FROM {table}) - ?");
-                run(&sql, params![millis(*before), most])
-            })
+            for (table, most) in MAX_ROWS {
+                let excess = format!("rowid <= (SELECT max(rowid) FROM {table}) - ?");
+                let sql = format!("DELETE FROM {table} WHERE time_ms < ? OR {excess}");
+                run(&sql, params![millis(*before), most])?;
+            }
+            Ok(())
         }
     }
 }

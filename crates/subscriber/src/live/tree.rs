@@ -4,16 +4,19 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use bitcoin::params::Params;
-use bitcoin::{CompactTarget, Network};
+use bitcoin::{CompactTarget, Network, Transaction};
 use hashbeat_verifier::{BlockId, Chain, ChainView, Header, Target, UnixTime};
 use serde::{Deserialize, Serialize};
 
-use crate::{Attribution, Block, Blocks};
+use crate::{Attribution, Block, Blocks, PoolList};
 
 const RETARGET: u64 = 2016;
-/// A block that arrives later than this after its timestamp is taken to have been held up on
-/// its way here. Otherwise a node that catches up in a burst would make the chain look fast.
 const LATEST_ARRIVAL: Duration = Duration::from_secs(300);
+
+/// Tells whether a block came so long after its timestamp that it was held up on its way here.
+pub(super) fn is_late(header: &Header, arrival: UnixTime) -> bool {
+    arrival.since(header.time()) > LATEST_ARRIVAL
+}
 
 /// What a block's coinbase says.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -21,6 +24,19 @@ pub(super) struct Coinbase {
     pub(super) pool: Option<(String, Attribution)>,
     /// The readable part of its input script.
     pub(super) tag: String,
+}
+
+impl Coinbase {
+    pub(super) fn read(bytes: &[u8], pools: &PoolList) -> Self {
+        let transaction = bitcoin::consensus::deserialize::<Transaction>(bytes).ok();
+        let input = transaction.as_ref().and_then(|transaction| transaction.input.first());
+        let script = input.map_or(&[][..], |input| input.script_sig.as_bytes());
+        let runs = script.split(|byte| !(b' '..=b'~').contains(byte));
+        let words: Vec<_> =
+            runs.filter(|run| run.len() >= 4).map(String::from_utf8_lossy).collect();
+        let pool = pools.attribute(bytes).map(|(name, how)| (name.to_owned(), how));
+        Self { pool, tag: words.join(" ") }
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -99,12 +115,10 @@ impl Tree {
         let mut blocks = Blocks::new(Chain::Bitcoin, Vec::new());
         let convert = |entry: &Entry, blocks: &mut Blocks| {
             let pool = entry.coinbase.as_ref().and_then(|coinbase| coinbase.pool.as_ref());
-            let timestamp = entry.header.time();
+            // Otherwise a node that catches up in a burst would make the chain look fast.
+            let arrival = entry.arrival.filter(|arrival| !is_late(&entry.header, *arrival));
             Block {
-                time: entry
-                    .arrival
-                    .filter(|arrival| arrival.since(timestamp) <= LATEST_ARRIVAL)
-                    .unwrap_or(timestamp),
+                time: arrival.unwrap_or(entry.header.time()),
                 miner: pool.map(|(name, _)| blocks.miner_index(name)),
                 ..Block::new(&entry.header)
             }

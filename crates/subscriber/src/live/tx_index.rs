@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 
-use bitcoin::Txid;
-use hashbeat_verifier::BlockId;
+use hashbeat_verifier::{BlockId, Txid};
 
 /// How many blocks back a payment is looked for: a day, and half of what a pruned node keeps.
 pub(super) const SEARCH_DEPTH: usize = 144;

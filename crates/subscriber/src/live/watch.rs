@@ -1,19 +1,18 @@
 //! A watched payment and its states. These rules do no I/O.
 
 use std::fmt;
-use std::str::FromStr;
 
-use bitcoin::{OutPoint, Txid};
-use hashbeat_verifier::{BlockId, UnknownNameError};
+use bitcoin::OutPoint;
+use hashbeat_verifier::{BlockId, Txid};
 use serde::{Deserialize, Serialize};
 
 use super::tx_index::SEARCH_DEPTH;
-use crate::policy::choices;
+use crate::choices::choices;
 use crate::{Error, Probability, Verdict};
 
 choices! {
     /// Where a payment stands.
-    State, "state" {
+    PaymentState, "state" {
         /// The Bitcoin node has it neither in its mempool nor in a block that was searched.
         Unseen = "unseen",
         /// It is in the mempool.
@@ -38,7 +37,7 @@ pub struct Payment {
     /// The merchant's own note, such as an order number.
     pub label: Option<String>,
     /// Where it stands.
-    pub state: State,
+    pub state: PaymentState,
     /// Why, in one sentence.
     pub reason: String,
     /// The block that holds it.
@@ -88,9 +87,10 @@ pub(super) struct Watch {
     pub(super) label: Option<String>,
     /// The BTCPay invoices that it pays.
     pub(super) invoices: Vec<String>,
+    /// When it was last asked for, which is when its retention begins.
     pub(super) created_ms: u64,
     /// The state that was last announced.
-    pub(super) state: State,
+    pub(super) state: PaymentState,
     pub(super) block: Option<Placement>,
     inputs: Vec<OutPoint>,
     /// The height at which it was last seen, in the mempool or in a block that was then lost.
@@ -110,7 +110,7 @@ impl Watch {
             label: None,
             invoices: Vec::new(),
             created_ms,
-            state: State::Unseen,
+            state: PaymentState::Unseen,
             block: None,
             inputs: Vec::new(),
             seen_at: 0,
@@ -161,7 +161,7 @@ impl Watch {
 
     /// Notes that `payment` is being announced.
     pub(super) fn announce(&mut self, payment: &Payment) {
-        if (self.state, payment.state) == (State::Release, State::Waiting) {
+        if (self.state, payment.state) == (PaymentState::Release, PaymentState::Waiting) {
             self.retracted_at = Some(payment.depth);
         }
         self.state = payment.state;
@@ -169,7 +169,7 @@ impl Watch {
 
     /// Returns the answer while nothing can be said.
     pub(super) fn unknown(&self, cause: &impl fmt::Display) -> Payment {
-        self.plain(State::Unknown, format!("No verdict can be given: {cause}."))
+        self.plain(PaymentState::Unknown, format!("No verdict can be given: {cause}."))
     }
 
     /// Returns the answer, given the depth and verdict of its block if it has one.
@@ -178,18 +178,19 @@ impl Watch {
             (Some((depth, Ok(verdict))), _) => return self.confirmed(depth, verdict),
             (Some((depth, Err(error))), _) => return Payment { depth, ..self.unknown(&error) },
             (None, Some(Withdrawal::Reorganisation)) => (
-                State::Withdrawn,
+                PaymentState::Withdrawn,
                 "Its block has left the best chain, and no other block holds it.",
             ),
             (None, Some(Withdrawal::Conflict)) => (
-                State::Withdrawn,
+                PaymentState::Withdrawn,
                 "It has been replaced: what it spends is spent by another transaction, or gone.",
             ),
-            (None, None) if self.in_mempool => {
-                (State::Unconfirmed, "It is in the mempool, where its sender can still replace it.")
-            }
+            (None, None) if self.in_mempool => (
+                PaymentState::Unconfirmed,
+                "It is in the mempool, where its sender can still replace it.",
+            ),
             (None, None) => (
-                State::Unseen,
+                PaymentState::Unseen,
                 "The Bitcoin node has it neither in its mempool nor in its recent blocks.",
             ),
         };
@@ -211,13 +212,13 @@ impl Watch {
             reporting: Some(verdict.reporting),
             verdict: Some(verdict.clone()),
             ..self.plain(
-                if verdict.release { State::Release } else { State::Waiting },
+                if verdict.release { PaymentState::Release } else { PaymentState::Waiting },
                 verdict.reason,
             )
         }
     }
 
-    fn plain(&self, state: State, reason: String) -> Payment {
+    fn plain(&self, state: PaymentState, reason: String) -> Payment {
         Payment {
             txid: self.txid,
             label: self.label.clone(),

@@ -2,6 +2,8 @@
 //! estimators and risk rules as the live node.
 
 mod attack;
+mod forgery;
+mod trial;
 mod world;
 
 use rand::SeedableRng;
@@ -9,15 +11,15 @@ use rayon::prelude::*;
 
 pub use self::attack::{Attack, Outcome, Strategy};
 use self::world::{Conduct, Random, World};
+use crate::depths::Depths;
 use crate::window::Tally;
-use crate::{Depths, Error, Estimate, Estimator, Inconsistency, Method, Policy, Probability};
+use crate::{Error, Estimate, Estimator, Inconsistency, Method, Policy, Probability};
 
 /// The hash rate of the simulated network. Its blocks come every 600 s.
 pub const HASH_RATE: crate::HashRate = crate::HashRate::from_hashes_per_second(1e18);
 
 /// Who mines, and who reports.
 #[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
 pub struct Scenario {
     /// The relative sizes of the pools.
     pub pools: Vec<f64>,

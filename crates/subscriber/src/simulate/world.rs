@@ -184,7 +184,7 @@ impl World {
             past.seconds_without_silent =
                 seconds.min(SPACING * exponential(random) / silent.max(1e-300));
         }
-        pre.tallies.iter().for_each(|tally| past.reports.add_tally(tally));
+        past.reports.add_tallies(&pre.tallies);
         (pre, past)
     }
 

@@ -1,7 +1,6 @@
 //! Whether as many of a key's shares are blocks as should be.
 
-use std::ops::Add;
-
+use derive_more::{AddAssign, Display};
 use serde::{Deserialize, Serialize};
 use statrs::function::factorial::ln_binomial;
 
@@ -12,8 +11,10 @@ use super::race::sum_of_products;
 const LEVEL: f64 = 5e-5;
 
 /// What a failed consistency check points to.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Display, Serialize, Deserialize)]
+#[display(rename_all = "kebab-case")]
 #[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
 pub enum Inconsistency {
     /// Too many of the shares are blocks: some shares were not reported.
     HiddenShares,
@@ -21,14 +22,8 @@ pub enum Inconsistency {
     HiddenBlocks,
 }
 
-impl std::fmt::Display for Inconsistency {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.pad(if *self == Self::HiddenShares { "hidden-shares" } else { "hidden-blocks" })
-    }
-}
-
 /// One key's shares, or several keys' together.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, AddAssign)]
 pub(crate) struct Luck {
     pub(crate) shares: u64,
     pub(crate) blocks: u64,
@@ -69,18 +64,6 @@ impl Luck {
     }
 }
 
-impl Add for Luck {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            shares: self.shares + other.shares,
-            blocks: self.blocks + other.blocks,
-            expected_blocks: self.expected_blocks + other.expected_blocks,
-        }
-    }
-}
-
 /// Returns the keys that hide shares.
 ///
 /// Each is tested alone. Then the smallest are tested together, since a pool could otherwise
@@ -90,7 +73,7 @@ pub(crate) fn hiding_shares<K: Copy>(keys: impl Iterator<Item = (K, Luck)>) -> V
     let (mut hiding, mut rest): (Vec<_>, Vec<_>) = keys.partition(|(_, luck)| hides(luck));
     rest.sort_by_key(|(_, luck)| luck.shares);
     let together = rest.iter().scan(Luck::default(), |sum, (_, luck)| {
-        *sum = *sum + *luck;
+        *sum += *luck;
         Some(*sum)
     });
     let failing = together.enumerate().filter(|(_, luck)| hides(luck));

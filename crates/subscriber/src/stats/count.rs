@@ -1,8 +1,6 @@
 //! A Poisson count of proofs of work, and its exact bounds.
 
-use std::iter::Sum;
-use std::ops::{Add, AddAssign};
-
+use derive_more::{Add, AddAssign, Sum};
 use serde::{Deserialize, Serialize};
 
 use super::gamma;
@@ -12,7 +10,7 @@ use crate::units::Bounded;
 ///
 /// Where all prove the same, the bounds are the exact Poisson ones. Across a retarget, or with
 /// minimum-difficulty blocks, they are Fay and Feuer's Gamma bounds for a weighted sum.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Add, AddAssign, Sum, Serialize, Deserialize)]
 pub(crate) struct Count {
     pub(crate) headers: u64,
     /// In hashes.
@@ -48,29 +46,5 @@ impl Count {
 
     fn quantile(&self, alpha: f64, tail: fn(f64, f64) -> f64) -> f64 {
         self.unit() * tail((self.work / self.unit()).max(1.0), alpha)
-    }
-}
-
-impl Add for Count {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            headers: self.headers + other.headers,
-            work: self.work + other.work,
-            squares: self.squares + other.squares,
-        }
-    }
-}
-
-impl AddAssign for Count {
-    fn add_assign(&mut self, other: Self) {
-        *self = *self + other;
-    }
-}
-
-impl Sum for Count {
-    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
-        parts.fold(Self::default(), Add::add)
     }
 }

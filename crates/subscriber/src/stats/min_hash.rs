@@ -1,7 +1,6 @@
 //! The paper's estimator from each interval's lowest hash, with Chernoff and exact bounds.
 
-use std::ops::AddAssign;
-
+use derive_more::AddAssign;
 use serde::{Deserialize, Serialize};
 
 use super::{bisect, gamma};
@@ -9,7 +8,7 @@ use crate::Bounds;
 use crate::units::Bounded;
 
 /// What one stream's intervals add up to.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, AddAssign, Serialize, Deserialize)]
 pub(crate) struct Minima {
     /// Intervals that had a share.
     seen: u32,
@@ -45,15 +44,6 @@ impl Minima {
             _ => (n / (1.0 + chernoff_low(n, alpha)), most * (1.0 + chernoff_high(most, alpha))),
         };
         Bounded { low, value: n, high } * self.exposure.recip()
-    }
-}
-
-impl AddAssign for Minima {
-    fn add_assign(&mut self, other: Self) {
-        self.seen += other.seen;
-        self.censored += other.censored;
-        self.exposure += other.exposure;
-        self.seconds += other.seconds;
     }
 }
 

@@ -1,6 +1,6 @@
 //! The one seam between Hashbeat and a chain's proof of work.
 //!
-//! To add a chain, implement [`Rules`] in a new file here and name it in [`Chain`].
+//! To add a chain, implement [`Rules`] in a new file here, and list it in [`Chain`] and `Network`.
 
 mod bitcoin;
 mod ethash;
@@ -13,7 +13,8 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use crate::{BlockId, PowHash, Target, UnixTime};
+use crate::names::choose;
+use crate::{BlockId, PowHash, Target, UnixTime, UnknownNameError};
 
 /// What Hashbeat needs to know about a chain.
 trait Rules: Sync {
@@ -99,40 +100,11 @@ impl fmt::Display for Chain {
     }
 }
 
-/// A name that is not one of the choices.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{given:?} is not a {what}; choose from {choices}")]
-pub struct UnknownNameError {
-    given: String,
-    what: &'static str,
-    choices: String,
-}
-
-impl UnknownNameError {
-    /// Finds the one of `choices` that prints as `name`, ignoring case.
-    ///
-    /// # Errors
-    /// If none does. The error calls the thing a `what` and lists the choices.
-    pub fn choose<T: Copy + fmt::Display>(
-        what: &'static str,
-        name: &str,
-        choices: &[T],
-    ) -> Result<T, Self> {
-        let names: Vec<String> = choices.iter().map(T::to_string).collect();
-        let found = names.iter().position(|known| known.eq_ignore_ascii_case(name.trim()));
-        found.map(|index| choices[index]).ok_or_else(|| Self {
-            given: name.chars().take(64).collect(),
-            what,
-            choices: names.join(", "),
-        })
-    }
-}
-
 impl FromStr for Chain {
     type Err = UnknownNameError;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        UnknownNameError::choose("chain", name, Self::ALL)
+        choose("chain", name, Self::ALL)
     }
 }
 

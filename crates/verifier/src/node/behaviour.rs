@@ -12,7 +12,7 @@ use libp2p::swarm::NetworkBehaviour;
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::{StreamProtocol, Swarm, SwarmBuilder, gossipsub, identify, kad, noise, tcp, yamux};
 
-use super::codec::Codec;
+use super::catch_up::Codec;
 use crate::{MessageId, Network, Report};
 
 type SetupError = Box<dyn Error + Send + Sync>;

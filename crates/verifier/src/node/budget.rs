@@ -2,6 +2,13 @@
 
 use std::time::Instant;
 
+use crate::{Blame, VerifyError};
+
+/// Returns what a refused report costs the peer that sent it.
+pub(super) fn cost_of(refusal: &VerifyError) -> f64 {
+    if refusal.blame() == Blame::Sender { 100.0 } else { 1.0 }
+}
+
 #[derive(Debug)]
 pub(super) struct Budget {
     burst: f64,

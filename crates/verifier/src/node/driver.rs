@@ -1,54 +1,39 @@
 //! The task that owns the swarm.
 
-use std::collections::{HashMap, HashSet};
-use std::io::{self, ErrorKind};
-use std::net::{IpAddr, TcpListener};
-use std::path::Path;
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use libp2p::core::ConnectedPoint;
 use libp2p::gossipsub::{self, IdentTopic, MessageAcceptance, PublishError};
-use libp2p::identity::Keypair;
 use libp2p::multiaddr::Protocol;
-use libp2p::request_response::{self, Message, OutboundRequestId};
-use libp2p::swarm::{ConnectionId, SwarmEvent};
+use libp2p::request_response::{self, OutboundFailure};
+use libp2p::swarm::{ConnectionId, DialError, SwarmEvent};
 use libp2p::{Multiaddr, PeerId, Swarm, identify, kad};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
+use super::address::{self, Address};
 use super::behaviour::{self, Behaviour, BehaviourEvent};
-use super::budget::Budget;
-use super::catch_up::{self, Reader};
-use super::peers::{self, Peers};
-use super::{Archive, Config, Intake, Publication, StartError, Status};
-use crate::wire::{CatchUpRequest, CatchUpResponse};
-use crate::{Blame, MessageId, Network, Route, SecretKey, VerifyError};
+use super::budget::{Budget, cost_of};
+use super::catch_up::CatchUp;
+use super::peers::Peers;
+use super::{Archive, Config, Intake, Publication, StartError, Status, peer_key};
+use crate::{Blame, Network, Route};
 
 /// How many peers a node dials of its own accord.
 const WANTED_OUTBOUND: usize = 12;
-/// How long a report that one peer was asked for is not asked of another.
-const CLAIM: Duration = Duration::from_secs(2);
-/// What an invalid report costs its sender, where one that is merely refused costs 1.
-const INVALID_COST: f64 = 100.0;
+const REDIAL_EVERY: Duration = Duration::from_millis(200);
+const DISCOVER_EVERY: Duration = Duration::from_secs(2);
 
 /// What is kept about a connected peer.
 struct Contact {
     is_outbound: bool,
     is_local: bool,
     connected: Instant,
-    reader: Reader,
-    request: Option<OutboundRequestId>,
-    asked_at: Instant,
-    /// Set by a failed or fruitless request, until the next round of catch-up.
-    is_paused: bool,
     /// For gossip that is refused. Past it, the peer is banned.
-    gossip_waste: Budget,
-    /// For fetched reports that are refused. Past it, fetching from the peer slows down.
-    fetch_waste: Budget,
-    /// For the peer's own catch-up requests.
-    requests: Budget,
+    waste: Budget,
 }
 
 pub(super) struct Driver {
@@ -56,7 +41,7 @@ pub(super) struct Driver {
     network: Network,
     topic: IdentTopic,
     catch_up_every: Duration,
-    archive: Arc<dyn Archive>,
+    catch_up: CatchUp,
     intake: Option<Arc<dyn Intake>>,
     peers: Peers,
     contacts: HashMap<PeerId, Contact>,
@@ -70,7 +55,7 @@ impl Driver {
         intake: Option<Arc<dyn Intake>>,
         status: watch::Sender<Status>,
     ) -> Result<Self, StartError> {
-        let key = peer_identity(config.data_dir.as_deref()).map_err(StartError::Identity)?;
+        let key = peer_key::open(config.data_dir.as_deref()).map_err(StartError::Identity)?;
         let mode = if config.listen.is_empty() { kad::Mode::Client } else { kad::Mode::Server };
         let discovery = (config.discovery && intake.is_some()).then_some(mode);
         let mut swarm = behaviour::swarm(&key, config.network, discovery)
@@ -86,7 +71,7 @@ impl Driver {
             network: config.network,
             topic,
             catch_up_every: config.catch_up_every,
-            archive,
+            catch_up: CatchUp::new(archive, intake.clone()),
             intake,
             peers: Peers::new(&config.peers, remember_in, Instant::now()),
             contacts: HashMap::new(),
@@ -95,8 +80,8 @@ impl Driver {
     }
 
     /// Listens on `address`, and waits until that has worked.
-    pub(super) async fn listen(&mut self, address: &Multiaddr) -> Result<(), String> {
-        check_port_is_free(address).map_err(|error| error.to_string())?;
+    pub(super) async fn listen(&mut self, Address(address): &Address) -> Result<(), String> {
+        address::check_port_is_free(address).map_err(|error| error.to_string())?;
         let listener = self.swarm.listen_on(address.clone()).map_err(|error| match error {
             libp2p::TransportError::Other(cause) => cause.to_string(),
             _ => {
@@ -116,7 +101,7 @@ impl Driver {
     }
 
     pub(super) async fn run(mut self, mut publications: mpsc::Receiver<Publication>) {
-        let periods = [Duration::from_millis(200), Duration::from_secs(2), self.catch_up_every];
+        let periods = [REDIAL_EVERY, DISCOVER_EVERY, self.catch_up_every];
         let [mut redial, mut discover, mut catch_up] = periods.map(|period| {
             let mut timer = interval(period.max(Duration::from_millis(10)));
             timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -131,15 +116,14 @@ impl Driver {
                 },
                 _ = redial.tick() => {
                     self.redial();
+                    let protocol = &mut self.swarm.behaviour_mut().catch_up;
+                    self.catch_up.follow_intake(protocol, Instant::now());
                     self.update_status();
                 }
                 _ = discover.tick() => self.keep_enough_peers(),
                 _ = catch_up.tick() => {
-                    for contact in self.contacts.values_mut() {
-                        contact.is_paused = false;
-                        contact.reader.wake();
-                    }
-                    self.request_history();
+                    let protocol = &mut self.swarm.behaviour_mut().catch_up;
+                    self.catch_up.begin_round(protocol, Instant::now());
                 }
             }
         }
@@ -152,30 +136,10 @@ impl Driver {
 
     fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         match event {
-            SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Message {
-                propagation_source,
-                message_id,
-                message,
-            })) => {
-                let acceptance = self.judge(propagation_source, &message);
-                let gossip = &mut self.swarm.behaviour_mut().gossip;
-                gossip.report_message_validation_result(
-                    &message_id,
-                    &propagation_source,
-                    acceptance,
-                );
-            }
-            SwarmEvent::Behaviour(BehaviourEvent::CatchUp(event)) => self.on_catch_up(event),
-            SwarmEvent::Behaviour(BehaviourEvent::Identify(identify::Event::Received {
-                peer_id,
-                info,
-                ..
-            })) => self.on_identified(peer_id, info),
+            SwarmEvent::Behaviour(event) => self.on_protocol_event(event),
             SwarmEvent::NewListenAddr { address, .. } => {
-                tracing::info!(
-                    "listening for peers on {address}/p2p/{}",
-                    self.swarm.local_peer_id()
-                );
+                let own = self.swarm.local_peer_id();
+                tracing::info!("listening for peers on {address}/p2p/{own}");
             }
             SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
                 self.on_connected(peer_id, connection_id, &endpoint);
@@ -184,14 +148,39 @@ impl Driver {
                 self.peers.lost(connection_id, None, Instant::now());
                 if num_established == 0 {
                     self.contacts.remove(&peer_id);
+                    self.catch_up.remove_peer(&peer_id);
                 }
             }
             SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
-                // libp2p's message nests the cause in each transport's own, and ends with it.
-                let text = error.to_string();
-                let cause = text.rsplit(": ").next().unwrap_or(&text).trim_end_matches([']', ')']);
-                let cause = cause.split(" (os error").next().unwrap_or(cause).to_owned();
-                self.peers.lost(connection_id, Some(cause), Instant::now());
+                self.peers.lost(connection_id, Some(innermost_cause(&error)), Instant::now());
+            }
+            _ => {}
+        }
+    }
+
+    fn on_protocol_event(&mut self, event: BehaviourEvent) {
+        match event {
+            BehaviourEvent::Gossip(gossipsub::Event::Message {
+                propagation_source: source,
+                message_id,
+                message,
+            }) => {
+                let acceptance = self.judge(source, &message);
+                let gossip = &mut self.swarm.behaviour_mut().gossip;
+                gossip.report_message_validation_result(&message_id, &source, acceptance);
+            }
+            BehaviourEvent::CatchUp(event) => {
+                // Nothing else notices a connection that has gone dead.
+                if let request_response::Event::OutboundFailure { peer, error, .. } = &event
+                    && matches!(error, OutboundFailure::Timeout)
+                {
+                    _ = self.swarm.disconnect_peer_id(*peer);
+                }
+                let protocol = &mut self.swarm.behaviour_mut().catch_up;
+                self.catch_up.on_event(event, protocol, Instant::now());
+            }
+            BehaviourEvent::Identify(identify::Event::Received { peer_id, info, .. }) => {
+                self.on_identified(peer_id, info);
             }
             _ => {}
         }
@@ -210,7 +199,7 @@ impl Driver {
         let now = Instant::now();
         if (is_invalid || intake.is_current())
             && let Some(contact) = self.contacts.get_mut(&source)
-            && !contact.gossip_waste.spend(cost_of(&error), now)
+            && !contact.waste.spend(cost_of(&error), now)
             && !self.peers.is_configured(&source)
         {
             tracing::warn!(peer = %source, "banned a peer that keeps sending refused reports");
@@ -232,17 +221,11 @@ impl Driver {
         let now = Instant::now();
         self.contacts.entry(peer).or_insert_with(|| Contact {
             is_outbound: endpoint.is_dialer(),
-            is_local: peers::is_local(address),
+            is_local: address::is_local(address),
             connected: now,
-            reader: Reader::default(),
-            request: None,
-            asked_at: now,
-            is_paused: false,
-            gossip_waste: Budget::new(1000.0, 2.0, now),
-            fetch_waste: Budget::new(4000.0, 20.0, now),
-            requests: Budget::new(600.0, 10.0, now),
+            waste: Budget::new(1000.0, 2.0, now),
         });
-        self.request_history();
+        self.catch_up.add_peer(peer, &mut self.swarm.behaviour_mut().catch_up, now);
     }
 
     fn on_identified(&mut self, peer: PeerId, info: identify::Info) {
@@ -260,87 +243,10 @@ impl Driver {
         if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut()
             && info.protocols.contains(&behaviour::protocol(self.network, "kad"))
         {
-            let usable = |address: &Multiaddr| is_local || !peers::is_local(address);
+            let usable = |address: &Multiaddr| is_local || !address::is_local(address);
             kad.remove_peer(&peer);
             for address in info.listen_addrs.into_iter().filter(usable).take(4) {
                 kad.add_address(&peer, address);
-            }
-        }
-    }
-
-    fn on_catch_up(&mut self, event: request_response::Event<CatchUpRequest, CatchUpResponse>) {
-        let now = Instant::now();
-        match event {
-            request_response::Event::Message { peer, message, .. } => {
-                let Some(contact) = self.contacts.get_mut(&peer) else { return };
-                match message {
-                    Message::Request { request, channel, .. } => {
-                        if contact.requests.spend(1.0, now) {
-                            let response = catch_up::answer(&*self.archive, &request);
-                            _ = self
-                                .swarm
-                                .behaviour_mut()
-                                .catch_up
-                                .send_response(channel, response);
-                        }
-                    }
-                    Message::Response { request_id, response } => {
-                        let is_open = contact.request == Some(request_id);
-                        let Some(intake) = self.intake.as_ref().filter(|_| is_open) else { return };
-                        let reports = contact.reader.receive(response);
-                        contact.is_paused =
-                            !reports.is_empty() && reports.iter().all(Vec::is_empty);
-                        let waste = reports.iter().map(|report| match report.as_slice() {
-                            [] => 1.0,
-                            bytes => intake
-                                .receive(bytes, Route::CatchUp)
-                                .map_or_else(|e| cost_of(&e), |()| 0.0),
-                        });
-                        contact.fetch_waste.spend(1.0 + waste.sum::<f64>(), now);
-                        self.request_history();
-                    }
-                }
-            }
-            request_response::Event::OutboundFailure { peer, request_id, error, .. } => {
-                // Nothing else notices a connection that has gone dead.
-                if matches!(error, request_response::OutboundFailure::Timeout) {
-                    _ = self.swarm.disconnect_peer_id(peer);
-                }
-                if let Some(contact) = self.contacts.get_mut(&peer)
-                    && contact.request == Some(request_id)
-                {
-                    contact.reader.fail();
-                    contact.is_paused = true;
-                    self.request_history();
-                }
-            }
-            _ => {}
-        }
-    }
-
-    /// Sends the next catch-up request to each peer that is ready for one.
-    fn request_history(&mut self) {
-        // A node that is behind the chain would refuse the reports and read past them.
-        let Some(intake) = self.intake.as_deref().filter(|intake| intake.is_current()) else {
-            return;
-        };
-        let now = Instant::now();
-        let mut asked: HashSet<MessageId> = self
-            .contacts
-            .values()
-            .filter(|contact| now - contact.asked_at < CLAIM)
-            .flat_map(|contact| contact.reader.asked())
-            .copied()
-            .collect();
-        for (peer, contact) in &mut self.contacts {
-            if !contact.is_paused
-                && contact.fetch_waste.spend(0.0, now)
-                && let Some(request) = contact.reader.next_request(intake, &asked)
-            {
-                asked.extend(contact.reader.asked());
-                contact.asked_at = now;
-                contact.request =
-                    Some(self.swarm.behaviour_mut().catch_up.send_request(peer, request));
             }
         }
     }
@@ -383,11 +289,17 @@ impl Driver {
         let is_penalised =
             |peer: &&PeerId| gossip.peer_score(peer).is_some_and(|score| score < 0.0);
         let status = Status {
-            addresses: self.swarm.listeners().map(|at| at.clone().with(own.clone())).collect(),
+            addresses: self
+                .swarm
+                .listeners()
+                .map(|at| Address(at.clone().with(own.clone())))
+                .collect(),
             peers: self.contacts.len(),
             subscribers: gossip.all_peers().filter(|(_, topics)| topics.contains(&&topic)).count(),
             mesh: gossip.mesh_peers(&topic).count(),
-            caught_up: self.contacts.values().filter(|peer| peer.reader.is_caught_up()).count(),
+            unreached: self.peers.unreached(|peer| self.contacts.contains_key(peer)),
+            caught_up: self.catch_up.peers_read(),
+            generation: self.catch_up.generation,
             penalised: self.contacts.keys().filter(is_penalised).count(),
             banned: self.peers.banned(),
         };
@@ -397,36 +309,9 @@ impl Driver {
     }
 }
 
-fn cost_of(error: &VerifyError) -> f64 {
-    if error.blame() == Blame::Sender { INVALID_COST } else { 1.0 }
-}
-
-/// Reads or creates the key that names this node to its peers. It is not a pool's report key.
-fn peer_identity(data_dir: Option<&Path>) -> io::Result<Keypair> {
-    let key = match data_dir.map(|folder| folder.join("peer.key")) {
-        None => SecretKey::generate()?,
-        Some(path) => match SecretKey::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                let key = SecretKey::generate()?;
-                key.write_new(&path)?;
-                key
-            }
-            read => read?,
-        },
-    };
-    Keypair::ed25519_from_bytes(key.seed()).map_err(io::Error::other)
-}
-
-/// libp2p sets `SO_REUSEPORT`, so it would silently share a TCP port with another node.
-fn check_port_is_free(address: &Multiaddr) -> io::Result<()> {
-    let mut parts = address.iter();
-    let (ip, port): (IpAddr, u16) = match (parts.next(), parts.next()) {
-        (Some(Protocol::Ip4(ip)), Some(Protocol::Tcp(port))) => (ip.into(), port),
-        // A plain bind of `::` would also claim IPv4, where this node may listen already.
-        (Some(Protocol::Ip6(ip)), Some(Protocol::Tcp(port))) if !ip.is_unspecified() => {
-            (ip.into(), port)
-        }
-        _ => return Ok(()),
-    };
-    TcpListener::bind((ip, port)).map(drop)
+/// libp2p's message nests the cause in each transport's own, and ends with it.
+fn innermost_cause(error: &DialError) -> String {
+    let text = error.to_string();
+    let cause = text.rsplit(": ").next().unwrap_or(&text).trim_end_matches([']', ')']);
+    cause.split(" (os error").next().unwrap_or(cause).to_owned()
 }

@@ -2,11 +2,12 @@
 //!
 //! One task owns the swarm. It forwards a message only after the [`Intake`] has accepted it.
 
+mod address;
 mod behaviour;
 mod budget;
 mod catch_up;
-mod codec;
 mod driver;
+mod peer_key;
 mod peers;
 
 use std::io;
@@ -14,9 +15,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use libp2p::Multiaddr;
 use tokio::sync::{mpsc, oneshot, watch};
 
+pub use self::address::{Address, ParseAddressError};
 use crate::{MessageId, Network, Route, VerifyError};
 
 /// The reports that a node can serve to others.
@@ -46,6 +47,12 @@ pub trait Intake: Send + Sync + 'static {
 
     /// Tells whether its view of the chain is fresh enough to judge reports by.
     fn is_current(&self) -> bool;
+
+    /// Returns a number that changes when reports that it refused might now pass, as after its
+    /// view of the chain has lagged. The node then reads every peer's history again.
+    fn generation(&self) -> u64 {
+        0
+    }
 }
 
 /// How a node joins the network.
@@ -55,9 +62,9 @@ pub struct Config {
     /// The network, which names the topic and the protocols.
     pub network: Network,
     /// Where to accept peers. With none, the node only dials out.
-    pub listen: Vec<Multiaddr>,
+    pub listen: Vec<Address>,
     /// Peers to stay connected to.
-    pub peers: Vec<Multiaddr>,
+    pub peers: Vec<Address>,
     /// Holds the lasting peer identity and remembered peers. Without it, neither is kept.
     pub data_dir: Option<PathBuf>,
     /// Whether to find more peers through those. A node without an [`Intake`] never does.
@@ -85,15 +92,19 @@ impl Config {
 #[non_exhaustive]
 pub struct Status {
     /// Where it listens, each with its peer id.
-    pub addresses: Vec<Multiaddr>,
+    pub addresses: Vec<Address>,
     /// Connected peers.
     pub peers: usize,
     /// Connected peers that take reports.
     pub subscribers: usize,
     /// Peers in its gossip mesh.
     pub mesh: usize,
-    /// Peers whose history it has read to the end at least once.
+    /// Configured peers that are not connected.
+    pub unreached: usize,
+    /// Connected peers whose history it has read to the end in this `generation`.
     pub caught_up: usize,
+    /// The latest [`Intake::generation`] that it has acted on.
+    pub generation: u64,
     /// Connected peers with a negative gossip score.
     pub penalised: usize,
     /// Peers that are shut out for sending too much that was refused.
@@ -108,7 +119,7 @@ pub enum StartError {
     #[error("cannot listen for peers on {address}: {cause}; choose another --listen address")]
     Listen {
         /// The address.
-        address: Multiaddr,
+        address: Address,
         /// What went wrong.
         cause: String,
     },

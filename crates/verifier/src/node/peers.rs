@@ -9,7 +9,8 @@ use libp2p::swarm::ConnectionId;
 use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::{Multiaddr, PeerId};
 
-use crate::file;
+use super::Address;
+use crate::internal::file;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(8);
@@ -38,12 +39,12 @@ pub(super) struct Peers {
 }
 
 impl Peers {
-    pub(super) fn new(configured: &[Multiaddr], data_dir: Option<&Path>, now: Instant) -> Self {
+    pub(super) fn new(configured: &[Address], data_dir: Option<&Path>, now: Instant) -> Self {
         let file = data_dir.map(|folder| folder.join("peers.txt"));
         let saved = file.as_deref().and_then(|path| file::read_text(path, 1 << 20).ok());
         let saved = saved.unwrap_or_default();
         let configured = configured.iter().map(|address| Configured {
-            address: address.clone(),
+            address: address.0.clone(),
             connection: None,
             peer: None,
             retry_at: now,
@@ -131,6 +132,12 @@ impl Peers {
         self.configured.iter_mut().find(|entry| entry.connection == Some(connection))
     }
 
+    /// Returns how many configured peers are not connected.
+    pub(super) fn unreached(&self, is_connected: impl Fn(&PeerId) -> bool) -> usize {
+        let is_reached = |entry: &Configured| entry.peer.as_ref().is_some_and(&is_connected);
+        self.configured.iter().filter(|entry| !is_reached(entry)).count()
+    }
+
     pub(super) fn is_configured(&self, peer: &PeerId) -> bool {
         self.configured.iter().any(|entry| entry.peer == Some(*peer))
     }
@@ -152,7 +159,9 @@ impl Peers {
     /// Lifts old bans and saves newly remembered peers.
     pub(super) fn tidy(&mut self, now: Instant) {
         self.banned_until.retain(|_, until| *until > now);
-        if let (true, Some(path)) = (std::mem::take(&mut self.unsaved), self.file.clone()) {
+        if std::mem::take(&mut self.unsaved)
+            && let Some(path) = self.file.clone()
+        {
             let text: String =
                 self.remembered.iter().map(|address| format!("{address}\n")).collect();
             tokio::task::spawn_blocking(move || {
@@ -167,15 +176,4 @@ impl Peers {
 /// A dial from the listening port would fail for a while after either side restarts.
 fn fresh_dial(address: Multiaddr) -> DialOpts {
     DialOpts::unknown_peer_id().address(address).allocate_new_port().build()
-}
-
-/// Tells whether `address` is on this machine or a private network.
-pub(super) fn is_local(address: &Multiaddr) -> bool {
-    match address.iter().next() {
-        Some(Protocol::Ip4(ip)) => ip.is_loopback() || ip.is_private() || ip.is_link_local(),
-        Some(Protocol::Ip6(ip)) => {
-            ip.is_loopback() || ip.is_unique_local() || ip.is_unicast_link_local()
-        }
-        _ => false,
-    }
 }

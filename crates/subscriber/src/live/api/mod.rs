@@ -1,25 +1,26 @@
 //! The HTTP API. `openapi.json` beside this file describes it.
 
-mod network;
+mod blocks;
+mod metrics;
 mod node;
+mod query;
+mod rates;
+mod refusal;
 mod watches;
 
 use std::sync::Arc;
 
 use axum::extract::DefaultBodyLimit;
-use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
 use axum::http::StatusCode;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
-use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get, post};
 use axum::{Json, Router};
-use hashbeat_verifier::http::feed_routes;
-use serde_json::{Value, json};
+use hashbeat_verifier::internal::feed;
+use serde_json::Value;
 
-use super::health::Problem;
+use self::refusal::Refusal;
+use super::Config;
 use super::shared::Shared;
-use super::{Config, StoreError, WatchError};
-use crate::Error;
 
 const MAX_BODY_BYTES: usize = 64 * 1024;
 /// The dashboard runs only its own files, so text from a coinbase could not run even if it were markup.
@@ -33,8 +34,8 @@ type Answer = Result<Json<Value>, Refusal>;
 pub(super) fn routes(shared: &Arc<Shared>, config: &Config) -> (Router, Router) {
     let mut public = Router::new().route("/health", get(node::health));
     if config.relay_only {
-        let public = public.route("/metrics", get(node::metrics)).with_state(Arc::clone(shared));
-        return (public.merge(feed_routes(shared.network, shared.clone())), Router::new());
+        let public = public.route("/metrics", get(metrics::serve)).with_state(Arc::clone(shared));
+        return (public.merge(feed::routes(shared.network, shared.clone())), Router::new());
     }
     public = public
         .route("/", asset("text/html; charset=utf-8", include_str!("../dashboard/index.html")))
@@ -50,24 +51,24 @@ pub(super) fn routes(shared: &Arc<Shared>, config: &Config) -> (Router, Router) 
         public = public.route("/v1/btcpay", post(receive));
     }
     let private = Router::new()
-        .route("/metrics", get(node::metrics))
+        .route("/metrics", get(metrics::serve))
         .route("/v1/status", get(node::status))
         .route("/v1/alerts", get(node::alerts))
         .route("/v1/equivocations", get(node::equivocations))
         .route("/v1/events", get(node::events))
-        .route("/v1/hashrate", get(network::hash_rate))
-        .route("/v1/hashrate/history", get(network::history))
-        .route("/v1/pools", get(network::pools))
-        .route("/v1/blocks", get(network::blocks))
-        .route("/v1/blocks/{hash}/risk", get(network::risk))
-        .route("/v1/branches", get(network::branches))
+        .route("/v1/hashrate", get(rates::hash_rate))
+        .route("/v1/hashrate/history", get(rates::history))
+        .route("/v1/pools", get(rates::pools))
+        .route("/v1/blocks", get(blocks::recent))
+        .route("/v1/blocks/{hash}/risk", get(blocks::risk))
+        .route("/v1/branches", get(blocks::branches))
         .route("/v1/payments/{txid}", get(watches::check))
         .route("/v1/watches", get(watches::list).post(watches::create))
         .route("/v1/watches/{txid}", get(watches::read).delete(watches::delete));
     let finish = |routes: Router<Arc<Shared>>| {
         routes.layer(DefaultBodyLimit::max(MAX_BODY_BYTES)).with_state(Arc::clone(shared))
     };
-    (finish(public), finish(private).merge(feed_routes(shared.network, shared.clone())))
+    (finish(public), finish(private).merge(feed::routes(shared.network, shared.clone())))
 }
 
 fn asset(content_type: &'static str, text: &'static str) -> MethodRouter<Arc<Shared>> {
@@ -84,59 +85,8 @@ async fn blocking(
     app: App,
     work: impl FnOnce(&Shared) -> Result<Value, Refusal> + Send + 'static,
 ) -> Answer {
-    let result = tokio::task::spawn_blocking(move || work(&app)).await;
-    result
-        .unwrap_or_else(|_| {
-            Err(Refusal(StatusCode::INTERNAL_SERVER_ERROR, "the request failed".into()))
-        })
-        .map(Json)
-}
-
-/// An error answer. It always says `release: false`, for clients that look at nothing else.
-struct Refusal(StatusCode, String);
-
-impl Refusal {
-    fn bad_request(cause: impl ToString) -> Self {
-        Self(StatusCode::BAD_REQUEST, cause.to_string())
+    match tokio::task::spawn_blocking(move || work(&app)).await {
+        Ok(result) => result.map(Json),
+        Err(_) => Err(Refusal(StatusCode::INTERNAL_SERVER_ERROR, "the request failed".into())),
     }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        (self.0, Json(json!({ "error": self.1, "release": false }))).into_response()
-    }
-}
-
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
-        let status = match error {
-            Error::UnknownBlock(_) | Error::UnknownPool(_) => StatusCode::NOT_FOUND,
-            _ => StatusCode::UNPROCESSABLE_ENTITY,
-        };
-        Self(status, error.to_string())
-    }
-}
-
-impl From<Problem> for Refusal {
-    fn from(problem: Problem) -> Self {
-        Self(StatusCode::SERVICE_UNAVAILABLE, format!("unknown: {problem}"))
-    }
-}
-
-macro_rules! refusals {
-    ($($error:ty => $status:ident,)+) => {$(
-        impl From<$error> for Refusal {
-            fn from(error: $error) -> Self {
-                Self(StatusCode::$status, error.to_string())
-            }
-        }
-    )+};
-}
-
-refusals! {
-    JsonRejection => BAD_REQUEST,
-    PathRejection => BAD_REQUEST,
-    QueryRejection => BAD_REQUEST,
-    StoreError => INSUFFICIENT_STORAGE,
-    WatchError => INSUFFICIENT_STORAGE,
 }

@@ -5,18 +5,16 @@ use axum::body::Bytes;
 use axum::extract::rejection::{JsonRejection, QueryRejection};
 use axum::extract::{Path, Query};
 use axum::http::{HeaderMap, StatusCode};
-use bitcoin::Txid;
-use hashbeat_verifier::UnixTime;
-use hashbeat_verifier::http::Secret;
+use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::{Secret, Txid, UnixTime};
 use serde::Deserialize;
 use serde_json::json;
 
 use super::{Answer, App, Refusal, blocking};
+use crate::Probability;
 use crate::live::btcpay;
-use crate::live::payments::Order;
-use crate::{Probability, printable};
+use crate::live::payments::{MAX_LABEL_CHARS, Order};
 
-const MAX_LABEL_CHARS: usize = 200;
 const MAX_LISTED: usize = 200;
 
 /// A misspelt limit must not fall back to the default, so unknown fields are refused.
@@ -48,7 +46,7 @@ impl Request {
 }
 
 fn parse_txid(text: &str) -> Result<Txid, Refusal> {
-    text.trim().parse().map_err(|_| Refusal::bad_request("a transaction id must be 64 hex digits"))
+    text.parse().map_err(Refusal::bad_request)
 }
 
 fn not_watched() -> Refusal {
@@ -112,9 +110,7 @@ pub(super) async fn read(app: App, Path(txid): Path<String>) -> Answer {
 pub(super) async fn delete(app: App, Path(txid): Path<String>) -> Answer {
     let txid = parse_txid(&txid)?;
     blocking(app, move |shared| {
-        let state = &mut *shared.lock();
-        let was_watched = state.payments.remove(&mut state.book, txid, UnixTime::now())?;
-        was_watched.then(|| json!({ "deleted": txid })).ok_or_else(not_watched)
+        shared.unwatch(txid)?.then(|| json!({ "deleted": txid })).ok_or_else(not_watched)
     })
     .await
 }
@@ -130,5 +126,9 @@ pub(super) async fn from_btcpay(
         return Err(Refusal(StatusCode::UNAUTHORIZED, "BTCPay-Sig is missing or wrong".into()));
     }
     let order = btcpay::order_in(&serde_json::from_slice(&body).map_err(Refusal::bad_request)?);
-    blocking(app, |shared| Ok(json!({ "watching": order.map(|order| shared.watch(order)).transpose()?.map(|payment| payment.txid) }))).await
+    blocking(app, |shared| {
+        let payment = order.map(|order| shared.watch(order)).transpose()?;
+        Ok(json!({ "watching": payment.map(|payment| payment.txid) }))
+    })
+    .await
 }

@@ -1,4 +1,5 @@
--- `network`; `tip`, a block hash; and `last_heard_ms`, when a peer or feed was last reachable.
+-- `network`; `tip`, a block hash; `last_heard_ms`, when a peer or feed was last reachable;
+-- and `webhooks`, the targets that were last configured, as JSON.
 CREATE TABLE meta (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT;
 
 CREATE TABLE headers (

@@ -1,38 +1,11 @@
-//! Catch-up: page through a peer's list of ids, and fetch the reports that are missing.
+//! Reading one peer's history: page through its ids, and fetch the reports that are missing.
 
 use std::collections::HashSet;
 
-use super::{Archive, Intake};
+use super::{FETCH_IDS, PAGE_IDS, parse_id};
 use crate::MessageId;
+use crate::node::Intake;
 use crate::wire::{CatchUpRequest, CatchUpResponse};
-
-const PAGE_IDS: usize = 2048;
-const FETCH_IDS: usize = 256;
-const FETCH_BYTES: usize = 256 * 1024;
-
-/// Answers a peer's request.
-pub(super) fn answer(archive: &dyn Archive, request: &CatchUpRequest) -> CatchUpResponse {
-    let mut response = CatchUpResponse::default();
-    if request.ids.is_empty() {
-        let page = archive.list(request.after, PAGE_IDS);
-        response.cursor = page.last().map_or(request.after, |(position, _)| *position);
-        response.ids = page.iter().map(|(_, id)| id.0.to_vec()).collect();
-    }
-    let mut used = 0;
-    for id in request.ids.iter().take(FETCH_IDS) {
-        let report = parse_id(id).and_then(|id| archive.get(id)).unwrap_or_default();
-        used += report.len();
-        response.reports.push(report);
-        if used >= FETCH_BYTES {
-            break;
-        }
-    }
-    response
-}
-
-fn parse_id(bytes: &[u8]) -> Option<MessageId> {
-    bytes.try_into().ok().map(MessageId)
-}
 
 /// How far this node has read one peer's history. It has one request out at a time.
 #[derive(Debug, Default)]

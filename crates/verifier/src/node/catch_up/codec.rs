@@ -12,7 +12,7 @@ const MAX_REQUEST_BYTES: u64 = 8 * 1024;
 const MAX_RESPONSE_BYTES: u64 = 320 * 1024;
 
 #[derive(Debug, Clone, Default)]
-pub(super) struct Codec;
+pub(in crate::node) struct Codec;
 
 impl request_response::Codec for Codec {
     type Protocol = StreamProtocol;

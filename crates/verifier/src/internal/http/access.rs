@@ -1,8 +1,6 @@
 //! Who may use a daemon's private routes.
 
 use std::net::IpAddr;
-use std::path::Path;
-use std::{fmt, io};
 
 use axum::extract::{Request, State};
 use axum::http::uri::Authority;
@@ -12,43 +10,7 @@ use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
 use subtle::ConstantTimeEq;
 
-use crate::file;
-
-/// A token, password or signing secret. It never prints.
-#[derive(Clone)]
-pub struct Secret(String);
-
-impl Secret {
-    /// Wraps a secret.
-    pub fn new(text: impl Into<String>) -> Self {
-        Self(text.into())
-    }
-
-    /// Reads a secret from a file, without the white space around it.
-    ///
-    /// # Errors
-    /// If the file cannot be read, is empty, or has several lines.
-    pub fn read(path: &Path) -> io::Result<Self> {
-        let text = file::read_text(path, 4096)?;
-        let text = text.trim();
-        if text.is_empty() || text.contains(char::is_control) {
-            let cause = "the file must hold one line, the secret";
-            return Err(io::Error::new(io::ErrorKind::InvalidData, cause));
-        }
-        Ok(Self::new(text))
-    }
-
-    /// Returns the secret itself.
-    pub fn expose(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Secret(..)")
-    }
-}
+use crate::Secret;
 
 /// Makes the routes private.
 ///
@@ -72,7 +34,7 @@ fn refusal(token: Option<&Secret>, headers: &HeaderMap) -> Option<(StatusCode, &
     if let Some(token) = token {
         let bearer = header("authorization").and_then(|value| value.strip_prefix("Bearer "));
         let shown = bearer.or(header("x-api-key")).unwrap_or_default();
-        let is_right = bool::from(shown.as_bytes().ct_eq(token.0.as_bytes()));
+        let is_right = bool::from(shown.as_bytes().ct_eq(token.expose().as_bytes()));
         return (!is_right).then_some((StatusCode::UNAUTHORIZED, "the token is missing or wrong"));
     }
     // A page can point its own host name at 127.0.0.1, and then counts as the same origin.
@@ -123,10 +85,5 @@ mod tests {
         assert_eq!(status(Some("abc"), &[("x-api-key", "abc")]), 200);
         assert_eq!(status(Some("abc"), &[("authorization", "Bearer ab")]), 401);
         assert_eq!(status(Some("abc"), &[("host", "localhost")]), 401);
-    }
-
-    #[test]
-    fn debug_output_hides_the_secret() {
-        assert!(!format!("{:?}", Secret::new("hunter2")).contains("hunter2"));
     }
 }

@@ -15,13 +15,13 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::task::{JoinHandle, JoinSet};
 
-use super::Secret;
+use crate::Secret;
 
 const MAX_CONNECTIONS: usize = 512;
 /// For a request's head, and again for its body and the start of the answer.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// Why a server could not start.
+/// Why an HTTP server could not start.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum BindError {

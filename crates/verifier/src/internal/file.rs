@@ -1,4 +1,4 @@
-//! Reading and writing small files safely, for the crates that build on this one.
+//! Reading and writing small files safely.
 
 use std::borrow::Cow;
 use std::fs::{self, File, TryLockError};
@@ -6,6 +6,8 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::path::Path;
 
 use tempfile::NamedTempFile;
+
+use super::text::encoding_of;
 
 /// Reads a whole text file in UTF-8 or UTF-16, without its byte-order mark.
 ///
@@ -17,24 +19,10 @@ pub fn read_text(path: &Path, limit: u64) -> io::Result<String> {
     if bytes.len() as u64 > limit {
         return Err(io::Error::new(ErrorKind::FileTooLarge, format!("longer than {limit} bytes")));
     }
-    let (encoding, mark) = text_encoding(&bytes);
+    let (encoding, mark) = encoding_of(&bytes);
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
     text.map(Cow::into_owned).ok_or_else(|| {
         io::Error::new(ErrorKind::InvalidData, "not UTF-8 or UTF-16 text; save it as UTF-8")
-    })
-}
-
-/// Tells the encoding of text from its start, and the length of its byte-order mark.
-pub fn text_encoding(start: &[u8]) -> (&'static encoding_rs::Encoding, usize) {
-    // UTF-16 without a mark shows by the zeros beside its ASCII characters.
-    let (pairs, _) = start[..start.len().min(16)].as_chunks::<2>();
-    let has_zeros_at = |side: usize| {
-        !pairs.is_empty() && pairs.iter().all(|pair| pair[side] == 0 && pair[1 - side] != 0)
-    };
-    encoding_rs::Encoding::for_bom(start).unwrap_or(match (has_zeros_at(0), has_zeros_at(1)) {
-        (true, _) => (encoding_rs::UTF_16BE, 0),
-        (_, true) => (encoding_rs::UTF_16LE, 0),
-        _ => (encoding_rs::UTF_8, 0),
     })
 }
 

@@ -1,0 +1,7 @@
+//! For Hashbeat's own tests and benchmarks. **It is not part of the API**, and any release may
+//! change it.
+
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
+
+pub use crate::stratum::{LineError, Notice, Rebuilt, Session};

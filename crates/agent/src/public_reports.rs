@@ -1,0 +1,56 @@
+//! The reports that peers and feed readers may have.
+//!
+//! They are apart from the outbox, so that a slow disk does not hold those readers up.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use hashbeat_verifier::node::Archive;
+use hashbeat_verifier::{MessageId, SignedReport};
+use parking_lot::Mutex;
+
+#[derive(Debug, Default)]
+pub(crate) struct PublicReports(Mutex<Listing>);
+
+#[derive(Debug, Default)]
+struct Listing {
+    last_position: u64,
+    order: VecDeque<(u64, MessageId)>,
+    by_id: HashMap<MessageId, Arc<SignedReport>>,
+}
+
+impl PublicReports {
+    pub(crate) fn push(&self, report: Arc<SignedReport>) {
+        let listing = &mut *self.0.lock();
+        listing.last_position += 1;
+        listing.order.push_back((listing.last_position, report.id()));
+        listing.by_id.insert(report.id(), report);
+    }
+
+    pub(crate) fn remove(&self, id: MessageId) {
+        let mut listing = self.0.lock();
+        listing.order.retain(|(_, listed)| *listed != id);
+        listing.by_id.remove(&id);
+    }
+}
+
+impl Archive for PublicReports {
+    fn list(&self, after: u64, limit: usize) -> Vec<(u64, MessageId)> {
+        let listing = self.0.lock();
+        listing
+            .order
+            .iter()
+            .filter(|(position, _)| *position > after)
+            .take(limit)
+            .copied()
+            .collect()
+    }
+
+    fn last_position(&self) -> u64 {
+        self.0.lock().last_position
+    }
+
+    fn get(&self, id: MessageId) -> Option<Vec<u8>> {
+        self.0.lock().by_id.get(&id).map(|report| report.as_bytes().to_vec())
+    }
+}

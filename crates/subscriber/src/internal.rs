@@ -1,0 +1,6 @@
+//! For the `hashbeat` command. **It is not part of the API**, and any release may change it.
+
+pub use crate::depths::{Depths, release_depths};
+pub use crate::live::rpc::Rpc;
+pub use crate::simulate::{Attack, HASH_RATE, Outcome, Scenario, Strategy, Trials};
+pub use crate::verdict::rosenfeld;

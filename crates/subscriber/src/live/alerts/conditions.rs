@@ -1,0 +1,116 @@
+//! The conditions that a merchant should hear about.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use hashbeat_verifier::{ChainView, UnixTime};
+
+use super::{Alert, Kind};
+use crate::live::book::Book;
+use crate::risk::HISTORY;
+use crate::window::Signer;
+use crate::{Estimator, Evidence, Inconsistency, Policy, Probability, estimate};
+
+/// Ten report intervals.
+const QUIET_AFTER: Duration = Duration::from_secs(600);
+/// An unlisted pool is missed if it found this part of the pre-window's shares.
+const NOTABLE_POOL: f64 = 0.01;
+/// The level of the test for a drop. It is strict because it runs all the time.
+const DROP_LEVEL: f64 = 1e-4;
+const DROP_WINDOW: usize = 6;
+const NOTABLE_DROP: f64 = 0.1;
+
+/// Returns an alert for each condition of the node and the network that applies.
+pub(in crate::live) fn conditions(book: &Book, policy: &Policy, now: UnixTime) -> Vec<Alert> {
+    let evidence = &book.evidence;
+    let mut alerts = Vec::new();
+    if let Some(error) = &book.store_error {
+        alerts.push(Alert::new(Kind::Store, "", format!("Nothing can be saved: {error}.")));
+    }
+    if let Err(problem) = book.health(now) {
+        alerts.push(Alert::new(Kind::Node, "", format!("No verdict can be given: {problem}.")));
+    } else if book.sources.are_lost() {
+        let message = "No peer or feed is reachable, so verdicts go by blocks alone.";
+        alerts.push(Alert::new(Kind::GossipLost, "", message));
+    } else {
+        alerts.extend(hash_rate_drop(evidence, policy, now));
+        alerts.extend(quiet_pools(evidence, policy, now));
+    }
+    alerts.extend(fork_races(book));
+    alerts.extend(inconsistent_pools(evidence, policy));
+    for key in &book.equivocators {
+        let name = evidence.signer_name(Signer { key: *key, listed: true });
+        let message = format!("{name} signed two different reports for one slot.");
+        alerts.push(Alert::new(Kind::Equivocation, name, message));
+    }
+    alerts
+}
+
+/// Looks at the last few blocks, and the time since, as the post-window of a payment.
+fn hash_rate_drop(evidence: &Evidence, policy: &Policy, now: UnixTime) -> Option<Alert> {
+    let estimator =
+        Estimator { alpha: Probability::saturating(DROP_LEVEL), ..Estimator::default() };
+    let parent = evidence.tip().checked_sub(DROP_WINDOW)?;
+    let case = evidence.case_now(parent, now, &Policy { estimator, ..*policy }).ok()?;
+    let by_blocks = estimate::rate(&case.post.without_reports(), &estimator, &[]).ok()?;
+    let drop =
+        case.baseline.proven_loss(&case.post).max(1.0 - by_blocks.high / case.baseline.rate.value);
+    let message = format!(
+        "The hash rate over the last {DROP_WINDOW} blocks is at least {:.0}% below that of the {} before.",
+        100.0 * drop,
+        case.pre_window,
+    );
+    (drop >= NOTABLE_DROP).then(|| Alert::new(Kind::HashRateDrop, "", message))
+}
+
+fn fork_races(book: &Book) -> impl Iterator<Item = Alert> {
+    let racing = book.tree.side_tips().iter().filter(|tip| book.tree.age(**tip) == Some(0));
+    racing.map(|tip| {
+        let length = book.tree.branch(*tip).count();
+        let message = format!("A rival branch of length {length} is level with the best chain.");
+        Alert::new(Kind::ForkRace, tip, message)
+    })
+}
+
+fn quiet_pools(evidence: &Evidence, policy: &Policy, now: UnixTime) -> Vec<Alert> {
+    let Ok(mut window) = evidence.window_ending(evidence.tip(), policy.pre_window) else {
+        return Vec::new();
+    };
+    if let Some(on_tip) = evidence.blocks.best.last().and_then(|tip| evidence.sums(tip.id)) {
+        window.add_tallies(&on_tip.tallies);
+    }
+    let least_work = NOTABLE_POOL * window.shares().work;
+    let mut latest_ends: BTreeMap<String, u64> = BTreeMap::new();
+    for tally in &window.tallies {
+        if tally.signer.listed || tally.shares.work >= least_work {
+            let end = latest_ends.entry(evidence.signer_name(tally.signer)).or_default();
+            *end = tally.latest_end_ms.max(*end);
+        }
+    }
+    let if_quiet = |(name, end): (String, u64)| {
+        let silence = now.since(UnixTime::from_millis(end));
+        let message = format!("{name} has not reported for {} minutes.", silence.as_secs() / 60);
+        (silence > QUIET_AFTER).then(|| Alert::new(Kind::PoolQuiet, name, message))
+    };
+    latest_ends.into_iter().filter_map(if_quiet).collect()
+}
+
+fn inconsistent_pools(evidence: &Evidence, policy: &Policy) -> Vec<Alert> {
+    let mut found: BTreeMap<Signer, Inconsistency> = BTreeMap::new();
+    for length in [policy.pre_window, HISTORY] {
+        let Ok(window) = evidence.window_ending(evidence.tip(), length) else { continue };
+        let tallies = window.tallies.iter();
+        found.extend(tallies.filter_map(|tally| Some((tally.signer, tally.luck().check()?))));
+    }
+    let describe = |(signer, kind): (Signer, Inconsistency)| {
+        let name = evidence.signer_name(signer);
+        let finding = match kind {
+            Inconsistency::HiddenShares => {
+                "too many blocks for its shares: some shares are hidden, lost, or above its share target"
+            }
+            Inconsistency::HiddenBlocks => "too few blocks for its shares: some blocks are hidden",
+        };
+        Alert::new(Kind::Inconsistent, &name, format!("{name} has {finding}."))
+    };
+    found.into_iter().map(describe).collect()
+}

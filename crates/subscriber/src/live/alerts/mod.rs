@@ -1,0 +1,111 @@
+//! Alerts, and when each is announced.
+
+mod conditions;
+
+use std::time::{Duration, Instant};
+
+use derive_more::Display;
+use serde::Serialize;
+
+pub(super) use self::conditions::conditions;
+
+const MAX_ALERTS: usize = 100;
+/// An alert is announced once it has lasted this long, so that a block being validated raises none.
+const DELAY: Duration = Duration::from_secs(2);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Display, Serialize)]
+#[display(rename_all = "kebab-case")]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Kind {
+    Node,
+    Store,
+    Delivery,
+    GossipLost,
+    HashRateDrop,
+    ForkRace,
+    PoolQuiet,
+    Inconsistent,
+    Equivocation,
+}
+
+/// Something that is wrong just now.
+#[derive(Debug, Clone, Serialize)]
+pub(super) struct Alert {
+    pub(super) kind: Kind,
+    /// The pool, block or server that it is about, or nothing.
+    subject: String,
+    /// What is wrong, in one sentence.
+    message: String,
+}
+
+impl Alert {
+    pub(super) fn new(kind: Kind, subject: impl ToString, message: impl Into<String>) -> Self {
+        Self { kind, subject: subject.to_string(), message: message.into() }
+    }
+}
+
+#[derive(Debug)]
+struct Raised {
+    alert: Alert,
+    since: Instant,
+    is_announced: bool,
+}
+
+/// The alerts that apply.
+#[derive(Debug, Default)]
+pub(super) struct Board(Vec<Raised>);
+
+impl Board {
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Alert> {
+        self.0.iter().map(|raised| &raised.alert)
+    }
+
+    /// Replaces them with the `current` ones, and returns those that are now to be announced.
+    pub(super) fn update(
+        &mut self,
+        current: impl Iterator<Item = Alert>,
+        now: Instant,
+    ) -> Vec<Alert> {
+        let mut ended = std::mem::take(&mut self.0);
+        let mut news = Vec::new();
+        for alert in current.take(MAX_ALERTS) {
+            let is_same =
+                |old: &Raised| old.alert.kind == alert.kind && old.alert.subject == alert.subject;
+            let mut raised = match ended.iter().position(is_same) {
+                Some(index) => Raised { alert, ..ended.remove(index) },
+                None => Raised { alert, since: now, is_announced: false },
+            };
+            if !raised.is_announced && now - raised.since >= DELAY {
+                raised.is_announced = true;
+                tracing::warn!("{}", raised.alert.message);
+                news.push(raised.alert.clone());
+            }
+            self.0.push(raised);
+        }
+        for Raised { alert, .. } in ended.iter().filter(|old| old.is_announced) {
+            tracing::info!(subject = alert.subject, "the {} alert has ended", alert.kind);
+        }
+        news
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_alert_is_announced_once_after_it_has_lasted_and_again_if_it_returns() {
+        let start = Instant::now();
+        let mut board = Board::default();
+        let mut announced = |second: u64, applies: bool| {
+            let alert = applies.then(|| Alert::new(Kind::Node, "", format!("For {second} s.")));
+            board.update(alert.into_iter(), start + Duration::from_secs(second)).len()
+        };
+        let timeline =
+            [(0, true), (1, true), (2, true), (3, true), (4, false), (5, true), (7, true)];
+        assert_eq!(
+            timeline.map(|(second, applies)| announced(second, applies)),
+            [0, 0, 1, 0, 0, 0, 1]
+        );
+    }
+}

@@ -1,0 +1,76 @@
+//! The Prometheus metrics.
+
+use std::sync::atomic::AtomicU64;
+
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use hashbeat_verifier::UnixTime;
+use hashbeat_verifier::internal::http::OPEN_METRICS;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::registry::Registry;
+
+use super::App;
+use crate::live::shared::Shared;
+use crate::live::state::State;
+
+pub(super) async fn serve(app: App) -> impl IntoResponse {
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode(&mut text, &registry(&app))
+        .expect("a String takes any write");
+    ([(CONTENT_TYPE, OPEN_METRICS)], text)
+}
+
+fn registry(shared: &Shared) -> Registry {
+    type Labelled<M> = Family<[(&'static str, String); 1], M>;
+    let state = shared.lock();
+    let State { book, payments, alerts, .. } = &*state;
+    let gossip = &book.sources.gossip;
+    let mut registry = Registry::with_prefix("hashbeat");
+    for (name, help, value) in [
+        ("healthy", "1 while verdicts can be given", book.health(UnixTime::now()).is_ok().into()),
+        ("store_failing", "1 while nothing can be saved", book.store_error.is_some().into()),
+        (
+            "height",
+            "The height of the best block",
+            book.tree.tip().map_or(0, |tip| tip.height as i64),
+        ),
+        ("peers", "Connected gossip peers", gossip.peers as i64),
+        ("peers_banned", "Peers that are shut out", gossip.banned as i64),
+        ("pending_webhooks", "Deliveries that wait", book.store.pending_deliveries().unwrap_or(0)),
+    ] {
+        registry.register(name, help, ConstGauge::<i64>::new(value));
+    }
+
+    let reports = Labelled::<Counter>::default();
+    for (outcome, count) in &book.outcomes {
+        reports.get_or_create(&[("outcome", (*outcome).into())]).inc_by(*count);
+    }
+    registry.register("reports", "Reports received, by outcome", reports);
+    let watches = Labelled::<Gauge>::default();
+    let raised = Labelled::<Gauge>::default();
+    for watch in payments.watches.values() {
+        watches.get_or_create(&[("state", watch.state.to_string())]).inc();
+    }
+    for alert in alerts.iter() {
+        raised.get_or_create(&[("kind", alert.kind.to_string())]).inc();
+    }
+    registry.register("watches", "Watches, by the state last announced", watches);
+    registry.register("alerts", "Current alerts, by kind", raised);
+
+    if let Ok(estimate) = book.evidence.estimate(shared.window, &payments.policy.estimator) {
+        let rates = Labelled::<Gauge<f64, AtomicU64>>::default();
+        for (bound, rate) in
+            [("estimate", estimate.hash_rate), ("low", estimate.low), ("high", estimate.high)]
+        {
+            rates.get_or_create(&[("bound", bound.into())]).set(rate.to_hashes_per_second());
+        }
+        registry.register(
+            "hash_rate",
+            "The network's hashes per second over the configured window",
+            rates,
+        );
+    }
+    registry
+}

@@ -1,0 +1,41 @@
+//! The query string of the routes about hash rates and blocks.
+
+use axum::extract::Query;
+use axum::extract::rejection::QueryRejection;
+use serde::Deserialize;
+
+use crate::{Basis, Bounds, Estimator, Method, Policy, Probability};
+
+pub(super) type Chosen = Result<Query<Choices>, QueryRejection>;
+
+/// Each route reads what applies to it.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Choices {
+    pub(super) window: Option<usize>,
+    pub(super) depth: Option<u32>,
+    /// Names, with commas between.
+    pub(super) pool: Option<String>,
+    method: Option<Method>,
+    bounds: Option<Bounds>,
+    alpha: Option<Probability>,
+    basis: Option<Basis>,
+    risk_limit: Option<Probability>,
+}
+
+impl Choices {
+    /// Returns the `usual` policy with these choices in it.
+    pub(super) fn policy(&self, usual: Policy) -> Policy {
+        let estimator = self.method.map_or(usual.estimator, Estimator::new);
+        Policy {
+            estimator: Estimator {
+                bounds: self.bounds.unwrap_or(estimator.bounds),
+                alpha: self.alpha.unwrap_or(estimator.alpha),
+                ..estimator
+            },
+            basis: self.basis.unwrap_or(usual.basis),
+            risk_limit: self.risk_limit.unwrap_or(usual.risk_limit),
+            ..usual
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Error answers, and the status that each kind of error gets.
+
+use axum::Json;
+use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use serde_json::json;
+
+use crate::Error;
+use crate::live::health::Problem;
+use crate::live::{StoreError, WatchError};
+
+/// An error answer. It always says `release: false`, for clients that look at nothing else.
+pub(super) struct Refusal(pub(super) StatusCode, pub(super) String);
+
+impl Refusal {
+    pub(super) fn bad_request(cause: impl ToString) -> Self {
+        Self(StatusCode::BAD_REQUEST, cause.to_string())
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        (self.0, Json(json!({ "error": self.1, "release": false }))).into_response()
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        let status = match error {
+            Error::UnknownBlock(_) | Error::UnknownPool { .. } => StatusCode::NOT_FOUND,
+            _ => StatusCode::UNPROCESSABLE_ENTITY,
+        };
+        Self(status, error.to_string())
+    }
+}
+
+impl From<Problem> for Refusal {
+    fn from(problem: Problem) -> Self {
+        Self(StatusCode::SERVICE_UNAVAILABLE, format!("unknown: {problem}"))
+    }
+}
+
+macro_rules! refusals {
+    ($($error:ty => $status:ident,)+) => {$(
+        impl From<$error> for Refusal {
+            fn from(error: $error) -> Self {
+                Self(StatusCode::$status, error.to_string())
+            }
+        }
+    )+};
+}
+
+refusals! {
+    JsonRejection => BAD_REQUEST,
+    PathRejection => BAD_REQUEST,
+    QueryRejection => BAD_REQUEST,
+    StoreError => INSUFFICIENT_STORAGE,
+    WatchError => INSUFFICIENT_STORAGE,
+}

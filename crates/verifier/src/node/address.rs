@@ -1,0 +1,84 @@
+//! Where a node listens or dials.
+
+use std::net::{IpAddr, TcpListener};
+use std::str::FromStr;
+use std::{fmt, io};
+
+use libp2p::Multiaddr;
+use libp2p::multiaddr::Protocol;
+
+/// A libp2p multiaddress for TCP or QUIC, which may end in a peer id.
+///
+/// It parses from `/ip4/192.0.2.1/tcp/8338`, or `/dns/relay.example/udp/8338/quic-v1`.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Address(pub(super) Multiaddr);
+
+/// Text that is not an [`Address`].
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "expected a multiaddress, such as /ip4/192.0.2.1/tcp/8338 or /dns/relay.example/udp/8338/quic-v1"
+)]
+#[non_exhaustive]
+pub struct ParseAddressError;
+
+impl FromStr for Address {
+    type Err = ParseAddressError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let address: Multiaddr = text.trim().parse().or(Err(ParseAddressError))?;
+        let names: Vec<&str> = address.protocol_stack().collect();
+        match names.strip_suffix(&["p2p"]).unwrap_or(&names) {
+            ["dnsaddr"]
+            | ["ip4" | "ip6" | "dns" | "dns4" | "dns6", "tcp"]
+            | ["ip4" | "ip6" | "dns" | "dns4" | "dns6", "udp", "quic-v1"] => Ok(Self(address)),
+            _ => Err(ParseAddressError),
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Tells whether `address` is on this machine or a private network.
+pub(super) fn is_local(address: &Multiaddr) -> bool {
+    match address.iter().next() {
+        Some(Protocol::Ip4(ip)) => ip.is_loopback() || ip.is_private() || ip.is_link_local(),
+        Some(Protocol::Ip6(ip)) => {
+            ip.is_loopback() || ip.is_unique_local() || ip.is_unicast_link_local()
+        }
+        _ => false,
+    }
+}
+
+/// libp2p sets `SO_REUSEPORT`, so it would silently share a TCP port with another node.
+pub(super) fn check_port_is_free(address: &Multiaddr) -> io::Result<()> {
+    let mut parts = address.iter();
+    let (ip, port): (IpAddr, u16) = match (parts.next(), parts.next()) {
+        (Some(Protocol::Ip4(ip)), Some(Protocol::Tcp(port))) => (ip.into(), port),
+        // A plain bind of `::` would also claim IPv4, where this node may listen already.
+        (Some(Protocol::Ip6(ip)), Some(Protocol::Tcp(port))) if !ip.is_unspecified() => {
+            (ip.into(), port)
+        }
+        _ => return Ok(()),
+    };
+    TcpListener::bind((ip, port)).map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_a_node_can_dial_is_an_address() {
+        let peer = format!("/ip6/::1/tcp/1/p2p/{}", libp2p::PeerId::random());
+        for good in ["/ip4/127.0.0.1/tcp/1", "/dns/a.example/udp/1/quic-v1", &peer] {
+            assert_eq!(good.parse::<Address>().unwrap().to_string(), good);
+        }
+        for bad in ["", "127.0.0.1:1", "/ip4/127.0.0.1", "/ip4/127.0.0.1/udp/1", "/tcp/1/tcp/1"] {
+            assert_eq!(bad.parse::<Address>(), Err(ParseAddressError), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! Catch-up: fetching from peers the reports that gossip did not bring.
+//!
+//! This file decides whom to ask, and when.
+
+mod answer;
+mod codec;
+mod reader;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use libp2p::PeerId;
+use libp2p::request_response::{self, Event, Message, OutboundRequestId};
+
+pub(super) use self::codec::Codec;
+use self::reader::Reader;
+use super::budget::{Budget, cost_of};
+use super::{Archive, Intake};
+use crate::wire::{CatchUpRequest, CatchUpResponse};
+use crate::{MessageId, Route};
+
+const PAGE_IDS: usize = 2048;
+const FETCH_IDS: usize = 256;
+/// How long a report that one peer was asked for is not asked of another.
+const CLAIM: Duration = Duration::from_secs(2);
+
+type Protocol = request_response::Behaviour<Codec>;
+
+/// Catch-up with one connected peer, in both directions.
+struct Exchange {
+    reader: Reader,
+    request: Option<OutboundRequestId>,
+    asked_at: Instant,
+    /// Set by a failed or fruitless request, until the next round.
+    is_paused: bool,
+    /// For fetched reports that are refused. Past it, fetching from the peer slows down.
+    waste: Budget,
+    /// For the peer's own requests.
+    requests: Budget,
+}
+
+impl Exchange {
+    fn new(now: Instant) -> Self {
+        Self {
+            reader: Reader::default(),
+            request: None,
+            asked_at: now,
+            is_paused: false,
+            waste: Budget::new(4000.0, 20.0, now),
+            requests: Budget::new(600.0, 10.0, now),
+        }
+    }
+
+    fn receive(&mut self, response: CatchUpResponse, intake: &dyn Intake, now: Instant) {
+        let reports = self.reader.receive(response);
+        self.is_paused = !reports.is_empty() && reports.iter().all(Vec::is_empty);
+        let mut cost = 1.0;
+        for report in reports {
+            if report.is_empty() {
+                cost += 1.0;
+            } else if let Err(error) = intake.receive(&report, Route::CatchUp) {
+                cost += cost_of(&error);
+            }
+        }
+        self.waste.spend(cost, now);
+    }
+}
+
+pub(super) struct CatchUp {
+    archive: Arc<dyn Archive>,
+    intake: Option<Arc<dyn Intake>>,
+    exchanges: HashMap<PeerId, Exchange>,
+    pub(super) generation: u64,
+    /// Whether a round waits for the intake to be current.
+    is_round_due: bool,
+}
+
+impl CatchUp {
+    /// Without an `intake` it only answers.
+    pub(super) fn new(archive: Arc<dyn Archive>, intake: Option<Arc<dyn Intake>>) -> Self {
+        Self { archive, intake, exchanges: HashMap::new(), generation: 0, is_round_due: false }
+    }
+
+    pub(super) fn add_peer(&mut self, peer: PeerId, protocol: &mut Protocol, now: Instant) {
+        self.exchanges.entry(peer).or_insert_with(|| Exchange::new(now));
+        self.send_requests(protocol, now);
+    }
+
+    pub(super) fn remove_peer(&mut self, peer: &PeerId) {
+        self.exchanges.remove(peer);
+    }
+
+    /// Returns how many peers' histories have been read to the end in this generation.
+    pub(super) fn peers_read(&self) -> usize {
+        self.exchanges.values().filter(|exchange| exchange.reader.is_caught_up()).count()
+    }
+
+    /// Starts over when the intake asks for it, and goes on when the intake is current again.
+    pub(super) fn follow_intake(&mut self, protocol: &mut Protocol, now: Instant) {
+        let generation = self.intake.as_ref().map_or(0, |intake| intake.generation());
+        if generation != self.generation {
+            self.generation = generation;
+            self.is_round_due = true;
+            for exchange in self.exchanges.values_mut() {
+                *exchange = Exchange::new(now);
+            }
+        }
+        if self.is_round_due {
+            self.send_requests(protocol, now);
+        }
+    }
+
+    /// Asks every peer for what is new.
+    pub(super) fn begin_round(&mut self, protocol: &mut Protocol, now: Instant) {
+        for exchange in self.exchanges.values_mut() {
+            exchange.is_paused = false;
+            exchange.reader.wake();
+        }
+        self.send_requests(protocol, now);
+    }
+
+    pub(super) fn on_event(
+        &mut self,
+        event: Event<CatchUpRequest, CatchUpResponse>,
+        protocol: &mut Protocol,
+        now: Instant,
+    ) {
+        match event {
+            Event::Message { peer, message: Message::Request { request, channel, .. }, .. } => {
+                if let Some(exchange) = self.exchanges.get_mut(&peer)
+                    && exchange.requests.spend(1.0, now)
+                {
+                    _ = protocol.send_response(channel, answer::answer(&*self.archive, &request));
+                }
+            }
+            Event::Message {
+                peer, message: Message::Response { request_id, response }, ..
+            } => {
+                if let Some(exchange) = self.exchanges.get_mut(&peer)
+                    && exchange.request == Some(request_id)
+                    && let Some(intake) = &self.intake
+                {
+                    exchange.receive(response, &**intake, now);
+                    self.send_requests(protocol, now);
+                }
+            }
+            Event::OutboundFailure { peer, request_id, .. } => {
+                if let Some(exchange) = self.exchanges.get_mut(&peer)
+                    && exchange.request == Some(request_id)
+                {
+                    exchange.reader.fail();
+                    exchange.is_paused = true;
+                    self.send_requests(protocol, now);
+                }
+            }
+            Event::InboundFailure { .. } | Event::ResponseSent { .. } => {}
+        }
+    }
+
+    /// Sends the next request to each peer that is ready for one.
+    fn send_requests(&mut self, protocol: &mut Protocol, now: Instant) {
+        let Some(intake) = self.intake.as_deref() else { return };
+        // A node that is behind the chain would refuse the reports and read past them.
+        self.is_round_due = !intake.is_current();
+        if self.is_round_due {
+            return;
+        }
+        let mut asked: HashSet<MessageId> = self
+            .exchanges
+            .values()
+            .filter(|exchange| now - exchange.asked_at < CLAIM)
+            .flat_map(|exchange| exchange.reader.asked())
+            .copied()
+            .collect();
+        for (peer, exchange) in &mut self.exchanges {
+            if !exchange.is_paused
+                && exchange.waste.spend(0.0, now)
+                && let Some(request) = exchange.reader.next_request(intake, &asked)
+            {
+                asked.extend(exchange.reader.asked());
+                exchange.asked_at = now;
+                exchange.request = Some(protocol.send_request(peer, request));
+            }
+        }
+    }
+}
+
+fn parse_id(bytes: &[u8]) -> Option<MessageId> {
+    bytes.try_into().ok().map(MessageId)
+}

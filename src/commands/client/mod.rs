@@ -1,0 +1,87 @@
+//! The commands that ask a running subscriber, and how they reach it.
+
+pub(crate) mod payment;
+pub(crate) mod status;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use hashbeat_verifier::Secret;
+use hashbeat_verifier::internal::http::{Endpoint, cause_of};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use crate::options;
+
+pub(crate) const USUAL_ADDRESS: &str = "127.0.0.1:8339";
+/// The exit code for when no verdict can be given.
+const UNKNOWN: u8 = 5;
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Connection {
+    /// The subscriber's HTTP address
+    #[arg(long, visible_alias = "url", env = "HASHBEAT_HTTP", default_value = USUAL_ADDRESS, value_name = "ADDR")]
+    http: String,
+    /// A file with the subscriber's token
+    #[arg(long, env = "HASHBEAT_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+}
+
+impl Connection {
+    fn open(&self) -> Result<Client> {
+        let endpoint = Endpoint::from_address(&self.http, TIMEOUT)
+            .context("--http must be an address such as 127.0.0.1:8339, or a URL")?;
+        Ok(Client { endpoint, token: options::read_secret(self.token_file.as_deref())? })
+    }
+}
+
+enum Request<'a> {
+    Get(&'a [(&'static str, String)]),
+    Post(&'a Value),
+    Delete,
+}
+
+struct Client {
+    endpoint: Endpoint,
+    token: Option<Secret>,
+}
+
+impl Client {
+    fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
+        self.ask(route, &Request::Get(&[]))
+    }
+
+    fn ask<T: DeserializeOwned>(&self, route: &str, request: &Request<'_>) -> Result<T> {
+        let endpoint = &self.endpoint;
+        let path = format!("v1/{route}");
+        let bearer = format!("Bearer {}", self.token.as_ref().map_or("", Secret::expose));
+        let sent = match request {
+            Request::Get(query) => {
+                let query = query.iter().map(|(name, value)| (name, value));
+                endpoint.get(&path).query_pairs(query).header("authorization", bearer).call()
+            }
+            Request::Post(body) => {
+                endpoint.post(&path).header("authorization", bearer).send(body.to_string())
+            }
+            Request::Delete => endpoint.delete(&path).header("authorization", bearer).call(),
+        };
+        let mut response = sent.map_err(|error| {
+            anyhow!(
+                "no subscriber answers at {endpoint} ({}); start `hashbeat subscribe`, or give its \
+                 address with --http",
+                cause_of(error)
+            )
+        })?;
+        let not_ours =
+            || format!("what answers at {endpoint} is not a Hashbeat subscriber; check --http");
+        let body = response.body_mut().read_to_vec()?;
+        let answer: Value = serde_json::from_slice(&body).ok().with_context(not_ours)?;
+        match (response.status().as_u16(), answer["error"].as_str()) {
+            (200, _) => serde_json::from_value(answer).with_context(not_ours),
+            (401, Some(error)) => bail!("{error}; give --token-file"),
+            (_, error) => bail!(error.map_or_else(not_ours, str::to_owned)),
+        }
+    }
+}

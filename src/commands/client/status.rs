@@ -1,0 +1,135 @@
+//! `hashbeat status` and `hashbeat pools`.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use hashbeat_subscriber::{Estimate, Method, PoolEstimate, Probability};
+use hashbeat_verifier::internal::printable;
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use super::{Connection, Request, UNKNOWN};
+use crate::output::table::{Cell, Table};
+use crate::output::{self, Output};
+
+/// The parts of the subscriber's answers that are shown to people.
+#[derive(Deserialize)]
+struct Status {
+    network: String,
+    problem: Option<String>,
+    height: Option<u64>,
+    tip: Option<String>,
+    hash_rate: Option<Estimate>,
+    hears_gossip: bool,
+    peers: u64,
+    reports: Reports,
+    policy: Policy,
+    watches: u64,
+    pending_webhooks: Option<u64>,
+    alerts: Vec<Alert>,
+}
+
+#[derive(Deserialize)]
+struct Reports {
+    #[serde(default)]
+    accepted: u64,
+}
+
+#[derive(Deserialize)]
+struct Policy {
+    risk_limit: Probability,
+}
+
+#[derive(Deserialize)]
+struct Alert {
+    kind: String,
+    message: String,
+}
+
+impl Status {
+    fn lines(&self) -> Vec<(&'static str, String)> {
+        let Self { peers, reports: Reports { accepted }, watches, .. } = self;
+        let verdicts = match &self.problem {
+            Some(problem) => format!("unknown: {problem}"),
+            None => "available".into(),
+        };
+        let mut lines = vec![("Network", self.network.clone()), ("Verdicts", verdicts)];
+        if let (Some(height), Some(tip)) = (self.height, &self.tip) {
+            lines.push(("Tip", format!("{height} {tip}")));
+        }
+        if let Some(rate) = &self.hash_rate {
+            let text = format!("{}; {}", output::rate_with_bounds(rate), output::basis_of(rate));
+            lines.push(("Hash rate", text));
+        }
+        let gossip = if self.hears_gossip {
+            format!("peers: {peers}; reports accepted since the start: {accepted}")
+        } else {
+            "no peer or feed is reachable, so verdicts go by blocks alone".into()
+        };
+        let pending = self.pending_webhooks.unwrap_or(0);
+        lines.push(("Gossip", gossip));
+        lines.push(("Risk limit", self.policy.risk_limit.to_string()));
+        lines.push(("Watches", format!("{watches}; webhooks waiting: {pending}")));
+        // The lines above say those two already.
+        let alerts =
+            self.alerts.iter().filter(|alert| !["node", "gossip-lost"].contains(&&*alert.kind));
+        lines.extend(alerts.map(|alert| ("Alert", alert.message.clone())));
+        lines
+    }
+}
+
+pub(crate) fn status(connection: &Connection, output: Output) -> Result<ExitCode> {
+    let client = connection.open()?;
+    let mut document: Map<String, Value> = client.get("status")?;
+    document.extend(client.get::<Map<String, Value>>("alerts")?);
+    document.insert("hash_rate".into(), json!(client.get::<Estimate>("hashrate").ok()));
+    let status = Status::deserialize(&document)?;
+    let line = |(name, value): (&str, String)| format!("{name:<10} {}", printable(&value, 500));
+    let text: Vec<String> = status.lines().into_iter().map(line).collect();
+    output.result(&document, text.join("\n"))?;
+    Ok(ExitCode::from(if status.problem.is_none() { 0 } else { UNKNOWN }))
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct PoolsArgs {
+    /// How many blocks to cover [default: the subscriber's]
+    #[arg(long, value_name = "BLOCKS")]
+    window: Option<usize>,
+    /// What to estimate from: work, min-hash or moments [default: the subscriber's]
+    #[arg(long)]
+    method: Option<Method>,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub(crate) fn pools(args: &PoolsArgs, output: Output) -> Result<()> {
+    let mut query = Vec::new();
+    query.extend(args.window.map(|window| ("window", window.to_string())));
+    query.extend(args.method.map(|method| ("method", method.to_string())));
+    let answer: Value = args.connection.open()?.ask("pools", &Request::Get(&query))?;
+    output.result(&answer, pool_table(&Vec::deserialize(&answer["pools"])?))
+}
+
+fn pool_table(pools: &[PoolEstimate]) -> Table {
+    let title = pools
+        .first()
+        .map_or_else(String::new, |pool| format!("Pools ({})", output::basis_of(&pool.estimate)));
+    let mut table = Table::new(
+        title,
+        &["pool", "hash_rate", "low", "high", "blocks_found", "reports", "level", "consistency"],
+    );
+    for PoolEstimate { name, estimate, inconsistency, .. } in pools {
+        let consistency = inconsistency.map_or("ok".into(), |found| found.to_string());
+        table.push([
+            name.as_str().into(),
+            estimate.hash_rate.into(),
+            estimate.low.into(),
+            estimate.high.into(),
+            estimate.blocks_found.into(),
+            estimate.reports.into(),
+            estimate.level.map(Cell::text).into(),
+            (estimate.shares > 0).then_some(consistency).map(Cell::Text).into(),
+        ]);
+    }
+    table
+}

@@ -1,0 +1,54 @@
+//! The options that name peers, the Bitcoin node and secrets.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use hashbeat_subscriber::live::RpcConfig;
+use hashbeat_verifier::node::Address;
+use hashbeat_verifier::{Network, Secret};
+
+#[derive(Debug, Args)]
+pub(crate) struct GossipArgs {
+    /// Where to accept peers, such as /ip4/0.0.0.0/tcp/8338. May be repeated
+    #[arg(long, value_name = "MULTIADDR", value_delimiter = ',')]
+    pub(crate) listen: Vec<Address>,
+    /// A peer to stay connected to, such as /dns/relay.example/tcp/8338. May be repeated
+    #[arg(long, value_name = "MULTIADDR", value_delimiter = ',')]
+    pub(crate) peer: Vec<Address>,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct RpcArgs {
+    /// Bitcoin Core's RPC address [default: the network's usual port on 127.0.0.1]
+    #[arg(long, value_name = "URL")]
+    rpc_url: Option<String>,
+    /// Core's cookie file, or a file that holds user:password
+    #[arg(long, visible_alias = "rpc-password-file", value_name = "FILE")]
+    rpc_cookie: PathBuf,
+}
+
+impl RpcArgs {
+    pub(crate) fn resolve(&self, network: Network) -> Result<RpcConfig> {
+        let port = match network.name() {
+            "testnet3" => 18332,
+            "testnet4" => 48332,
+            "signet" => 38332,
+            "regtest" => 18443,
+            _ => 8332,
+        };
+        let url = self.rpc_url.clone().unwrap_or(format!("http://127.0.0.1:{port}"));
+        ensure!(
+            !url.contains('@'),
+            "--rpc-url must not hold a password: put user:password in a file, and give --rpc-cookie"
+        );
+        Ok(RpcConfig::new(url, &self.rpc_cookie))
+    }
+}
+
+pub(crate) fn read_secret(path: Option<&Path>) -> Result<Option<Secret>> {
+    let read = |path: &Path| {
+        Secret::read(path).with_context(|| format!("cannot read the secret in {}", path.display()))
+    };
+    path.map(read).transpose()
+}

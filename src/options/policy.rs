@@ -1,0 +1,74 @@
+//! The options that choose an estimator, and when to release.
+
+use clap::Args;
+use hashbeat_subscriber::{Basis, Bounds, Estimator, Method, Policy, Probability};
+
+use crate::output::note;
+
+#[derive(Debug, Clone, Args)]
+pub(crate) struct EstimatorArgs {
+    /// What to estimate from: work, min-hash or moments
+    #[arg(long, default_value = "work")]
+    pub(crate) method: Method,
+    /// How to bound the paper's methods: standard, exact (min-hash) or paper (moments)
+    #[arg(long, default_value = "standard")]
+    bounds: Bounds,
+    /// The chance that each one-sided bound is wrong [default: 1% for work, otherwise 5%]
+    #[arg(long, value_parser = alpha)]
+    alpha: Option<Probability>,
+}
+
+impl EstimatorArgs {
+    pub(crate) fn resolve(&self) -> Estimator {
+        let mut estimator = Estimator::new(self.method);
+        estimator.bounds = self.bounds;
+        estimator.alpha = self.alpha.unwrap_or(estimator.alpha);
+        estimator
+    }
+}
+
+#[derive(Debug, Clone, Args)]
+pub(crate) struct PolicyArgs {
+    #[command(flatten)]
+    estimator: EstimatorArgs,
+    /// Which risk decides: standard, estimate, worst or best
+    #[arg(long, default_value = "standard")]
+    basis: Basis,
+    /// The highest risk at which to release
+    #[arg(long, default_value = "0.1%", value_name = "RISK")]
+    risk_limit: Probability,
+    /// The share of hash power that is always assumed to attack
+    #[arg(long, default_value = "12.7%", value_name = "SHARE")]
+    assume_attacker: Probability,
+    /// How many blocks before the payment give the usual hash rate
+    #[arg(long, default_value_t = 100, value_name = "BLOCKS", value_parser = clap::value_parser!(u16).range(2..=2016))]
+    pre_window: u16,
+}
+
+impl PolicyArgs {
+    pub(crate) fn resolve(&self) -> Policy {
+        let mut policy = Policy::default();
+        policy.estimator = self.estimator.resolve();
+        policy.basis = self.basis;
+        policy.risk_limit = self.risk_limit;
+        policy.attacker = self.assume_attacker;
+        policy.pre_window = self.pre_window.into();
+        warn_if_loose(policy.risk_limit);
+        policy
+    }
+}
+
+/// `0.1` is easily typed for `0.1%`.
+pub(crate) fn warn_if_loose(limit: Probability) {
+    if limit.get() >= 0.05 {
+        note(format!(
+            "the risk limit is {limit}; without a % sign, a limit is a number from 0 to 1"
+        ));
+    }
+}
+
+fn alpha(text: &str) -> Result<Probability, &'static str> {
+    let parsed =
+        text.parse().ok().filter(|alpha: &Probability| (1e-12..=0.25).contains(&alpha.get()));
+    parsed.ok_or("expected a number from 1e-12 to 0.25")
+}
