@@ -66,9 +66,9 @@ fn real() -> Vec<bool> {
         shortest(30, [&mut || drop(one_core.install(|| load(&file))), &mut hash_alone]);
 
     let folder = tempfile::tempdir().unwrap();
-    [("short", 10_000), ("long", 98_000)].iter().for_each(|(name, count)| {
-        std::fs::write(folder.path().join(name), &file[..80 * count]).unwrap()
-    });
+    for (name, count) in [("short", 10_000), ("long", 98_000)].iter() {
+        std::fs::write(folder.path().join(name), &file[..80 * count]).unwrap();
+    }
     let history = |name: &str| {
         drop(json_of(hashbeat(&format!("history --headers {name}")).current_dir(&folder)))
     };

@@ -61,15 +61,17 @@ pub(crate) fn verify() -> Vec<bool> {
     let key = pool.key.pool_key();
     let mut ours = || {
         let mut gate = Gate::new(network(), []);
-        reports.iter().for_each(|bytes| {
-            _ = black_box(gate.admit(bytes, Route::Gossip, &view, UnixTime::now()).unwrap())
-        });
+        for bytes in &reports {
+            black_box(gate.admit(bytes, Route::Gossip, &view, UnixTime::now()).unwrap());
+        }
     };
     let mut bare = || {
         for bytes in &reports {
             check_signature(key.as_bytes(), bytes);
             bare_share_hashes(&[1; 300]);
-            (1..SHARES).for_each(|_| _ = black_box(sha256d(&[1; 80])));
+            for _ in 1..SHARES {
+                black_box(sha256d(&[1; 80]));
+            }
         }
     };
     let [ours, bare] = shortest(60, [&mut ours, &mut bare]);
@@ -264,8 +266,9 @@ pub(crate) fn flood() -> Vec<bool> {
                 let real = pool.report(&chain[10], SHARES);
                 honest.send(&real);
                 wait("the honest report arrives", || totals(&relay).0 > round.into());
-                (100 * round..100 * round + 100)
-                    .for_each(|index| _ = flooder.send(&abuse(index, &real, &chain[0])));
+                for index in 100 * round..100 * round + 100 {
+                    flooder.send(&abuse(index, &real, &chain[0]));
+                }
             }
         }
         resident(std::process::id()) / 1e6

@@ -57,7 +57,9 @@ fn share(nonce: usize) -> String {
 pub(crate) fn rebuild() -> Vec<bool> {
     let mut session = Session::default();
     let shares = (0..2000).map(share).collect::<Vec<_>>();
-    opening(0).iter().for_each(|line| _ = session.pool_line(line.as_bytes()).unwrap());
+    for line in opening(0).iter() {
+        session.pool_line(line.as_bytes()).unwrap();
+    }
     let mut rebuild = || {
         shares
             .iter()
@@ -178,9 +180,9 @@ pub(crate) fn speed() -> Vec<bool> {
 
     let mut paths = [agent.1, haproxy.1, pool].map(|port| (block_on(connect(port)), Vec::new()));
     for _ in 0..50 {
-        paths
-            .iter_mut()
-            .for_each(|(miner, trips)| trips.extend(block_on(submit(miner, &shares[..1000]))));
+        for (miner, trips) in &mut paths {
+            trips.extend(block_on(submit(miner, &shares[..1000])));
+        }
     }
     let [through_ours, through_theirs, direct] = paths.map(|(_, mut trips)| {
         trips.sort_by(f64::total_cmp);
@@ -222,7 +224,9 @@ pub(crate) fn memory() -> Vec<bool> {
     // A hundred of them start a line that never ends.
     let before = resident(agent.child.id());
     let endless = [b"{\"id\":\"".to_vec(), vec![b'x'; 1 << 20]].concat();
-    miners.iter_mut().take(100).for_each(|miner| block_on(miner.write_all(&endless)).unwrap());
+    for miner in miners.iter_mut().take(100) {
+        block_on(miner.write_all(&endless)).unwrap();
+    }
     let junk = (resident(agent.child.id()) - before) / 100.0 / 1024.0;
     vec![
         target("KiB a connection at 5,000", many, ..=32.0, format!("{JOBS} jobs each")),

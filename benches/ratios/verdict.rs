@@ -39,10 +39,9 @@ fn follow(days: u32) -> (Subscriber, Sender, tempfile::TempDir) {
             };
             (0..10).map(&mut report).collect::<Vec<_>>()
         });
-        reports
-            .collect::<Vec<_>>()
-            .iter()
-            .for_each(|bytes| node.intake().receive(bytes, Route::Gossip).unwrap());
+        for bytes in reports.collect::<Vec<_>>().iter() {
+            node.intake().receive(bytes, Route::Gossip).unwrap();
+        }
         let txids: Vec<Txid> = (height + 5 == rounds).then(txid).into_iter().collect();
         connect(&node, &found, height as usize, &txids);
         tip = found;

@@ -197,7 +197,9 @@ fn pool_rates(evidence: &Evidence, window: usize, policy: &Policy) -> Result<(Ta
     let total = |points: &[(f64, f64)]| points.iter().map(|(_, rate)| rate).sum::<f64>();
     curves.sort_by(|(_, a), (_, b)| total(b).total_cmp(&total(a)));
     let mut plot = Plot::new(title, ("", Scale::Date), ("", Scale::Rate));
-    curves.into_iter().take(POOLS_PLOTTED).for_each(|(name, points)| plot.curve(name, points));
+    for (name, points) in curves.into_iter().take(POOLS_PLOTTED) {
+        plot.curve(name, points);
+    }
     Ok((table, plot))
 }
 

@@ -56,7 +56,9 @@ fn a_payment_goes_from_unconfirmed_to_release_and_a_reorganisation_withdraws_it(
     wait("the withdrawal arrives", || shop.events().iter().any(is_withdrawal));
 
     // A branch without the payment draws level with the one that has it.
-    (0..6).for_each(|_| _ = core.rpc("generateblock", json!([core.address().to_string(), []])));
+    for _ in 0..6 {
+        core.rpc("generateblock", json!([core.address().to_string(), []]));
+    }
     core.rpc("reconsiderblock", json!([block]));
     wait("the race is shown", || {
         web::get(&format!("{api}/v1/alerts")).to_string().contains("fork-race")

@@ -34,7 +34,9 @@ fn mine_through_sidecar(
         tap.port
     )));
     let miner = core.miner(&agent.word_after("relaying miners from "), "");
-    (1..=blocks).for_each(|height| wait("Core accepts a block", || core.height() >= height));
+    for height in 1..=blocks {
+        wait("Core accepts a block", || core.height() >= height);
+    }
     then(&core, &api);
     drop(miner);
 

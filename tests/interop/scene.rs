@@ -40,12 +40,12 @@ impl Scene {
     }
 
     pub(crate) fn add_reports(&mut self, count: u64) {
-        (0..count).for_each(|_| {
+        for _ in 0..count {
             self.relay
                 .intake()
                 .receive(&self.pool.report(&self.chain[179], 3), Route::Gossip)
-                .unwrap()
-        });
+                .unwrap();
+        }
         self.reports += count;
     }
 

@@ -137,7 +137,9 @@ fn proof_of_two_reports_for_one_slot_is_kept_and_passed_on() {
     let (relay, subscriber) = net.relay_and_subscriber();
     let versions = [pool.report(net.parent(), 2), Pool::new(1).report(net.parent(), 0)];
     let sender = Sender::to(network(), address_of(&relay));
-    versions.iter().for_each(|bytes| _ = sender.send(bytes));
+    for bytes in &versions {
+        sender.send(bytes);
+    }
     wait("the alert is raised", || api(&subscriber, "alerts").to_string().contains("equivocation"));
     block_on(subscriber.stop());
     let subscriber =
@@ -275,7 +277,9 @@ fn fifty_swarms_agree_after_a_partition_heals_and_a_third_restart() {
     let mut pools = [Pool::new(1), Pool::new(2)];
     let mut publish = |nodes: &[Option<Subscriber>], pool: usize, at: usize| {
         let sender = Sender::to(network(), address_of(nodes[at].as_ref().unwrap()));
-        (0..10).for_each(|_| assert!(sender.send(&pools[pool].report(net.parent(), 2))));
+        for _ in 0..10 {
+            assert!(sender.send(&pools[pool].report(net.parent(), 2)));
+        }
         sender
     };
     let agree = |nodes: &[Option<Subscriber>], reports: u64| {
@@ -284,16 +288,22 @@ fn fifty_swarms_agree_after_a_partition_heals_and_a_third_restart() {
         });
     };
 
-    (0..49).for_each(|index| start(&mut nodes, index));
+    for index in 0..49 {
+        start(&mut nodes, index);
+    }
     let _senders = [publish(&nodes, 0, 24), publish(&nodes, 1, 48)];
     agree(&nodes, 10);
     start(&mut nodes, 49);
     agree(&nodes, 20);
 
     let third = || (1..50).step_by(3);
-    third().for_each(|index| block_on(nodes[index].take().unwrap().stop()));
+    for index in third() {
+        block_on(nodes[index].take().unwrap().stop());
+    }
     let _sender = publish(&nodes, 0, 0);
-    third().for_each(|index| start(&mut nodes, index));
+    for index in third() {
+        start(&mut nodes, index);
+    }
     agree(&nodes, 30);
     let rate = |node: &Subscriber| {
         node.with_evidence(|evidence| evidence.estimate(11, &Default::default())).unwrap()

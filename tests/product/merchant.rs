@@ -42,7 +42,9 @@ impl Market {
         let peer = Sender::to(network(), address_of(&node));
         let mut market =
             Self { node: Some(node), config, chain, pools, peer: Some(peer), _folder: folder };
-        (0..history).for_each(|_| market.mine(&[]));
+        for _ in 0..history {
+            market.mine(&[]);
+        }
         wait("gossip is heard", || {
             let status = market.get("status");
             status["hears_gossip"] == true && !status["problem"].to_string().contains("fetched")
@@ -84,7 +86,9 @@ impl Market {
 
     fn pay_and_confirm(&mut self, depth: u32) {
         self.mine(&[txid()]);
-        (1..depth).for_each(|_| self.mine(&[]));
+        for _ in 1..depth {
+            self.mine(&[]);
+        }
     }
 
     /// Replaces the last `depth` blocks with as many that no pool reports.
@@ -142,7 +146,9 @@ fn a_payment_is_released_then_withdrawn_and_scripts_can_tell() {
 fn hash_power_that_leaves_holds_the_payment_even_if_gossip_is_then_cut() {
     let mut market = Market::new(110, 8, |_| {});
     market.mine_round([0, 38], 1, &[txid()]);
-    (1..8).for_each(|_| market.mine_round([0, 38], 1, &[]));
+    for _ in 1..8 {
+        market.mine_round([0, 38], 1, &[]);
+    }
     let payment = market.node().check(txid());
     assert!(
         payment.state == PaymentState::Waiting && payment.reason.contains("has stopped building"),
@@ -167,7 +173,9 @@ fn reports_that_stop_altogether_hold_the_payment_through_a_cut_and_a_restart() {
     let mut market = Market::new(110, 9, |_| {});
     market.node().watch(Order::new(txid())).unwrap();
     market.mine_round([0, 0], 1, &[txid()]);
-    (1..9).for_each(|_| market.mine_round([0, 0], 1, &[]));
+    for _ in 1..9 {
+        market.mine_round([0, 0], 1, &[]);
+    }
     wait("the watch has its block", || {
         market.get(&format!("watches/{}", txid()))["events"][0].is_object()
     });
@@ -200,7 +208,9 @@ fn a_payment_made_after_gossip_was_lost_goes_by_blocks_alone() {
 #[test]
 fn a_pool_that_hides_shares_raises_an_alert_and_its_blocks_count_as_silent() {
     let mut market = Market::new(0, 100, |_| {});
-    (0..100).for_each(|round| market.mine_round([4, 38], usize::from(round % 5 >= 2), &[]));
+    for round in 0..100 {
+        market.mine_round([4, 38], usize::from(round % 5 >= 2), &[]);
+    }
     wait("the alert is raised", || {
         market.get("alerts").to_string().contains("Small has too many blocks")
     });

@@ -183,9 +183,9 @@ fn later_ethereum_headers_load_and_those_after_the_merge_say_so() {
             .iter()
             .map(|row| Chain::Ethereum.read(&hex::decode(&row[4]).unwrap()).unwrap())
             .collect();
-        run.iter().zip(&read).for_each(|(row, header)| {
-            assert_eq!([header.id().to_string(), header.hash().to_string()], [&*row[1], &*row[3]])
-        });
+        for (row, header) in run.iter().zip(&read) {
+            assert_eq!([header.id().to_string(), header.hash().to_string()], [&*row[1], &*row[3]]);
+        }
         let text: String = run.iter().map(|row| row[4].clone() + "\n").collect();
         let blocks = headers::read(text.as_bytes(), Chain::Ethereum).unwrap().blocks;
         assert!(read[1..].iter().all(|header| blocks.allows_target(header)));

@@ -51,10 +51,9 @@ fn session(messages: &[Value]) -> Session {
         json!({ "id": 1, "result": [[], "01", 4], "error": null }),
         notice("set_difficulty", json!([HARD])),
     ];
-    opening
-        .iter()
-        .chain(messages)
-        .for_each(|message| _ = session.pool_line(&line(message)).unwrap());
+    for message in opening.iter().chain(messages) {
+        session.pool_line(&line(message)).unwrap();
+    }
     session
 }
 
@@ -151,9 +150,9 @@ impl Rig {
         let mut miner = TcpStream::connect(self.agent.stratum_address().unwrap()).unwrap();
         miner.write_all(first).unwrap();
         let ends = (miner, self.pool.accept().unwrap().0);
-        [&ends.0, &ends.1]
-            .iter()
-            .for_each(|end| end.set_read_timeout(Some(Duration::from_secs(60))).unwrap());
+        for end in [&ends.0, &ends.1].iter() {
+            end.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        }
         ends
     }
 

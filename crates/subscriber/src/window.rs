@@ -180,7 +180,9 @@ impl Window {
             is_partial: true,
             ..*self
         };
-        self.found.iter().filter(|block| has_block(block)).for_each(|block| part.count(*block));
+        for block in self.found.iter().filter(|block| has_block(block)) {
+            part.count(*block);
+        }
         part
     }
 

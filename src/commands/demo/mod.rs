@@ -139,7 +139,9 @@ impl Story<'_> {
                 .next_block()
                 .await
                 .context("mining took too long; this machine is too busy for the demo")?;
-            hashes.iter_mut().zip(mined.hashes).for_each(|(sum, count)| *sum += count);
+            for (sum, count) in hashes.iter_mut().zip(mined.hashes) {
+                *sum += count;
+            }
             bar.inc(1);
         }
         let [by_work, by_minima] = [Method::Work, Method::MinHash].map(|method| {

@@ -88,7 +88,9 @@ pub(super) fn adoption(trials: Trials<'_>) -> Result<Findings> {
     }
     let mut plot =
         Plot::new(title, ("pools that report", Scale::Number), ("mean error", Scale::Percent));
-    curves.into_iter().for_each(|(method, curve)| plot.curve(method, curve));
+    for (method, curve) in curves {
+        plot.curve(method, curve);
+    }
     Ok(Findings { table, plot: Some(plot) })
 }
 

@@ -32,7 +32,9 @@ fn mine(
     now: u64,
 ) -> Vec<Header> {
     let shares: Vec<Header> = nonces.map(|nonce| share(parent, [0; 32], nonce)).collect();
-    shares.iter().for_each(|share| tracker.add(share, None, None, at(now)));
+    for share in &shares {
+        tracker.add(share, None, None, at(now));
+    }
     shares
 }
 
@@ -135,7 +137,9 @@ fn a_clock_that_goes_back_never_makes_intervals_overlap() {
 fn it_stops_reporting_when_the_pool_falls_silent() {
     let mut tracker = tracker();
     tracker.see_parent(A, None, at(0));
-    (1..30).for_each(|minute| tracker.tick(at(60 * minute)));
+    for minute in 1..30 {
+        tracker.tick(at(60 * minute));
+    }
     assert_eq!(checked(&mut tracker).len(), 11);
 }
 
@@ -148,7 +152,9 @@ fn only_shares_with_the_current_link_compete_for_the_minimum() {
         let root = merkle_root(&coinbase, &[]);
         let proof = || CoinbaseProof { coinbase: coinbase.clone(), branch: Vec::new() };
         let shares: Vec<Header> = nonces.map(|nonce| share(A, root, nonce)).collect();
-        shares.iter().for_each(|share| tracker.add(share, None, Some(&proof), at(0)));
+        for share in &shares {
+            tracker.add(share, None, Some(&proof), at(0));
+        }
         shares.into_iter().min_by_key(Header::hash).unwrap()
     };
     let old = tracker.commitment(A);

@@ -105,7 +105,9 @@ impl Linker {
         let dropped = self.runs[last].index;
         self.runs.drain(..last);
         self.blocks.drain(..dropped);
-        self.runs.iter_mut().for_each(|run| run.index -= dropped);
+        for run in &mut self.runs {
+            run.index -= dropped;
+        }
         self.runs[0].height = Some(u64::from(self.runs[0].place.number()) - 1);
         dropped
     }
@@ -114,7 +116,9 @@ impl Linker {
     fn sort(&self) -> Result<(RunStart, Vec<Block>, Vec<SideBlock>), InputError> {
         let mut parents: Vec<BlockId> = self.blocks.iter().map(|block| block.id).collect();
         parents.rotate_right(1);
-        self.runs.iter().for_each(|run| parents[run.index] = run.parent);
+        for run in &self.runs {
+            parents[run.index] = run.parent;
+        }
         let index: HashMap<BlockId, usize> =
             self.blocks.iter().enumerate().rev().map(|(at, block)| (block.id, at)).collect();
 
@@ -154,7 +158,9 @@ impl Linker {
 /// Adds those of the stale blocks, each given with its parent, that descend from `blocks`.
 pub(super) fn attach(blocks: &mut Blocks, stale: Vec<SideBlock>) -> usize {
     let mut children: HashMap<BlockId, Vec<Block>> = HashMap::new();
-    stale.iter().for_each(|(block, parent)| children.entry(*parent).or_default().push(*block));
+    for (block, parent) in &stale {
+        children.entry(*parent).or_default().push(*block);
+    }
     let mut ready: Vec<BlockId> =
         stale.iter().map(|(_, parent)| *parent).filter(|id| blocks.place(*id).is_some()).collect();
     let before = blocks.stale_count();

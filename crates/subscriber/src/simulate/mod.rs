@@ -134,8 +134,9 @@ impl Trials<'_> {
         self.run(|random| {
             loop {
                 let mut window = world::empty_window();
-                (0..blocks)
-                    .for_each(|_| _ = world.mine_block(random, &mut window, Conduct::HONEST));
+                for _ in 0..blocks {
+                    world.mine_block(random, &mut window, Conduct::HONEST);
+                }
                 match Estimate::of(&window, estimator, &window.hiding_shares()) {
                     Err(Error::TooFast) => {}
                     other => return other,

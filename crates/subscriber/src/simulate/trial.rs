@@ -151,7 +151,9 @@ impl<'a> Trial<'a> {
         self.secret += secret;
         self.post.add_time(self.post.seconds() + seconds);
         self.post.add_tallies(&round.tallies);
-        round.found.iter().for_each(|block| self.post.add_block(*block));
+        for block in &round.found {
+            self.post.add_block(*block);
+        }
     }
 
     /// Tells whether the attacker's evidence so far shows at least its whole hash power.

@@ -134,8 +134,9 @@ impl World {
         window.newest_work = BLOCK_WORK;
         window.heaviest_work = BLOCK_WORK;
         self.report(random, &mut window, Conduct::HONEST, seconds);
-        (0..poisson(random, seconds / SPACING))
-            .for_each(|_| self.find_block(random, &mut window, Conduct::HONEST));
+        for _ in 0..poisson(random, seconds / SPACING) {
+            self.find_block(random, &mut window, Conduct::HONEST);
+        }
         window
     }
 
@@ -159,7 +160,9 @@ impl World {
         lately: Conduct,
     ) -> (Window, Past) {
         let mut pre = empty_window();
-        (0..policy.pre_window).for_each(|_| _ = self.mine_block(random, &mut pre, lately));
+        for _ in 0..policy.pre_window {
+            self.mine_block(random, &mut pre, lately);
+        }
         let mut past = Past::default();
         let older = HISTORY.saturating_sub(policy.pre_window) as f64;
         if let (Method::Work, Ok(length)) = (self.method, Gamma::new(older, SPACING)) {

@@ -69,10 +69,14 @@ impl Sample {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(!SEED);
         let mut add = |sums: &mut [f32], hash: f32| {
             let counts = &COUNTS[rng.random_range(0..COUNTS.len() - RESAMPLES)..];
-            sums.iter_mut().zip(counts).for_each(|(sum, count)| *sum += hash * f32::from(*count));
+            for (sum, count) in sums.iter_mut().zip(counts) {
+                *sum += hash * f32::from(*count);
+            }
         };
         let mut sums = vec![0.0; RESAMPLES];
-        self.hashes.iter().for_each(|hash| add(&mut sums, *hash as f32));
+        for hash in &self.hashes {
+            add(&mut sums, *hash as f32);
+        }
         let low = quantile(&mut sums, alpha);
         // As in the exact Poisson bound, the upper bound allows for one more block.
         add(&mut sums, 1.0);

@@ -26,7 +26,9 @@ fn min_hash_bounds_match() {
         assert_close(chernoff_low(n, alpha), pi_low);
         assert_close(chernoff_high(n, alpha), pi_high);
         let mut minima = Minima::default();
-        (0..n as u32).for_each(|_| minima += Minima::share(0.125, 8.0));
+        for _ in 0..n as u32 {
+            minima += Minima::share(0.125, 8.0);
+        }
         let chernoff = minima.rate(Bounds::Standard, alpha);
         let exact = minima.rate(Bounds::Exact, alpha);
         assert_close(chernoff.value, 1.0);
