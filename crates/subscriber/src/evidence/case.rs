@@ -171,15 +171,16 @@ impl Evidence {
                 .or_insert_with(|| self.extended(past, closed.clone()))
                 .clone();
         }
-        let mut past = self.extended(past, closed.end..pre_start);
-        past.reports.add_tallies(&pre.tallies);
-        past
+        self.extended(past, closed.end..pre_start)
     }
 
     fn extended(&self, mut past: Past, rounds: Range<usize>) -> Past {
         for pair in self.blocks.best[rounds.start..=rounds.end].windows(2) {
             self.add_reports(&mut past.reports, pair[0].id);
             let round = seconds(pair[1].time) - seconds(pair[0].time);
+            if self.sums(pair[0].id).is_some() {
+                past.seconds_with_reports += round;
+            }
             past.seconds_without_silent = match self.holder(pair[0].id, &pair[1]) {
                 Some(_) => (past.seconds_without_silent + round).max(0.0),
                 None => 0.0,

@@ -184,10 +184,11 @@ impl World {
                 .filter(|miner| miner.signer.is_none())
                 .map(|miner| miner.power)
                 .sum();
+            past.seconds_with_reports = seconds;
             past.seconds_without_silent =
                 seconds.min(SPACING * exponential(random) / silent.max(1e-300));
         }
-        past.reports.add_tallies(&pre.tallies);
+
         (pre, past)
     }
 
