@@ -9,7 +9,7 @@ use crate::commands::client::{payment, status};
 use crate::commands::{
     agent, client, demo, estimate, export, history, keys, simulate, subscribe, verify,
 };
-use crate::output::{self, Output};
+use crate::output::Output;
 use crate::{config_file, environment};
 
 /// Shows whether Bitcoin's hash power is really building on a payment.
@@ -95,7 +95,7 @@ pub(crate) enum Command {
 
     /// Print a completion script for a shell
     #[command(
-        after_help = "Example: hashbeat completions bash > ~/.local/share/bash-completion/completions/hashbeat"
+        after_help = "Example: hashbeat completions bash > hashbeat.bash && . ./hashbeat.bash"
     )]
     Completions {
         /// The shell
@@ -151,7 +151,8 @@ impl Command {
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "hashbeat", &mut script);
-                output::print(String::from_utf8_lossy(&script))
+                let script = String::from_utf8_lossy(&script);
+                output.result(&serde_json::json!({ "script": script }), &script)
             }
         }
         .map(|()| ExitCode::SUCCESS)

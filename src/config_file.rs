@@ -6,6 +6,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
+use clap::builder::PossibleValue;
 use clap::{Arg, ArgAction, Command, value_parser};
 use hashbeat_verifier::internal::{file, nearest};
 use toml::Value;
@@ -87,12 +88,16 @@ fn find_option<'a>(daemon: &'a Command, key: &str) -> Result<&'a Arg> {
 
 /// Parses a value now, because clap would blame a flag that was never given.
 fn check_value(option: &Arg, value: &str) -> Result<()> {
-    let probe = Arg::new("value").value_parser(option.get_value_parser().clone());
+    let probe = Arg::new("value").ignore_case(true).value_parser(option.get_value_parser().clone());
     let parsed = Command::new("probe").arg(probe).try_get_matches_from(["probe", "--", value]);
     let Err(error) = parsed else { return Ok(()) };
-    bail!(
-        std::error::Error::source(&error).map_or_else(|| "see --help".into(), ToString::to_string)
-    )
+    let choices = option.get_possible_values();
+    let choices: Vec<&str> = choices.iter().map(PossibleValue::get_name).collect();
+    match std::error::Error::source(&error) {
+        Some(cause) => bail!("{cause}"),
+        None if choices.is_empty() => bail!("see --help"),
+        None => bail!("choose from {}", choices.join(", ")),
+    }
 }
 
 fn texts(value: &Value) -> Option<Vec<String>> {

@@ -1,10 +1,13 @@
 //! `hashbeat estimate` and `hashbeat risk`.
 
-use anyhow::Result;
-use hashbeat_subscriber::Method;
+use anyhow::{Result, ensure};
+use hashbeat_subscriber::Estimate;
+use serde_json::json;
 
 use crate::options::{BlockName, EstimatorArgs, FileArgs, PolicyArgs};
 use crate::output::{self, Output};
+
+pub(super) const NO_POOLS: &str = "nothing ties blocks to pools; give --labels, which may be the header file itself, or --reports";
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct EstimateArgs {
@@ -21,27 +24,44 @@ pub(crate) struct EstimateArgs {
 }
 
 pub(crate) fn estimate(args: &EstimateArgs, output: Output) -> Result<()> {
-    let evidence = args.file.load()?;
+    ensure!(args.pool.is_empty() || args.file.names_pools(), NO_POOLS);
     let estimator = args.estimator.resolve();
-    let estimate = match args.pool.as_slice() {
-        [] => evidence.estimate(args.window, &estimator)?,
-        names => evidence.group_at(names, usize::MAX, args.window, &estimator)?,
-    };
-    if (estimate.blocks as usize) < args.window {
-        output::note(format!(
-            "the headers cover only {} blocks of the {} asked for",
-            estimate.blocks, args.window
-        ));
+    let evidence = args.file.load(estimator.method)?;
+    let network = evidence.estimate(args.window, &estimator)?;
+    note_if_short(network.blocks as usize, args.window);
+    if args.pool.is_empty() {
+        return output.result(&network, describe(&network));
     }
-    if estimator.method == Method::MinHash && estimate.reports == 0 {
-        output::note(
-            "there are no reports in the window, so min-hash is moments alone; give --reports and --pool-list",
-        );
+
+    let group = |names: &[String]| evidence.group_at(names, usize::MAX, args.window, &estimator);
+    let estimate = group(&args.pool)?;
+    let unknown = group(&["unknown".into()])?.blocks_found;
+    ensure!(
+        unknown < network.blocks_found || network.reports > 0,
+        "no block in the window has a pool; check that the labels reach the last headers"
+    );
+    let mut document = json!(estimate);
+    document["pools"] = json!(args.pool);
+    document["blocks_without_pool"] = unknown.into();
+    let text = format!(
+        "{}\nFound by {}: {} of {}, and {unknown} have no known pool",
+        describe(&estimate),
+        args.pool.join(" and "),
+        estimate.blocks_found,
+        output::counted(network.blocks_found, "block"),
+    );
+    output.result(&document, text)
+}
+
+fn describe(estimate: &Estimate) -> String {
+    format!("{}\n{}", output::rate_with_bounds(estimate), output::basis_of(estimate))
+}
+
+pub(super) fn note_if_short(covered: usize, asked: usize) {
+    if covered < asked {
+        let covered = output::counted(covered, "block");
+        output::note(format!("the headers cover only {covered} of the {asked} asked for"));
     }
-    output.result(
-        &estimate,
-        format!("{}\n{}", output::rate_with_bounds(&estimate), output::basis_of(&estimate)),
-    )
 }
 
 #[derive(Debug, clap::Args)]
@@ -59,15 +79,21 @@ pub(crate) struct RiskArgs {
 }
 
 pub(crate) fn risk(args: &RiskArgs, output: Output) -> Result<()> {
-    let evidence = args.file.load()?;
-    let verdict = evidence.verdict_at_depth(
-        args.block.find(evidence.blocks())?,
-        args.depth,
-        &args.policy.resolve(),
-    )?;
-    let word = if verdict.release { "release" } else { "wait" };
-    output.result(
-        &verdict,
-        format!("{word}: {}\n{}", verdict.reason, output::verdict_details(&verdict)),
-    )
+    let policy = args.policy.resolve();
+    let evidence = args.file.load(policy.estimator.method)?;
+    let blocks = evidence.blocks();
+    let block = args.block.find(blocks)?;
+    let verdict = evidence.verdict_at_depth(block, args.depth, &policy)?;
+    let height = blocks.position(block).and_then(|index| blocks.height(index));
+    let mut document = json!(verdict);
+    document["block"] = json!(block);
+    document["height"] = json!(height);
+    let text = format!(
+        "{}: {}\n  Block     {}{block}\n{}",
+        if verdict.release { "release" } else { "wait" },
+        verdict.reason,
+        height.map(|height| format!("{height} ")).unwrap_or_default(),
+        output::verdict_details(&verdict),
+    );
+    output.result(&document, text)
 }

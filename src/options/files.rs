@@ -4,16 +4,14 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
-use hashbeat_subscriber::{Blocks, Evidence, PoolList, headers};
+use hashbeat_subscriber::{Blocks, Evidence, Method, PoolList, headers};
 use hashbeat_verifier::{BlockId, Chain, Network};
 
-use crate::output::{note, progress};
+use super::{heights, one_of};
+use crate::output::{counted, note, progress};
 use crate::report_file;
-
-/// The blocks between two changes of Bitcoin's or Litecoin's difficulty.
-const RETARGET: u64 = 2016;
 
 /// A block's hash, or its height.
 #[derive(Debug, Clone, Copy)]
@@ -37,18 +35,19 @@ impl std::str::FromStr for BlockName {
 
 impl BlockName {
     pub(crate) fn find(self, blocks: &Blocks) -> Result<BlockId> {
-        match self {
-            Self::Hash(id) => Ok(id),
-            Self::Height(height) => {
-                let first = blocks
-                    .height(0)
-                    .context("the headers do not say their heights; give --first-height")?;
-                let block = u64::from(height)
-                    .checked_sub(first)
-                    .and_then(|index| blocks.best().get(index as usize));
-                Ok(block.with_context(|| format!("no header has height {height}"))?.id())
-            }
-        }
+        let height = match self {
+            Self::Hash(id) => return Ok(id),
+            Self::Height(height) => u64::from(height),
+        };
+        let first = blocks
+            .height(0)
+            .context("the headers do not say their heights; give --first-height")?;
+        let last = first.saturating_add(blocks.best().len() as u64 - 1);
+        ensure!(
+            (first..=last).contains(&height),
+            "no header has height {height}; they go from {first} to {last}"
+        );
+        Ok(blocks.best()[(height - first) as usize].id())
     }
 }
 
@@ -58,8 +57,9 @@ pub(crate) struct FileArgs {
     /// The headers: raw, RLP, hex lines, CSV, TSV or JSON. Give - for standard input
     #[arg(long, value_name = "FILE")]
     headers: PathBuf,
-    /// Their chain: bitcoin, litecoin, dogecoin or ethereum
-    #[arg(long, default_value = "bitcoin", value_name = "NAME")]
+    /// Their chain
+    #[arg(long, default_value = "bitcoin", value_name = "NAME", ignore_case = true)]
+    #[arg(value_parser = one_of(Chain::ALL))]
     chain: Chain,
     /// Headers of stale blocks, which count as work too
     #[arg(long, value_name = "FILE")]
@@ -72,7 +72,7 @@ pub(crate) struct FileArgs {
     reports: Option<PathBuf>,
     /// A table that gives each block's pool or coinbase_script, by height or hash
     #[arg(long, visible_alias = "coinbases", value_name = "FILE")]
-    pub(crate) labels: Option<PathBuf>,
+    labels: Option<PathBuf>,
     /// A pool list in mempool's format, for coinbase tags and report keys. May be repeated
     #[arg(long, value_name = "FILE")]
     pool_list: Vec<PathBuf>,
@@ -82,18 +82,19 @@ pub(crate) struct FileArgs {
 }
 
 impl FileArgs {
-    pub(crate) fn load(&self) -> Result<Evidence> {
+    /// Tells whether anything ties blocks or shares to pools.
+    pub(crate) fn names_pools(&self) -> bool {
+        self.labels.is_some() || self.reports.is_some()
+    }
+
+    pub(crate) fn load(&self, method: Method) -> Result<Evidence> {
         let mut blocks = read_headers(&self.headers, self.chain)?;
-        if let Some(height) = self.first_height {
-            check_first_height(&blocks, height.into())?;
-            blocks.set_first_height(height.into());
-        }
+        heights::settle(&mut blocks, self.first_height.map(u64::from))?;
         if self.no_ommers {
             blocks.clear_stale();
         }
         if let Some(path) = &self.stale {
-            let added = read_input(path, |input| Ok(headers::read_stale(input, &mut blocks)?))?;
-            note(format!("{added} of the stale blocks fork from these headers"));
+            add_stale(path, &mut blocks)?;
         }
         let reports = match &self.reports {
             Some(path) => report_file::read_verified(path, &blocks)?,
@@ -102,14 +103,10 @@ impl FileArgs {
         let network = reports.first().map_or(Network::BITCOIN, |first| first.report().network);
         let pools = read_pool_lists(&self.pool_list, network)?;
         if let Some(path) = &self.labels {
-            let named =
-                read_input(path, |input| Ok(headers::read_labels(input, &pools, &mut blocks)?))?;
-            ensure!(
-                named > 0,
-                "no row of {} names the pool of any of these blocks; check the heights, and give --pool-list for coinbase scripts",
-                path.display()
-            );
-            note(format!("{named} of {} blocks have a pool", blocks.best().len()));
+            add_labels(path, &pools, &mut blocks)?;
+        }
+        if method == Method::MinHash && (reports.is_empty() || self.pool_list.is_empty()) {
+            note("without --reports, and a --pool-list with their keys, min-hash is moments alone");
         }
         if !reports.is_empty() && reports.iter().all(|report| report.shares().next().is_none()) {
             note("no report has a weak share, so they add nothing to the work method");
@@ -122,29 +119,29 @@ impl FileArgs {
     }
 }
 
-/// A wrong height would give every label to the wrong block, so it is checked where it can be.
-fn check_first_height(blocks: &Blocks, given: u64) -> Result<()> {
-    if let Some(stated) = blocks.height(0).filter(|stated| *stated != given) {
-        note(format!("the file begins at height {stated}, and --first-height overrides that"));
+fn add_stale(path: &Path, blocks: &mut Blocks) -> Result<()> {
+    let count = read_input(path, |input| Ok(headers::read_stale(input, blocks)?))?;
+    note(format!("{} of the stale blocks fork from these headers", count.added));
+    if count.without_header > 0 {
+        note(format!(
+            "leaving out {} without a header",
+            counted(count.without_header, "stale row")
+        ));
     }
-    let retargets: Vec<u64> = (1..)
-        .zip(blocks.best().windows(2))
-        .filter(|(_, pair)| pair[0].work() != pair[1].work())
-        .map(|(index, _)| index)
-        .collect();
-    // Test networks and other chains change their difficulty at other blocks too.
-    let is_regular = matches!(blocks.chain(), Chain::Bitcoin | Chain::Litecoin)
-        && retargets.windows(2).all(|pair| (pair[1] - pair[0]).is_multiple_of(RETARGET));
-    let Some(&index) = retargets.first().filter(|_| is_regular) else { return Ok(()) };
-    let [before, after] =
-        [index - 1, index].map(|at| blocks.best()[at as usize].work().to_hashes());
-    if (0.24..4.1).contains(&(after / before)) && !(given + index).is_multiple_of(RETARGET) {
-        let fitting = (given + index + RETARGET / 2) / RETARGET * RETARGET;
-        bail!(
-            "--first-height cannot be {given}: the difficulty changes {index} blocks in, and does \
-             so only at multiples of {RETARGET}; the nearest height that fits is {}",
-            fitting.max(index.next_multiple_of(RETARGET)) - index
-        );
+    Ok(())
+}
+
+fn add_labels(path: &Path, pools: &PoolList, blocks: &mut Blocks) -> Result<()> {
+    let count = read_input(path, |input| Ok(headers::read_labels(input, pools, blocks)?))?;
+    ensure!(
+        count.named > 0,
+        "no row of {} names the pool of any of these blocks; check the heights, and give \
+         --pool-list for coinbase scripts",
+        path.display()
+    );
+    note(format!("{} of {} blocks have a pool", count.named, blocks.best().len()));
+    if count.elsewhere > 0 {
+        note(format!("leaving out {} for other blocks", counted(count.elsewhere, "label")));
     }
     Ok(())
 }

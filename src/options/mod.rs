@@ -1,10 +1,16 @@
 //! Options that several commands share, and what they resolve to.
 
 mod files;
+mod heights;
 mod network;
 mod policy;
 
+use std::fmt::Display;
+use std::str::FromStr;
 use std::time::Duration;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use hashbeat_verifier::UnknownNameError;
 
 pub(crate) use self::files::{BlockName, FileArgs, read_headers, read_pool_lists};
 pub(crate) use self::network::{GossipArgs, RpcArgs, read_secret};
@@ -14,4 +20,12 @@ pub(crate) fn seconds(text: &str) -> Result<Duration, &'static str> {
     let number = text.trim_end_matches('s').parse().ok();
     let duration = number.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     duration.ok_or("expected a number of seconds")
+}
+
+/// Parses one of `choices`, and shows them in the help and the completions.
+pub(crate) fn one_of<T>(choices: &[T]) -> impl TypedValueParser<Value = T> + use<T>
+where
+    T: Display + FromStr<Err = UnknownNameError> + Clone + Send + Sync + 'static,
+{
+    PossibleValuesParser::new(choices.iter().map(T::to_string)).try_map(|name| name.parse::<T>())
 }

@@ -3,15 +3,16 @@
 use clap::Args;
 use hashbeat_subscriber::{Basis, Bounds, Estimator, Method, Policy, Probability};
 
+use super::one_of;
 use crate::output::note;
 
 #[derive(Debug, Clone, Args)]
 pub(crate) struct EstimatorArgs {
-    /// What to estimate from: work, min-hash or moments
-    #[arg(long, default_value = "work")]
-    pub(crate) method: Method,
-    /// How to bound the paper's methods: standard, exact (min-hash) or paper (moments)
-    #[arg(long, default_value = "standard")]
+    /// What to estimate from
+    #[arg(long, default_value = "work", ignore_case = true, value_parser = one_of(Method::ALL))]
+    method: Method,
+    /// How to bound the paper's methods: `exact` is for min-hash, and `paper` for moments
+    #[arg(long, default_value = "standard", ignore_case = true, value_parser = one_of(Bounds::ALL))]
     bounds: Bounds,
     /// The chance that each one-sided bound is wrong [default: 1% for work, otherwise 5%]
     #[arg(long, value_parser = alpha)]
@@ -20,6 +21,13 @@ pub(crate) struct EstimatorArgs {
 
 impl EstimatorArgs {
     pub(crate) fn resolve(&self) -> Estimator {
+        let Self { method, bounds, .. } = self;
+        if matches!(
+            (method, bounds),
+            (Method::Work, Bounds::Paper) | (Method::Moments, Bounds::Exact)
+        ) {
+            note(format!("the {method} method has no {bounds} bounds, so its usual ones are used"));
+        }
         let mut estimator = Estimator::new(self.method);
         estimator.bounds = self.bounds;
         estimator.alpha = self.alpha.unwrap_or(estimator.alpha);
@@ -31,8 +39,8 @@ impl EstimatorArgs {
 pub(crate) struct PolicyArgs {
     #[command(flatten)]
     estimator: EstimatorArgs,
-    /// Which risk decides: standard, estimate, worst or best
-    #[arg(long, default_value = "standard")]
+    /// Which risk decides
+    #[arg(long, default_value = "standard", ignore_case = true, value_parser = one_of(Basis::ALL))]
     basis: Basis,
     /// The highest risk at which to release
     #[arg(long, default_value = "0.1%", value_name = "RISK")]

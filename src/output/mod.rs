@@ -1,5 +1,6 @@
 //! Results go to standard output, as text or as one JSON document. All else goes to standard error.
 
+mod axis;
 pub(crate) mod plot;
 pub(crate) mod table;
 
@@ -49,6 +50,12 @@ pub(crate) fn progress(message: &'static str, total: Option<u64>) -> ProgressBar
     bar.with_style(style).with_message(message).with_finish(ProgressFinish::AndClear)
 }
 
+/// Returns a number with its noun, in the singular or the plural.
+pub(crate) fn counted<N: Display + From<u8> + PartialEq>(number: N, noun: &str) -> String {
+    let ending = if number == N::from(1) { "" } else { "s" };
+    format!("{number} {noun}{ending}")
+}
+
 pub(crate) fn duration(seconds: f64) -> String {
     match seconds {
         ..120.0 => format!("{seconds:.1} s"),
@@ -58,11 +65,17 @@ pub(crate) fn duration(seconds: f64) -> String {
     }
 }
 
+/// Returns how often both one-sided bounds hold.
+pub(crate) fn coverage(alpha: Probability) -> Probability {
+    Probability::saturating(1.0 - 2.0 * alpha.get())
+}
+
 /// Says what an estimate's window and bounds are.
 pub(crate) fn basis_of(estimate: &Estimate) -> String {
     let Estimate { blocks, seconds, method, alpha, .. } = estimate;
-    let coverage = Probability::saturating(1.0 - 2.0 * alpha.get());
-    format!("{blocks} blocks, {}, {method} method, {coverage} bounds", duration(*seconds))
+    let coverage = coverage(*alpha);
+    let blocks = counted(*blocks, "block");
+    format!("{blocks}, {}, {method} method, {coverage} bounds", duration(*seconds))
 }
 
 pub(crate) fn rate_with_bounds(estimate: &Estimate) -> String {
@@ -74,17 +87,27 @@ pub(crate) fn verdict_details(verdict: &Verdict) -> String {
     let Verdict { method, basis, pre_window, reporting, attacker, nakamoto, rosenfeld, .. } =
         verdict;
     let Risk { standard, estimate, worst, best, .. } = verdict.risk;
-    let wait = match verdict.expected_wait_seconds {
-        _ if verdict.release => String::new(),
-        Some(seconds) => format!("  Wait      about {} more\n", duration(seconds)),
-        None => "  Wait      no release is in sight at the present hash power\n".into(),
-    };
-    format!(
-        "{wait}  Risk      standard {standard}, estimate {estimate}, worst {worst}, best {best}; {basis} decides\n  \
-         Evidence  {} since the parent block, against the {pre_window} blocks before; {method} method; {reporting} of hash power reports\n  \
-         Compare   Nakamoto {nakamoto}, Rosenfeld {rosenfeld}, for an attacker of {attacker}\n  \
-         Assumed   {}",
-        duration(verdict.seconds),
-        printable(&verdict.assumptions, 500),
-    )
+    let elapsed = duration(verdict.seconds);
+    let mut lines = Vec::new();
+    if !verdict.release {
+        lines.push(match verdict.expected_wait_seconds {
+            Some(seconds) => format!("  Wait      about {} more", duration(seconds)),
+            None => "  Wait      no release is in sight at the present hash power".into(),
+        });
+    }
+    lines.extend([
+        format!(
+            "  Risk      standard {standard}, estimate {estimate}, worst {worst}, best {best}; \
+             {basis} decides"
+        ),
+        format!(
+            "  Evidence  {elapsed} since the parent block, against the {pre_window} blocks before; \
+             {method} method; {reporting} of hash power reports"
+        ),
+        format!(
+            "  Compare   Nakamoto {nakamoto}, Rosenfeld {rosenfeld}, for an attacker of {attacker}"
+        ),
+        format!("  Assumed   {}", printable(&verdict.assumptions, 500)),
+    ]);
+    lines.join("\n")
 }

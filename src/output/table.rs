@@ -3,6 +3,7 @@
 use std::fmt;
 
 use anyhow::Result;
+use hashbeat_subscriber::internal::Depths;
 use hashbeat_subscriber::{HashRate, Probability};
 use hashbeat_verifier::internal::printable;
 use serde::Serialize;
@@ -29,6 +30,11 @@ impl Cell {
 
     pub(crate) fn chance(value: f64) -> Self {
         Self::Chance(Probability::saturating(value))
+    }
+
+    /// Returns the median, 90th and 99th percentile.
+    pub(crate) fn percentiles(depths: &Depths) -> [Self; 3] {
+        [0.5, 0.9, 0.99].map(|share| depths.quantile(share).into())
     }
 
     fn for_people(&self) -> String {
@@ -68,7 +74,14 @@ macro_rules! cells {
     )+};
 }
 
-cells! { &str => Text, u32 => Count, u64 => Count, f64 => Number, HashRate => Rate, Probability => Chance, }
+cells! {
+    &str => Text,
+    u32 => Count,
+    u64 => Count,
+    f64 => Number,
+    HashRate => Rate,
+    Probability => Chance,
+}
 
 impl<T: Into<Cell>> From<Option<T>> for Cell {
     fn from(value: Option<T>) -> Self {
@@ -87,6 +100,10 @@ pub(crate) struct Table {
 impl Table {
     pub(crate) fn new(title: impl Into<String>, columns: &'static [&'static str]) -> Self {
         Self { title: title.into(), columns, rows: Vec::new() }
+    }
+
+    pub(crate) fn title(&self) -> &str {
+        &self.title
     }
 
     pub(crate) fn push(&mut self, row: impl IntoIterator<Item = Cell>) {

@@ -8,7 +8,7 @@ use proptest::prelude::*;
 use serde_json::{Value, json};
 
 use crate::support::chain::{BITS, ORIGIN, Pool, block, blocks, hashes};
-use crate::support::process::{hashbeat, json_of};
+use crate::support::process::{assert_fails, hashbeat, json_of};
 use crate::support::seeded;
 
 const END: UnixTime = UnixTime::from_secs(1_700_000_000);
@@ -154,6 +154,13 @@ fn each_fault_is_named_with_its_place() {
     unworked[6] =
         hashes(chain[5].id(), [0; 32], END, BITS).find(|header| !header.is_block()).unwrap();
     let text = |chain: &[Header], form: usize| forms(chain).remove(form).1.into_bytes();
+    let numbered = |heights: [u32; 3]| {
+        let row = |(height, header): (&u32, &Header)| {
+            format!("{height},{}\n", hex::encode(header.as_bytes()))
+        };
+        format!("height,header\n{}", heights.iter().zip(&chain).map(row).collect::<String>())
+            .into_bytes()
+    };
     for (bytes, message) in [
         (raw(&with_gap), "header 5 (byte 320): gap or broken link"),
         (text(&with_gap, 0), "line 5: gap or broken link"),
@@ -164,6 +171,11 @@ fn each_fault_is_named_with_its_place() {
         (text(&chain, 8)[..700].to_vec(), "line 1: the input is cut off"),
         (b"time,nonce,merkleroot\n1,2,3\n".to_vec(), "line 2: `version` is missing"),
         (b"height,header\n1,\n".to_vec(), "line 2: `header` is missing"),
+        (
+            numbered([9, 1, 2]),
+            "line 2: the height is 9, but the links and the other heights make it 0",
+        ),
+        (format!("height,script\n1,{}\n", "ab".repeat(49)).into_bytes(), "no headers found"),
         (Vec::new(), "no headers found"),
     ] {
         let error = read(&bytes[..]).unwrap_err();
@@ -284,6 +296,29 @@ fn risk_finds_a_block_by_hash_or_height() {
         by_hash == by_height && by_hash["release"] == true && by_hash["depth"] == 6,
         "{by_hash}"
     );
+}
+
+#[test]
+fn a_pools_rate_is_given_only_where_labels_support_it() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("headers"), raw(&blocks(20, END))).unwrap();
+    let with_labels = |rows: &str, arguments: &str| {
+        std::fs::write(folder.path().join("labels"), format!("height,pool\n{rows}")).unwrap();
+        let mut command = hashbeat(&format!("{arguments} --headers headers --window 5"));
+        command.current_dir(&folder);
+        command
+    };
+    let estimate = "estimate --labels labels --pool Ash";
+    assert_fails(&mut with_labels("", "estimate --pool Ash"), "give --labels");
+    assert_fails(&mut with_labels("", "history --view pools"), "give --labels");
+    assert_fails(&mut with_labels("3,Ash", estimate), "no block in the window has a pool");
+    assert_fails(&mut with_labels("18,Ash\n18,Oak", estimate), "line 3: an earlier row");
+
+    let rows = "17,Ash\n18,ASH\n18,ash\n19,Oak";
+    let found = json_of(&mut with_labels(rows, estimate));
+    assert!(found["blocks_found"] == 2 && found["blocks_without_pool"] == 2, "{found}");
+    let found = json_of(&mut with_labels(rows, "history --labels labels --view pools --pool ash"));
+    assert!(found["pools"][0]["blocks_found"] == 2 && found["pools"][1].is_null(), "{found}");
 }
 
 #[test]

@@ -219,6 +219,22 @@ fn a_pool_that_hides_shares_raises_an_alert_and_its_blocks_count_as_silent() {
 }
 
 #[test]
+fn hash_power_that_only_the_week_before_proves_still_counts_as_missing() {
+    let mut market = Market::new(110, 106, |_| {});
+    // The small pool hides half its shares for a day, and finds too few blocks to be caught.
+    for round in 0..100 {
+        market.mine_round([13, 38], usize::from(round % 4 > 0), &[]);
+    }
+    for depth in 1..=6 {
+        let txids: &[Txid] = if depth == 1 { &[txid()] } else { &[] };
+        market.mine_round([13, 38], 1, txids);
+    }
+    let block = market.node().check(txid()).block.unwrap();
+    let verdict = market.get(&format!("blocks/{block}/risk?basis=worst"));
+    assert!(verdict["missing"].as_f64() > Some(0.25) && verdict["release"] == false, "{verdict}");
+}
+
+#[test]
 fn a_stale_tip_gives_unknown_and_never_release() {
     let mut market = Market::new(110, 30, |_| {});
     market.pay_and_confirm(15);

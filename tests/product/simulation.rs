@@ -68,6 +68,15 @@ fn an_attacker_who_leaves_stays_under_the_limit() {
 }
 
 #[test]
+fn hiding_shares_for_the_pre_window_does_not_beat_the_worst_basis() {
+    for hidden in [0.2, 0.5, 0.9] {
+        let attack = "attack --attacker 0.3 --strategy hide-shares --basis worst --trials 300";
+        let rate = number(&simulate(&format!("{attack} --hidden {hidden}"))["success_rate"]);
+        assert!(rate > 0.0 && rate <= 0.001, "{hidden}: {rate}");
+    }
+}
+
+#[test]
 fn no_strategy_inflates_work_and_some_inflate_min_hash() {
     for row in rows("attacks --attacker 0.3 --basis worst --trials 600") {
         assert!(number(&row["overcredited"]) <= 0.01 + noise(0.01, 600.0), "{row}");

@@ -135,7 +135,7 @@ impl Blocks {
     }
 
     pub(crate) fn miner_index(&mut self, name: &str) -> u32 {
-        let known = self.miners.iter().position(|known| known == name);
+        let known = self.miners.iter().position(|known| known.eq_ignore_ascii_case(name));
         known.unwrap_or_else(|| {
             self.miners.push(name.to_owned());
             self.miners.len() - 1

@@ -95,6 +95,6 @@ pub fn release_depths(
         return Ok(depths);
     }
     let first_error = outcomes.into_iter().find_map(|(_, outcome)| outcome.err());
-    let needed = policy.pre_window.saturating_add(10);
-    Err(first_error.unwrap_or(Error::ShortPreWindow { found: tip, needed }))
+    Err(first_error
+        .unwrap_or(Error::TooFewForDepths { found: tip + 1, pre_window: policy.pre_window }))
 }

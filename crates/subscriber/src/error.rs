@@ -44,6 +44,17 @@ pub enum Error {
         /// The least that will do.
         needed: usize,
     },
+    /// No block has both a pre-window and enough blocks after it.
+    #[error(
+        "the {found} headers are too few for release depths, which need {pre_window} blocks before \
+         a payment and enough after it to decide"
+    )]
+    TooFewForDepths {
+        /// The headers that there are.
+        found: usize,
+        /// The pre-window's length.
+        pre_window: usize,
+    },
     /// No pool has the name.
     #[error("no pool is called {name:?}; {}", advice(nearest.as_deref()))]
     UnknownPool {

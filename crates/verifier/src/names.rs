@@ -33,19 +33,22 @@ pub fn choose<T: Copy + Display>(
 pub fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let typed: String = typed.chars().take(64).flat_map(char::to_lowercase).collect();
     let most_slips = if typed.len() > 5 { 2 } else { 1 };
-    known
-        .into_iter()
-        .map(|name| (strsim::osa_distance(&typed, &name.to_lowercase()), name))
-        .filter(|(slips, _)| *slips <= most_slips)
-        .min()
-        .map(|(_, name)| name)
+    let distance = |name: &str| {
+        let name = name.to_lowercase();
+        let slips = strsim::osa_distance(&typed, &name);
+        let is_first_word = name.split(' ').next() == Some(&typed);
+        (slips <= most_slips || is_first_word).then_some(slips)
+    };
+    known.into_iter().filter_map(|name| Some((distance(name)?, name))).min().map(|(_, name)| name)
 }
 
 #[cfg(test)]
 mod tests {
     #[test]
     fn a_slip_is_forgiven_and_another_word_is_not() {
-        let nearest = |typed| super::nearest(typed, ["risk-limit", "peer", "AntPool"]);
+        let nearest =
+            |typed| super::nearest(typed, ["risk-limit", "peer", "AntPool", "Foundry USA"]);
+        assert_eq!(nearest("foundry"), Some("Foundry USA"));
         assert_eq!(nearest("risk-limti"), Some("risk-limit"));
         assert_eq!(nearest("peers"), Some("peer"));
         assert_eq!(nearest("ant pool"), Some("AntPool"));

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use super::{Connection, Request, UNKNOWN};
+use crate::options::one_of;
 use crate::output::table::{Cell, Table};
 use crate::output::{self, Output};
 
@@ -95,8 +96,8 @@ pub(crate) struct PoolsArgs {
     /// How many blocks to cover [default: the subscriber's]
     #[arg(long, value_name = "BLOCKS")]
     window: Option<usize>,
-    /// What to estimate from: work, min-hash or moments [default: the subscriber's]
-    #[arg(long)]
+    /// What to estimate from [default: the subscriber's]
+    #[arg(long, ignore_case = true, value_parser = one_of(Method::ALL))]
     method: Option<Method>,
     #[command(flatten)]
     connection: Connection,

@@ -87,10 +87,13 @@ impl Story<'_> {
         }
         let pools = self.measure_pools().await?;
         output.step(format!("\n{pools}\n"))?;
-        output.step(match args.attack.get() {
-            0.0 => format!("A payment is in block {PAYMENT_HEIGHT}."),
-            _ => format!("A payment is in block {PAYMENT_HEIGHT}, and {} of the hash power has left for a secret branch.", args.attack),
-        })?;
+        let attack = match args.attack {
+            share if share.get() > 0.0 => {
+                format!(", and {share} of the hash power has left for a secret branch")
+            }
+            _ => String::new(),
+        };
+        output.step(format!("A payment is in block {PAYMENT_HEIGHT}{attack}."))?;
         let verdicts = self.follow_payment().await?;
         let last = verdicts
             .last()

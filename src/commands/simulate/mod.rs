@@ -11,7 +11,7 @@ use hashbeat_subscriber::Probability;
 use hashbeat_subscriber::internal::{Scenario, Strategy, Trials};
 use serde_json::{Value, json};
 
-use crate::options::PolicyArgs;
+use crate::options::{PolicyArgs, one_of};
 use crate::output::plot::Plot;
 use crate::output::table::Table;
 use crate::output::{self, Output};
@@ -60,9 +60,9 @@ pub(crate) struct AttackerArgs {
     /// The attacker's share of the hash power
     #[arg(long, value_name = "Q", value_parser = attacker)]
     attacker: Probability,
-    /// The part of its shares that it hides, under hide-shares and hide-shares-long
-    #[arg(long, default_value = "40%", value_name = "PART")]
-    hidden: Probability,
+    /// The part of its shares that it hides, under hide-shares and hide-shares-long [default: 40%]
+    #[arg(long, value_name = "PART")]
+    hidden: Option<Probability>,
     #[command(flatten)]
     world: WorldArgs,
 }
@@ -77,8 +77,8 @@ pub(crate) enum Experiment {
         after_help = "Example: hashbeat simulate attack --attacker 0.3 --strategy stop-early --method min-hash"
     )]
     Attack {
-        /// What the attacker does. `simulate attacks` lists the strategies
-        #[arg(long, default_value = "leave")]
+        /// What the attacker does. docs/results.md describes each
+        #[arg(long, default_value = "leave", value_parser = one_of(Strategy::ALL))]
         strategy: Strategy,
         #[command(flatten)]
         args: AttackerArgs,
@@ -122,57 +122,71 @@ struct Findings {
     plot: Option<Plot>,
 }
 
+/// How much work an experiment is: its usual trials for each figure, and its figures.
+struct Size(u32, usize);
+
+impl RunArgs {
+    fn conduct(
+        &self,
+        Size(usual_trials, figures): Size,
+        output: Output,
+        experiment: impl FnOnce(Trials<'_>) -> Result<Findings>,
+    ) -> Result<()> {
+        let count = self.trials.unwrap_or(usual_trials);
+        let seed = self.seed;
+        let bar = output::progress("simulating", Some(figures as u64 * u64::from(count)));
+        let Findings { table, plot } =
+            experiment(Trials { count, seed, progress: &|| bar.inc(1) })?;
+        drop(bar);
+        if let Some(path) = &self.svg {
+            let svg = plot.context("this experiment has no plot; leave out --svg")?.to_svg()?;
+            std::fs::write(path, svg)
+                .with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        // An experiment with one result has its figures at the top level.
+        let mut document = match json!(table) {
+            Value::Array(mut rows) if rows.len() == 1 => rows.remove(0),
+            rows => json!({ "results": rows }),
+        };
+        document["experiment"] = table.title().into();
+        document["trials"] = count.into();
+        document["seed"] = seed.into();
+        let trials = output::counted(count, "trial");
+        output.result(&document, format!("{table}\n{trials}, seed {seed}"))
+    }
+}
+
 impl Experiment {
     pub(crate) fn run(self, output: Output) -> Result<()> {
-        let run = |args: &RunArgs,
-                   usual_trials: u32,
-                   figures: u64,
-                   experiment: &dyn Fn(Trials<'_>) -> Result<Findings>| {
-            let count = args.trials.unwrap_or(usual_trials);
-            let bar = output::progress("simulating", Some(figures * u64::from(count)));
-            let Findings { table, plot } =
-                experiment(Trials { count, seed: args.seed, progress: &|| bar.inc(1) })?;
-            drop(bar);
-            if let Some(path) = &args.svg {
-                let svg = plot.context("this experiment has no plot; leave out --svg")?.to_svg()?;
-                std::fs::write(path, svg)
-                    .with_context(|| format!("cannot write {}", path.display()))?;
+        match self {
+            Self::Depth(args) => {
+                args.run.conduct(Size(10_000, 1), output, |trials| verdicts::depth(trials, &args))
             }
-            // An experiment with one result has its figures at the top level.
-            let mut document = match json!(table) {
-                Value::Array(mut rows) if rows.len() == 1 => rows.remove(0),
-                rows => json!({ "results": rows }),
-            };
-            (document["trials"], document["seed"]) = (count.into(), args.seed.into());
-            output.result(&document, format!("{table}\n{count} trials, seed {}", args.seed))
-        };
-        match &self {
-            Self::Depth(args) => run(&args.run, 10_000, 1, &|trials| verdicts::depth(trials, args)),
-            Self::Attack { strategy, args } => run(&args.world.run, 10_000, 1, &|trials| {
-                verdicts::attacks(trials, args, &[*strategy])
-            }),
+            Self::Attack { strategy, args } => {
+                let experiment = |trials: Trials<'_>| verdicts::attacks(trials, &args, &[strategy]);
+                args.world.run.conduct(Size(10_000, 1), output, experiment)
+            }
             Self::Attacks(args) => {
-                run(&args.world.run, 1000, Strategy::ALL.len() as u64, &|trials| {
-                    verdicts::attacks(trials, args, Strategy::ALL)
-                })
+                let experiment =
+                    |trials: Trials<'_>| verdicts::attacks(trials, &args, Strategy::ALL);
+                args.world.run.conduct(Size(1000, Strategy::ALL.len()), output, experiment)
             }
             Self::Leaving(args) => {
-                run(&args.run, 1000, verdicts::LEAVERS.len() as u64, &|trials| {
-                    verdicts::leaving(trials, args)
-                })
+                let size = Size(1000, verdicts::LEAVERS.len());
+                args.run.conduct(size, output, |trials| verdicts::leaving(trials, &args))
             }
-            Self::Reports(args) => run(args, 10_000, 12, &verdicts::reports),
-            Self::Detection(args) => {
-                run(args, 10_000, 12, &|trials| Ok(verdicts::detection(trials)))
+            Self::Reports(run) => run.conduct(Size(10_000, 12), output, verdicts::reports),
+            Self::Detection(run) => {
+                run.conduct(Size(10_000, 12), output, |trials| Ok(verdicts::detection(trials)))
             }
-            Self::Accuracy(args) => run(args, 10_000, 4, &accuracy::min_hash),
-            Self::Moments(args) => run(args, 10_000, 4, &accuracy::moments),
-            Self::Adoption(args) => run(args, 10_000, 22, &accuracy::adoption),
-            Self::Coverage(args) => {
-                run(args, 1000, accuracy::COVERAGE_CASES.len() as u64, &accuracy::coverage)
+            Self::Accuracy(run) => run.conduct(Size(10_000, 4), output, accuracy::min_hash),
+            Self::Moments(run) => run.conduct(Size(10_000, 4), output, accuracy::moments),
+            Self::Adoption(run) => run.conduct(Size(10_000, 22), output, accuracy::adoption),
+            Self::Coverage(run) => {
+                run.conduct(Size(1000, accuracy::COVERAGE_CASES.len()), output, accuracy::coverage)
             }
             Self::Bandwidth { pools } => {
-                let table = bandwidth::table(*pools)?;
+                let table = bandwidth::table(pools)?;
                 output.result(&json!({ "results": table }), &table)
             }
         }

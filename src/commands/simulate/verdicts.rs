@@ -1,22 +1,16 @@
 //! Experiments on verdicts: release depths, attacks, and the consistency check.
 
 use anyhow::Result;
-use hashbeat_subscriber::internal::{Attack, Depths, Scenario, Strategy, Trials, rosenfeld};
+use hashbeat_subscriber::internal::{Attack, Scenario, Strategy, Trials, rosenfeld};
 use hashbeat_subscriber::{Basis, Bounds, Estimator, Inconsistency, Method, Policy, Probability};
 
 use super::{AttackerArgs, Findings, WorldArgs};
+use crate::output::note;
 use crate::output::plot::{Plot, Scale};
 use crate::output::table::{Cell, Table};
 
+const USUALLY_HIDDEN: Probability = Probability::saturating(0.4);
 pub(super) const LEAVERS: [f64; 9] = [0.1, 0.127, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45];
-
-fn percentiles(depths: &Depths) -> [Cell; 3] {
-    [0.5, 0.9, 0.99].map(|share| depths.quantile(share).into())
-}
-
-fn held(depths: &Depths) -> Cell {
-    Cell::chance(depths.held())
-}
 
 fn setting(args: &WorldArgs, policy: &Policy) -> String {
     let Policy { estimator: Estimator { method, .. }, basis, .. } = policy;
@@ -32,9 +26,10 @@ pub(super) fn depth(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> {
     let title = format!("Release depth on an honest chain ({})", setting(args, &policy));
     let mut table = Table::new(&title, &["p50", "p90", "p99", "held"]);
     let mut plot = Plot::of_depths(title);
-    table.push(percentiles(&depths).into_iter().chain([held(&depths)]));
+    let [p50, p90, p99] = Cell::percentiles(&depths);
+    table.push([p50, p90, p99, Cell::chance(depths.held())]);
     plot.depth_curve(policy.basis, &depths);
-    plot.curve("six-block rule", [(6.0, 0.0), (6.0, 1.0)]);
+    plot.six_block_rule();
     Ok(Findings { table, plot: Some(plot) })
 }
 
@@ -56,7 +51,8 @@ pub(super) fn reports(trials: Trials<'_>) -> Result<Findings> {
             policy.basis = basis;
             policy.estimator.bounds = bounds;
             let depths = trials.release_depths(&scenario, &policy)?;
-            table.push([reports.into(), label.into()].into_iter().chain(percentiles(&depths)));
+            let [p50, p90, p99] = Cell::percentiles(&depths);
+            table.push([reports.into(), label.into(), p50, p90, p99]);
             if basis != Basis::Best && bounds == Bounds::Standard {
                 plot.depth_curve(format!("{reports} a block: {basis}"), &depths);
             }
@@ -71,6 +67,12 @@ pub(super) fn attacks(
     strategies: &[Strategy],
 ) -> Result<Findings> {
     let policy = args.world.policy.resolve();
+    let hides =
+        |strategy: &Strategy| matches!(strategy, Strategy::HideShares | Strategy::HideSharesLong);
+    if args.hidden.is_some() && !strategies.iter().any(hides) {
+        note("--hidden has no effect on this strategy; give --strategy hide-shares");
+    }
+    let hidden = args.hidden.unwrap_or(USUALLY_HIDDEN);
     let title = format!("An attacker of {} ({})", args.attacker, setting(&args.world, &policy));
     let columns = &[
         "strategy",
@@ -85,7 +87,7 @@ pub(super) fn attacks(
     let mut table = Table::new(&title, columns);
     let mut plot = Plot::of_depths(title);
     for strategy in strategies {
-        let attack = Attack { strategy: *strategy, power: args.attacker, hidden: args.hidden };
+        let attack = Attack { strategy: *strategy, power: args.attacker, hidden };
         let outcome = trials.attack(&args.world.scenario(), &policy, attack)?;
         table.push([
             Cell::text(strategy),
@@ -95,7 +97,7 @@ pub(super) fn attacks(
             Cell::Change(outcome.inflation),
             outcome.overcredit_rate.into(),
             outcome.depths.quantile(0.5).into(),
-            held(&outcome.depths),
+            Cell::chance(outcome.depths.held()),
         ]);
         plot.depth_curve(strategy, &outcome.depths);
     }
@@ -123,7 +125,7 @@ pub(super) fn leaving(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> 
             error,
             habit.into(),
             outcome.depths.quantile(0.5).into(),
-            held(&outcome.depths),
+            Cell::chance(outcome.depths.held()),
         ]);
         ours.push((power.get(), rate.get()));
         six_blocks.push((power.get(), habit.get()));
@@ -155,12 +157,9 @@ pub(super) fn detection(trials: Trials<'_>) -> Findings {
         {
             let [power, part] = [power, part].map(Probability::saturating);
             let delays = trials.detection_delays(power, finding, part);
-            table.push(
-                [Cell::text(finding), power.into(), part.into()]
-                    .into_iter()
-                    .chain(percentiles(&delays))
-                    .chain([held(&delays)]),
-            );
+            let [p50, p90, p99] = Cell::percentiles(&delays);
+            let missed = Cell::chance(delays.held());
+            table.push([Cell::text(finding), power.into(), part.into(), p50, p90, p99, missed]);
             if power.get() > 0.2 {
                 plot.depth_curve(format!("{power} pool, {part} {finding}"), &delays);
             }

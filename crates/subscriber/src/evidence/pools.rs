@@ -46,8 +46,10 @@ impl Evidence {
         let mut largest: Vec<_> = window.tallies.iter().collect();
         largest.sort_by(|a, b| b.shares.work.total_cmp(&a.shares.work));
         let signers = largest.iter().take(MAX_POOLS).map(|tally| self.signer_name(tally.signer));
-        let names: BTreeSet<String> =
+        let mut names: Vec<String> =
             signers.chain(window.found.iter().map(|block| self.miner_name(block))).collect();
+        names.sort_by_cached_key(|name| name.to_ascii_lowercase());
+        names.dedup_by(|a, b| a.eq_ignore_ascii_case(b));
         let estimate = |name: String| {
             let part = self.part_of(&window, std::slice::from_ref(&name));
             let keys: BTreeSet<PoolKey> =
@@ -63,6 +65,8 @@ impl Evidence {
     }
 
     /// Returns the hash rate of the named pools together, in the `length` blocks that end at index `last`.
+    ///
+    /// Case is ignored. The name `unknown` stands for the blocks that nothing ties to a pool.
     ///
     /// # Errors
     /// If a name is no pool's, the window is empty, or no time passes in it.

@@ -3,7 +3,7 @@
 use bitcoin::hashes::{Hash, sha256d};
 use hashbeat_verifier::BlockId;
 
-use super::fields::{Fields, HASH, HEIGHT, number};
+use super::fields::{Fields, HASH};
 use super::{InputError, Place, Problem, Record, Sink};
 
 /// A Bitcoin header from a row that gives its hash and not its parent's.
@@ -41,7 +41,7 @@ impl Assembler {
         sink: Sink<'_>,
     ) -> Result<(), InputError> {
         let id = fields.find(HASH, |text| text.parse::<BlockId>().ok());
-        let height = fields.find(HEIGHT, number);
+        let height = fields.height();
         let bytes = fields.header().map_err(|problem| problem.at(place))?;
         let Some(id) = id.filter(|_| fields.lacks_parent()) else {
             return sink(Record { id, height, ..Record::new(place, &bytes) });

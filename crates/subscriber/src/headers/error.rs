@@ -63,11 +63,22 @@ pub enum Problem {
     #[error("bad proof of work: header {0} does not meet its own target")]
     ProofOfWork(BlockId),
     /// The header is not the one that the input names.
-    #[error("the header hashes to {0}, which is not the hash given beside it")]
+    #[error(
+        "the header hashes to {0}, which is not the hash given beside it; a field may be rounded, \
+         in another time zone, or in hex without 0x"
+    )]
     HashMismatch(BlockId),
     /// The header's parent is not in the input.
     #[error("gap or broken link: the header builds on {0}, which is not in the input")]
     Gap(BlockId),
+    /// The height beside the header does not fit the other headers'.
+    #[error("the height is {given}, but the links and the other heights make it {linked}")]
+    Height {
+        /// What the input says.
+        given: u64,
+        /// What the rest of the input makes it.
+        linked: u64,
+    },
     /// A field is missing or cannot be read.
     #[error("{0}")]
     Field(String),

@@ -11,7 +11,7 @@ use super::Problem;
 const HEADER: &[&str] =
     &["header", "headerhex", "blockheader", "rawheader", "headerrlp", "hex", "raw"];
 pub(super) const HASH: &[&str] = &["hash", "blockhash", "id"];
-pub(super) const HEIGHT: &[&str] = &["height", "blockheight", "number", "blocknumber", "id"];
+pub(super) const HEIGHT: &[&str] = &["height", "blockheight", "number", "blocknumber"];
 const PARENT: &[&str] = &[
     "previousblockhash",
     "prevblockhash",
@@ -101,12 +101,15 @@ impl<'a> Fields<'a> {
     }
 
     fn need<T>(&self, names: &[&str], parse: impl Fn(&'a str) -> Option<T>) -> Result<T, Problem> {
+        let name = names[0];
         self.find(names, parse).ok_or_else(|| {
+            let advice =
+                if names == TIME { "; use seconds since 1970, or 2025-03-01 00:52:09" } else { "" };
             Problem::Field(match self.find(names, Some) {
                 Some(value) => {
-                    format!("cannot read `{}` from {:?}", names[0], printable(value, 70))
+                    format!("cannot read `{name}` from {:?}{advice}", printable(value, 70))
                 }
-                None => format!("`{}` is missing", names[0]),
+                None => format!("`{name}` is missing"),
             })
         })
     }
@@ -119,6 +122,12 @@ impl<'a> Fields<'a> {
     /// Tells whether its header is built from fields, of which none names the parent.
     pub(super) fn lacks_parent(&self) -> bool {
         !self.is_whole() && self.find(PARENT, Some).is_none()
+    }
+
+    /// Blockchair, whose rows name no parent, calls the height `id`. Elsewhere that numbers rows.
+    pub(super) fn height(&self) -> Option<u64> {
+        self.find(HEIGHT, number)
+            .or_else(|| self.find(&["id"], number).filter(|_| self.lacks_parent()))
     }
 
     /// Returns the header's bytes.

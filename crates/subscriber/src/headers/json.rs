@@ -73,20 +73,9 @@ impl Walker<'_> {
                 (self.sink)(Record::new(place, &bytes))
             }
             Value::Object(object) => {
-                let texts: Vec<(String, String)> = (object.iter())
-                    .filter_map(|(name, value)| match value {
-                        Value::String(text) => {
-                            Some((fields::plain_name(name), text.trim().to_owned()))
-                        }
-                        // With a point, an eight-digit number cannot be taken for hex.
-                        Value::Number(number) if number.is_u64() => {
-                            Some((fields::plain_name(name), format!("{number}.0")))
-                        }
-                        Value::Number(number) => {
-                            Some((fields::plain_name(name), number.to_string()))
-                        }
-                        _ => None,
-                    })
+                let texts: Vec<(String, String)> = object
+                    .iter()
+                    .filter_map(|(name, value)| Some((fields::plain_name(name), cell(value)?)))
                     .collect();
                 let fields = Fields(
                     texts.iter().map(|(name, text)| (name.as_str(), text.as_str())).collect(),
@@ -95,6 +84,17 @@ impl Walker<'_> {
             }
             _ => Err(refuse("expected a block or a header in hex")),
         }
+    }
+}
+
+/// Returns a field's value as a table would have it.
+fn cell(value: &Value) -> Option<String> {
+    match value {
+        Value::String(text) => Some(text.trim().to_owned()),
+        // With a point, an eight-digit number cannot be taken for hex.
+        Value::Number(number) if number.is_u64() => Some(format!("{number}.0")),
+        Value::Number(number) => Some(number.to_string()),
+        _ => None,
     }
 }
 

@@ -1,20 +1,31 @@
 //! Tables that say who mined each block, by name or by coinbase script.
 
+use std::collections::HashSet;
 use std::io::Read;
 
 use hashbeat_verifier::BlockId;
 use hashbeat_verifier::internal::printable;
 
-use super::fields::{self, HASH, HEIGHT};
+use super::fields::{self, Fields, HASH, HEIGHT};
 use super::source::{Form, Source};
-use super::{InputError, Problem, table};
+use super::{InputError, Place, Problem, table};
 use crate::{Blocks, PoolList};
 
 const POOL: &[&str] = &["pool", "poolname", "miner", "guessedminer", "label"];
 const SCRIPT: &[&str] = &["coinbasescript", "coinbasedatahex", "coinbase", "scriptsig"];
 const MAX_MINERS: usize = 10_000;
 
-/// Names the miners of `blocks` from a table, and returns how many blocks it named.
+/// What a table of labels added.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LabelCount {
+    /// The blocks that it gave a pool.
+    pub named: usize,
+    /// The rows that are about other blocks.
+    pub elsewhere: usize,
+}
+
+/// Names the miners of `blocks` from a table.
 ///
 /// A row finds its block by `height` or `hash`. It gives a `pool`, or a `coinbase_script` in
 /// hex in which the tags of `pools` are looked for.
@@ -25,53 +36,66 @@ pub fn read_labels(
     input: impl Read,
     pools: &PoolList,
     blocks: &mut Blocks,
-) -> Result<usize, InputError> {
+) -> Result<LabelCount, InputError> {
     let mut source = Source::open(input)?;
     let Form::Table(delimiter) = source.form() else { return Err(InputError::NoLabels) };
-    let is_names = |names: &[String]| {
-        let has = |choices: &[&[&str]]| {
-            names.iter().any(|name| choices.concat().contains(&name.as_str()))
-        };
-        has(&[POOL, SCRIPT]) && has(&[HEIGHT, HASH])
-    };
     let mut has_rows = false;
-    let mut named = vec![false; blocks.best().len()];
-    table::each_row(&mut source, delimiter, is_names, |place, _, fields| {
+    let mut elsewhere = 0;
+    let mut named = HashSet::new();
+    table::each_row(&mut source, delimiter, describe_labels, |place, _, fields| {
         let Some(fields) = fields else { return Ok(()) };
-        let refuse = |cause: &str| Problem::Field(cause.into()).at(place);
         has_rows = true;
-        let index = match (
-            fields.find(HASH, |text| text.parse::<BlockId>().ok()),
-            fields.find(HEIGHT, fields::number),
-        ) {
-            (Some(id), _) => blocks.position(id),
-            (None, Some(height)) => height
-                .checked_sub(blocks.height(0).ok_or(InputError::NoHeights)?)
-                .map(|index| index as usize),
-            (None, None) => return Err(refuse("expected a height or a block hash")),
+        let Some(index) = block_of(fields, blocks, place)? else {
+            elsewhere += 1;
+            return Ok(());
         };
-        let name = match (fields.find(POOL, Some), fields.find(SCRIPT, Some)) {
-            (None, Some(script)) => pools.by_tag(
-                &fields::unhex(script).ok_or_else(|| refuse("the coinbase script is not hex"))?,
-            ),
-            (name, _) => name,
+        let refuse = |cause: &str| Err(Problem::Field(cause.into()).at(place));
+        let name = match pool_of(fields, pools) {
+            Ok(Some(name)) => printable(name, 64),
+            Ok(None) => return Ok(()),
+            Err(cause) => return refuse(cause),
         };
-        if let Some((index, name)) = index.filter(|index| *index < named.len()).zip(name) {
-            if name.contains(char::REPLACEMENT_CHARACTER) {
-                return Err(refuse("the pool's name is not UTF-8; save the file as UTF-8"));
-            }
-            blocks.set_miner(index, &printable(name, 64));
-            named[index] = true;
+        let before = blocks.best[index].miner;
+        blocks.set_miner(index, &name);
+        if !named.insert(index) && blocks.best[index].miner != before {
+            return refuse("an earlier row gives this block to another pool");
         }
         if blocks.miners.len() > MAX_MINERS {
-            Err(refuse("more than 10000 different pools"))
-        } else {
-            Ok(())
+            return refuse("more than 10000 different pools");
         }
+        Ok(())
     })?;
-    if has_rows {
-        Ok(named.iter().filter(|named| **named).count())
-    } else {
-        Err(InputError::NoLabels)
+    has_rows.then_some(LabelCount { named: named.len(), elsewhere }).ok_or(InputError::NoLabels)
+}
+
+fn describe_labels(names: &[String]) -> bool {
+    let has = |choices: &[&str]| names.iter().any(|name| choices.contains(&name.as_str()));
+    (has(POOL) || has(SCRIPT)) && (has(HEIGHT) || has(HASH))
+}
+
+/// Returns the index of a row's block, if it is among `blocks`.
+fn block_of(
+    fields: &Fields<'_>,
+    blocks: &Blocks,
+    place: Place,
+) -> Result<Option<usize>, InputError> {
+    if let Some(id) = fields.find(HASH, |text| text.parse::<BlockId>().ok()) {
+        return Ok(blocks.position(id));
+    }
+    let missing = || Problem::Field("expected a height or a block hash".into()).at(place);
+    let height = fields.height().ok_or_else(missing)?;
+    let index = height.checked_sub(blocks.height(0).ok_or(InputError::NoHeights)?);
+    Ok(index.map(|index| index as usize).filter(|index| *index < blocks.best.len()))
+}
+
+fn pool_of<'a>(fields: &Fields<'a>, pools: &'a PoolList) -> Result<Option<&'a str>, &'static str> {
+    match (fields.find(POOL, Some), fields.find(SCRIPT, Some)) {
+        (Some(name), _) if name.contains(char::REPLACEMENT_CHARACTER) => {
+            Err("the pool's name is not UTF-8; save the file as UTF-8")
+        }
+        (None, Some(script)) => {
+            Ok(pools.by_tag(&fields::unhex(script).ok_or("the coinbase script is not hex")?))
+        }
+        (name, _) => Ok(name),
     }
 }

@@ -28,7 +28,6 @@ struct RunStart {
     index: usize,
     parent: BlockId,
     place: Place,
-    height: Option<u64>,
     /// Whether zeros were passed over just before it.
     follows_zeros: bool,
 }
@@ -40,6 +39,8 @@ pub(super) struct Linker {
     /// A clean file has only one, which keeps the usual case fast.
     runs: Vec<RunStart>,
     last_place: u32,
+    /// Each height that the input gives.
+    heights: Vec<(BlockId, u64, Place)>,
     ommers: Vec<SideBlock>,
     headers: HashMap<BlockId, Header>,
 }
@@ -51,6 +52,7 @@ impl Linker {
             blocks: Vec::new(),
             runs: Vec::new(),
             last_place: 0,
+            heights: Vec::new(),
             ommers: Vec::new(),
             headers: HashMap::new(),
         }
@@ -66,15 +68,10 @@ impl Linker {
             self.ommers.push((block, parent));
         } else if last != Some(block.id) {
             if last != Some(parent) {
-                self.runs.push(RunStart {
-                    index: self.blocks.len(),
-                    parent,
-                    place,
-                    height,
-                    follows_zeros,
-                });
+                self.runs.push(RunStart { index: self.blocks.len(), parent, place, follows_zeros });
             }
             self.blocks.push(block);
+            self.heights.extend(height.map(|height| (block.id, height, place)));
         }
     }
 
@@ -87,7 +84,7 @@ impl Linker {
         };
         let is_genesis = root.parent == BlockId::from_bytes([0; 32]);
         let mut blocks = Blocks::new(self.chain, best);
-        blocks.first_height = root.height.or(is_genesis.then_some(0));
+        blocks.first_height = first_height(&blocks, &self.heights)?.or(is_genesis.then_some(0));
         // Ethereum's first block is dated 1970.
         if blocks.best.len() > 1 && blocks.best[0].timestamp == UnixTime::default() {
             blocks.best.remove(0);
@@ -108,7 +105,8 @@ impl Linker {
         for run in &mut self.runs {
             run.index -= dropped;
         }
-        self.runs[0].height = Some(u64::from(self.runs[0].place.number()) - 1);
+        let place = self.runs[0].place;
+        self.heights.push((self.blocks[0].id, u64::from(place.number()) - 1, place));
         dropped
     }
 
@@ -153,6 +151,29 @@ impl Linker {
         let others = self.blocks.iter().copied().zip(parents.iter().copied());
         Ok((root, best, others.filter(|(block, _)| !on_best.contains(&block.id)).collect()))
     }
+}
+
+/// Returns the height of the first block by most of the `given` heights, if the rest agree.
+fn first_height(
+    blocks: &Blocks,
+    given: &[(BlockId, u64, Place)],
+) -> Result<Option<u64>, InputError> {
+    let placed = || {
+        given
+            .iter()
+            .filter_map(|(id, height, place)| Some((blocks.position(*id)? as u64, *height, *place)))
+    };
+    let mut firsts: Vec<u64> =
+        placed().map(|(index, height, _)| height.saturating_sub(index)).collect();
+    firsts.sort_unstable();
+    let Some(&first) = firsts.get(firsts.len() / 2) else { return Ok(None) };
+    for (index, given, place) in placed() {
+        let linked = first.saturating_add(index);
+        if given != linked {
+            return Err(Problem::Height { given, linked }.at(place));
+        }
+    }
+    Ok(Some(first))
 }
 
 /// Adds those of the stale blocks, each given with its parent, that descend from `blocks`.

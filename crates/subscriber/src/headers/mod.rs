@@ -21,7 +21,7 @@ use hashbeat_verifier::{BlockId, Chain};
 
 use self::batch::Batch;
 pub use self::error::{InputError, Place, Problem};
-pub use self::labels::read_labels;
+pub use self::labels::{LabelCount, read_labels};
 use self::linker::{Checked, Linker};
 use self::source::{Form, Source};
 use crate::Blocks;
@@ -80,28 +80,36 @@ pub fn read_with_progress(
     progress: impl Fn(u64),
 ) -> Result<Loaded, InputError> {
     let mut linker = Linker::new(chain);
-    let form = read_checked(input, chain, false, &progress, &mut |checked| linker.push(checked))?;
+    let form = read_checked(input, chain, None, &progress, &mut |checked| linker.push(checked))?;
     linker.finish(form == Form::Raw)
+}
+
+/// What a file of stale blocks added.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StaleCount {
+    /// The blocks that fork from the headers.
+    pub added: usize,
+    /// The rows that were passed over because they have no header, and so prove nothing.
+    pub without_header: usize,
 }
 
 /// Reads stale blocks in any of the same forms, and adds those that fork from `blocks`.
 ///
-/// Rows with no header are passed over, since they prove nothing. Returns how many were added.
-///
 /// # Errors
 /// With the place and cause of the first fault.
-pub fn read_stale(input: impl Read, blocks: &mut Blocks) -> Result<usize, InputError> {
+pub fn read_stale(input: impl Read, blocks: &mut Blocks) -> Result<StaleCount, InputError> {
     let mut stale = Vec::new();
-    read_checked(input, blocks.chain(), true, &|_| {}, &mut |checked| {
-        stale.push((checked.block, checked.parent))
-    })?;
-    Ok(linker::attach(blocks, stale))
+    let mut without_header = 0;
+    let mut take = |checked: Checked| stale.push((checked.block, checked.parent));
+    read_checked(input, blocks.chain(), Some(&mut without_header), &|_| {}, &mut take)?;
+    Ok(StaleCount { added: linker::attach(blocks, stale), without_header })
 }
 
 fn read_checked(
     input: impl Read,
     chain: Chain,
-    may_lack_headers: bool,
+    without_header: Option<&mut usize>,
     progress: &dyn Fn(u64),
     take: &mut dyn FnMut(Checked),
 ) -> Result<Form, InputError> {
@@ -120,7 +128,7 @@ fn read_checked(
         Form::Raw => binary::read_raw(&mut source, &mut sink),
         Form::Rlp => binary::read_rlp(&mut source, &mut sink),
         Form::Json => json::read(&mut source, &mut sink),
-        Form::Table(delimiter) => table::read(&mut source, delimiter, may_lack_headers, &mut sink),
+        Form::Table(delimiter) => table::read(&mut source, delimiter, without_header, &mut sink),
     };
     // A fault in a header that was read comes before a fault further on, and may explain it.
     flush(&mut batch).and(parsed).map(|()| form)

@@ -11,10 +11,11 @@ use super::{InputError, Place, Problem, Record, Sink};
 /// How many rows of titles and notes may come before the table.
 const MAX_TITLE_ROWS: u32 = 100;
 
+/// A row with no header is an error, unless there is `without_header` to count it in.
 pub(super) fn read(
     source: &mut Source<'_>,
     delimiter: u8,
-    may_lack_headers: bool,
+    mut without_header: Option<&mut usize>,
     sink: Sink<'_>,
 ) -> Result<(), InputError> {
     let mut assembler = Assembler::default();
@@ -28,17 +29,25 @@ pub(super) fn read(
         let is_hexlike = longest.len() >= 80
             && longest.bytes().filter(u8::is_ascii_hexdigit).count() + 8 >= longest.len();
         match fields {
-            Some(fields) if may_lack_headers && fields.lacks_header() => Ok(()),
+            Some(fields)
+                if fields.lacks_header()
+                    && let Some(skipped) = &mut without_header =>
+            {
+                **skipped += 1;
+                Ok(())
+            }
             Some(fields) => assembler.take(fields, place, sink),
+            // Some other table, such as one of coinbase scripts.
+            None if is_hexlike && !has_data && cells.len() > 1 && longest.len() < 150 => {
+                Err(InputError::NoHeaders)
+            }
             None if is_hexlike || has_data => {
                 has_data = true;
-                let bytes = fields::unhex(longest).ok_or_else(|| {
-                    Problem::Field(format!(
-                        "expected a header in hex, found {:?}",
-                        printable(longest, 24)
-                    ))
-                    .at(place)
-                })?;
+                let Some(bytes) = fields::unhex(longest) else {
+                    let cause =
+                        format!("expected a header in hex, found {:?}", printable(longest, 24));
+                    return Err(Problem::Field(cause).at(place));
+                };
                 sink(Record::new(place, &bytes))
             }
             None if count(&mut titles)? > MAX_TITLE_ROWS => Err(InputError::NoHeaders),

@@ -1,0 +1,78 @@
+//! The views of one block's risk, and of every block's release depth.
+
+use anyhow::Result;
+use hashbeat_subscriber::internal::release_depths;
+use hashbeat_subscriber::{Basis, Evidence, Method, Policy, Risk, Verdict};
+use hashbeat_verifier::BlockId;
+
+use crate::output;
+use crate::output::plot::{Plot, Scale};
+use crate::output::table::{Cell, Table};
+
+/// The bootstrap is slow, so the depths of the paper's methods come from about this many blocks.
+const BOOTSTRAP_SAMPLE: usize = 2000;
+const RISK_DEPTHS: u32 = 30;
+
+pub(super) fn risks(evidence: &Evidence, block: BlockId, policy: &Policy) -> Result<(Table, Plot)> {
+    let deepest = evidence.verdict_at_depth(block, None, policy)?.depth;
+    let verdicts = (1..=deepest.min(RISK_DEPTHS))
+        .map(|depth| evidence.verdict_at_depth(block, Some(depth), policy))
+        .collect::<Result<Vec<_>, _>>()?;
+    let minutes = |verdict: &Verdict| verdict.seconds / 60.0;
+    let title =
+        format!("Risk of block …{} ({} method)", &block.to_string()[52..], policy.estimator.method);
+    let mut table = Table::new(
+        &title,
+        &["depth", "minutes", "standard", "estimate", "worst", "best", "nakamoto", "rosenfeld"],
+    );
+    for verdict in &verdicts {
+        let Risk { standard, estimate, worst, best, .. } = verdict.risk;
+        let risks = [standard, estimate, worst, best, verdict.nakamoto, verdict.rosenfeld];
+        let mut row = vec![verdict.depth.into(), minutes(verdict).into()];
+        row.extend(risks.map(Cell::from));
+        table.push(row);
+    }
+    let axis = ("minutes since the parent block", Scale::Number);
+    let mut plot = Plot::new(title, axis, ("risk", Scale::LogPercent));
+    for basis in Basis::ALL {
+        plot.curve(basis, verdicts.iter().map(|at| (minutes(at), at.risk.on(*basis).get())));
+    }
+    plot.curve("limit", verdicts.iter().map(|at| (minutes(at), policy.risk_limit.get())));
+    Ok((table, plot))
+}
+
+pub(super) fn depths(evidence: &Evidence, policy: &Policy) -> Result<(Table, Plot)> {
+    let length = evidence.blocks().best().len();
+    let method = policy.estimator.method;
+    let title = format!("Depth at which the risk fell to {} ({method} method)", policy.risk_limit);
+    let mut table = Table::new(
+        &title,
+        &["basis", "blocks", "p50", "p90", "p99", "before_six", "after_six", "held"],
+    );
+    let mut plot = Plot::of_depths(title);
+    let step = |basis: &Basis| {
+        let bootstraps = method != Method::Work && matches!(basis, Basis::Worst | Basis::Best);
+        if bootstraps { length.div_ceil(BOOTSTRAP_SAMPLE) } else { 1 }
+    };
+    let bar = output::progress(
+        "judging blocks",
+        Some(Basis::ALL.iter().map(|basis| (length / step(basis)) as u64).sum()),
+    );
+    for basis in Basis::ALL {
+        let mut policy = *policy;
+        policy.basis = *basis;
+        let depths = match release_depths(evidence, &policy, step(basis), &|| bar.inc(1)) {
+            // A short file may end before the worst case releases anything.
+            Err(_) if *basis == Basis::Worst => continue,
+            found => found?,
+        };
+        let [p50, p90, p99] = Cell::percentiles(&depths);
+        let [before_six, after_six, held] =
+            [depths.released_by(5), 1.0 - depths.released_by(6), depths.held()].map(Cell::chance);
+        let blocks = depths.total().into();
+        table.push([Cell::text(basis), blocks, p50, p90, p99, before_six, after_six, held]);
+        plot.depth_curve(basis, &depths);
+    }
+    plot.six_block_rule();
+    Ok((table, plot))
+}
