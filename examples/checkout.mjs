@@ -3,14 +3,18 @@
 //   hashbeat subscribe ... --webhook http://127.0.0.1:8080/hashbeat --webhook-secret-file secret
 //   node examples/checkout.mjs secret
 //   curl -d TXID http://127.0.0.1:8080/orders/42
+//
+// SHOP_PORT, SUBSCRIBER_URL and SUBSCRIBER_TOKEN_FILE change where it listens, and whom it asks.
 
 import { createHmac, timingSafeEqual } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
 
-const HASHBEAT = process.env.HASHBEAT_URL ?? "http://127.0.0.1:8339";
+const HASHBEAT = process.env.SUBSCRIBER_URL ?? "http://127.0.0.1:8339";
 const MAX_BODY = 65536;
 const secret = readFileSync(process.argv[2] ?? "secret", "utf8").trim();
+const tokenFile = process.env.SUBSCRIBER_TOKEN_FILE;
+const token = tokenFile ? readFileSync(tokenFile, "utf8").trim() : "";
 /** @type {Set<string>} An event can come twice, so a real shop keeps this in its database. */
 const shipped = new Set();
 
@@ -23,9 +27,10 @@ const shipped = new Set();
 async function watch(order, txid) {
   const response = await fetch(`${HASHBEAT}/v1/watches`, {
     method: "POST",
-    headers: { "content-type": "application/json" },
+    headers: { "content-type": "application/json", authorization: `Bearer ${token}` },
     body: JSON.stringify({ txid, label: order, amount: 250, acceptable_loss: 0.25 }),
   });
+  if (!response.ok) console.error(`order ${order} is not watched: ${await response.text()}`);
   return response.status;
 }
 
@@ -39,13 +44,16 @@ function receive(body, signature) {
   const given = Buffer.from(signature);
   if (given.length !== expected.length || !timingSafeEqual(given, expected)) return 401;
 
-  /** @type {{ type: string, payment: { label: string, reason: string } }} */
+  /** @type {{ type: string, payment?: { label: string | null, reason: string } }} */
   const { type, payment } = JSON.parse(body.toString());
-  if (type === "watch.release" && !shipped.has(payment.label)) {
-    shipped.add(payment.label);
-    console.log(`ship order ${payment.label}: ${payment.reason}`);
+  // Alerts have no payment, and a watch that somebody else made may have no label.
+  if (!payment?.label) return 200;
+  const order = payment.label;
+  if (type === "watch.release") {
+    console.log(`${shipped.has(order) ? "keep" : "ship"} order ${order}: ${payment.reason}`);
+    shipped.add(order);
   } else if (type === "watch.withdrawn") {
-    console.log(`${shipped.has(payment.label) ? "recall" : "hold"} order ${payment.label}: ${payment.reason}`);
+    console.log(`${shipped.has(order) ? "recall" : "hold"} order ${order}: ${payment.reason}`);
   }
   return 200;
 }
@@ -65,7 +73,7 @@ async function handle(request) {
   return order ? watch(order, body.toString().trim()) : 404;
 }
 
-const port = Number(process.env.PORT ?? 8080);
+const port = Number(process.env.SHOP_PORT ?? 8080);
 createServer(async (request, response) => response.writeHead(await handle(request).catch(() => 502)).end()).listen(
   port,
   "127.0.0.1",

@@ -70,7 +70,7 @@ pub(crate) enum Command {
     )]
     Relay(Box<subscribe::NodeArgs>),
     /// Check saved reports
-    #[command(after_help = "Example: hashbeat verify reports.jsonl --headers headers.bin")]
+    #[command(after_help = "Example: hashbeat verify reports.jsonl --headers headers.csv")]
     Verify(verify::Args),
 
     /// Estimate the hash rate from a file of headers
@@ -116,7 +116,7 @@ pub(crate) fn parse() -> Result<Cli> {
                 environment::add_variables(daemon.arg(config_file::option()))
             });
         }
-        environment::check_names(&command, name)?;
+        environment::check(&command, name)?;
         if let Some(daemon) = command.find_subcommand_mut(name) {
             *daemon = config_file::apply(daemon.clone(), &arguments)?;
         }

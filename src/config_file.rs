@@ -41,7 +41,8 @@ fn read_defaults(mut daemon: Command, path: &Path) -> Result<Command> {
     // The parser's own message quotes the line, which may hold a secret URL.
     let mut table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        anyhow!("line {}: {}", before.matches('\n').count() + 1, error.message())
+        let line = before.matches('\n').count() + 1;
+        anyhow!("line {line}: {}; an address, path or percentage needs quotes", error.message())
     })?;
     if let Some(version) =
         table.remove("version").filter(|version| texts(version) != Some(vec![VERSION.to_string()]))
@@ -87,12 +88,16 @@ fn find_option<'a>(daemon: &'a Command, key: &str) -> Result<&'a Arg> {
 }
 
 /// Parses a value now, because clap would blame a flag that was never given.
-fn check_value(option: &Arg, value: &str) -> Result<()> {
-    let probe = Arg::new("value").ignore_case(true).value_parser(option.get_value_parser().clone());
+pub(crate) fn check_value(option: &Arg, value: &str) -> Result<()> {
+    let probe = Arg::new("value")
+        .ignore_case(true)
+        .value_delimiter(option.get_value_delimiter())
+        .value_parser(option.get_value_parser().clone());
     let parsed = Command::new("probe").arg(probe).try_get_matches_from(["probe", "--", value]);
     let Err(error) = parsed else { return Ok(()) };
     let choices = option.get_possible_values();
-    let choices: Vec<&str> = choices.iter().map(PossibleValue::get_name).collect();
+    let choices: Vec<&str> =
+        choices.iter().filter(|one| !one.is_hide_set()).map(PossibleValue::get_name).collect();
     match std::error::Error::source(&error) {
         Some(cause) => bail!("{cause}"),
         None if choices.is_empty() => bail!("see --help"),

@@ -12,7 +12,10 @@ use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
 use hashbeat_verifier::internal::printable;
+use tracing::Level;
 use tracing_subscriber::EnvFilter;
+
+use crate::commands::client;
 
 fn main() -> ExitCode {
     match cli::parse().and_then(|cli| {
@@ -25,7 +28,7 @@ fn main() -> ExitCode {
             let lines: Vec<String> =
                 format!("{error:#}").lines().map(|line| printable(line, 2000)).collect();
             eprintln!("error: {}", lines.join("\n"));
-            ExitCode::FAILURE
+            if error.is::<client::Unknown>() { client::UNKNOWN.into() } else { ExitCode::FAILURE }
         }
     }
 }
@@ -36,9 +39,8 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
 
 /// Libraries stay silent at every level, since they would log requests with their credentials.
 fn start_logging(is_daemon: bool) {
-    let level = std::env::var(environment::LOG_LEVEL).ok().and_then(|level| level.parse().ok());
-    let level =
-        level.unwrap_or(if is_daemon { tracing::Level::INFO } else { tracing::Level::ERROR });
+    let usual = if is_daemon { Level::INFO } else { Level::ERROR };
+    let level = environment::log_level().unwrap_or(usual);
     tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::new(format!("off,hashbeat={level}")))
         .with_target(false)

@@ -44,7 +44,7 @@ pub(crate) struct Args {
     gossip: GossipArgs,
 
     /// Where miners connect
-    #[arg(long, value_name = "ADDR", help_heading = "Stratum relay")]
+    #[arg(long, value_name = "ADDR", help_heading = "Stratum relay", value_parser = options::socket_address)]
     stratum_listen: Option<SocketAddr>,
     /// The pool's own Stratum port, as host:port
     #[arg(long, value_name = "ADDR", help_heading = "Stratum relay")]
@@ -63,7 +63,7 @@ pub(crate) struct Args {
     stratum_threads: Option<NonZeroUsize>,
 
     /// Serve the share feed, the report feed, metrics and health, such as on 127.0.0.1:8340
-    #[arg(long, value_name = "ADDR", help_heading = "Share feed")]
+    #[arg(long, value_name = "ADDR", help_heading = "Share feed", value_parser = options::socket_address)]
     http: Option<SocketAddr>,
     /// A file with the token that clients must show. Needed off loopback
     #[arg(long, value_name = "FILE", help_heading = "Share feed")]

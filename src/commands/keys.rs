@@ -35,6 +35,10 @@ pub(crate) fn generate(args: &KeygenArgs, output: Output) -> Result<()> {
 }
 
 pub(super) fn read(path: &Path) -> Result<SecretKey> {
+    #[cfg(unix)]
+    if path.metadata().is_ok_and(|file| std::os::unix::fs::MetadataExt::mode(&file) & 0o004 != 0) {
+        output::note(format!("anybody here can read the key; run chmod 600 {}", path.display()));
+    }
     match SecretKey::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => bail!(
             "there is no key file {0}; make one with `hashbeat keygen --out {0}`",
@@ -59,6 +63,7 @@ pub(crate) struct ClaimArgs {
 
 impl ClaimArgs {
     fn claim(&self, since: u64) -> Result<IdentityClaim> {
+        ensure!(since <= u32::MAX.into(), "--since is in seconds since 1970, not milliseconds");
         let claim = IdentityClaim {
             network: self.network,
             key: read(&self.key)?.pool_key(),
@@ -122,7 +127,9 @@ impl Identity {
             }
             Self::Prove { claim, since, signature, name } => {
                 let claim = claim.claim(since)?;
-                claim.check(&signature)?;
+                claim.check(&signature).with_context(|| {
+                    format!("--key, --address and --since give the message {:?}", claim.message())
+                })?;
                 let mut identity = json!(claim);
                 identity["signature"] = signature.trim().into();
                 output::print(format!("{:#}", json!([{ "name": name, "identities": [identity] }])))

@@ -21,7 +21,7 @@ pub(crate) struct NodeArgs {
     #[command(flatten)]
     rpc: RpcArgs,
     /// Where to serve HTTP [default: 127.0.0.1:8339 for a subscriber, nowhere for a relay]
-    #[arg(long, value_name = "ADDR")]
+    #[arg(long, value_name = "ADDR", value_parser = options::socket_address)]
     http: Option<SocketAddr>,
     #[command(flatten)]
     gossip: GossipArgs,

@@ -32,6 +32,8 @@ pub(crate) struct Args {
 struct Summary {
     sequences: Vec<u64>,
     shares: u64,
+    committed: u64,
+    /// The weakest among the reports that had a share.
     level: Option<Level>,
 }
 
@@ -41,12 +43,13 @@ impl Summary {
         self.sequences.push(report.sequence);
         self.shares +=
             report.headers().filter(|share| report.network.is_weak(share)).count() as u64;
+        self.committed += u64::from(signed.level() > Level::Linked);
         if report.header().is_some() {
             self.level = Some(self.level.map_or(signed.level(), |level| level.min(signed.level())));
         }
     }
 
-    fn row(&self, stream: Stream) -> [Cell; 6] {
+    fn row(&self, stream: Stream) -> [Cell; 7] {
         let reports = self.sequences.len() as u64;
         let ends = self.sequences.iter().min().zip(self.sequences.iter().max());
         let slots = ends.map_or(0, |(first, last)| last - first + 1);
@@ -56,6 +59,7 @@ impl Summary {
             reports.into(),
             (slots - reports).into(),
             self.shares.into(),
+            self.committed.into(),
             self.level.map(Cell::text).into(),
         ]
     }
@@ -122,7 +126,7 @@ pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
     let on_network = network.map(|network| format!(", for {network}")).unwrap_or_default();
     let mut table = Table::new(
         format!("{valid} valid, {invalid} invalid{on_network}"),
-        &["key", "stream", "reports", "missing", "weak_shares", "level"],
+        &["key", "stream", "reports", "missing", "weak_shares", "committed", "level"],
     );
     for (stream, summary) in &streams {
         table.push(summary.row(*stream));
@@ -139,7 +143,7 @@ pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
         faults.iter().map(|fault| format!("\nline {}: {}", fault.line, fault.message)).collect();
     output.result(&document, format!("{table}{listed}"))?;
     if args.headers.is_none() {
-        output::note("parents and nBits were not checked; give --headers for that");
+        output::note("parents and nBits were not checked; give --headers, from `hashbeat export`");
     }
     if let Some(Fault { line, message, .. }) = faults.first() {
         bail!("{invalid} of {total} reports are invalid; the first is on line {line}: {message}");

@@ -13,8 +13,8 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use hashbeat_verifier::UnknownNameError;
 
 pub(crate) use self::files::{BlockName, FileArgs, read_headers, read_pool_lists};
-pub(crate) use self::network::{GossipArgs, RpcArgs, read_secret};
-pub(crate) use self::policy::{EstimatorArgs, PolicyArgs, warn_if_loose};
+pub(crate) use self::network::{GossipArgs, RpcArgs, read_secret, socket_address};
+pub(crate) use self::policy::{EstimatorArgs, PolicyArgs, risk_limit, warn_if_loose};
 
 pub(crate) fn seconds(text: &str) -> Result<Duration, &'static str> {
     let number = text.trim_end_matches('s').parse().ok();

@@ -1,5 +1,6 @@
 //! The options that name peers, the Bitcoin node and secrets.
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -51,4 +52,11 @@ pub(crate) fn read_secret(path: Option<&Path>) -> Result<Option<Secret>> {
         Secret::read(path).with_context(|| format!("cannot read the secret in {}", path.display()))
     };
     path.map(read).transpose()
+}
+
+/// Parses an address to listen on.
+pub(crate) fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let text = text.trim_start_matches("http://").trim_end_matches('/');
+    let parsed = text.replacen("localhost:", "127.0.0.1:", 1).parse();
+    parsed.or(Err("expected an IP address and a port, such as 127.0.0.1:8339"))
 }

@@ -43,7 +43,7 @@ pub(crate) struct PolicyArgs {
     #[arg(long, default_value = "standard", ignore_case = true, value_parser = one_of(Basis::ALL))]
     basis: Basis,
     /// The highest risk at which to release
-    #[arg(long, default_value = "0.1%", value_name = "RISK")]
+    #[arg(long, default_value = "0.1%", value_name = "RISK", value_parser = risk_limit)]
     risk_limit: Probability,
     /// The share of hash power that is always assumed to attack
     #[arg(long, default_value = "12.7%", value_name = "SHARE")]
@@ -62,6 +62,13 @@ impl PolicyArgs {
         policy.attacker = self.assume_attacker;
         policy.pre_window = self.pre_window.into();
         warn_if_loose(policy.risk_limit);
+        // `0.3%` is easily typed for `0.3`.
+        if policy.attacker.get() < 0.05 {
+            note(format!(
+                "the assumed attacker is only {}, less than many a pool",
+                policy.attacker
+            ));
+        }
         policy
     }
 }
@@ -69,9 +76,7 @@ impl PolicyArgs {
 /// `0.1` is easily typed for `0.1%`.
 pub(crate) fn warn_if_loose(limit: Probability) {
     if limit.get() >= 0.05 {
-        note(format!(
-            "the risk limit is {limit}; without a % sign, a limit is a number from 0 to 1"
-        ));
+        note(format!("the risk limit is as high as {limit}; the usual one is 0.1%, or 0.001"));
     }
 }
 
@@ -79,4 +84,9 @@ fn alpha(text: &str) -> Result<Probability, &'static str> {
     let parsed =
         text.parse().ok().filter(|alpha: &Probability| (1e-12..=0.25).contains(&alpha.get()));
     parsed.ok_or("expected a number from 1e-12 to 0.25")
+}
+
+pub(crate) fn risk_limit(text: &str) -> Result<Probability, &'static str> {
+    let parsed = text.parse().ok().filter(|limit: &Probability| limit.get() < 1.0);
+    parsed.ok_or("expected a number below 1, such as 0.001, or a percentage, such as 0.1%")
 }

@@ -69,6 +69,27 @@ fn a_payment_goes_from_unconfirmed_to_release_and_a_reorganisation_withdraws_it(
 }
 
 #[test]
+fn no_release_is_given_once_the_node_has_a_rival_or_has_dropped_the_block() {
+    let [rival, core] = [(); 2].map(|()| Core::start("regtest", ""));
+    rival.mine_history(130);
+    core.take_from(&rival, "submitblock", 1..=130);
+    let subscriber = Process::start(&mut core.hashbeat(SUBSCRIBE));
+    let api = subscriber.word_after("serving HTTP on ");
+    let txid = core.spend(1, 1000);
+    let state = || web::get(&format!("{api}/v1/payments/{txid}"))["state"].clone();
+    core.mine(6);
+    rival.mine(6);
+
+    state_becomes(&api, &txid, "release");
+    core.take_from(&rival, "submitblock", 131..=136);
+    assert_eq!(state(), "waiting");
+    core.mine(10);
+    let block = state_becomes(&api, &txid, "release")["block"].clone();
+    core.rpc("invalidateblock", json!([block]));
+    assert_ne!(state(), "release");
+}
+
+#[test]
 fn a_node_that_stops_or_hangs_gives_unknown_until_it_is_back() {
     let mut core = Core::start("regtest", "-txindex");
     core.mine_history(300);
@@ -96,16 +117,8 @@ fn a_node_that_stops_or_hangs_gives_unknown_until_it_is_back() {
 #[test]
 fn a_payment_orphaned_by_a_long_branch_that_came_headers_first_is_withdrawn() {
     let [network, core] = [(); 2].map(|()| Core::start("regtest", ""));
-    let pass_on = |call: &str, heights: std::ops::RangeInclusive<u64>| {
-        for height in heights {
-            let hash = network.rpc("getblockhash", json!([height]));
-            let block = network.rpc("getblock", json!([hash, 0]));
-            let digits = if call == "submitheader" { 160 } else { block.as_str().unwrap().len() };
-            core.rpc(call, json!([block.as_str().unwrap()[..digits]]));
-        }
-    };
     network.mine_history(130);
-    pass_on("submitblock", 1..=130);
+    core.take_from(&network, "submitblock", 1..=130);
     let subscriber = Process::start(&mut core.hashbeat(SUBSCRIBE));
     let api = subscriber.word_after("serving HTTP on ");
     let status = || web::get(&format!("{api}/v1/status"));
@@ -118,11 +131,11 @@ fn a_payment_orphaned_by_a_long_branch_that_came_headers_first_is_withdrawn() {
 
     // The subscriber takes the newest 201 of the headers, and is held while the node gets to them.
     network.mine(400);
-    pass_on("submitheader", 131..=530);
-    pass_on("submitblock", 131..=320);
+    core.take_from(&network, "submitheader", 131..=530);
+    core.take_from(&network, "submitblock", 131..=320);
     wait("it follows the node", || status()["height"] == 320);
     subscriber.signal("STOP");
-    pass_on("submitblock", 321..=530);
+    core.take_from(&network, "submitblock", 321..=530);
     subscriber.signal("CONT");
 
     wait("it is level again", || status()["height"] == 530 && status()["healthy"] == true);

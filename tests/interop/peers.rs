@@ -1,5 +1,6 @@
 //! Starts the real programs that `scripts/install-peers` built.
 
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -86,6 +87,16 @@ impl Core {
 
     pub(crate) fn block(&self, height: u64) -> Value {
         self.rpc("getblock", json!([self.rpc("getblockhash", json!([height]))]))
+    }
+
+    /// Gives it blocks of another node, by `submitblock` or `submitheader`.
+    pub(crate) fn take_from(&self, other: &Self, call: &str, heights: RangeInclusive<u64>) {
+        for height in heights {
+            let block =
+                other.rpc("getblock", json!([other.rpc("getblockhash", json!([height])), 0]));
+            let hex = block.as_str().unwrap();
+            self.rpc(call, json!([if call == "submitheader" { &hex[..160] } else { hex }]));
+        }
     }
 
     /// An address that anyone can spend from.

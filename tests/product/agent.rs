@@ -137,6 +137,8 @@ fn the_feed_takes_public_pools_post_behind_a_token_and_publishes_no_miner() {
         status == 400 && answer.contains("line 1") && answer.contains("\"accepted\":2"),
         "{answer}"
     );
+    let misbuilt = json!([{ "header": body["header"], "share_difficulty": 1 }]).to_string();
+    assert!(post("/v1/shares", "sesame", &misbuilt).1.contains("check the byte order"));
     assert!(agent.terminate().success());
     assert_eq!(site.log()[0]["weak_shares"], 2);
     let published = agent.log() + &json!(site.log()).to_string();
@@ -177,6 +179,14 @@ fn a_pool_that_puts_the_commitment_in_its_coinbase_is_committed() {
 }
 
 #[test]
+fn shares_that_miss_the_commitment_are_called_out() {
+    let site = Site::new();
+    let mut agent = Process::start(site.agent("--stdin --interval 3").env("HASHBEAT_COMMIT", "1"));
+    feed(&mut agent, &Pool::new(1).shares(&blocks(1, UnixTime::now())[0], 1));
+    agent.word_after("none held its commitment");
+}
+
+#[test]
 fn flags_beat_the_environment_which_beats_the_file() {
     let site = Site::new();
     let config = "\u{feff}version = 1\r\nkey = 'key'\r\ndata-dir = 'data'\r\nnetwork = 'signet'\r\nstdin = true\r\nstream = 1\r\n";
@@ -205,9 +215,15 @@ fn flags_beat_the_environment_which_beats_the_file() {
 fn a_mistyped_variable_is_refused_and_a_foreign_one_is_noted() {
     let site = Site::new();
     assert_fails(site.agent("--stdin").env("HASHBEAT_PEERS", "x"), "did you mean HASHBEAT_PEER?");
-    let variables = [("HASHBEAT_SERVICE_HOST", "x"), ("HASHBEAT_RISK_LIMIT", "0.1%")];
-    let agent = Process::start(site.agent("--stdin").envs(variables));
-    agent.word_after("reporting on");
+    assert_fails(site.agent("--stdin").env("HASHBEAT_PEER", "x"), "value of HASHBEAT_PEER is not");
+    let variables = [
+        ("HASHBEAT_SERVICE_HOST", "x"),
+        ("HASHBEAT_RISK_LIMIT", "0.1%"),
+        ("HASHBEAT_PEER", ""),
+        ("HASHBEAT_COMMIT", "yes"),
+    ];
+    let agent = Process::start(site.agent("--stdin --commit=false").envs(variables));
+    assert_eq!(agent.word_after(", stream 0, "), "linked");
     assert!(agent.log().contains("SERVICE_HOST is no option") && !agent.log().contains("RISK"));
 }
 

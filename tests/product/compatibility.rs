@@ -62,7 +62,9 @@ fn a_version_1_store_opens_whole() {
     assert_eq!(totals(&node), (3, 7));
     let watch = get(&format!("watches/{}", "7e".repeat(32)));
     assert!(
-        watch["risk_limit"] == 0.0005 && watch["events"][0]["type"] == "watch.release",
+        watch["risk_limit"] == 0.0005
+            && watch["label"] == "order 7"
+            && watch["events"][0]["type"] == "watch.release",
         "{watch}"
     );
     assert_eq!(get("equivocations")["equivocations"].as_array().unwrap().len(), 1);

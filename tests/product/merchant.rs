@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use hashbeat_subscriber::Probability;
 use hashbeat_subscriber::live::{BtcPay, Config, Order, PaymentState, Subscriber, Webhook};
-use hashbeat_verifier::{Header, Route, Secret, Txid, UnixTime};
+use hashbeat_verifier::{Header, Report, Route, Secret, Txid, UnixTime};
 use serde_json::{Value, json};
 
 use crate::support::chain::{
@@ -303,6 +303,59 @@ fn a_deep_release_that_no_longer_holds_does_not_block_the_webhooks_behind_it() {
 }
 
 #[test]
+fn the_strictest_limit_stands_and_a_watch_without_one_follows_the_policy() {
+    let mut market = Market::new(1, 0, |_| {});
+    let loose = Txid::from_bytes([1; 32]);
+    market.node().watch(Order::new(txid())).unwrap();
+    web::post(&market.url("watches"), &json!({ "txid": loose, "risk_limit": 0.02 }));
+    market.config.policy.risk_limit = Probability::saturating(1e-6);
+    market.restart();
+    for (path, limit) in [
+        (format!("watches/{}", txid()), 1e-6),
+        (format!("payments/{}?risk_limit=0.5", txid()), 1e-6),
+        (format!("watches/{loose}"), 0.02),
+        (format!("payments/{loose}"), 1e-6),
+        (format!("payments/{loose}?risk_limit=0.5&amount=100&acceptable_loss=1"), 0.01),
+    ] {
+        assert_eq!(market.get(&path)["risk_limit"], limit, "{path}");
+    }
+}
+
+#[test]
+fn each_order_that_one_transaction_pays_gets_every_event() {
+    let shop = Shop::open();
+    let mut market = Market::new(110, 7, with_webhook(&shop));
+    market.pay_and_confirm(7);
+    let told = |kind: &str| -> Vec<Value> {
+        let events = shop.events().into_iter().filter(|event| event["type"] == kind);
+        events.map(|event| event["payment"]["label"].clone()).collect()
+    };
+    for label in ["first", "second", "first"] {
+        let order = json!({ "txid": txid(), "label": label });
+        assert_eq!(web::post(&market.url("watches"), &order).1["label"], label);
+    }
+    wait("both are released", || told("watch.release") == ["first", "second"]);
+    market.reorganise(7);
+    wait("both are withdrawn", || told("watch.withdrawn") == ["first", "second"]);
+    assert_eq!(told("watch.release").len(), 2);
+}
+
+#[test]
+fn two_agents_on_one_stream_raise_an_alert() {
+    let market = Market::new(1, 0, |_| {});
+    let tip = &market.chain[1];
+    for sequence in [1000, 9000] {
+        let mut pool = Pool::new(1);
+        let report = pool.report_of(tip.id(), Vec::new(), tip.time(), 60);
+        let bytes = Report { sequence, ..report }.sign(&pool.key);
+        market.node().intake().receive(&bytes, Route::Gossip).unwrap();
+    }
+    wait("the alert is raised", || {
+        market.get("alerts").to_string().contains("Small reports the same")
+    });
+}
+
+#[test]
 fn watching_a_payment_again_renews_the_watch() {
     let market = Market::new(1, 0, |_| {});
     let other = Txid::from_bytes([1; 32]);
@@ -353,6 +406,8 @@ fn other_origins_and_bad_requests_create_and_read_no_watch() {
         json!({ "txid": txid(), "risk_limit": 5 }),
         json!({ "txid": txid(), "risk_limt": 0.1 }),
         json!({ "txid": txid(), "amount": 10 }),
+        json!({ "txid": txid(), "risk_limit": 1 }),
+        json!({ "txid": txid(), "amount": 0.05, "acceptable_loss": 1 }),
         json!({ "txid": txid(), "label": "\u{1b}[2J" }),
     ] {
         assert_eq!(web::post(&url, &bad).0, 400, "{bad}");

@@ -5,11 +5,11 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::time::Duration;
 
 use hashbeat_agent::internal::{LineError, Session};
-use hashbeat_agent::{Agent, Config, StratumConfig};
-use hashbeat_verifier::SecretKey;
+use hashbeat_agent::{Agent, Config, Share, StratumConfig};
+use hashbeat_verifier::{SecretKey, UnixTime};
 use serde_json::{Value, json};
 
-use crate::support::chain::network;
+use crate::support::chain::{blocks, network};
 use crate::support::{block_on, wait, web};
 
 fn line(message: &Value) -> Vec<u8> {
@@ -240,6 +240,28 @@ fn the_proxy_protocol_carries_the_miners_address_through() {
     );
     let lines: Vec<String> = BufReader::new(pool).lines().take(2).map(Result::unwrap).collect();
     assert_eq!(lines, ["PROXY TCP4 192.0.2.1 192.0.2.2 5 3333", "{}"]);
+}
+
+#[test]
+fn set_ups_that_keep_miners_out_or_hide_shares_are_named() {
+    let rig = Rig::new(|_, stratum| stratum.proxy_in = true);
+    let shows = |problem: &str| {
+        let health = format!("http://{}/health", rig.agent.http_address().unwrap());
+        wait(problem, || web::get(&health)["problems"].to_string().contains(problem));
+    };
+    let mut direct = TcpStream::connect(rig.agent.stratum_address().unwrap()).unwrap();
+    direct.write_all(&line(&submit("j", 1))).unwrap();
+    shows("did not begin with a PROXY header");
+    drop(rig.connect(b"PROXY UNKNOWN\r\n{}\n"));
+    shows("before the pool gave any job");
+
+    let mut share = Share::new(blocks(1, UnixTime::now()).remove(0));
+    share.target = Some(network().weak_target(share.header.target()));
+    rig.agent.submit(&share);
+    assert_eq!(rig.metric("shares_too_hard_total"), 0);
+    share.target = Some(share.header.target());
+    rig.agent.submit(&share);
+    shows("merchants see hidden shares");
 }
 
 #[test]

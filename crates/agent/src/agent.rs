@@ -1,5 +1,6 @@
 //! Starting and stopping the parts of an agent.
 
+use std::collections::HashSet;
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -77,10 +78,13 @@ impl Agent {
             report_log::open(path).map_err(|error| StartError::ReportLog(path.clone(), error))?;
         }
         let stream = Stream { key: key.pool_key(), index: config.stream };
+        if let Some(before) = outbox.last_key().filter(|before| *before != stream.key) {
+            tracing::warn!("the data folder was last used with another key, {before}");
+        }
         let sequence = outbox.next_sequence();
         let tail = outbox.tail(stream, now);
         let tracker = Tracker::new(network, stream, config.interval, sequence, tail);
-        let recorder = Arc::new(Recorder::new(tracker, config.commit));
+        let recorder = Arc::new(Recorder::new(tracker, network, config.commit));
 
         let mut gossip = node::Config::new(network);
         gossip.listen = config.listen;
@@ -111,6 +115,7 @@ impl Agent {
             outbox,
             node: node.clone(),
             report_log: config.report_log,
+            logged: HashSet::new(),
         };
         let runtime = Handle::current();
         std::thread::spawn(move || {

@@ -41,6 +41,7 @@ mod share;
 mod state;
 mod stratum;
 mod tracker;
+mod warnings;
 
 pub use agent::{Agent, StartError};
 pub use config::{Config, StratumConfig};

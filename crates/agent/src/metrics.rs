@@ -4,6 +4,8 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
+use crate::warnings::Warnings;
+
 #[derive(Debug, Default)]
 pub(crate) struct Metrics {
     pub(crate) shares: Counter,
@@ -22,6 +24,7 @@ pub(crate) struct Metrics {
     pub(crate) disk_failing: Gauge,
     pub(crate) pool_down: Gauge,
     pub(crate) wrong_network: Gauge,
+    pub(crate) warnings: Warnings,
 }
 
 impl Metrics {
@@ -60,6 +63,10 @@ impl Metrics {
             ("reports_sent", "Reports queued for at least one peer", &self.reports_sent),
         ] {
             registry.register(name, help, counter.clone());
+        }
+        for warning in self.warnings.all() {
+            let help = format!("Times that {}", warning.message);
+            registry.register(warning.metric, help, warning.count.clone());
         }
         for (name, help, gauge) in [
             ("connections", "Connected miners", &self.connections),

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use hashbeat_verifier::internal::file;
 use hashbeat_verifier::node::Archive;
-use hashbeat_verifier::{Network, SignedReport, Stream, UnixTime};
+use hashbeat_verifier::{Network, PoolKey, SignedReport, Stream, UnixTime};
 
 use crate::public_reports::PublicReports;
 use crate::state::State;
@@ -97,6 +97,11 @@ impl Outbox {
 
     pub(crate) fn next_sequence(&self) -> u64 {
         self.state.next_sequence
+    }
+
+    /// Returns the key that signed the last report.
+    pub(crate) fn last_key(&self) -> Option<PoolKey> {
+        Some(self.reports.values().next_back()?.1.report().stream.key)
     }
 
     /// Returns where the last report left off, if `stream` made it and the clock agrees.

@@ -1,12 +1,14 @@
 //! The thread that signs finished reports, stores them, and publishes them when it may.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use hashbeat_verifier::node::Node;
-use hashbeat_verifier::{BlockId, Header, Network, Report, SecretKey, SignedReport, Target};
+use hashbeat_verifier::{
+    BlockId, Header, Level, Network, Report, SecretKey, SignedReport, Target, UnixTime,
+};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
@@ -16,6 +18,8 @@ use crate::report_log;
 
 /// How much of a backlog is pushed as gossip. Peers fetch the rest by catch-up.
 const GOSSIP_BACKLOG: usize = 64;
+/// How long miners may take to begin a new job.
+const TIME_TO_SWITCH: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Publisher {
@@ -24,6 +28,8 @@ pub(crate) struct Publisher {
     pub(crate) outbox: Outbox,
     pub(crate) node: Node,
     pub(crate) report_log: Option<PathBuf>,
+    /// The recent warnings that are in the log already.
+    pub(crate) logged: HashSet<&'static str>,
 }
 
 impl Publisher {
@@ -41,6 +47,7 @@ impl Publisher {
             self.store(&mut unstored);
             self.release();
             self.send(runtime);
+            self.log_warnings();
             self.recorder.metrics.peers.set(status.borrow_and_update().subscribers as i64);
             if is_stopping {
                 return;
@@ -56,6 +63,17 @@ impl Publisher {
         }
     }
 
+    /// Logs here what the relay's threads found, since writing to a log can block.
+    fn log_warnings(&mut self) {
+        for warning in self.recorder.metrics.warnings.all() {
+            if !warning.is_recent(UnixTime::now()) {
+                self.logged.remove(warning.metric);
+            } else if self.logged.insert(warning.metric) {
+                tracing::warn!("{}", warning.message);
+            }
+        }
+    }
+
     /// Signs and stores reports until the disk fails. Those left over are tried again later.
     fn store(&mut self, reports: &mut VecDeque<Report>) {
         let metrics = &self.recorder.metrics;
@@ -63,18 +81,35 @@ impl Publisher {
             match SignedReport::check(&report.sign(&self.key), report.network) {
                 Err(error) => tracing::error!(%error, "dropped a report that peers would refuse"),
                 Ok(signed) => {
-                    self.check_network(report);
-                    if let Err(error) = self.outbox.store(signed) {
-                        if metrics.disk_failing.set(1) == 0 {
-                            tracing::error!(%error, "cannot store reports, so none is published; miners are not affected");
+                    let level = signed.level();
+                    let stored = self.outbox.store(signed);
+                    let was_failing = metrics.disk_failing.set(stored.is_err().into()) == 1;
+                    if let Err(error) = stored {
+                        if !was_failing {
+                            let effect = "none is published; miners are not affected";
+                            tracing::error!(%error, "cannot store reports, so {effect}");
                         }
                         return;
                     }
-                    metrics.disk_failing.set(0);
-                    metrics.reports_signed.inc();
+                    if metrics.reports_signed.inc() == 0 {
+                        tracing::info!("signed the first report, on block {}", report.parent);
+                    }
+                    self.check_network(report);
+                    self.check_commitment(report, level);
                 }
             }
             reports.pop_front();
+        }
+    }
+
+    /// A short interval can end before miners have its job, so only a longer one counts.
+    fn check_commitment(&self, report: &Report, level: Level) {
+        if self.recorder.commits()
+            && level == Level::Linked
+            && report.interval.duration() >= TIME_TO_SWITCH
+            && report.headers().any(|share| share.parent() == report.parent)
+        {
+            self.recorder.metrics.warnings.uncommitted.raise();
         }
     }
 

@@ -4,7 +4,7 @@
 
 use std::time::Instant;
 
-use hashbeat_verifier::{BlockId, Commitment, Header, Target, UnixTime};
+use hashbeat_verifier::{BlockId, Commitment, Header, Network, Target, UnixTime};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -15,6 +15,7 @@ use crate::tracker::{LazyProof, Tracker};
 #[derive(Debug)]
 pub(crate) struct Recorder {
     tracker: Mutex<Tracker>,
+    network: Network,
     commits: bool,
     started: (Instant, UnixTime),
     cuts: watch::Sender<()>,
@@ -22,9 +23,10 @@ pub(crate) struct Recorder {
 }
 
 impl Recorder {
-    pub(crate) fn new(tracker: Tracker, commits: bool) -> Self {
+    pub(crate) fn new(tracker: Tracker, network: Network, commits: bool) -> Self {
         Self {
             tracker: Mutex::new(tracker),
+            network,
             commits,
             started: (Instant::now(), UnixTime::now()),
             cuts: watch::Sender::new(()),
@@ -53,6 +55,9 @@ impl Recorder {
 
     pub(crate) fn record(&self, header: &Header, target: Option<Target>, proof: LazyProof<'_>) {
         self.metrics.shares.inc();
+        if target.is_some_and(|target| target < self.network.weak_target(header.target())) {
+            self.metrics.warnings.shares_too_hard.raise();
+        }
         self.with(|tracker, now| tracker.add(header, target, proof.filter(|_| self.commits), now));
     }
 
@@ -70,6 +75,11 @@ impl Recorder {
             tracker.see_parent(parent, None, now);
             (tracker.commitment(parent), tracker.deadline())
         })
+    }
+
+    /// Tells whether no job or share has been seen lately.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.tracker.lock().parent().is_none()
     }
 
     pub(crate) fn commits(&self) -> bool {

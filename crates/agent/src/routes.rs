@@ -9,8 +9,9 @@ use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use hashbeat_verifier::internal::http::OPEN_METRICS;
-use hashbeat_verifier::{BlockId, Chain};
+use hashbeat_verifier::{BlockId, Chain, UnixTime};
 use serde::Deserialize;
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use crate::Share;
@@ -36,10 +37,15 @@ pub(crate) fn private(recorder: &Arc<Recorder>, chain: Chain) -> Router {
         .with_state(Arc::clone(recorder))
 }
 
-/// Takes one JSON object, or one share a line. A bad line does not lose the good ones.
+/// Takes one share a line, a JSON object or an array. A bad line does not lose the good ones.
 async fn shares(State(recorder): State<Arc<Recorder>>, chain: Chain, body: String) -> Answer {
-    let is_one_object = serde_json::from_str::<serde::de::IgnoredAny>(&body).is_ok();
-    let lines: Vec<&str> = if is_one_object { vec![&body] } else { body.lines().collect() };
+    let lines: Vec<&str> = match serde_json::from_str::<&RawValue>(&body) {
+        Ok(whole) => match serde_json::from_str::<Vec<&RawValue>>(whole.get()) {
+            Ok(array) => array.into_iter().map(|share| share.get().trim_matches('"')).collect(),
+            Err(_) => vec![&body],
+        },
+        Err(_) => body.lines().collect(),
+    };
     let mut accepted = 0;
     let mut first_error = None;
     for (index, line) in lines.iter().enumerate().filter(|(_, line)| !line.trim().is_empty()) {
@@ -84,16 +90,17 @@ async fn metrics(State(recorder): State<Arc<Recorder>>) -> impl IntoResponse {
 /// Always 200, so that no supervisor restarts the relay, and drops its miners, over gossip or disk.
 async fn health(State(recorder): State<Arc<Recorder>>) -> Json<Value> {
     let metrics = &recorder.metrics;
-    let is_idle = recorder.with(|tracker, _| tracker.parent().is_none());
     let checks = [
         (metrics.disk_failing.get() > 0, "reports cannot be stored"),
         (metrics.pool_down.get() > 0, "the pool cannot be reached"),
         (metrics.wrong_network.get() > 0, "the pool mines on another network"),
         (metrics.peers.get() == 0, "no gossip peer is connected"),
-        (is_idle, "no job or share has been seen lately"),
+        (recorder.is_idle(), "no job or share has been seen in ten minutes"),
     ];
-    let problems: Vec<&str> =
+    let mut problems: Vec<&str> =
         checks.into_iter().filter_map(|(applies, problem)| applies.then_some(problem)).collect();
+    let recent = metrics.warnings.all().into_iter().filter(|one| one.is_recent(UnixTime::now()));
+    problems.extend(recent.map(|warning| warning.message));
     let status = if problems.is_empty() { "ok" } else { "degraded" };
     Json(json!({ "status": status, "problems": problems }))
 }

@@ -31,6 +31,12 @@ pub enum ShareError {
     /// The difficulty gives no target.
     #[error("\"share_difficulty\" must be a positive number")]
     Difficulty,
+    /// The header is not the one that the miner hashed.
+    #[error(
+        "the header's hash is far above the target of \"share_difficulty\"; check the byte order \
+         of its fields"
+    )]
+    AboveTarget,
     /// The coinbase is not the header's.
     #[error(
         "\"coinbase\" and \"merkle_branch\" do not lead to the header's Merkle root; give the coinbase without witness, and the branch as in mining.notify"
@@ -58,7 +64,7 @@ impl Share {
     /// `share_difficulty`, `coinbase` and `merkle_branch`.
     ///
     /// # Errors
-    /// If the text is neither, or the coinbase is not the header's.
+    /// If the text is neither, or the difficulty or the coinbase is not the header's.
     pub fn parse(text: &str, chain: Chain) -> Result<Self, ShareError> {
         let text = text.trim_start_matches('\u{feff}').trim();
         let fed = if text.starts_with('{') {
@@ -69,6 +75,11 @@ impl Share {
         let header = chain.read(&unhex::<Vec<u8>>(&fed.header, "header")?)?;
         let to_target = |value| Target::from_share_difficulty(value).ok_or(ShareError::Difficulty);
         let target = fed.share_difficulty.map(to_target).transpose()?;
+        // Pools round a difficulty, and on other chains they scale it.
+        let is_missed = |target: Target| !target.saturating_mul(2).is_met_by(header.hash());
+        if chain == Chain::Bitcoin && target.is_some_and(is_missed) {
+            return Err(ShareError::AboveTarget);
+        }
         let Some(coinbase) = fed.coinbase else {
             return Ok(Self { header, target, proof: None });
         };

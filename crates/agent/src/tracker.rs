@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use hashbeat_verifier::internal::fingerprint;
 use hashbeat_verifier::{
-    BlockId, CoinbaseProof, Commitment, Header, Interval, Link, Lowest, Network, Report, Stream,
-    Target, UnixTime,
+    BlockId, CoinbaseProof, Commitment, Header, Interval, Link, Lowest, Network, PowHash, Report,
+    Stream, Target, UnixTime,
 };
 
 /// An interval is cut early at this many bytes of weak shares, so that its report fits.
@@ -47,9 +47,10 @@ struct Open {
     committed: Option<(Header, CoinbaseProof)>,
     /// The lowest share that was never meant to commit.
     plain: Option<Header>,
+    /// The lowest hash on the parent, whatever its share committed to.
+    lowest_seen: Option<PowHash>,
     weak: Vec<Header>,
     weak_bytes: usize,
-    has_share: bool,
     /// The parent of the latest stale share.
     stale_parent: Option<BlockId>,
 }
@@ -129,7 +130,7 @@ impl Tracker {
         let is_fresh = || !self.reported.contains(&fingerprint);
 
         if header.parent() == open.parent {
-            open.has_share = true;
+            open.lowest_seen = open.lowest_seen.into_iter().chain([header.hash()]).min();
             let beats = |best: Option<&Header>| best.is_none_or(|best| header.hash() < best.hash());
             match proof {
                 None if beats(open.plain.as_ref()) && is_fresh() => {
@@ -181,7 +182,11 @@ impl Tracker {
         let lowest = match (open.committed, open.plain) {
             (Some((header, proof)), _) => Lowest::Share(header, Some(proof)),
             (None, Some(header)) => Lowest::Share(header, None),
-            (None, None) => Lowest::Above(self.share_target.unwrap_or(Target::MAX)),
+            // Shares with an old link cannot be the lowest. But to say that none met the share
+            // target would be false, and would make the pool's `min-hash` rate collapse.
+            (None, None) => Lowest::Above(
+                open.lowest_seen.map(just_under).or(self.share_target).unwrap_or(Target::MAX),
+            ),
         };
         let mut report = Report {
             network: self.network,
@@ -244,7 +249,8 @@ impl Tracker {
         let Some(open) = &self.open else { return };
         // A whole later interval with only stale shares means that the pool has gone back
         // to an earlier block.
-        let has_left = !open.has_share && open.link != Link::first(open.parent, self.stream);
+        let has_left =
+            open.lowest_seen.is_none() && open.link != Link::first(open.parent, self.stream);
         let parent = open.stale_parent.filter(|_| has_left).unwrap_or(open.parent);
         self.close(now);
         self.begin(parent, now);
@@ -257,9 +263,9 @@ impl Tracker {
             start: self.tail.map_or(now, |tail| tail.end.max(now)),
             committed: None,
             plain: None,
+            lowest_seen: None,
             weak: Vec::new(),
             weak_bytes: 0,
-            has_share: false,
             stale_parent: None,
         });
     }
@@ -274,6 +280,13 @@ impl Tracker {
             self.reported.remove(&oldest);
         }
     }
+}
+
+/// Returns a target that `hash` misses by too little to matter.
+fn just_under(hash: PowHash) -> Target {
+    let mut bytes = *hash.as_bytes();
+    bytes[24..].fill(0);
+    Target::from_bytes(bytes)
 }
 
 #[cfg(test)]

@@ -88,6 +88,12 @@ impl Blocks {
         }
     }
 
+    /// Returns the best chain from its second block on. Nothing that goes by position is kept.
+    pub(crate) fn without_first(mut self) -> Self {
+        self.best.remove(0);
+        Self { first_height: self.height(1), ..Self::new(self.chain, self.best) }
+    }
+
     /// Returns the chain that they are of.
     pub fn chain(&self) -> Chain {
         self.chain

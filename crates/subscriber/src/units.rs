@@ -86,10 +86,12 @@ impl FromStr for Probability {
 impl fmt::Display for Probability {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let percent = 100.0 * self.0;
-        if percent > 0.0 && percent < 1e-4 {
-            return f.pad("<0.0001%");
+        if percent > 0.0 && percent < 0.95e-6 {
+            return f.pad("<0.000001%");
         }
-        let decimals = (2.0 - percent.max(1e-4).log10().floor()).clamp(1.0, 5.0) as usize;
+        // Three digits, and fewer of a tiny number.
+        let zeros = -percent.max(1e-6).log10().floor();
+        let decimals = (zeros + 2.0).clamp(1.0, 5.0).max(zeros + 1.0) as usize;
         let digits = format!("{percent:.decimals$}");
         f.pad(&format!("{}%", digits.trim_end_matches('0').trim_end_matches('.')))
     }
@@ -119,9 +121,12 @@ mod tests {
     fn quantities_print_for_people() {
         let rates = [0.0, 12.0, 1500.0, 8.957e20].map(|rate| HashRate(rate).to_string());
         assert_eq!(rates, ["0.000 H/s", "12.00 H/s", "1.500 kH/s", "895.7 EH/s"]);
-        let risks =
-            [0.0, 1e-9, 0.00062, 0.001, 0.0010044, 0.127, 1.0].map(|p| Probability(p).to_string());
-        assert_eq!(risks, ["0%", "<0.0001%", "0.062%", "0.1%", "0.1%", "12.7%", "100%"]);
+        let risks = [0.0, 1e-9, 1e-6, 0.00062, 0.001, 0.0010044, 0.127, 1.0]
+            .map(|p| Probability(p).to_string());
+        assert_eq!(
+            risks,
+            ["0%", "<0.000001%", "0.0001%", "0.062%", "0.1%", "0.1%", "12.7%", "100%"]
+        );
     }
 
     #[test]

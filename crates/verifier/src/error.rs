@@ -110,8 +110,8 @@ pub enum VerifyError {
         /// The earlier of the two reports.
         sequence: u64,
     },
-    /// The signer claims the same time twice.
-    #[error("the intervals of reports {sequence} and {} of the stream overlap", sequence + 1)]
+    /// The signer claims the same time twice, as two agents on one stream do.
+    #[error("a later report of the stream begins before report {sequence} ends")]
     Overlap {
         /// The earlier of the two reports.
         sequence: u64,

@@ -1,6 +1,6 @@
 //! The checks across reports: slots, the nonce chain, and headers used twice.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use crate::internal::fingerprint;
 use crate::{
@@ -11,6 +11,7 @@ use crate::{
 #[derive(Debug)]
 struct Entry {
     id: MessageId,
+    sequence: u64,
     parent: BlockId,
     interval: Interval,
     /// The link, unless it is the first on its parent.
@@ -24,6 +25,7 @@ impl Entry {
         let is_first = report.link == Link::first(report.parent, report.stream);
         Self {
             id: signed.id(),
+            sequence: report.sequence,
             parent: report.parent,
             interval: report.interval,
             later_link: (!is_first).then_some(report.link),
@@ -31,9 +33,11 @@ impl Entry {
         }
     }
 
-    /// Checks that `next` may follow this entry, whose sequence number is `sequence`.
-    fn check_followed_by(&self, next: &Self, sequence: u64) -> Result<(), VerifyError> {
-        if next.later_link != (next.parent == self.parent).then_some(self.next_link) {
+    /// Checks that `next` may be the nearest later report of the stream that is known.
+    fn check_followed_by(&self, next: &Self) -> Result<(), VerifyError> {
+        let sequence = self.sequence;
+        let link = (next.parent == self.parent).then_some(self.next_link);
+        if next.sequence == sequence + 1 && next.later_link != link {
             return Err(VerifyError::BrokenLink { sequence });
         }
         if next.interval.start < self.interval.end {
@@ -54,7 +58,7 @@ struct Page {
 /// Remembers reports, in order to check each against the others. They may come in any order.
 #[derive(Debug, Default)]
 pub struct Ledger {
-    slots: HashMap<Stream, HashMap<u64, Box<Entry>>>,
+    slots: HashMap<Stream, BTreeMap<u64, Box<Entry>>>,
     pages: HashMap<BlockId, Page>,
 }
 
@@ -105,11 +109,11 @@ impl Ledger {
             return Err(VerifyError::Equivocation { stream: stream.index, sequence });
         }
         let entry = Entry::new(signed);
-        let before = sequence.checked_sub(1).and_then(|before| slots.get(&before));
-        let after = slots.get(&(sequence + 1));
+        let before = slots.range(..sequence).next_back();
+        let after = slots.range(sequence..).next();
         let result = before
-            .map_or(Ok(()), |before| before.check_followed_by(&entry, sequence - 1))
-            .and(after.map_or(Ok(()), |after| entry.check_followed_by(after, sequence)));
+            .map_or(Ok(()), |(_, before)| before.check_followed_by(&entry))
+            .and(after.map_or(Ok(()), |(_, after)| entry.check_followed_by(after)));
         slots.insert(sequence, Box::new(entry));
         result
     }

@@ -103,6 +103,7 @@ impl FromStr for Network {
             Some((name, factor)) => (name, factor.parse().or(Err(ParseNetworkError::WeakFactor))?),
             None => (text, DEFAULT_WEAK_FACTOR),
         };
+        let name = if name == "mainnet" { Self::BITCOIN.name } else { name };
         let name = choose("network", name, &Self::ALL.map(|known| known.name))?;
         let known = Self::ALL.into_iter().find(|known| known.name == name);
         Ok(Self { weak_factor, ..known.expect("the name was chosen from this list") })

@@ -16,7 +16,7 @@ use crate::options;
 
 pub(crate) const USUAL_ADDRESS: &str = "127.0.0.1:8339";
 /// The exit code for when no verdict can be given.
-const UNKNOWN: u8 = 5;
+pub(crate) const UNKNOWN: u8 = 5;
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Debug, clap::Args)]
@@ -36,6 +36,11 @@ impl Connection {
         Ok(Client { endpoint, token: options::read_secret(self.token_file.as_deref())? })
     }
 }
+
+/// The subscriber's word that it can give no answer just now.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Unknown(String);
 
 enum Request<'a> {
     Get(&'a [(&'static str, String)]),
@@ -81,6 +86,7 @@ impl Client {
         match (response.status().as_u16(), answer["error"].as_str()) {
             (200, _) => serde_json::from_value(answer).with_context(not_ours),
             (401, Some(error)) => bail!("{error}; give --token-file"),
+            (503, Some(error)) => Err(Unknown(error.into()).into()),
             (_, error) => bail!(error.map_or_else(not_ours, str::to_owned)),
         }
     }

@@ -22,8 +22,8 @@ const POLL: Duration = Duration::from_millis(500);
 pub(crate) struct PaymentArgs {
     /// The payment's transaction id
     txid: Txid,
-    /// The highest risk at which to release [default: the subscriber's]
-    #[arg(long, value_name = "RISK", conflicts_with = "amount")]
+    /// The highest risk at which to release [default: the subscriber's]. A stricter watch stands
+    #[arg(long, env = "HASHBEAT_RISK_LIMIT", value_name = "RISK", value_parser = options::risk_limit)]
     risk_limit: Option<Probability>,
     /// What the goods are worth, in any unit
     #[arg(long, requires = "acceptable_loss")]
@@ -46,7 +46,8 @@ impl PaymentArgs {
     }
 
     fn connect(&self) -> Result<Client> {
-        if let Some(limit) = self.risk_limit {
+        let by_loss = self.acceptable_loss.zip(self.amount).map(|(loss, amount)| loss / amount);
+        if let Some(limit) = self.risk_limit.or(by_loss.and_then(|ratio| ratio.try_into().ok())) {
             options::warn_if_loose(limit);
         }
         self.connection.open()

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use hashbeat_subscriber::{Estimate, Method, PoolEstimate, Probability};
+use hashbeat_subscriber::{Basis, Estimate, Method, PoolEstimate, Probability};
 use hashbeat_verifier::internal::printable;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
@@ -22,7 +22,9 @@ struct Status {
     tip: Option<String>,
     hash_rate: Option<Estimate>,
     hears_gossip: bool,
+    expects_gossip: bool,
     peers: u64,
+    feeds: u64,
     reports: Reports,
     policy: Policy,
     watches: u64,
@@ -38,6 +40,8 @@ struct Reports {
 
 #[derive(Deserialize)]
 struct Policy {
+    basis: Basis,
+    attacker: Probability,
     risk_limit: Probability,
 }
 
@@ -49,7 +53,7 @@ struct Alert {
 
 impl Status {
     fn lines(&self) -> Vec<(&'static str, String)> {
-        let Self { peers, reports: Reports { accepted }, watches, .. } = self;
+        let Self { peers, feeds, reports: Reports { accepted }, watches, .. } = self;
         let verdicts = match &self.problem {
             Some(problem) => format!("unknown: {problem}"),
             None => "available".into(),
@@ -63,13 +67,19 @@ impl Status {
             lines.push(("Hash rate", text));
         }
         let gossip = if self.hears_gossip {
-            format!("peers: {peers}; reports accepted since the start: {accepted}")
-        } else {
+            format!("peers: {peers}; feeds: {feeds}; reports accepted since the start: {accepted}")
+        } else if self.expects_gossip {
             "no peer or feed is reachable, so verdicts go by blocks alone".into()
+        } else {
+            "blocks alone; --peer or --feed would add pools' reports".into()
         };
+        let Policy { basis, attacker, risk_limit } = self.policy;
+        let policy = format!(
+            "release at a risk of {risk_limit} on the {basis} basis, assuming an attacker of {attacker}"
+        );
         let pending = self.pending_webhooks.unwrap_or(0);
         lines.push(("Gossip", gossip));
-        lines.push(("Risk limit", self.policy.risk_limit.to_string()));
+        lines.push(("Policy", policy));
         lines.push(("Watches", format!("{watches}; webhooks waiting: {pending}")));
         // The lines above say those two already.
         let alerts =

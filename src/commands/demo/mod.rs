@@ -18,6 +18,7 @@ use tokio::sync::mpsc;
 use self::mining::{Mined, Miners};
 use self::stage::Stage;
 use super::daemon;
+use crate::options;
 use crate::output::table::{Cell, Table};
 use crate::output::{self, Output};
 
@@ -38,7 +39,7 @@ pub(crate) struct Args {
     #[arg(long, default_value = "0", value_name = "SHARE")]
     attack: Probability,
     /// Serve the dashboard here, such as on 127.0.0.1:8339, and go on mining for ten minutes
-    #[arg(long, value_name = "ADDR")]
+    #[arg(long, value_name = "ADDR", value_parser = options::socket_address)]
     http: Option<SocketAddr>,
 }
 

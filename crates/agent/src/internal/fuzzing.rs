@@ -107,7 +107,7 @@ mod tests {
 
         #[test]
         fn no_share_line_panics(
-            bytes in damaged(format!(r#"{{"header":"{}","coinbase":"00","share_difficulty":1}}"#, "1d".repeat(80)).as_bytes()),
+            bytes in damaged(format!(r#"{{"header":"{}","coinbase":"00","share_difficulty":1e-12}}"#, "1d".repeat(80)).as_bytes()),
         ) {
             super::share_line(&bytes);
         }

@@ -1,6 +1,6 @@
 //! One miner's connection: move the bytes first, then read a copy.
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -19,6 +19,7 @@ use super::reservation::{Reservation, UnreadableJob};
 use super::session::{LineError, Notice, Session};
 use crate::StratumConfig;
 use crate::recorder::Recorder;
+use crate::warnings::Warning;
 
 /// For the PROXY header and for reaching the pool, and for one side to finish after the other.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -38,8 +39,18 @@ pub(super) async fn run(mut miner: TcpStream, context: Arc<Context>) {
     // Boxed, so that what setting up needs is freed before the long life of the connection.
     let opening = handshake::open(&mut miner, &context.config, &context.recorder.metrics);
     let opened = Box::pin(timeout(PATIENCE, opening)).await;
+    // While other miners work, one that does not is its own fault or a port scan.
+    let warn_if_idle = |warning: &Warning| {
+        if context.recorder.is_idle() {
+            warning.raise();
+        }
+    };
+    let metrics = &context.recorder.metrics;
     let Ok(Ok((mut pool, early))) = opened else {
-        context.recorder.metrics.connections_failed.inc();
+        metrics.connections_failed.inc();
+        if matches!(opened, Ok(Err(error)) if error.kind() == ErrorKind::InvalidData) {
+            warn_if_idle(&metrics.warnings.no_proxy_header);
+        }
         return;
     };
     let reserves = context.may_reserve.load(Ordering::Relaxed);
@@ -47,6 +58,7 @@ pub(super) async fn run(mut miner: TcpStream, context: Arc<Context>) {
         context: &context,
         session: Mutex::default(),
         reservation: reserves.then(Mutex::default),
+        has_miner_spoken: AtomicBool::new(false),
     };
     let (from_miner, to_miner) = miner.split();
     let (from_pool, to_pool) = pool.split();
@@ -58,6 +70,9 @@ pub(super) async fn run(mut miner: TcpStream, context: Arc<Context>) {
         _ = &mut up => timeout(PATIENCE, down).await,
         _ = &mut down => timeout(PATIENCE, up).await,
     };
+    if connection.has_miner_spoken.load(Ordering::Relaxed) {
+        warn_if_idle(&metrics.warnings.no_job);
+    }
 }
 
 /// The two directions run in one task, so the locks are never contended.
@@ -67,6 +82,7 @@ struct Connection<'a> {
     session: Mutex<Session>,
     /// Without one, bytes are passed on as they come. With one, whole lines are.
     reservation: Option<Mutex<Reservation>>,
+    has_miner_spoken: AtomicBool,
 }
 
 impl Connection<'_> {
@@ -178,6 +194,7 @@ impl Connection<'_> {
     }
 
     fn read_from_miner(&self, piece: &Piece<'_>) {
+        self.has_miner_spoken.store(true, Ordering::Relaxed);
         let Some(line) = self.line_in(piece) else { return };
         let recorder = &self.context.recorder;
         match self.session.lock().miner_line(line) {

@@ -23,14 +23,17 @@ pub(super) async fn open(
     let forwarded =
         if config.proxy_in { read_proxy_header(miner, &mut early).await? } else { None };
     let connected = TcpStream::connect(&config.upstream).await;
-    if metrics.pool_down.set(connected.is_err().into()) == 0
-        && let Err(error) = &connected
-    {
-        let remedy = match error.kind() {
-            ErrorKind::AddrNotAvailable => "no local port is free; widen ip_local_port_range",
-            _ => "check --stratum-upstream",
-        };
-        tracing::error!(%error, "cannot reach the pool at {}; {remedy}", config.upstream);
+    let was_down = metrics.pool_down.set(connected.is_err().into()) == 1;
+    match &connected {
+        Ok(_) if was_down => tracing::info!("the pool can be reached again"),
+        Err(error) if !was_down => {
+            let remedy = match error.kind() {
+                ErrorKind::AddrNotAvailable => "no local port is free; widen ip_local_port_range",
+                _ => "check --stratum-upstream",
+            };
+            tracing::error!(%error, "cannot reach the pool at {}; {remedy}", config.upstream);
+        }
+        _ => {}
     }
     let mut pool = connected?;
     for socket in [&*miner, &pool] {
@@ -52,7 +55,8 @@ async fn read_proxy_header(miner: &mut TcpStream, bytes: &mut Vec<u8>) -> io::Re
                 return Ok(ends);
             }
             Parsed::Incomplete if miner.read_buf(bytes).await? > 0 => {}
-            _ => return Err(ErrorKind::InvalidData.into()),
+            Parsed::Incomplete => return Err(ErrorKind::UnexpectedEof.into()),
+            Parsed::Invalid => return Err(ErrorKind::InvalidData.into()),
         }
     }
 }

@@ -74,16 +74,17 @@ async fn accept(listener: TcpListener, context: Arc<Context>) {
     let mut stopping = context.stopping.clone();
     let mut connections = JoinSet::new();
     loop {
+        let has_room = connections.len() < context.config.max_connections.get();
         tokio::select! {
-            accepted = listener.accept(), if connections.len() < context.config.max_connections.get() => {
-                match accepted {
-                    Ok((miner, _)) => _ = connections.spawn(connection::run(miner, Arc::clone(&context))),
-                    Err(error) => {
-                        tracing::warn!(%error, "cannot accept a miner; is the open-file limit too low?");
-                        tokio::time::sleep(Duration::from_millis(250)).await;
-                    }
+            accepted = listener.accept(), if has_room => match accepted {
+                Ok((miner, _)) => {
+                    connections.spawn(connection::run(miner, Arc::clone(&context)));
                 }
-            }
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a miner; is the open-file limit too low?");
+                    tokio::time::sleep(Duration::from_millis(250)).await;
+                }
+            },
             Some(_) = connections.join_next() => {}
             _ = stopping.changed() => break,
         }

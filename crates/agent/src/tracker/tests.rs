@@ -169,4 +169,10 @@ fn only_shares_with_the_current_link_compete_for_the_minimum() {
     assert!(held_over.hash() < current.hash());
     assert_eq!((second.level(), second.report().header()), (Level::Committed, Some(&current)));
     assert!(second.report().weak_shares.contains(&held_over));
+
+    let lowest = add(&mut tracker, new, 1000..2000);
+    tracker.tick(at(180));
+    let Lowest::Above(claimed) = checked(&mut tracker)[0].report().lowest else { panic!() };
+    assert!(!claimed.is_met_by(lowest.hash()));
+    assert!(claimed.to_fraction() > 0.999 * lowest.hash().to_fraction());
 }

@@ -87,8 +87,7 @@ impl Linker {
         blocks.first_height = first_height(&blocks, &self.heights)?.or(is_genesis.then_some(0));
         // Ethereum's first block is dated 1970.
         if blocks.best.len() > 1 && blocks.best[0].timestamp == UnixTime::default() {
-            blocks.best.remove(0);
-            blocks.first_height = blocks.height(1);
+            blocks = blocks.without_first();
         }
         blocks.headers = self.headers;
         stale.append(&mut self.ommers);

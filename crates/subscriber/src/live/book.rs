@@ -20,7 +20,7 @@ use crate::{Error, Evidence, Policy, Verdict};
 
 /// The fewest headers kept: a difficulty period before the oldest block that reports may be on.
 pub(super) const LEAST_HEADERS: u64 = 2016 + Route::CatchUp.max_age() as u64 + 1;
-const MAX_EQUIVOCATORS: usize = 100;
+const MAX_FAULTY_KEYS: usize = 100;
 
 #[derive(Debug)]
 pub(super) struct Book {
@@ -35,7 +35,10 @@ pub(super) struct Book {
     /// How many reports were accepted, and refused for each reason, since the start.
     pub(super) outcomes: BTreeMap<&'static str, u64>,
     pub(super) equivocators: BTreeSet<PoolKey>,
+    /// Keys whose reports claimed the same time twice, with the parent on which they last did.
+    pub(super) overlapping: BTreeMap<PoolKey, BlockId>,
     pub(super) store_error: Option<String>,
+    pub(super) is_relay: bool,
     pub(super) retention: Duration,
     gate: Gate,
     kept_blocks: u64,
@@ -82,7 +85,9 @@ impl Book {
             transactions: TxIndex::default(),
             node: NodeReport { result: Err(Problem::Starting), at: None },
             outcomes: BTreeMap::new(),
+            overlapping: BTreeMap::new(),
             store_error: None,
+            is_relay: config.relay_only,
             retention: Duration::from_secs(86_400 * u64::from(config.retention_days)),
             gate,
             kept_blocks,
@@ -114,10 +119,15 @@ impl Book {
         let key = report.stream.key;
         let bytes = signed.as_bytes().to_vec();
         if let Some(first) = admitted.rival.and_then(|rival| self.report(rival))
-            && self.equivocators.len() < MAX_EQUIVOCATORS
+            && self.equivocators.len() < MAX_FAULTY_KEYS
             && self.equivocators.insert(key)
         {
             self.unsaved.push(Change::Equivocation { key, first, second: bytes.clone() });
+        }
+        if matches!(admitted.fault, Some(VerifyError::Overlap { .. }))
+            && self.overlapping.len() < MAX_FAULTY_KEYS
+        {
+            self.overlapping.insert(key, report.parent);
         }
         let height = self.tree.get(report.parent).map_or(0, |parent| parent.height);
         self.unsaved.push(Change::Report { id: signed.id(), height, bytes });
@@ -144,6 +154,8 @@ impl Book {
         self.unsaved.push(Change::Tip(tip));
         self.unsaved.push(Change::LastHeard(self.last_heard));
         self.close_old_pages(now);
+        let is_recent = |age| age <= Route::Gossip.max_age();
+        self.overlapping.retain(|_, parent| self.tree.age(*parent).is_some_and(is_recent));
         for admitted in self.gate.advance(&self.tree, now) {
             self.keep(&admitted);
         }

@@ -1,7 +1,7 @@
 //! BTCPay Server: its payment webhook starts a watch, and a release settles the invoice.
 
 use hashbeat_verifier::internal::http::Endpoint;
-use hashbeat_verifier::{Secret, Txid, UnixTime};
+use hashbeat_verifier::{Secret, Txid};
 use hmac::Mac;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -126,13 +126,8 @@ impl Destination for Server {
         let methods = self.ask::<Vec<Method>>(&format!("{invoice}/payment-methods"), None)?;
         let Some(txids) = methods.as_deref().and_then(deciding_payments) else { return Ok(()) };
         for txid in txids {
-            let state = shared.lock();
             let unknown = || Setback::Failed("the verdict is unknown just now".into());
-            if !state
-                .payments
-                .is_released(&state.book, txid, UnixTime::now())
-                .ok_or_else(unknown)?
-            {
+            if !shared.is_released(txid).ok_or_else(unknown)? {
                 return Ok(());
             }
         }

@@ -71,6 +71,9 @@ impl Config {
         if !(2..=2016).contains(&self.policy.pre_window) || self.window == 0 {
             return Err("the pre-window must be from 2 to 2016 blocks, and the window at least 1");
         }
+        if self.policy.risk_limit.get() >= 1.0 {
+            return Err("the risk limit must be below 100%; 1% is 0.01");
+        }
         if !(1..=366).contains(&self.retention_days) {
             return Err("the retention must be from 1 to 366 days");
         }

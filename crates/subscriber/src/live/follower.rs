@@ -36,15 +36,22 @@ impl<'a> Follower<'a> {
 
     /// Polls once, and returns whether the node is answering.
     pub(super) fn poll(&mut self) -> bool {
-        let result = self.follow_chain().and_then(|()| {
-            self.set_report(Ok(()));
-            Ok(self.search.as_mut().map_or(Ok(()), Search::take_turn)?)
-        });
-        let is_answering = !matches!(result, Err(Problem::Rpc(_)));
-        if result.is_err() {
-            self.set_report(result);
+        let ticket = self.shared.surveys.wanted();
+        if ticket.is_some() {
+            self.surveyed = None;
         }
-        is_answering
+        let mut result = self.follow_chain();
+        self.set_report(result.clone());
+        if let Some(ticket) = ticket {
+            self.shared.surveys.serve(ticket);
+        }
+        if result.is_ok()
+            && let Some(Err(error)) = self.search.as_mut().map(Search::take_turn)
+        {
+            result = Err(error.into());
+            self.set_report(result.clone());
+        }
+        !matches!(result, Err(Problem::Rpc(_)))
     }
 
     fn set_report(&self, result: Result<(), Problem>) {

@@ -21,7 +21,7 @@ pub(super) enum Problem {
     CatchingUp,
     #[error(transparent)]
     Rpc(#[from] RpcError),
-    #[error("the Bitcoin node has stopped answering")]
+    #[error("{}", RpcError::Silent)]
     Silent,
     #[error("the Bitcoin node is in its initial sync, at block {blocks} of {headers}")]
     Syncing { blocks: u64, headers: u64 },
@@ -41,7 +41,7 @@ impl Problem {
     /// Returns the problem as anybody may read it, without the paths and addresses of an RPC error.
     pub(super) fn in_public(&self) -> String {
         match self {
-            Self::Rpc(RpcError::Busy) => self.to_string(),
+            Self::Rpc(RpcError::Busy | RpcError::Silent) => self.to_string(),
             Self::Rpc(_) => "the Bitcoin node cannot be used; the log says why".into(),
             _ => self.to_string(),
         }

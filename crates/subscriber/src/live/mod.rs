@@ -24,6 +24,7 @@ mod sources;
 mod state;
 mod store;
 mod subscriber;
+mod survey;
 mod tree;
 mod tx_index;
 mod unsaved;

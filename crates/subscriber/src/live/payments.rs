@@ -15,7 +15,7 @@ use crate::{Error, Policy, Probability};
 
 const MAX_WATCHES: usize = 50_000;
 pub(super) const MAX_LABEL_CHARS: usize = 200;
-const MAX_INVOICES: usize = 64;
+const MAX_LABELS: usize = 64;
 /// From this depth on, a released payment is only checked for still being in the best chain.
 const SETTLED_DEPTH: u64 = 100;
 
@@ -26,6 +26,9 @@ pub enum WatchError {
     /// There are too many.
     #[error("there are {MAX_WATCHES} watches already; delete some, or shorten the retention")]
     TooMany,
+    /// The payment has too many.
+    #[error("that payment is watched under {MAX_LABELS} labels already")]
+    TooManyLabels,
     /// It could not be made durable.
     #[error(transparent)]
     Store(#[from] StoreError),
@@ -36,7 +39,8 @@ pub enum WatchError {
 pub struct Order {
     /// The payment's transaction.
     pub txid: Txid,
-    /// The highest risk at which to release it, if not the policy's.
+    /// The highest risk at which to release it, if not the policy's. Of several orders for one
+    /// payment, the strictest limit stands.
     pub risk_limit: Option<Probability>,
     /// The merchant's own note, such as an order number. Its first 200 characters are kept.
     pub label: Option<String>,
@@ -75,28 +79,37 @@ impl Payments {
         Ok(Self { policy: config.policy, outlets, watches })
     }
 
-    /// Stores a watch. If there is one already, the stricter limit stands and its retention begins anew.
+    /// Returns the order's watch, new or not, as it would be with the order's limit.
+    pub(super) fn with_limit_of(&self, order: &Order, now: UnixTime) -> Watch {
+        let known = self.watches.get(&order.txid).cloned();
+        let mut watch = known.unwrap_or_else(|| Watch::new(order.txid, now.to_millis()));
+        watch.add_limit(order.risk_limit);
+        watch
+    }
+
+    /// Stores an order, and returns its watch, whose retention begins anew.
     pub(super) fn add(
         &mut self,
         book: &mut Book,
         order: Order,
         sighting: Option<Sighting>,
         now: UnixTime,
-    ) -> Result<Payment, WatchError> {
-        let limit = order.risk_limit.unwrap_or(self.policy.risk_limit);
-        let mut watch = match self.watches.get(&order.txid) {
-            None if self.watches.len() >= MAX_WATCHES => return Err(WatchError::TooMany),
-            None => Watch::new(order.txid, limit, now.to_millis()),
-            Some(known) => known.clone(),
-        };
-        watch.risk_limit = Probability::saturating(watch.risk_limit.get().min(limit.get()));
-        watch.label = order.label.map(|label| printable(&label, MAX_LABEL_CHARS)).or(watch.label);
+    ) -> Result<Watch, WatchError> {
+        if self.watches.len() >= MAX_WATCHES && !self.watches.contains_key(&order.txid) {
+            return Err(WatchError::TooMany);
+        }
+        let mut watch = self.with_limit_of(&order, now);
         watch.created_ms = now.to_millis();
+        let label = order.label.map(|label| printable(&label, MAX_LABEL_CHARS));
+        if let Some(label) = label.filter(|label| !watch.labels.contains(label)) {
+            if watch.labels.len() >= MAX_LABELS {
+                return Err(WatchError::TooManyLabels);
+            }
+            watch.labels.push(label);
+        }
         let mut changes = Vec::new();
-        if let Some(invoice) = order.invoice
-            && !watch.invoices.contains(&invoice)
-            && watch.invoices.len() < MAX_INVOICES
-        {
+        // An invoice is its order's label too, so there are no more of them than of labels.
+        if let Some(invoice) = order.invoice.filter(|invoice| !watch.invoices.contains(invoice)) {
             if watch.state == PaymentState::Release {
                 changes.extend(self.outlets.settlement(&invoice));
             }
@@ -108,8 +121,8 @@ impl Payments {
         changes.push(Change::Watch(Box::new(watch.clone())));
         book.commit(&changes, now)?;
         self.watches.insert(order.txid, watch.clone());
-        self.review(book, watch.clone(), now, &mut Drawn::new());
-        Ok(self.answer(book, &watch, now))
+        self.review(book, watch, now, &mut Drawn::new());
+        Ok(self.watches[&order.txid].clone())
     }
 
     pub(super) fn remove(
@@ -215,15 +228,17 @@ impl Payments {
         while has_moved {
             has_moved = follow_chain(book, &mut watch);
             let payment = self.payment(book, &watch, now, drawn);
-            if payment.state != watch.state && payment.state != PaymentState::Unknown {
-                watch.announce(&payment);
-                let event = Event::watch(&payment, now);
+            let was_released = watch.state == PaymentState::Release;
+            for news in watch.announce(&payment) {
+                let event = Event::watch(&news, now);
                 changes.push(Change::Verdict { txid: watch.txid, event: event.body.clone() });
                 changes.extend(self.outlets.deliveries(&event));
-                let invoices =
-                    watch.invoices.iter().filter(|_| payment.state == PaymentState::Release);
-                changes.extend(invoices.filter_map(|invoice| self.outlets.settlement(invoice)));
                 events.push(event);
+            }
+            if payment.is_released() && !was_released {
+                changes.extend(
+                    watch.invoices.iter().filter_map(|invoice| self.outlets.settlement(invoice)),
+                );
             }
         }
         if self.watches.get(&watch.txid) == Some(&watch) && events.is_empty() {
@@ -231,29 +246,38 @@ impl Payments {
         }
         changes.push(Change::Watch(Box::new(watch.clone())));
         if book.commit(&changes, now).is_ok() {
-            self.watches.insert(watch.txid, watch);
             for event in events {
+                tracing::info!("{}: {}", watch.txid, event.kind);
                 self.outlets.broadcast(event);
             }
+            self.watches.insert(watch.txid, watch);
         }
     }
 
     fn payment(&self, book: &Book, watch: &Watch, now: UnixTime, drawn: &mut Drawn) -> Payment {
+        let policy = &self.policy;
         if let Err(problem) = book.health(now) {
-            return watch.unknown(&problem);
+            return watch.unknown(policy, &problem);
         }
-        watch.payment(watch.block.map(|block| {
-            // Undoing a payment from before our headers means undoing every later block too.
-            let first = book.tree.first_height();
-            let oldest = book.tree.best().get(self.policy.pre_window + 1).filter(|_| first > 0);
-            let is_ancient = block.height <= first + self.policy.pre_window as u64;
-            let id = oldest.copied().filter(|_| is_ancient).unwrap_or(block.id);
-            let case = drawn.entry(id).or_insert_with(|| book.case(id, now, &self.policy));
-            let verdict =
-                case.as_ref().map_err(Error::clone).and_then(|case| case.verdict(watch.risk_limit));
-            (depth(book, block), verdict)
-        }))
+        let Some(block) = watch.block else { return watch.unconfirmed(policy) };
+        let depth = depth(book, block);
+        let judged = block_to_judge(book, block, policy);
+        let case = drawn.entry(judged).or_insert_with(|| book.case(judged, now, policy));
+        match case.as_ref().map_err(Error::clone).and_then(|case| case.verdict(watch.limit(policy)))
+        {
+            Ok(verdict) => watch.confirmed(policy, depth, verdict),
+            Err(error) => Payment { depth, ..watch.unknown(policy, &error) },
+        }
     }
+}
+
+/// Returns the payment's block or, if the kept headers do not hold its pre-window, the oldest
+/// block whose pre-window they do. Undoing the one means undoing the other too.
+fn block_to_judge(book: &Book, block: Placement, policy: &Policy) -> BlockId {
+    let first = book.tree.first_height();
+    let is_ancient = first > 0 && block.height <= first + policy.pre_window as u64;
+    let oldest = book.tree.best().get(policy.pre_window + 1);
+    oldest.copied().filter(|_| is_ancient).unwrap_or(block.id)
 }
 
 /// Takes one step towards where the payment now is. Returns whether there was one to take.
@@ -275,7 +299,9 @@ fn follow_chain(book: &Book, watch: &mut Watch) -> bool {
 }
 
 fn is_settled(book: &Book, watch: &Watch) -> bool {
-    watch.state == PaymentState::Release && watch.block.is_some_and(|block| is_buried(book, block))
+    watch.state == PaymentState::Release
+        && !watch.has_untold_label()
+        && watch.block.is_some_and(|block| is_buried(book, block))
 }
 
 fn is_buried(book: &Book, block: Placement) -> bool {

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use super::RpcConfig;
 
 const MAX_RESPONSE_BYTES: u64 = 32 << 20;
-const TIMEOUT: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const WARMING_UP: i64 = -28;
 /// Core's codes for a block that it has pruned, and for a block or transaction that it lacks.
 const NOT_THERE: [i64; 2] = [-1, -5];
@@ -30,6 +30,9 @@ pub enum RpcError {
     /// Nothing answers.
     #[error("the Bitcoin node at {0} does not answer ({1}); check that it runs, and --rpc-url")]
     Unreachable(String, String),
+    /// It takes the request, and gives no answer in time.
+    #[error("the Bitcoin node has stopped answering")]
+    Silent,
     /// There is no cookie, as while the node is stopped.
     #[error("there is no file {0:?}: the Bitcoin node is stopped, or --rpc-cookie is wrong")]
     NoCookie(PathBuf),
@@ -73,7 +76,7 @@ pub enum RpcError {
 impl RpcError {
     /// Tells a node that may only need time from one that is unsuitable.
     pub(super) fn may_pass(&self) -> bool {
-        matches!(self, Self::Unreachable(..) | Self::NoCookie(_) | Self::Busy)
+        matches!(self, Self::Unreachable(..) | Self::Silent | Self::NoCookie(_) | Self::Busy)
     }
 }
 
@@ -177,7 +180,10 @@ impl Rpc {
             ErrorKind::NotFound => RpcError::NoCookie(credentials.clone()),
             _ => RpcError::Credentials(credentials.clone(), error.to_string()),
         })?;
-        let unreachable = |error| RpcError::Unreachable(endpoint.to_string(), cause_of(error));
+        let unreachable = |error| match error {
+            ureq::Error::Timeout(phase) if phase != ureq::Timeout::Connect => RpcError::Silent,
+            other => RpcError::Unreachable(endpoint.to_string(), cause_of(other)),
+        };
         let basic = format!("Basic {}", BASE64_STANDARD.encode(secret.expose()));
         let body = json!({ "jsonrpc": "1.0", "id": 0, "method": method, "params": params });
         let request = endpoint.post("").header("authorization", basic);

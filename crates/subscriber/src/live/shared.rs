@@ -9,15 +9,16 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::health::Problem;
 use super::rpc::Rpc;
 use super::state::State;
-use super::watch::{Sighting, Watch};
+use super::survey::Surveys;
+use super::watch::Sighting;
 use super::{Config, Order, Payment, StoreError, WatchError, look_up};
-use crate::Probability;
 
 #[derive(Debug)]
 pub(super) struct Shared {
     pub(super) network: Network,
     pub(super) window: usize,
     pub(super) rpc: Option<Rpc>,
+    pub(super) surveys: Surveys,
     state: Mutex<State>,
     is_stopping: Mutex<bool>,
     stopping: Condvar,
@@ -29,6 +30,7 @@ impl Shared {
             network: config.gossip.network,
             window: config.window,
             rpc,
+            surveys: Surveys::default(),
             state: Mutex::new(state),
             is_stopping: Mutex::new(false),
             stopping: Condvar::new(),
@@ -51,11 +53,44 @@ impl Shared {
         self.stopping.notify_all();
     }
 
+    /// Returns `answer` of the state. If that `releases` anything, it is drawn again once the
+    /// Bitcoin node's tips have been read afresh: a rival may have come since the last poll.
+    pub(super) fn confirmed<T>(
+        &self,
+        answer: impl Fn(&State, UnixTime) -> T,
+        releases: impl Fn(&T) -> bool,
+    ) -> T {
+        let first = answer(&self.lock(), UnixTime::now());
+        if self.rpc.is_none() || !releases(&first) {
+            return first;
+        }
+        let surveyed = self.surveys.await_next();
+        let mut state = self.lock();
+        if let Err(problem) = surveyed {
+            state.book.node.result = Err(problem);
+        }
+        answer(&state, UnixTime::now())
+    }
+
+    /// Tells whether a release is announced and still holds, or `None` if that must be asked again.
+    pub(super) fn is_released(&self, txid: Txid) -> Option<bool> {
+        self.confirmed(
+            |state, now| state.payments.is_released(&state.book, txid, now),
+            |is_released| *is_released == Some(true),
+        )
+    }
+
     /// Stores a watch, and returns its first answer. It blocks on the node and the disk.
     pub(super) fn watch(&self, order: Order) -> Result<Payment, WatchError> {
         let sighting = self.look_up(order.txid).unwrap_or(None);
-        let state = &mut *self.lock();
-        state.payments.add(&mut state.book, order, sighting, UnixTime::now())
+        let label = order.label.clone();
+        let watch = {
+            let state = &mut *self.lock();
+            state.payments.add(&mut state.book, order, sighting, UnixTime::now())?
+        };
+        let answer = |state: &State, now| state.payments.answer(&state.book, &watch, now);
+        let payment = self.confirmed(answer, Payment::is_released);
+        Ok(Payment { label: label.or(payment.label.clone()), ..payment })
     }
 
     /// Deletes a watch, and tells whether there was one. It blocks on the disk.
@@ -64,23 +99,19 @@ impl Shared {
         state.payments.remove(&mut state.book, txid, UnixTime::now())
     }
 
-    /// Returns the answer for any payment, without watching it. It blocks on the node.
-    pub(super) fn check(&self, txid: Txid, risk_limit: Option<Probability>) -> Payment {
-        let sighting = self.look_up(txid);
-        let state = self.lock();
-        let now = UnixTime::now();
-        let known = state.payments.watches.get(&txid).cloned();
-        let mut watch = known
-            .unwrap_or_else(|| Watch::new(txid, state.payments.policy.risk_limit, now.to_millis()));
-        if let Some(limit) = risk_limit {
-            watch.set_limit(limit);
-        }
-        match sighting {
-            Err(problem) => return watch.unknown(&problem),
-            Ok(Some(sighting)) => watch.sight(sighting),
-            Ok(None) => {}
-        }
-        state.payments.answer(&state.book, &watch, now)
+    /// Returns the answer that an order would get, without storing it. It blocks on the node.
+    pub(super) fn check(&self, order: &Order) -> Payment {
+        let sighting = self.look_up(order.txid);
+        let answer = |state: &State, now| {
+            let mut watch = state.payments.with_limit_of(order, now);
+            match &sighting {
+                Err(problem) => return watch.unknown(&state.payments.policy, problem),
+                Ok(Some(sighting)) => watch.sight(sighting.clone()),
+                Ok(None) => {}
+            }
+            state.payments.answer(&state.book, &watch, now)
+        };
+        self.confirmed(answer, Payment::is_released)
     }
 
     fn look_up(&self, txid: Txid) -> Result<Option<Sighting>, Problem> {

@@ -27,7 +27,7 @@ pub(super) struct Sources {
     feeds: Vec<Feed>,
     /// Whether a peer or feed is configured, or reports have come before.
     are_expected: bool,
-    are_reachable: bool,
+    feeds_reachable: usize,
     /// Rises each time that the histories must be read again.
     generation: u64,
     /// Since when verdicts have waited for the histories, while they do.
@@ -40,7 +40,7 @@ impl Sources {
             gossip: Status::default(),
             feeds: vec![Feed::default(); feeds],
             are_expected,
-            are_reachable: false,
+            feeds_reachable: 0,
             generation: 0,
             waiting_since: are_expected.then_some(now),
         }
@@ -48,11 +48,19 @@ impl Sources {
 
     /// Tells whether a peer or a feed could bring reports just now.
     pub(super) fn are_reachable(&self) -> bool {
-        self.are_reachable
+        self.gossip.peers > 0 || self.feeds_reachable > 0
+    }
+
+    pub(super) fn feeds_reachable(&self) -> usize {
+        self.feeds_reachable
+    }
+
+    pub(super) fn are_expected(&self) -> bool {
+        self.are_expected
     }
 
     pub(super) fn are_lost(&self) -> bool {
-        self.are_expected && !self.are_reachable
+        self.are_expected && !self.are_reachable()
     }
 
     pub(super) fn is_catching_up(&self) -> bool {
@@ -74,7 +82,7 @@ impl Sources {
         for feed in &mut self.feeds {
             feed.is_read = None;
         }
-        if self.are_reachable {
+        if self.are_reachable() {
             self.waiting_since = Some(now);
         }
     }
@@ -93,11 +101,11 @@ impl Sources {
     /// Takes the gossip node's status. Nothing is fetched, and no patience used, unless the
     /// chain `is_current`.
     pub(super) fn update(&mut self, gossip: Status, is_current: bool, now: Instant) {
-        let is_fresh = |feed: &Feed| feed.answered.is_some_and(|at| now - at < FEED_MEMORY);
+        let is_fresh = |feed: &&Feed| feed.answered.is_some_and(|at| now - at < FEED_MEMORY);
         let were_lost = self.are_lost();
-        self.are_reachable = gossip.peers > 0 || self.feeds.iter().any(is_fresh);
+        self.feeds_reachable = self.feeds.iter().filter(is_fresh).count();
         self.gossip = gossip;
-        if were_lost && self.are_reachable {
+        if were_lost && self.are_reachable() {
             self.waiting_since.get_or_insert(now);
         }
         self.waiting_since = match self.waiting_since {
@@ -113,7 +121,7 @@ impl Sources {
         let has_feed = |is_read| self.feeds.iter().any(|feed| feed.is_read == is_read);
         if generation != self.generation || caught_up < peers || has_feed(None) {
             HISTORY_PATIENCE
-        } else if unreached > 0 || has_feed(Some(false)) || !self.are_reachable {
+        } else if unreached > 0 || has_feed(Some(false)) || !self.are_reachable() {
             CONTACT_PATIENCE
         } else {
             Duration::ZERO

@@ -159,9 +159,10 @@ impl Subscriber {
         self.running.0.unwatch(txid)
     }
 
-    /// Returns the answer for a payment, watched or not. It blocks.
+    /// Returns the answer for a payment, watched or not, under the policy's risk limit or its
+    /// watch's if that is stricter. It blocks.
     pub fn check(&self, txid: Txid) -> Payment {
-        self.running.0.check(txid, None)
+        self.running.0.check(&Order::new(txid))
     }
 
     /// Runs `read` on the evidence as it stands. Gossip waits meanwhile.

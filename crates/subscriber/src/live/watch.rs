@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::tx_index::SEARCH_DEPTH;
 use crate::choices::choices;
-use crate::{Error, Probability, Verdict};
+use crate::{Policy, Probability, Verdict};
 
 choices! {
     /// Where a payment stands.
@@ -34,8 +34,11 @@ choices! {
 pub struct Payment {
     /// Its transaction.
     pub txid: Txid,
-    /// The merchant's own note, such as an order number.
+    /// The merchant's own note, such as an order number: the one that this answer or event is
+    /// for, or else the first.
     pub label: Option<String>,
+    /// Every label that it is watched under. One transaction can pay several orders.
+    pub labels: Vec<String>,
     /// Where it stands.
     pub state: PaymentState,
     /// Why, in one sentence.
@@ -54,6 +57,13 @@ pub struct Payment {
     pub reporting: Option<Probability>,
     /// The whole verdict on its block.
     pub verdict: Option<Verdict>,
+}
+
+impl Payment {
+    /// Tells whether it is safe to ship.
+    pub fn is_released(&self) -> bool {
+        self.state == PaymentState::Release
+    }
 }
 
 /// The block that holds a payment.
@@ -83,8 +93,13 @@ pub(super) enum Withdrawal {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Watch {
     pub(super) txid: Txid,
-    pub(super) risk_limit: Probability,
-    pub(super) label: Option<String>,
+    /// The strictest limit that an order gave, if one did.
+    risk_limit: Option<Probability>,
+    /// Whether an order gave none, so that the policy's limit applies too, whatever it becomes.
+    follows_policy: bool,
+    pub(super) labels: Vec<String>,
+    /// How many of the labels have been told `state`.
+    labels_told: usize,
     /// The BTCPay invoices that it pays.
     pub(super) invoices: Vec<String>,
     /// When it was last asked for, which is when its retention begins.
@@ -103,11 +118,13 @@ pub(super) struct Watch {
 }
 
 impl Watch {
-    pub(super) fn new(txid: Txid, risk_limit: Probability, created_ms: u64) -> Self {
+    pub(super) fn new(txid: Txid, created_ms: u64) -> Self {
         Self {
             txid,
-            risk_limit,
-            label: None,
+            risk_limit: None,
+            follows_policy: false,
+            labels: Vec::new(),
+            labels_told: 0,
             invoices: Vec::new(),
             created_ms,
             state: PaymentState::Unseen,
@@ -120,10 +137,18 @@ impl Watch {
         }
     }
 
-    /// What was retracted under one limit says nothing of another.
-    pub(super) fn set_limit(&mut self, limit: Probability) {
-        if std::mem::replace(&mut self.risk_limit, limit) != limit {
-            self.retracted_at = None;
+    /// Takes one more order's limit. The strictest stands.
+    pub(super) fn add_limit(&mut self, limit: Option<Probability>) {
+        match limit {
+            Some(limit) => self.risk_limit = Some(stricter(self.risk_limit, limit)),
+            None => self.follows_policy = true,
+        }
+    }
+
+    pub(super) fn limit(&self, policy: &Policy) -> Probability {
+        match self.risk_limit {
+            Some(own) if !self.follows_policy => own,
+            own => stricter(own, policy.risk_limit),
         }
     }
 
@@ -159,45 +184,67 @@ impl Watch {
         if height < self.seen_at + SEARCH_DEPTH as u64 { self.inputs.clone() } else { Vec::new() }
     }
 
-    /// Notes that `payment` is being announced.
-    pub(super) fn announce(&mut self, payment: &Payment) {
+    /// Tells whether a label was added since the state was last announced.
+    pub(super) fn has_untold_label(&self) -> bool {
+        self.state != PaymentState::Unseen && self.labels_told < self.labels.len()
+    }
+
+    /// Returns what is to be announced of `payment`, and notes it as done: a new state under each
+    /// label, or the same state under each new label.
+    pub(super) fn announce(&mut self, payment: &Payment) -> Vec<Payment> {
+        let is_news = payment.state != self.state;
+        if payment.state == PaymentState::Unknown || !(is_news || self.has_untold_label()) {
+            return Vec::new();
+        }
         if (self.state, payment.state) == (PaymentState::Release, PaymentState::Waiting) {
             self.retracted_at = Some(payment.depth);
         }
+        let untold = self.labels.iter().skip(if is_news { 0 } else { self.labels_told });
+        let labelled = |label: &String| Payment { label: Some(label.clone()), ..payment.clone() };
+        let mut news: Vec<Payment> = untold.map(labelled).collect();
+        if self.labels.is_empty() {
+            news.push(payment.clone());
+        }
         self.state = payment.state;
+        self.labels_told = self.labels.len();
+        news
     }
 
     /// Returns the answer while nothing can be said.
-    pub(super) fn unknown(&self, cause: &impl fmt::Display) -> Payment {
-        self.plain(PaymentState::Unknown, format!("No verdict can be given: {cause}."))
+    pub(super) fn unknown(&self, policy: &Policy, cause: &impl fmt::Display) -> Payment {
+        self.plain(policy, PaymentState::Unknown, format!("No verdict can be given: {cause}."))
     }
 
-    /// Returns the answer, given the depth and verdict of its block if it has one.
-    pub(super) fn payment(&self, confirmed: Option<(u64, Result<Verdict, Error>)>) -> Payment {
-        let (state, reason) = match (confirmed, self.withdrawal) {
-            (Some((depth, Ok(verdict))), _) => return self.confirmed(depth, verdict),
-            (Some((depth, Err(error))), _) => return Payment { depth, ..self.unknown(&error) },
-            (None, Some(Withdrawal::Reorganisation)) => (
+    /// Returns the answer for a payment that no block holds.
+    pub(super) fn unconfirmed(&self, policy: &Policy) -> Payment {
+        let (state, reason) = match (self.withdrawal, self.in_mempool) {
+            (Some(Withdrawal::Reorganisation), true) => (
+                PaymentState::Withdrawn,
+                "Its block has left the best chain. It is back in the mempool, and may confirm again.",
+            ),
+            (Some(Withdrawal::Reorganisation), false) => (
                 PaymentState::Withdrawn,
                 "Its block has left the best chain, and no other block holds it.",
             ),
-            (None, Some(Withdrawal::Conflict)) => (
+            (Some(Withdrawal::Conflict), _) => (
                 PaymentState::Withdrawn,
                 "It has been replaced: what it spends is spent by another transaction, or gone.",
             ),
-            (None, None) if self.in_mempool => (
+            (None, true) => (
                 PaymentState::Unconfirmed,
                 "It is in the mempool, where its sender can still replace it.",
             ),
-            (None, None) => (
+            (None, false) => (
                 PaymentState::Unseen,
-                "The Bitcoin node has it neither in its mempool nor in its recent blocks.",
+                "The Bitcoin node has it neither in its mempool nor in the last 144 blocks; an \
+                 older one needs txindex.",
             ),
         };
-        self.plain(state, reason.into())
+        self.plain(policy, state, reason.into())
     }
 
-    fn confirmed(&self, depth: u64, mut verdict: Verdict) -> Payment {
+    /// Returns the answer for a payment that is `depth` deep, given the verdict on its block.
+    pub(super) fn confirmed(&self, policy: &Policy, depth: u64, mut verdict: Verdict) -> Payment {
         if verdict.release && self.retracted_at.is_some_and(|retracted| depth <= retracted) {
             verdict.release = false;
             verdict.expected_wait_seconds = None;
@@ -212,25 +259,31 @@ impl Watch {
             reporting: Some(verdict.reporting),
             verdict: Some(verdict.clone()),
             ..self.plain(
+                policy,
                 if verdict.release { PaymentState::Release } else { PaymentState::Waiting },
                 verdict.reason,
             )
         }
     }
 
-    fn plain(&self, state: PaymentState, reason: String) -> Payment {
+    fn plain(&self, policy: &Policy, state: PaymentState, reason: String) -> Payment {
         Payment {
             txid: self.txid,
-            label: self.label.clone(),
+            label: self.labels.first().cloned(),
+            labels: self.labels.clone(),
             state,
             reason,
             block: self.block.map(|block| block.id),
             depth: 0,
             risk: Probability::saturating(1.0),
-            risk_limit: self.risk_limit,
+            risk_limit: self.limit(policy),
             expected_wait_seconds: None,
             reporting: None,
             verdict: None,
         }
     }
+}
+
+fn stricter(one: Option<Probability>, other: Probability) -> Probability {
+    one.filter(|one| *one < other).unwrap_or(other)
 }

@@ -32,7 +32,7 @@ impl Destination for Receiver {
         let response = self.endpoint.post("").header("hashbeat-sig", signature).send(&body)?;
         match response.status().as_u16() {
             200..300 => Ok(()),
-            401 => Err(Setback::Failed("status 401; does it have the same secret?".into())),
+            401 => Err(Setback::Failed("status 401, as when its secret is another".into())),
             status => Err(Setback::Failed(format!("status {status}"))),
         }
     }
@@ -45,16 +45,17 @@ fn as_of_now(shared: &Shared, body: &str) -> Result<String, Setback> {
     let Some(txid) = txid.filter(|_| event["type"] == "watch.release") else {
         return Ok(body.to_owned());
     };
-    let state = shared.lock();
-    let now = UnixTime::now();
-    if state.payments.is_released(&state.book, txid, now).ok_or(Setback::NotYet)? {
+    if shared.is_released(txid).ok_or(Setback::NotYet)? {
         return Ok(body.to_owned());
     }
+    let state = shared.lock();
+    let label = event["payment"]["label"].take();
     event["type"] = "watch.superseded".into();
-    event["payment"] = match state.payments.get(&state.book, txid, now) {
+    event["payment"] = match state.payments.get(&state.book, txid, UnixTime::now()) {
         Some(payment) => json!(payment),
         None => json!({ "txid": txid }),
     };
+    event["payment"]["label"] = label;
     Ok(event.to_string())
 }
 

@@ -313,5 +313,8 @@ impl Driver {
 fn innermost_cause(error: &DialError) -> String {
     let text = error.to_string();
     let cause = text.rsplit(": ").next().unwrap_or(&text).trim_end_matches([']', ')']);
-    cause.split(" (os error").next().unwrap_or(cause).to_owned()
+    match cause.split(" (os error").next().unwrap_or(cause) {
+        "invalid data" => "what answers is no libp2p node; give the port of its --listen".into(),
+        cause => cause.into(),
+    }
 }

@@ -28,7 +28,9 @@ pub(in crate::live) fn conditions(book: &Book, policy: &Policy, now: UnixTime) -
         alerts.push(Alert::new(Kind::Store, "", format!("Nothing can be saved: {error}.")));
     }
     if let Err(problem) = book.health(now) {
-        alerts.push(Alert::new(Kind::Node, "", format!("No verdict can be given: {problem}.")));
+        let effect =
+            if book.is_relay { "The relay is not current" } else { "No verdict can be given" };
+        alerts.push(Alert::new(Kind::Node, "", format!("{effect}: {problem}.")));
     } else if book.sources.are_lost() {
         let message = "No peer or feed is reachable, so verdicts go by blocks alone.";
         alerts.push(Alert::new(Kind::GossipLost, "", message));
@@ -38,6 +40,12 @@ pub(in crate::live) fn conditions(book: &Book, policy: &Policy, now: UnixTime) -
     }
     alerts.extend(fork_races(book));
     alerts.extend(inconsistent_pools(evidence, policy));
+    for key in book.overlapping.keys() {
+        let name = evidence.signer_name(Signer { key: *key, listed: true });
+        let message =
+            format!("{name} reports the same time twice, as two agents on one stream do.");
+        alerts.push(Alert::new(Kind::Overlap, name, message));
+    }
     for key in &book.equivocators {
         let name = evidence.signer_name(Signer { key: *key, listed: true });
         let message = format!("{name} signed two different reports for one slot.");

@@ -25,6 +25,7 @@ pub(super) enum Kind {
     ForkRace,
     PoolQuiet,
     Inconsistent,
+    Overlap,
     Equivocation,
 }
 
@@ -83,7 +84,7 @@ impl Board {
             self.0.push(raised);
         }
         for Raised { alert, .. } in ended.iter().filter(|old| old.is_announced) {
-            tracing::info!(subject = alert.subject, "the {} alert has ended", alert.kind);
+            tracing::info!("this no longer holds: {}", alert.message);
         }
         news
     }

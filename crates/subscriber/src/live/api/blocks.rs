@@ -5,12 +5,13 @@ use axum::extract::{Path, Query};
 use hashbeat_verifier::{BlockId, UnixTime};
 use serde_json::{Value, json};
 
-use super::query::Chosen;
-use super::{Answer, App, blocking};
+use super::query::{Chosen, check_limit};
+use super::{Answer, App, Refusal, blocking};
 use crate::live::book::Book;
+use crate::live::state::State;
 use crate::live::tree::Entry;
 use crate::stats::Count;
-use crate::{Attribution, Block, Estimator, Policy};
+use crate::{Attribution, Block, Estimator, Policy, Verdict};
 
 const RECENT_BLOCKS: usize = 12;
 
@@ -20,17 +21,18 @@ pub(super) async fn risk(
     chosen: Chosen,
 ) -> Answer {
     let (Path(block), Query(choices)) = (block?, chosen?);
-    blocking(app, move |shared| {
-        let state = shared.lock();
-        let now = UnixTime::now();
+    check_limit(choices.risk_limit)?;
+    let verdict = move |state: &State, now| -> Result<Verdict, Refusal> {
         state.book.health(now)?;
         let policy = choices.policy(state.payments.policy);
-        Ok(json!(match choices.depth {
+        Ok(match choices.depth {
             Some(depth) => state.book.evidence.verdict_at_depth(block, Some(depth), &policy)?,
             None => state.book.verdict(block, now, &policy)?,
-        }))
-    })
-    .await
+        })
+    };
+    let releases =
+        |found: &Result<Verdict, Refusal>| found.as_ref().is_ok_and(|found| found.release);
+    blocking(app, move |shared| Ok(json!(shared.confirmed(verdict, releases)?))).await
 }
 
 pub(super) async fn recent(app: App, chosen: Chosen) -> Answer {

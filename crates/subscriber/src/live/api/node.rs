@@ -42,6 +42,8 @@ pub(super) async fn status(app: App) -> Answer {
             "blocks_to_search": book.transactions.missing(book.tree.best()).len(),
             "peers": gossip.peers,
             "addresses": gossip.addresses.iter().map(ToString::to_string).collect::<Vec<_>>(),
+            "feeds": book.sources.feeds_reachable(),
+            "expects_gossip": book.sources.are_expected(),
             "hears_gossip": book.sources.are_reachable(),
             "reports": book.outcomes,
             "watches": payments.watches.len(),

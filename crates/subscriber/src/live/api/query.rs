@@ -4,6 +4,7 @@ use axum::extract::Query;
 use axum::extract::rejection::QueryRejection;
 use serde::Deserialize;
 
+use super::Refusal;
 use crate::{Basis, Bounds, Estimator, Method, Policy, Probability};
 
 pub(super) type Chosen = Result<Query<Choices>, QueryRejection>;
@@ -20,7 +21,7 @@ pub(super) struct Choices {
     bounds: Option<Bounds>,
     alpha: Option<Probability>,
     basis: Option<Basis>,
-    risk_limit: Option<Probability>,
+    pub(super) risk_limit: Option<Probability>,
 }
 
 impl Choices {
@@ -38,4 +39,12 @@ impl Choices {
             ..usual
         }
     }
+}
+
+/// Refuses a limit of 1, which is easily typed for 1% and would release at the first block.
+pub(super) fn check_limit(limit: Option<Probability>) -> Result<Option<Probability>, Refusal> {
+    if limit.is_some_and(|limit| limit.get() >= 1.0) {
+        return Err(Refusal::bad_request("a risk limit must be below 100%; 1% is 0.01"));
+    }
+    Ok(limit)
 }

@@ -41,6 +41,16 @@ impl From<Problem> for Refusal {
     }
 }
 
+impl From<WatchError> for Refusal {
+    fn from(error: WatchError) -> Self {
+        let status = match error {
+            WatchError::TooManyLabels => StatusCode::CONFLICT,
+            WatchError::TooMany | WatchError::Store(_) => StatusCode::INSUFFICIENT_STORAGE,
+        };
+        Self(status, error.to_string())
+    }
+}
+
 macro_rules! refusals {
     ($($error:ty => $status:ident,)+) => {$(
         impl From<$error> for Refusal {
@@ -56,5 +66,4 @@ refusals! {
     PathRejection => BAD_REQUEST,
     QueryRejection => BAD_REQUEST,
     StoreError => INSUFFICIENT_STORAGE,
-    WatchError => INSUFFICIENT_STORAGE,
 }

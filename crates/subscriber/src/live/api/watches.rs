@@ -1,5 +1,7 @@
 //! Routes about payments.
 
+use std::cmp::Reverse;
+
 use axum::Json;
 use axum::body::Bytes;
 use axum::extract::rejection::{JsonRejection, QueryRejection};
@@ -10,10 +12,12 @@ use hashbeat_verifier::{Secret, Txid, UnixTime};
 use serde::Deserialize;
 use serde_json::json;
 
+use super::query::check_limit;
 use super::{Answer, App, Refusal, blocking};
 use crate::Probability;
-use crate::live::btcpay;
 use crate::live::payments::{MAX_LABEL_CHARS, Order};
+use crate::live::state::State;
+use crate::live::{Payment, btcpay};
 
 const MAX_LISTED: usize = 200;
 
@@ -30,18 +34,22 @@ pub(super) struct Request {
 }
 
 impl Request {
+    /// Of two limits, the stricter stands.
     fn risk_limit(&self) -> Result<Option<Probability>, Refusal> {
-        match (self.risk_limit, self.amount, self.acceptable_loss) {
-            (limit, None, None) => Ok(limit),
-            (None, Some(amount), Some(loss))
-                if amount > 0.0 && loss > 0.0 && (loss / amount).is_finite() =>
-            {
-                Ok(Some(Probability::saturating(loss / amount)))
+        let by_loss = match (self.amount, self.acceptable_loss) {
+            (None, None) => None,
+            (Some(amount), Some(loss)) if 0.0 < loss && loss < amount && amount.is_finite() => {
+                Some(Probability::saturating(loss / amount))
             }
-            _ => Err(Refusal::bad_request(
-                "give either risk_limit, or a positive amount and acceptable_loss in one unit",
-            )),
-        }
+            _ => {
+                return Err(Refusal::bad_request(
+                    "give both the amount and a smaller acceptable loss, above 0 and in one unit",
+                ));
+            }
+        };
+        let limit =
+            self.risk_limit.into_iter().chain(by_loss).reduce(|a, b| if a < b { a } else { b });
+        check_limit(limit)
     }
 }
 
@@ -74,35 +82,37 @@ pub(super) async fn check(
     Path(txid): Path<String>,
     request: Result<Query<Request>, QueryRejection>,
 ) -> Answer {
-    let txid = parse_txid(&txid)?;
-    let limit = request?.risk_limit()?;
-    blocking(app, move |shared| Ok(json!(shared.check(txid, limit)))).await
+    let order = Order { risk_limit: request?.risk_limit()?, ..Order::new(parse_txid(&txid)?) };
+    blocking(app, move |shared| Ok(json!(shared.check(&order)))).await
 }
 
-/// Returns the newest watches.
 pub(super) async fn list(app: App) -> Answer {
     blocking(app, |shared| {
-        let state = shared.lock();
-        let now = UnixTime::now();
-        let mut watches: Vec<_> = state.payments.watches.values().collect();
-        watches.sort_by_key(|watch| std::cmp::Reverse(watch.created_ms));
-        let newest = watches
-            .iter()
-            .take(MAX_LISTED)
-            .map(|watch| state.payments.answer(&state.book, watch, now));
-        Ok(json!({ "total": watches.len(), "watches": newest.collect::<Vec<_>>() }))
+        let (total, newest) =
+            shared.confirmed(newest, |(_, payments)| payments.iter().any(Payment::is_released));
+        Ok(json!({ "total": total, "watches": newest }))
     })
     .await
+}
+
+/// Returns how many watches there are, and the answers for the newest.
+fn newest(state: &State, now: UnixTime) -> (usize, Vec<Payment>) {
+    let mut watches: Vec<_> = state.payments.watches.values().collect();
+    watches.sort_by_key(|watch| Reverse(watch.created_ms));
+    let listed = watches.iter().take(MAX_LISTED);
+    (watches.len(), listed.map(|watch| state.payments.answer(&state.book, watch, now)).collect())
 }
 
 pub(super) async fn read(app: App, Path(txid): Path<String>) -> Answer {
     let txid = parse_txid(&txid)?;
     blocking(app, move |shared| {
-        let state = shared.lock();
-        let mut payment =
-            json!(state.payments.get(&state.book, txid, UnixTime::now()).ok_or_else(not_watched)?);
-        payment["events"] = state.book.store.verdicts(txid)?.into();
-        Ok(payment)
+        let payment = shared.confirmed(
+            |state, now| state.payments.get(&state.book, txid, now),
+            |payment| payment.as_ref().is_some_and(Payment::is_released),
+        );
+        let mut answer = json!(payment.ok_or_else(not_watched)?);
+        answer["events"] = shared.lock().book.store.verdicts(txid)?.into();
+        Ok(answer)
     })
     .await
 }

@@ -28,7 +28,7 @@ function shape(tag, attributes, ...children) {
 export function chart(points, width) {
   const times = points.map((point) => point.time);
   const [first, last] = [Math.min(...times), Math.max(...times)];
-  const top = Math.max(1, ...points.map((point) => point.high));
+  const top = Math.max(Number.MIN_VALUE, ...points.map((point) => point.high));
   const y = (/** @type {number} */ rate) => TOP + (HEIGHT - TOP - BOTTOM) * (1 - rate / top);
   const at = (/** @type {Point} */ point, /** @type {number} */ rate) =>
     `${LEFT + ((width - LEFT - 2) * (point.time - first)) / Math.max(1, last - first)},${y(rate)}`;

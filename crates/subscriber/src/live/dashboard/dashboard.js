@@ -55,9 +55,9 @@ const riskRange = (/** @type {Verdict} */ verdict) =>
 
 /** @returns {Promise<(Node | string)[]>} */
 async function status() {
-  /** @type {{ network: string, height: number | null, peers: number, hears_gossip: boolean }} */
+  /** @type {{ network: string, height: number | null, peers: number, feeds: number, hears_gossip: boolean }} */
   const node = await api("status");
-  const gossip = node.hears_gossip ? `gossip peers: ${node.peers}` : "no gossip, blocks alone";
+  const gossip = node.hears_gossip ? `gossip peers: ${node.peers}, feeds: ${node.feeds}` : "no gossip, blocks alone";
   return [`${node.network} · block ${node.height ?? "unknown"} · ${gossip}`];
 }
 

@@ -15,8 +15,8 @@ export function metric(value, unit) {
  * @returns {string}
  */
 export function percent(probability) {
-  const isTiny = probability > 0 && probability < 1e-6;
-  return isTiny ? "<0.0001%" : `${Number((100 * probability).toPrecision(3))}%`;
+  const isTiny = probability > 0 && probability < 1e-8;
+  return isTiny ? "<0.000001%" : `${Number((100 * probability).toPrecision(3))}%`;
 }
 
 /**

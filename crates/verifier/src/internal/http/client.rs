@@ -96,6 +96,7 @@ pub fn cause_of(error: ureq::Error) -> String {
     let cause = match error {
         ureq::Error::BadUri(_) | ureq::Error::Http(_) => "the URL is not valid".into(),
         ureq::Error::Io(error) => error.to_string(),
+        ureq::Error::Timeout(_) => "no answer came in time".into(),
         other => other.to_string(),
     };
     // A certificate's names are outside text.
