@@ -2,14 +2,14 @@
 
 use anyhow::Result;
 use hashbeat_subscriber::internal::release_depths;
-use hashbeat_subscriber::{Basis, Evidence, Method, Policy, Risk, Verdict};
+use hashbeat_subscriber::{Basis, Bounds, Evidence, Method, Policy, Risk, Verdict};
 use hashbeat_verifier::BlockId;
 
 use crate::output;
 use crate::output::plot::{Plot, Scale};
 use crate::output::table::{Cell, Table};
 
-/// The bootstrap is slow, so the depths of the paper's methods come from about this many blocks.
+/// The paper's bootstrap is slow, so about this many blocks are judged by it.
 const BOOTSTRAP_SAMPLE: usize = 2000;
 const RISK_DEPTHS: u32 = 30;
 
@@ -51,8 +51,9 @@ pub(super) fn depths(evidence: &Evidence, policy: &Policy) -> Result<(Table, Plo
     );
     let mut plot = Plot::of_depths(title);
     let step = |basis: &Basis| {
-        let bootstraps = method != Method::Work && matches!(basis, Basis::Worst | Basis::Best);
-        if bootstraps { length.div_ceil(BOOTSTRAP_SAMPLE) } else { 1 }
+        let is_bounded = matches!(basis, Basis::Worst | Basis::Best);
+        let is_slow = method != Method::Work && policy.estimator.bounds == Bounds::Paper;
+        if is_bounded && is_slow { length.div_ceil(BOOTSTRAP_SAMPLE) } else { 1 }
     };
     let bar = output::progress(
         "judging blocks",

@@ -1,5 +1,6 @@
 //! The statistics, as pure functions. docs/method.md derives them.
 
+mod bootstrap;
 pub(crate) mod consistency;
 mod count;
 mod gamma;

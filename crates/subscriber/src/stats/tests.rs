@@ -1,11 +1,11 @@
-//! The statistics against values computed separately with SciPy, in `reference.json`.
+//! The statistics against values computed separately with SciPy and NumPy, in `reference.json`.
 
 use statrs::distribution::{Binomial, DiscreteCDF};
 
 use super::consistency::{Inconsistency, Luck, hiding_shares};
 use super::min_hash::{Minima, chernoff_high, chernoff_low};
 use super::race::{nakamoto, race, ratio_rule, rosenfeld};
-use super::{Count, gamma, moments};
+use super::{Count, bootstrap, gamma, moments};
 use crate::Bounds;
 
 fn rows<const N: usize>(name: &str) -> Vec<[f64; N]> {
@@ -94,6 +94,23 @@ fn moments_roots_match() {
         assert_close(moments::root(mean).unwrap(), x);
     }
     assert_eq!(moments::root(0.2985), None);
+}
+
+/// The reference is the sum's whole distribution, by Fourier transform.
+#[test]
+fn the_poisson_bootstrap_finds_the_quantiles_of_its_sum() {
+    for [blocks, alpha, low, high] in rows("bootstrap") {
+        // Evenly spaced hashes would put the sums on a lattice, which real ones are not.
+        let hash = |index| ((f64::from(index) + 0.5) / blocks).powf(0.9);
+        let hashes: Vec<f64> = (0..blocks as u32).map(hash).collect();
+        let found = bootstrap::poisson(&hashes, alpha);
+        // In standard deviations. Few blocks are resampled, with a standard error of 0.02.
+        let tolerance = if blocks < 10.0 { 0.06 } else { 0.01 } * (blocks / 3.0).sqrt();
+        assert!(
+            (found.0 - low).abs().max((found.1 - high).abs()) < tolerance,
+            "{blocks}: {found:?}"
+        );
+    }
 }
 
 #[test]
