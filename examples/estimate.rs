@@ -1,6 +1,6 @@
 //! Verifying reports and estimating from them, in a merchant's own code.
 //!
-//! `cargo run --example estimate -- reports.jsonl headers.hex` reads what the `publish` example wrote.
+//! `cargo run --example estimate -- reports.jsonl headers.hex` reads what `publish` wrote.
 
 use std::error::Error;
 use std::fs::{self, File};

@@ -30,9 +30,8 @@ pub(crate) enum Command {
     Demo(demo::Args),
 
     /// Run a merchant's node beside Bitcoin Core
-    #[command(
-        after_help = "Example: hashbeat subscribe --data-dir data --network bitcoin --rpc-cookie ~/.bitcoin/.cookie"
-    )]
+    #[command(after_help = "Example: hashbeat subscribe --data-dir data --network bitcoin \
+                            --rpc-cookie ~/.bitcoin/.cookie")]
     Subscribe(Box<subscribe::Args>),
     /// Show the state of a running subscriber
     #[command(after_help = "Example: hashbeat status")]
@@ -51,9 +50,9 @@ pub(crate) enum Command {
     Unwatch(payment::UnwatchArgs),
 
     /// Run a pool's sidecar, which turns shares into signed reports
-    #[command(
-        after_help = "Example: hashbeat agent --key pool.key --data-dir data --network bitcoin --stratum-listen 0.0.0.0:3334 --stratum-upstream 127.0.0.1:3333"
-    )]
+    #[command(after_help = "Example: hashbeat agent --key pool.key --data-dir data --network \
+                            bitcoin --stratum-listen 0.0.0.0:3334 --stratum-upstream \
+                            127.0.0.1:3333")]
     Agent(Box<agent::Args>),
     /// Write a new report key
     #[command(after_help = "Example: hashbeat keygen --out pool.key")]
@@ -65,9 +64,8 @@ pub(crate) enum Command {
     )]
     Identity(keys::Identity),
     /// Run a public node that verifies, forwards and serves reports
-    #[command(
-        after_help = "Example: hashbeat relay --data-dir data --network bitcoin --rpc-cookie ~/.bitcoin/.cookie --listen /ip4/0.0.0.0/tcp/8338"
-    )]
+    #[command(after_help = "Example: hashbeat relay --data-dir data --network bitcoin \
+                            --rpc-cookie ~/.bitcoin/.cookie --listen /ip4/0.0.0.0/tcp/8338")]
     Relay(Box<subscribe::NodeArgs>),
     /// Check saved reports
     #[command(after_help = "Example: hashbeat verify reports.jsonl --headers headers.csv")]
@@ -80,14 +78,12 @@ pub(crate) enum Command {
     #[command(after_help = "Example: hashbeat risk --headers headers.bin --block HASH --depth 6")]
     Risk(estimate::RiskArgs),
     /// Show hash rate, risk and release depth over a file of headers
-    #[command(
-        after_help = "Example: hashbeat history --headers headers.bin --view rate --format svg > rate.svg"
-    )]
+    #[command(after_help = "Example: hashbeat history --headers headers.bin --view rate --format \
+                            svg > rate.svg")]
     History(history::Args),
     /// Write a range of headers from Bitcoin Core
-    #[command(
-        after_help = "Example: hashbeat export --rpc-cookie ~/.bitcoin/.cookie --last 5000 --out headers.csv"
-    )]
+    #[command(after_help = "Example: hashbeat export --rpc-cookie ~/.bitcoin/.cookie --last 5000 \
+                            --out headers.csv")]
     Export(export::Args),
     /// Run seeded experiments on the estimators and the verdict
     #[command(subcommand, after_help = "Example: hashbeat simulate depth --basis worst")]

@@ -51,7 +51,7 @@ fn with_optional_value(option: Arg) -> Arg {
 }
 
 /// Refuses a variable with a bad value, or one that looks like a mistyped option of `daemon`, since
-/// the default would silently apply. Others get a note: container platforms set some by this prefix.
+/// the default would silently apply. Others get a note: container platforms use this prefix.
 pub(crate) fn check(hashbeat: &Command, daemon: &str) -> Result<()> {
     let own: Vec<(&str, &Arg)> =
         hashbeat.find_subcommand(daemon).into_iter().flat_map(variables).collect();

@@ -34,7 +34,7 @@ impl Fault {
     }
 }
 
-/// Calls `take` with each report in a file that passes the checks which need no chain, or its fault.
+/// Calls `take` with each report of a file, or its fault in the checks that need no chain.
 pub(crate) fn each_report(
     path: &Path,
     mut network: Option<Network>,

@@ -25,7 +25,8 @@ pub(crate) struct Args {
     /// Where to keep the state and unsent reports
     #[arg(long, value_name = "DIR")]
     data_dir: PathBuf,
-    /// bitcoin, testnet3, testnet4, signet or regtest. A private chain may add a weak factor: signet/64
+    /// bitcoin, testnet3, testnet4, signet or regtest. A private chain may add a weak factor:
+    /// signet/64
     #[arg(long, value_name = "NAME")]
     network: Network,
     /// Which of the pool's front ends this is, from 0 to 63
@@ -44,7 +45,12 @@ pub(crate) struct Args {
     gossip: GossipArgs,
 
     /// Where miners connect
-    #[arg(long, value_name = "ADDR", help_heading = "Stratum relay", value_parser = options::socket_address)]
+    #[arg(
+        long,
+        value_name = "ADDR",
+        help_heading = "Stratum relay",
+        value_parser = options::socket_address
+    )]
     stratum_listen: Option<SocketAddr>,
     /// The pool's own Stratum port, as host:port
     #[arg(long, value_name = "ADDR", help_heading = "Stratum relay")]
@@ -63,7 +69,12 @@ pub(crate) struct Args {
     stratum_threads: Option<NonZeroUsize>,
 
     /// Serve the share feed, the report feed, metrics and health, such as on 127.0.0.1:8340
-    #[arg(long, value_name = "ADDR", help_heading = "Share feed", value_parser = options::socket_address)]
+    #[arg(
+        long,
+        value_name = "ADDR",
+        help_heading = "Share feed",
+        value_parser = options::socket_address
+    )]
     http: Option<SocketAddr>,
     /// A file with the token that clients must show. Needed off loopback
     #[arg(long, value_name = "FILE", help_heading = "Share feed")]
@@ -99,7 +110,8 @@ impl Args {
         };
         ensure!(
             config.stratum.is_some() || config.http.is_some() || self.stdin,
-            "the agent needs shares: give --stratum-listen and --stratum-upstream, or --http, or --stdin"
+            "the agent needs shares: give --stratum-listen and --stratum-upstream, or --http, or \
+             --stdin"
         );
         Ok(config)
     }

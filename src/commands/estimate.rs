@@ -7,7 +7,8 @@ use serde_json::json;
 use crate::options::{BlockName, EstimatorArgs, FileArgs, PolicyArgs};
 use crate::output::{self, Output};
 
-pub(super) const NO_POOLS: &str = "nothing ties blocks to pools; give --labels, which may be the header file itself, or --reports";
+pub(super) const NO_POOLS: &str = "nothing ties blocks to pools; give --labels, which may be the \
+                                   header file itself, or --reports";
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct EstimateArgs {

@@ -26,7 +26,12 @@ pub(crate) struct Args {
     #[arg(long, value_name = "HEIGHT")]
     to: Option<u64>,
     /// How many headers to write, if there is no --from
-    #[arg(long, default_value_t = 2017, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(
+        long,
+        default_value_t = 2017,
+        value_name = "N",
+        value_parser = clap::value_parser!(u64).range(1..)
+    )]
     last: u64,
     /// Write CSV to this new file [default: standard output]
     #[arg(long, value_name = "FILE")]

@@ -87,9 +87,8 @@ pub(crate) enum Identity {
         since: Option<u64>,
     },
     /// Check the wallet's signature, and print a pool list to publish
-    #[command(
-        after_help = "Example: hashbeat identity prove --key pool.key --address ADDRESS --since TIME --signature BASE64 --name 'My Pool' > pool.json"
-    )]
+    #[command(after_help = "Example: hashbeat identity prove --key pool.key --address ADDRESS \
+                            --since TIME --signature BASE64 --name 'My Pool' > pool.json")]
     Prove {
         #[command(flatten)]
         claim: ClaimArgs,
@@ -117,7 +116,8 @@ impl Identity {
             Self::Message { claim, since } => {
                 let claim = claim.claim(since.unwrap_or(UnixTime::now().to_secs()))?;
                 output::note(format!(
-                    "sign this line with the address's wallet, then run `hashbeat identity prove` with --since {}",
+                    "sign this line with the address's wallet, then run `hashbeat identity prove` \
+                     with --since {}",
                     claim.since
                 ));
                 output.result(

@@ -15,7 +15,8 @@ pub(crate) struct NodeArgs {
     /// Where to keep the store
     #[arg(long, value_name = "DIR")]
     data_dir: PathBuf,
-    /// bitcoin, testnet3, testnet4, signet or regtest. A private chain may add a weak factor: signet/64
+    /// bitcoin, testnet3, testnet4, signet or regtest. A private chain may add a weak factor:
+    /// signet/64
     #[arg(long, value_name = "NAME")]
     network: Network,
     #[command(flatten)]
@@ -108,7 +109,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
             Some(BtcPay::new(webhook_secret).settling(url, key))
         }
         _ => bail!(
-            "settling invoices needs all of --btcpay-secret-file, --btcpay-url and --btcpay-key-file"
+            "settling invoices needs all of --btcpay-secret-file, --btcpay-url and \
+             --btcpay-key-file"
         ),
     };
     serve(config)

@@ -22,8 +22,9 @@ pub(super) fn settle(blocks: &mut Blocks, given: Option<u64>) -> Result<()> {
             let nearest = first.saturating_add(index + PERIOD / 2) / PERIOD * PERIOD;
             let fitting = nearest.max(index.next_multiple_of(PERIOD)) - index;
             let cause = format!(
-                "the first height cannot be {first}: the difficulty changes {index} blocks in, and \
-                 does so only at multiples of {PERIOD}; the nearest height that fits is {fitting}"
+                "the first height cannot be {first}: the difficulty changes {index} blocks in, \
+                 and does so only at multiples of {PERIOD}; the nearest height that fits is \
+                 {fitting}"
             );
             // The file's own heights may be of no use to this command.
             if given.is_some() { bail!(cause) } else { note(cause) }

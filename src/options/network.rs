@@ -41,7 +41,8 @@ impl RpcArgs {
         let url = self.rpc_url.clone().unwrap_or(format!("http://127.0.0.1:{port}"));
         ensure!(
             !url.contains('@'),
-            "--rpc-url must not hold a password: put user:password in a file, and give --rpc-cookie"
+            "--rpc-url must not hold a password: put user:password in a file, and give \
+             --rpc-cookie"
         );
         Ok(RpcConfig::new(url, &self.rpc_cookie))
     }

@@ -49,7 +49,12 @@ pub(crate) struct PolicyArgs {
     #[arg(long, default_value = "12.7%", value_name = "SHARE")]
     assume_attacker: Probability,
     /// How many blocks before the payment give the usual hash rate
-    #[arg(long, default_value_t = 100, value_name = "BLOCKS", value_parser = clap::value_parser!(u16).range(2..=2016))]
+    #[arg(
+        long,
+        default_value_t = 100,
+        value_name = "BLOCKS",
+        value_parser = clap::value_parser!(u16).range(2..=2016)
+    )]
     pre_window: u16,
 }
 

@@ -101,8 +101,8 @@ pub(crate) fn verdict_details(verdict: &Verdict) -> String {
              {basis} decides"
         ),
         format!(
-            "  Evidence  {elapsed} since the parent block, against the {pre_window} blocks before; \
-             {method} method; {reporting} of hash power reports"
+            "  Evidence  {elapsed} since the parent block, against the {pre_window} blocks \
+             before; {method} method; {reporting} of hash power reports"
         ),
         format!(
             "  Compare   Nakamoto {nakamoto}, Rosenfeld {rosenfeld}, for an attacker of {attacker}"

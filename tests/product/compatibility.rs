@@ -71,6 +71,38 @@ fn a_version_1_store_opens_whole() {
     wait("its webhook still waits", || get("status")["pending_webhooks"].as_u64() >= Some(1));
 }
 
+/// Reads a fixture whose lines are a name, a colon, and the words that it must keep.
+fn promises(file: &str) -> Vec<(&str, &str)> {
+    let lines = file.lines().map(|line| line.split_once(": ").unwrap());
+    lines.flat_map(|(name, words)| words.split(' ').map(move |word| (name, word))).collect()
+}
+
+#[test]
+fn every_version_1_flag_is_still_taken() {
+    let flags = promises(include_str!("../fixtures/v1/flags.txt"));
+    for flags in flags.chunk_by(|a, b| a.0 == b.0) {
+        let help = hashbeat(&format!("{} --help", flags[0].0)).output().unwrap().stdout;
+        let help = String::from_utf8(help).unwrap();
+        for (command, flag) in flags {
+            let mut words = help.split(|c: char| !c.is_alphanumeric() && c != '-');
+            assert!(words.any(|word| word == *flag), "{command} has lost {flag}");
+        }
+    }
+}
+
+#[test]
+fn every_version_1_route_and_field_is_still_described() {
+    let api = include_str!("../../crates/subscriber/src/live/api/openapi.json");
+    let api: serde_json::Value = serde_json::from_str(api).unwrap();
+    for (path, method) in promises(include_str!("../fixtures/v1/routes.txt")) {
+        assert!(api["paths"][path][method].is_object(), "{method} {path} is gone");
+    }
+    for (schema, field) in promises(include_str!("../fixtures/v1/fields.txt")) {
+        let described = &api["components"]["schemas"][schema]["properties"][field];
+        assert!(described.is_object(), "{schema} has lost {field}");
+    }
+}
+
 #[test]
 fn the_sample_configs_are_accepted() {
     for (command, file) in [("agent", "agent"), ("subscribe", "subscriber"), ("relay", "relay")] {

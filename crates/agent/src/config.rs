@@ -69,9 +69,10 @@ impl Config {
             return Err("the interval must be from 0.1 to 3600 seconds");
         }
         match &self.stratum {
-            Some(_) if self.network.chain() != Chain::Bitcoin => Err(
-                "the Stratum relay is for Bitcoin's networks; on other chains use the share feed",
-            ),
+            Some(_) if self.network.chain() != Chain::Bitcoin => {
+                Err("the Stratum relay is for Bitcoin's networks; on other chains use the share \
+                     feed")
+            }
             Some(stratum) => stratum.check_upstream(),
             None => Ok(()),
         }

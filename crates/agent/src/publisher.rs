@@ -33,7 +33,7 @@ pub(crate) struct Publisher {
 }
 
 impl Publisher {
-    /// Runs until `stop` is dropped or signalled. It blocks on the disk, so it needs its own thread.
+    /// Runs until `stop` is dropped or signalled. It blocks on the disk: give it a thread.
     pub(crate) fn run(mut self, runtime: &Handle, mut stop: watch::Receiver<()>) {
         let mut cuts = self.recorder.cuts();
         let mut status = self.node.status();
@@ -121,7 +121,8 @@ impl Publisher {
         let is_wrong = is_too_easy && report.network.name() == Network::BITCOIN.name();
         if self.recorder.metrics.wrong_network.set(is_wrong.into()) == 0 && is_wrong {
             tracing::error!(
-                "the pool's jobs are too easy to be Bitcoin's, so peers will refuse these reports; check --network"
+                "the pool's jobs are too easy to be Bitcoin's, so peers will refuse these \
+                 reports; check --network"
             );
         }
     }

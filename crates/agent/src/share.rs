@@ -39,7 +39,8 @@ pub enum ShareError {
     AboveTarget,
     /// The coinbase is not the header's.
     #[error(
-        "\"coinbase\" and \"merkle_branch\" do not lead to the header's Merkle root; give the coinbase without witness, and the branch as in mining.notify"
+        "\"coinbase\" and \"merkle_branch\" do not lead to the header's Merkle root; give the \
+         coinbase without witness, and the branch as in mining.notify"
     )]
     Proof,
 }

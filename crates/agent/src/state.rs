@@ -35,7 +35,8 @@ impl State {
                 Ok(Some(state))
             }
             other => Err(invalid(format!(
-                "its state file has version {other}, and this release reads {VERSION}; upgrade Hashbeat"
+                "its state file has version {other}, and this release reads {VERSION}; upgrade \
+                 Hashbeat"
             ))),
         }
     }

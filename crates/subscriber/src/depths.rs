@@ -68,7 +68,7 @@ impl FromIterator<Option<u32>> for Depths {
 
 /// Returns the release depth of every `step`th block that has a whole pre-window, on all cores.
 ///
-/// A block that the headers end too soon to decide is left out. `progress` is called for each block.
+/// A block that the headers end too soon to decide is left out. Each block calls `progress`.
 ///
 /// # Errors
 /// If no block has a whole pre-window and a decision.

@@ -11,7 +11,8 @@ pub enum Error {
     EmptyWindow,
     /// Every timestamp in the window is the same.
     #[error(
-        "no time passes in this window of {blocks} blocks, whose timestamps are all equal; use a longer window"
+        "no time passes in this window of {blocks} blocks, whose timestamps are all equal; use a \
+         longer window"
     )]
     NoTime {
         /// The window's length.
@@ -19,7 +20,8 @@ pub enum Error {
     },
     /// The equation of `moments` has no root.
     #[error(
-        "blocks come too fast here for the moments method, which needs under about one a second; use the work method"
+        "blocks come too fast here for the moments method, which needs under about one a second; \
+         use the work method"
     )]
     TooFast,
     /// The block is not among the headers.
@@ -36,7 +38,8 @@ pub enum Error {
     },
     /// Too little history comes before the block.
     #[error(
-        "only {found} blocks are known before this one, and its risk needs {needed} to learn the usual hash rate"
+        "only {found} blocks are known before this one, and its risk needs {needed} to learn the \
+         usual hash rate"
     )]
     ShortPreWindow {
         /// The blocks that there are.
@@ -46,8 +49,8 @@ pub enum Error {
     },
     /// No block has both a pre-window and enough blocks after it.
     #[error(
-        "the {found} headers are too few for release depths, which need {pre_window} blocks before \
-         a payment and enough after it to decide"
+        "the {found} headers are too few for release depths, which need {pre_window} blocks \
+         before a payment and enough after it to decide"
     )]
     TooFewForDepths {
         /// The headers that there are.

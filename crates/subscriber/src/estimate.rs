@@ -59,7 +59,7 @@ impl Estimate {
     }
 }
 
-/// Returns the hash rate in a window. The blocks of signers that are `hiding` shares count as silent.
+/// Returns a window's hash rate. The blocks of signers that are `hiding` shares count as silent.
 pub(crate) fn rate(
     window: &Window,
     estimator: &Estimator,

@@ -54,7 +54,8 @@ impl<'de> Deserialize<'de> for Probability {
 pub struct ProbabilityError;
 
 impl Probability {
-    /// Brings a computed value into range. Anything that is not a number becomes 1, the safe side of a risk.
+    /// Brings a computed value into range. Anything that is not a number becomes 1, the safe side
+    /// of a risk.
     pub const fn saturating(value: f64) -> Self {
         Self(value.min(1.0).max(0.0))
     }

@@ -134,9 +134,9 @@ impl Case {
             pre_window: self.pre_window,
             seconds: post.seconds(),
             assumptions: format!(
-                "The attacker mined in the open before the payment, began its branch no earlier than the \
-                 payment's parent block, and has no more than {attacker} of the hash power or what is \
-                 counted as missing, whichever is larger."
+                "The attacker mined in the open before the payment, began its branch no earlier \
+                 than the payment's parent block, and has no more than {attacker} of the hash \
+                 power or what is counted as missing, whichever is larger."
             ),
         })
     }
@@ -175,7 +175,8 @@ impl Case {
         let lost = baseline.proven_loss(post);
         let cause = if lost >= 0.05 {
             format!(
-                "reports show that at least {:.0}% of the hash power has stopped building on this payment",
+                "reports show that at least {:.0}% of the hash power has stopped building on this \
+                 payment",
                 100.0 * lost
             )
         } else if *rival_lead > 0 {
@@ -183,7 +184,9 @@ impl Case {
         } else if baseline.effective_depth(post, 0) < depth {
             "some of them are minimum-difficulty blocks, which protect nothing".into()
         } else if self.assess(Basis::Best)?.missing > 0.0 {
-            "blocks have come too slowly for all of the usual hash power to be building on this payment".into()
+            "blocks have come too slowly for all of the usual hash power to be building on this \
+             payment"
+                .into()
         } else {
             "an attacker could still catch up".into()
         };

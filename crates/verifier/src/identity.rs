@@ -42,7 +42,8 @@ pub enum IdentityError {
     WeakKey,
     /// The signature is not by that address, or is over other text.
     #[error(
-        "the signature is not this address's BIP-137 or BIP-322 simple signature of the message; sign the exact text, with no line break after it"
+        "the signature is not this address's BIP-137 or BIP-322 simple signature of the message; \
+         sign the exact text, with no line break after it"
     )]
     Signature,
 }

@@ -22,7 +22,13 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Debug, clap::Args)]
 pub(crate) struct Connection {
     /// The subscriber's HTTP address
-    #[arg(long, visible_alias = "url", env = "HASHBEAT_HTTP", default_value = USUAL_ADDRESS, value_name = "ADDR")]
+    #[arg(
+        long,
+        visible_alias = "url",
+        env = "HASHBEAT_HTTP",
+        default_value = USUAL_ADDRESS,
+        value_name = "ADDR"
+    )]
     http: String,
     /// A file with the subscriber's token
     #[arg(long, env = "HASHBEAT_TOKEN_FILE", value_name = "FILE")]
@@ -74,8 +80,8 @@ impl Client {
         };
         let mut response = sent.map_err(|error| {
             anyhow!(
-                "no subscriber answers at {endpoint} ({}); start `hashbeat subscribe`, or give its \
-                 address with --http",
+                "no subscriber answers at {endpoint} ({}); start `hashbeat subscribe`, or give \
+                 its address with --http",
                 cause_of(error)
             )
         })?;

@@ -23,7 +23,12 @@ pub(crate) struct PaymentArgs {
     /// The payment's transaction id
     txid: Txid,
     /// The highest risk at which to release [default: the subscriber's]. A stricter watch stands
-    #[arg(long, env = "HASHBEAT_RISK_LIMIT", value_name = "RISK", value_parser = options::risk_limit)]
+    #[arg(
+        long,
+        env = "HASHBEAT_RISK_LIMIT",
+        value_name = "RISK",
+        value_parser = options::risk_limit
+    )]
     risk_limit: Option<Probability>,
     /// What the goods are worth, in any unit
     #[arg(long, requires = "acceptable_loss")]

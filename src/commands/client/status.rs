@@ -75,7 +75,8 @@ impl Status {
         };
         let Policy { basis, attacker, risk_limit } = self.policy;
         let policy = format!(
-            "release at a risk of {risk_limit} on the {basis} basis, assuming an attacker of {attacker}"
+            "release at a risk of {risk_limit} on the {basis} basis, assuming an attacker of \
+             {attacker}"
         );
         let pending = self.pending_webhooks.unwrap_or(0);
         lines.push(("Gossip", gossip));

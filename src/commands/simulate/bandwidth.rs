@@ -44,7 +44,7 @@ pub(super) fn table(pools: u32) -> Result<Table> {
     Ok(table)
 }
 
-/// Returns one pool's mean reports in a round, and its weak shares that are not an interval's lowest.
+/// Returns one pool's mean reports in a round, and the weak shares beside their lowest hashes.
 fn per_round(shares_a_second: f64) -> (f64, f64) {
     const STEPS: u32 = 10_000;
     let mut reports = 0.0;

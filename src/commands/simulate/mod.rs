@@ -38,7 +38,12 @@ pub(crate) struct WorldArgs {
     #[arg(long)]
     skewed: bool,
     /// The seconds between a pool's reports
-    #[arg(long, default_value_t = 60, value_name = "SECS", value_parser = clap::value_parser!(u16).range(1..=3600))]
+    #[arg(
+        long,
+        default_value_t = 60,
+        value_name = "SECS",
+        value_parser = clap::value_parser!(u16).range(1..=3600)
+    )]
     interval: u16,
     #[command(flatten)]
     policy: PolicyArgs,
@@ -73,9 +78,8 @@ pub(crate) enum Experiment {
     #[command(after_help = "Example: hashbeat simulate depth --basis worst --adoption 0.5")]
     Depth(WorldArgs),
     /// How often one attack succeeds
-    #[command(
-        after_help = "Example: hashbeat simulate attack --attacker 0.3 --strategy stop-early --method min-hash"
-    )]
+    #[command(after_help = "Example: hashbeat simulate attack --attacker 0.3 --strategy \
+                            stop-early --method min-hash")]
     Attack {
         /// What the attacker does. docs/results.md describes each
         #[arg(long, default_value = "leave", value_parser = one_of(Strategy::ALL))]

@@ -179,7 +179,8 @@ impl Connection<'_> {
         }
         if result.is_err() && self.context.may_reserve.swap(false, Ordering::Relaxed) {
             tracing::error!(
-                "the pool sent a job that cannot be rewritten; miners reconnect and pass through uncommitted"
+                "the pool sent a job that cannot be rewritten; miners reconnect and pass through \
+                 uncommitted"
             );
         }
         result.map(|()| bytes)

@@ -38,7 +38,8 @@ pub(super) struct Submit<'a>(
     #[serde(default)] pub(super) IgnoredAny,
 );
 
-/// Job id, parent, both halves of the coinbase, branch, version, bits, time, clean flag, and a spare.
+/// Job id, parent, both coinbase halves, branch, version, bits, time, clean flag, and a
+/// spare.
 #[derive(Deserialize)]
 pub(super) struct Notify<'a>(
     #[serde(borrow)] pub(super) Cow<'a, str>,

@@ -128,7 +128,7 @@ impl Evidence {
         self.estimate_at(self.tip(), length, estimator)
     }
 
-    /// Like [`Evidence::estimate`], for the window that ends at index `last`, or at the tip if sooner.
+    /// Like [`Evidence::estimate`], for a window that ends at index `last`, or the tip if sooner.
     ///
     /// # Errors
     /// If the window is empty or no time passes in it.

@@ -31,7 +31,7 @@ pub struct PoolEstimate {
 }
 
 impl Evidence {
-    /// Returns each pool's hash rate in the `length` blocks that end at index `last`, largest first.
+    /// Returns each pool's hash rate in the `length` blocks up to index `last`, largest first.
     ///
     /// # Errors
     /// If the window is empty or no time passes in it.
@@ -64,7 +64,7 @@ impl Evidence {
         Ok(pools)
     }
 
-    /// Returns the hash rate of the named pools together, in the `length` blocks that end at index `last`.
+    /// Returns the named pools' joint hash rate in the `length` blocks up to index `last`.
     ///
     /// Case is ignored. The name `unknown` stands for the blocks that nothing ties to a pool.
     ///

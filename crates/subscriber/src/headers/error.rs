@@ -105,12 +105,14 @@ pub enum InputError {
     TooMany,
     /// Nothing in it is a header.
     #[error(
-        "no headers found: expected raw 80-byte headers, RLP, hex lines, JSON, or a table with a `header` column or the six header fields"
+        "no headers found: expected raw 80-byte headers, RLP, hex lines, JSON, or a table with a \
+         `header` column or the six header fields"
     )]
     NoHeaders,
     /// Nothing in it is a label.
     #[error(
-        "no labels found: expected a table with a `height` or `hash` column, and a `pool` or `coinbase_script` column"
+        "no labels found: expected a table with a `height` or `hash` column, and a `pool` or \
+         `coinbase_script` column"
     )]
     NoLabels,
     /// Labels go by height, and the headers have none.

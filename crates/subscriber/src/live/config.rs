@@ -42,7 +42,7 @@ pub struct Config {
     pub webhooks: Vec<Webhook>,
     /// The link to BTCPay Server.
     pub btcpay: Option<BtcPay>,
-    /// Whether it only verifies, forwards and serves reports, with no payments and no private routes.
+    /// Whether it only verifies, forwards and serves reports, without payments or private routes.
     pub relay_only: bool,
 }
 

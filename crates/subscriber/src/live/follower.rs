@@ -24,7 +24,7 @@ pub(super) struct Follower<'a> {
     /// A relay has no payments to search for.
     search: Option<Search<'a>>,
     surveyed: Option<(Instant, Result<(), Problem>)>,
-    /// When the node was last known to be level with us, so that a block is new if it comes soon after.
+    /// When the node was last known to be level with us. A block that comes soon after is new.
     level_at: Option<Instant>,
 }
 
@@ -125,7 +125,7 @@ impl<'a> Follower<'a> {
                 }
                 tree.get(id).map(|entry| entry.header.parent())
             };
-            // A known block may be on a long branch that an earlier walk did not follow to its root.
+            // A known block may be on a long branch that an earlier walk left unfinished.
             id = match known_parent {
                 Some(parent) => parent,
                 None => {

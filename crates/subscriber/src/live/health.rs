@@ -30,7 +30,8 @@ pub(super) enum Problem {
     #[error("the Bitcoin node has no peers")]
     Isolated,
     #[error(
-        "the newest block is {0} minutes old: the Bitcoin node may be cut off, or this machine's clock ahead"
+        "the newest block is {0} minutes old: the Bitcoin node may be cut off, or this machine's \
+         clock ahead"
     )]
     StaleTip(u64),
     #[error("this machine's clock seems to be wrong by {0} minutes")]

@@ -12,7 +12,7 @@ use super::rpc::{Rpc, RpcError};
 use super::shared::Shared;
 use super::watch::{Placement, Sighting};
 
-/// Searching blocks and looking payments up may each take this long before the tip is asked for again.
+/// Searching blocks and looking payments up may each take this long between looks at the tip.
 const TIME_SLICE: Duration = Duration::from_millis(250);
 const LOOK_UP_EVERY: Duration = Duration::from_millis(500);
 const INPUTS_KEPT: usize = 8;

@@ -41,7 +41,8 @@ pub enum RpcError {
     Credentials(PathBuf, String),
     /// The node turned the credentials down.
     #[error(
-        "the Bitcoin node refused the credentials in {0:?}; give this node's cookie, or a file with user:password"
+        "the Bitcoin node refused the credentials in {0:?}; give this node's cookie, or a file \
+         with user:password"
     )]
     Unauthorized(PathBuf),
     /// The node does not allow a method.

@@ -1,4 +1,4 @@
-//! The state that the subscriber's threads share, behind one lock that is never held across a request.
+//! What the subscriber's threads share, behind one lock that is never held across a request.
 
 use std::time::Duration;
 

@@ -66,8 +66,11 @@ pub(super) struct Store(Connection);
 impl Store {
     pub(super) fn open(path: &Path, network: Network) -> Result<Self, StoreError> {
         let mut connection = Connection::open(path).map_err(failed)?;
-        // One process has the folder. Saying so lets SQLite keep its index in memory, and open on a full disk.
-        let pragmas = "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;";
+        // One process has the folder. Saying so lets SQLite keep its index in memory, and open on a
+        // full disk.
+        let pragmas = "PRAGMA locking_mode = EXCLUSIVE;
+            PRAGMA journal_mode = WAL;
+            PRAGMA synchronous = FULL;";
         connection.execute_batch(pragmas).map_err(failed)?;
         connection.set_prepared_statement_cache_capacity(64);
         let version: i64 = connection
@@ -132,7 +135,8 @@ impl Store {
     }
 
     pub(super) fn verdicts(&self, txid: Txid) -> Result<Vec<serde_json::Value>, StoreError> {
-        let sql = "SELECT event FROM (SELECT * FROM verdicts WHERE txid = ? ORDER BY id DESC LIMIT 100) ORDER BY id";
+        let sql = "SELECT event FROM (SELECT * FROM verdicts WHERE txid = ? ORDER BY id DESC \
+                   LIMIT 100) ORDER BY id";
         self.rows(sql, [txid.to_string()], |row| from_json(row, 0))
     }
 

@@ -155,7 +155,7 @@ impl Tree {
             bits(parent)
         } else {
             let first = ancestry.nth(RETARGET as usize - 1)?;
-            // BIP 94: on testnet4 the last block may be a minimum-difficulty one, so the first counts.
+            // BIP 94: on testnet4 the last block may have minimum difficulty, so the first counts.
             let from = if self.network == Network::Testnet4 { first } else { parent };
             CompactTarget::from_next_work_required(
                 bits(from),

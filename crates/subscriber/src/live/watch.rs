@@ -220,7 +220,8 @@ impl Watch {
         let (state, reason) = match (self.withdrawal, self.in_mempool) {
             (Some(Withdrawal::Reorganisation), true) => (
                 PaymentState::Withdrawn,
-                "Its block has left the best chain. It is back in the mempool, and may confirm again.",
+                "Its block has left the best chain. It is back in the mempool, and may confirm \
+                 again.",
             ),
             (Some(Withdrawal::Reorganisation), false) => (
                 PaymentState::Withdrawn,
@@ -248,9 +249,9 @@ impl Watch {
         if verdict.release && self.retracted_at.is_some_and(|retracted| depth <= retracted) {
             verdict.release = false;
             verdict.expected_wait_seconds = None;
-            verdict.reason =
-                "The risk has been above the limit since the last block, so it waits for the next."
-                    .into();
+            verdict.reason = "The risk has been above the limit since the last block, so it waits \
+                              for the next."
+                .into();
         }
         Payment {
             depth,

@@ -80,7 +80,7 @@ impl Baseline {
             let alpha = estimator.level();
             let work = ProvenWork::in_window(pre, &hiding);
             if work.silent.headers == 0 && hiding.is_empty() {
-                // The time since the last silent block bounds the silent miners, however long it is.
+                // The time since the last silent block bounds the silent miners, however long.
                 let silent = Count::default().high(alpha, pre.heaviest_work);
                 rate.high = work.shares.high(alpha, work.shares.unit()) / seconds
                     + silent / (seconds + past.seconds_without_silent);

@@ -18,9 +18,9 @@ choices! {
         Leave = "leave",
         /// Stops for the rest of an interval once it has a hash under its usual mean.
         StopEarly = "stop-early",
-        /// Mines in public until its evidence runs ahead of its true rate, and spends the surplus away.
+        /// Mines in public until its evidence is ahead of its true rate, and leaves while it is.
         LuckyRun = "lucky-run",
-        /// Works half of the time, and reports the lowest hash that it has not yet used on the parent.
+        /// Works half of the time, and reports its lowest unused hash on the parent.
         MineAhead = "mine-ahead",
         /// Works every other interval, and reports its second-lowest hash for the idle one.
         SecondLowest = "second-lowest",
@@ -32,9 +32,10 @@ choices! {
         HideShares = "hide-shares",
         /// The same, throughout the week that the consistency check covers.
         HideSharesLong = "hide-shares-long",
-        /// Reports its shares on the parent until it finds a conflicting block, hides that, and leaves.
+        /// Reports shares on the parent until it finds a conflicting block, hides that, and leaves.
         HideBlocks = "hide-blocks",
-        /// Works half of the time, and claims long intervals for lucky hashes and short ones for the rest.
+        /// Works half of the time, and claims long intervals for lucky hashes and short ones for
+        /// the rest.
         LieIntervals = "lie-intervals",
         /// Leaves, and cuts the merchant off from gossip.
         EclipseGossip = "eclipse-gossip",

@@ -94,7 +94,8 @@ impl Trials<'_> {
         Ok(depths.into_iter().collect())
     }
 
-    /// Returns estimates of [`HASH_RATE`] from windows of `seconds`, in which no block cuts an interval short.
+    /// Returns estimates of [`HASH_RATE`] from windows of `seconds`, in which no block cuts an
+    /// interval short.
     ///
     /// As in the paper, `moments` is left out where every pool reports.
     ///

@@ -140,7 +140,7 @@ impl World {
         window
     }
 
-    /// Mines a pre-window and the history before it, in each of which the attacker has its own conduct.
+    /// Mines a pre-window and the history before it, with the attacker's conduct in each.
     pub(super) fn baseline(
         &self,
         random: &mut Random,

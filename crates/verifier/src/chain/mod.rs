@@ -120,7 +120,8 @@ pub enum HeaderError {
     Bits(u32),
     /// The proof of work is in another chain's block, which the header does not hold.
     #[error(
-        "the header is merged-mined (AuxPoW): its proof of work is in another chain's block, which is not supported"
+        "the header is merged-mined (AuxPoW): its proof of work is in another chain's block, \
+         which is not supported"
     )]
     MergedMined,
     /// The bytes are not the RLP list of an Ethereum header.
@@ -128,7 +129,8 @@ pub enum HeaderError {
     Rlp,
     /// Ethereum no longer has proof of work.
     #[error(
-        "Ethereum block {0} is from after the merge and has no proof of work; the last mined block is 15537393"
+        "Ethereum block {0} is from after the merge and has no proof of work; the last mined \
+         block is 15537393"
     )]
     AfterMerge(u64),
     /// Ethash gives another mix hash than the header claims.

@@ -16,7 +16,8 @@ pub struct Address(pub(super) Multiaddr);
 /// Text that is not an [`Address`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error(
-    "expected a multiaddress, such as /ip4/192.0.2.1/tcp/8338 or /dns/relay.example/udp/8338/quic-v1"
+    "expected a multiaddress, such as /ip4/192.0.2.1/tcp/8338 or \
+     /dns/relay.example/udp/8338/quic-v1"
 )]
 #[non_exhaustive]
 pub struct ParseAddressError;

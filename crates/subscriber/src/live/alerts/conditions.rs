@@ -64,7 +64,8 @@ fn hash_rate_drop(evidence: &Evidence, policy: &Policy, now: UnixTime) -> Option
     let drop =
         case.baseline.proven_loss(&case.post).max(1.0 - by_blocks.high / case.baseline.rate.value);
     let message = format!(
-        "The hash rate over the last {DROP_WINDOW} blocks is at least {:.0}% below that of the {} before.",
+        "The hash rate over the last {DROP_WINDOW} blocks is at least {:.0}% below that of the {} \
+         before.",
         100.0 * drop,
         case.pre_window,
     );
@@ -114,7 +115,8 @@ fn inconsistent_pools(evidence: &Evidence, policy: &Policy) -> Vec<Alert> {
         let name = evidence.signer_name(signer);
         let finding = match kind {
             Inconsistency::HiddenShares => {
-                "too many blocks for its shares: some shares are hidden, lost, or above its share target"
+                "too many blocks for its shares: some shares are hidden, lost, or above its share \
+                 target"
             }
             Inconsistency::HiddenBlocks => "too few blocks for its shares: some blocks are hidden",
         };

@@ -23,7 +23,7 @@ use super::Config;
 use super::shared::Shared;
 
 const MAX_BODY_BYTES: usize = 64 * 1024;
-/// The dashboard runs only its own files, so text from a coinbase could not run even if it were markup.
+/// The dashboard runs only its own files, so a coinbase's text could not run even as markup.
 const POLICY: &str =
     "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 

@@ -1,4 +1,4 @@
-//! What the agent, relay and subscriber share of HTTP: a bounded server with its guard, and a client.
+//! The HTTP that the agent, relay and subscriber share: a bounded, guarded server, and a client.
 
 mod access;
 mod client;

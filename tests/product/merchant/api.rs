@@ -1,0 +1,89 @@
+//! The routes, and their guard.
+
+use hashbeat_subscriber::live::Order;
+use serde_json::{Value, json};
+
+use super::Market;
+use crate::support::chain::txid;
+use crate::support::web;
+
+#[test]
+fn other_origins_and_bad_requests_create_and_read_no_watch() {
+    let market = Market::new(1, 0, |_| {});
+    let url = market.url("watches");
+    let order = json!({ "txid": txid() }).to_string();
+    for foreign in [
+        ("origin", "http://shop.example"),
+        ("host", "rebound.example"),
+        ("sec-fetch-site", "cross-site"),
+    ] {
+        assert_eq!(
+            [
+                web::request("POST", &url, &[foreign], &order).0,
+                web::request("GET", &url, &[foreign], "").0
+            ],
+            [403; 2]
+        );
+    }
+    for bad in [
+        json!({ "txid": "abc" }),
+        json!({ "txid": txid(), "risk_limit": 5 }),
+        json!({ "txid": txid(), "risk_limt": 0.1 }),
+        json!({ "txid": txid(), "amount": 10 }),
+        json!({ "txid": txid(), "risk_limit": 1 }),
+        json!({ "txid": txid(), "amount": 0.05, "acceptable_loss": 1 }),
+        json!({ "txid": txid(), "label": "\u{1b}[2J" }),
+    ] {
+        assert_eq!(web::post(&url, &bad).0, 400, "{bad}");
+    }
+    assert_eq!(market.get("watches")["total"], 0);
+    let limits = [0.01, 0.0001, 0.5].map(|limit| {
+        web::post(&url, &json!({ "txid": txid(), "risk_limit": limit })).1["risk_limit"].clone()
+    });
+    assert_eq!(limits, [0.01, 0.0001, 0.0001]);
+}
+
+#[test]
+fn each_documented_route_answers_with_its_documented_fields() {
+    let mut market = Market::new(110, 2, |_| {});
+    market.pay_and_confirm(2);
+    market.node().watch(Order::new(txid())).unwrap();
+    let base = format!("http://{}", market.node().http_address().unwrap());
+    let api = web::get(&format!("{base}/openapi.json"));
+    let routes = api["paths"]
+        .as_object()
+        .unwrap()
+        .iter()
+        .filter(|(path, route)| route["get"].is_object() && *path != "/v1/events");
+    let mut checked = 0;
+    for (path, route) in routes {
+        let url = base.clone()
+            + &path
+                .replace("{txid}", &txid().to_string())
+                .replace("{hash}", &market.chain[111].id().to_string());
+        let (status, body) = web::request("GET", &url, &[], "");
+        assert_eq!(status, 200, "{path}: {body}");
+        if let Some(name) =
+            route["get"]["responses"]["200"]["content"]["application/json"]["schema"]["$ref"]
+                .as_str()
+        {
+            let answer: Value = serde_json::from_str(&body).unwrap();
+            let fields = |object: &Value| {
+                object
+                    .as_object()
+                    .unwrap()
+                    .keys()
+                    .filter(|key| *key != "events")
+                    .cloned()
+                    .collect::<Vec<_>>()
+            };
+            assert_eq!(
+                fields(&answer),
+                fields(&api.pointer(&name[1..]).unwrap()["properties"]),
+                "{path}"
+            );
+            checked += 1;
+        }
+    }
+    assert!(checked >= 12);
+}

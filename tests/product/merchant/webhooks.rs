@@ -1,0 +1,124 @@
+//! Events that go out to a shop, and the BTCPay link.
+
+use hashbeat_subscriber::Probability;
+use hashbeat_subscriber::live::{BtcPay, Order, PaymentState};
+use hashbeat_verifier::Secret;
+use serde_json::{Value, json};
+
+use super::{Market, with_webhook};
+use crate::support::chain::txid;
+use crate::support::wait;
+use crate::support::web::{self, Shop};
+
+#[test]
+fn webhooks_wait_across_a_restart_and_a_release_that_no_longer_holds_is_not_sent_as_one() {
+    let shop = Shop::open();
+    shop.inbox.lock().is_down = true;
+    let mut market = Market::new(110, 7, with_webhook(&shop));
+    market.pay_and_confirm(7);
+    assert_eq!(market.node().watch(Order::new(txid())).unwrap().state, PaymentState::Release);
+    wait("delivery is tried twice", || shop.inbox.lock().refused >= 2);
+    market.reorganise(7);
+    market.restart();
+    shop.inbox.lock().is_down = false;
+    shop.event("watch.withdrawn");
+    let kinds: Vec<Value> = shop
+        .events()
+        .iter()
+        .map(|event| event["type"].clone())
+        .filter(|kind| kind != "alert")
+        .collect();
+    assert_eq!(kinds, ["watch.superseded", "watch.withdrawn"]);
+}
+
+#[test]
+fn a_wrong_webhook_url_raises_an_alert_and_its_events_go_to_the_corrected_one() {
+    let wrong = Shop::open();
+    wrong.inbox.lock().is_down = true;
+    let mut market = Market::new(110, 7, with_webhook(&wrong));
+    market.pay_and_confirm(7);
+    market.node().watch(Order::new(txid())).unwrap();
+    wait("the alert is raised", || {
+        let alert = &market.get("alerts")["alerts"][0];
+        alert["kind"] == "delivery" && alert["subject"] == wrong.url
+    });
+    let right = Shop::open();
+    with_webhook(&right)(&mut market.config);
+    market.restart();
+    right.event("watch.release");
+}
+
+#[test]
+fn a_deep_release_that_no_longer_holds_does_not_block_the_webhooks_behind_it() {
+    let shop = Shop::open();
+    shop.inbox.lock().is_down = true;
+    let mut market = Market::new(110, 101, with_webhook(&shop));
+    market.pay_and_confirm(101);
+    assert_eq!(market.node().watch(Order::new(txid())).unwrap().state, PaymentState::Release);
+    market.config.policy.attacker = Probability::saturating(0.5);
+    market.restart();
+    shop.inbox.lock().is_down = false;
+    shop.event("watch.superseded");
+}
+
+#[test]
+fn btcpay_starts_a_watch_and_only_a_fully_paid_and_released_invoice_is_settled() {
+    let server = Shop::open();
+    let link = BtcPay::new(Secret::new("hook")).settling(&server.url, Secret::new("api-key"));
+    let mut market = Market::new(110, 7, |config| config.btcpay = Some(link));
+    let payment = json!({ "id": format!("{}-1", txid()), "value": "0.01", "status": "Processing" });
+    let announce = |market: &Market, invoice: &str, secret: &str| {
+        let event = json!({ "type": "InvoiceReceivedPayment", "invoiceId": invoice, "paymentMethodId": "BTC-CHAIN", "payment": payment });
+        let signature = web::signature(secret, &event.to_string());
+        web::request(
+            "POST",
+            &market.url("btcpay"),
+            &[("btcpay-sig", &signature)],
+            &event.to_string(),
+        )
+        .0
+    };
+    let owe = |due: &str| {
+        let methods =
+            json!([{ "paymentMethodId": "BTC-CHAIN", "due": due, "payments": [payment] }]);
+        server.inbox.lock().answers = vec![
+            ("payment-methods", methods),
+            ("Marked", json!({ "status": "Invalid" })),
+            ("", json!({ "status": "Processing" })),
+        ];
+    };
+    let paths = || {
+        server
+            .inbox
+            .lock()
+            .received
+            .iter()
+            .map(|(path, ..)| path.replace("/api/v1/invoices/", ""))
+            .collect::<Vec<_>>()
+    };
+
+    assert_eq!([announce(&market, "Part", "guess"), announce(&market, "Part", "hook")], [401, 200]);
+    owe("0.005");
+    market.pay_and_confirm(7);
+    wait("the first invoice is looked at", || paths().len() == 1);
+    owe("0");
+    announce(&market, "Marked", "hook");
+    announce(&market, "Full", "hook");
+    wait("the last is settled", || paths().len() == 6);
+    assert_eq!(
+        paths(),
+        [
+            "Part/payment-methods",
+            "Marked/payment-methods",
+            "Marked",
+            "Full/payment-methods",
+            "Full",
+            "Full/status"
+        ]
+    );
+    let (_, headers, body) = server.inbox.lock().received.pop().unwrap();
+    assert_eq!(
+        (headers["authorization"].to_str().unwrap(), body.as_str()),
+        ("token api-key", r#"{"status":"Settled"}"#)
+    );
+}
