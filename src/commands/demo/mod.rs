@@ -55,7 +55,7 @@ pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
         let (sender, blocks) = mpsc::channel(1024);
         let miners = Miners::new(Arc::clone(&stage), args.attack.get());
         let mining = tokio::task::spawn_blocking(move || miners.run(&sender));
-        let story = Story { stage: &stage, blocks, deadline, output };
+        let story = Story { stage: &stage, blocks, last_shares: 0, deadline, output };
         let result = tokio::select! {
             result = story.tell(args) => result,
             () = stop => Ok(()),
@@ -72,6 +72,8 @@ pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
 struct Story<'a> {
     stage: &'a Stage,
     blocks: mpsc::Receiver<Mined>,
+    /// The weak shares that were mined for the latest block.
+    last_shares: u64,
     deadline: Instant,
     output: Output,
 }
@@ -123,13 +125,15 @@ impl Story<'_> {
         let mined =
             tokio::time::timeout_at(self.deadline.into(), self.blocks.recv()).await.ok()??;
         let patience = self.deadline.min(Instant::now() + Duration::from_secs(2));
+        // One round may take no measurable time, and so have no estimate.
+        let due = std::mem::replace(&mut self.last_shares, mined.shares) + mined.shares;
         let heard = || {
-            let round = self.stage.subscriber.with_evidence(|evidence| {
-                evidence.estimate_at(mined.height as usize, 1, &Estimator::default())
+            let rounds = self.stage.subscriber.with_evidence(|evidence| {
+                evidence.estimate_at(mined.height as usize, 2, &Estimator::default())
             });
-            round.map_or(u64::MAX, |round| round.shares)
+            rounds.map_or(0, |rounds| rounds.shares)
         };
-        while heard() < mined.shares && Instant::now() < patience {
+        while heard() < due && Instant::now() < patience {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
         Some(mined)
