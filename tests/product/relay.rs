@@ -10,7 +10,8 @@ use hashbeat_verifier::{SecretKey, UnixTime};
 use serde_json::{Value, json};
 
 use crate::support::chain::{blocks, network};
-use crate::support::{block_on, wait, web};
+use crate::support::process::{Process, free_port, hashbeat, json_of};
+use crate::support::{block_on, until, wait, web};
 
 fn line(message: &Value) -> Vec<u8> {
     format!("{message}\n").into_bytes()
@@ -276,4 +277,38 @@ fn a_job_that_cannot_be_committed_never_reaches_a_miner_with_a_short_extranonce(
     assert!(!received.contains("notify"));
     let (miner, pool) = rig.connect(b"");
     assert_passes(&pool, &miner, &subscribed);
+}
+
+#[test]
+#[cfg(unix)]
+fn a_log_that_nobody_reads_stalls_no_miner() {
+    use std::os::fd::OwnedFd;
+    use std::os::unix::net::UnixStream;
+
+    let (mut log, _unread) = UnixStream::pair().unwrap();
+    log.set_nonblocking(true).unwrap();
+    while log.write(b"x").is_ok() {}
+    log.set_nonblocking(false).unwrap();
+
+    let folder = tempfile::tempdir().unwrap();
+    json_of(hashbeat("keygen --out key").current_dir(&folder));
+    let [listen, upstream] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
+    let mut agent = hashbeat(&format!(
+        "agent --key key --data-dir data --network regtest --stratum-threads 1 \
+         --stratum-listen {listen} --stratum-upstream {upstream}"
+    ));
+    agent.current_dir(&folder).env_clear().stderr(OwnedFd::from(log));
+    let _agent = Process::without_log(&mut agent);
+
+    // The relay logs that the pool is down, and then that it is back.
+    let mut early = until("the relay listens", || TcpStream::connect(&listen).ok());
+    early.set_nonblocking(true).unwrap();
+    wait("the miner is turned away", || matches!(early.read(&mut [0]), Ok(0)));
+    let pool = TcpListener::bind(upstream).unwrap();
+    let mut miner = TcpStream::connect(&listen).unwrap();
+    miner.write_all(b"share\n").unwrap();
+    pool.set_nonblocking(true).unwrap();
+    let (upstream, _) = until("the miner is passed on", || pool.accept().ok());
+    upstream.set_nonblocking(false).unwrap();
+    assert_eq!(BufReader::new(upstream).lines().next().unwrap().unwrap(), "share");
 }

@@ -64,6 +64,11 @@ impl Process {
         Self { child, log }
     }
 
+    /// Leaves its output where the command sends it.
+    pub(crate) fn without_log(command: &mut Command) -> Self {
+        Self { child: command.spawn().unwrap(), log: Arc::default() }
+    }
+
     /// Waits for `marker` in the log, and returns the word that follows it.
     #[track_caller]
     pub(crate) fn word_after(&self, marker: &str) -> String {

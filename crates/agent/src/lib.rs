@@ -6,7 +6,8 @@
 //! Agent::submit --+
 //! ```
 //!
-//! Nothing to the right of the tracker can make a share source wait.
+//! Nothing to the right of the tracker can make a share source wait. The relay does log rare
+//! events through `tracing`, so give that a writer which never blocks.
 //!
 //! ```
 //! use hashbeat_agent::{Agent, Config, Share};
