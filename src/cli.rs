@@ -117,6 +117,7 @@ pub(crate) fn parse() -> Result<Cli> {
             *daemon = config_file::apply(daemon.clone(), &arguments)?;
         }
     }
+    let command = command.mut_subcommands(environment::ignore_empty_variables);
     Ok(Cli::from_arg_matches(&command.get_matches_from(&arguments))?)
 }
 

@@ -23,7 +23,8 @@ pub(crate) fn option() -> Arg {
 
 /// Returns `daemon` with the defaults from the file that the arguments or environment name.
 pub(crate) fn apply(daemon: Command, arguments: &[OsString]) -> Result<Command> {
-    match path_in(arguments).or_else(|| std::env::var_os("HASHBEAT_CONFIG").map(PathBuf::from)) {
+    let variable = std::env::var_os("HASHBEAT_CONFIG").filter(|path| !path.is_empty());
+    match path_in(arguments).or(variable.map(PathBuf::from)) {
         Some(path) => read_defaults(daemon, &path)
             .with_context(|| format!("cannot use the config file {}", path.display())),
         None => Ok(daemon),

@@ -23,13 +23,15 @@ pub(crate) fn log_level() -> Option<Level> {
 pub(crate) fn add_variables(daemon: Command) -> Command {
     daemon.mut_args(|option| {
         let name = option.get_long().unwrap_or_default().replace('-', "_").to_uppercase();
-        let variable = format!("{PREFIX}{name}");
-        let option = with_optional_value(option);
-        // Templates and service files leave a variable empty to mean that it is not set.
-        if std::env::var_os(&variable).is_some_and(|value| value.is_empty()) {
-            return option;
-        }
-        option.env(variable).hide_env_values(true)
+        with_optional_value(option).env(format!("{PREFIX}{name}")).hide_env_values(true)
+    })
+}
+
+/// Templates and service files leave a variable empty to mean that it is not set.
+pub(crate) fn ignore_empty_variables(command: Command) -> Command {
+    command.mut_args(|option| match option.get_env().and_then(std::env::var_os) {
+        Some(value) if value.is_empty() => option.env(None),
+        _ => option,
     })
 }
 

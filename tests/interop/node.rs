@@ -19,7 +19,11 @@ fn state_becomes(api: &str, txid: &str, state: &str) -> Value {
 
 #[test]
 fn a_payment_goes_from_unconfirmed_to_release_and_a_reorganisation_withdraws_it() {
-    let core = Core::start("regtest", "-prune=550");
+    let manual = include_str!("../../docs/merchants.md");
+    let calls =
+        manual.lines().find_map(|line| line.strip_prefix("rpcwhitelist=hashbeat:")).unwrap();
+    let options = format!("-prune=550 -rpcwhitelistdefault=0 -rpcwhitelist=__cookie__:{calls}");
+    let core = Core::start("regtest", options.leak());
     let shop = Shop::open();
     std::fs::write(core.folder.path().join("secret"), Shop::SECRET).unwrap();
     let subscriber = Process::start(&mut core.hashbeat(&format!(

@@ -220,6 +220,7 @@ fn a_mistyped_variable_is_refused_and_a_foreign_one_is_noted() {
         ("HASHBEAT_SERVICE_HOST", "x"),
         ("HASHBEAT_RISK_LIMIT", "0.1%"),
         ("HASHBEAT_PEER", ""),
+        ("HASHBEAT_CONFIG", ""),
         ("HASHBEAT_COMMIT", "yes"),
     ];
     let agent = Process::start(site.agent("--stdin --commit=false").envs(variables));

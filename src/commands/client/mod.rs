@@ -51,7 +51,7 @@ pub(crate) struct Unknown(String);
 enum Request<'a> {
     Get(&'a [(&'static str, String)]),
     Post(&'a Value),
-    Delete,
+    Delete(Option<(&'static str, &'a str)>),
 }
 
 struct Client {
@@ -76,7 +76,9 @@ impl Client {
             Request::Post(body) => {
                 endpoint.post(&path).header("authorization", bearer).send(body.to_string())
             }
-            Request::Delete => endpoint.delete(&path).header("authorization", bearer).call(),
+            Request::Delete(query) => {
+                endpoint.delete(&path).query_pairs(*query).header("authorization", bearer).call()
+            }
         };
         let mut response = sent.map_err(|error| {
             anyhow!(

@@ -106,14 +106,19 @@ pub(crate) fn wait(args: &WaitArgs, output: Output) -> Result<ExitCode> {
 pub(crate) struct UnwatchArgs {
     /// The payment's transaction id
     txid: Txid,
+    /// Delete only the order with this label [default: all of the payment's orders]
+    #[arg(long)]
+    label: Option<String>,
     #[command(flatten)]
     connection: Connection,
 }
 
 pub(crate) fn unwatch(args: &UnwatchArgs, output: Output) -> Result<()> {
     let route = format!("watches/{}", args.txid);
-    let answer: Value = args.connection.open()?.ask(&route, &Request::Delete)?;
-    output.result(&answer, format!("{} is no longer watched", args.txid))
+    let label = args.label.as_deref().map(|label| ("label", label));
+    let answer: Value = args.connection.open()?.ask(&route, &Request::Delete(label))?;
+    let scope = if label.is_some() { " under that label" } else { "" };
+    output.result(&answer, format!("{} is no longer watched{scope}", args.txid))
 }
 
 fn summary(payment: &Payment) -> String {

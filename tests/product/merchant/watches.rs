@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::{Market, with_webhook};
 use crate::support::chain::txid;
+use crate::support::process::hashbeat;
 use crate::support::wait;
 use crate::support::web::{self, Shop};
 
@@ -58,4 +59,26 @@ fn watching_a_payment_again_renews_the_watch() {
         wait("the clock moves on", || UnixTime::now() > watched);
     }
     assert_eq!(market.get("watches")["watches"][0]["txid"], txid().to_string());
+}
+
+#[test]
+fn deleting_one_order_leaves_the_others_with_their_own_limits() {
+    let mut market = Market::new(1, 0, |_| {});
+    for (label, limit) in [("a & b", 1e-6), ("c", 0.01)] {
+        let order = json!({ "txid": txid(), "label": label, "risk_limit": limit });
+        assert_eq!(web::post(&market.url("watches"), &order).1["risk_limit"], 1e-6);
+    }
+    let path = format!("watches/{}", txid());
+    let unwatch = |market: &Market, label: &str| {
+        let address = market.node().http_address().unwrap();
+        let mut command = hashbeat(&format!("unwatch {} --http {address} --label", txid()));
+        command.arg(label).env("HASHBEAT_TOKEN_FILE", "").output().unwrap().status.success()
+    };
+    assert_eq!(web::request("DELETE", &market.url(&format!("{path}?lable=c")), &[], "").0, 400);
+    assert!(!unwatch(&market, "a") && unwatch(&market, "a & b"));
+    market.restart();
+    let left = market.get(&path);
+    assert!(left["labels"] == json!(["c"]) && left["risk_limit"] == 0.01, "{left}");
+    assert!(unwatch(&market, "c"));
+    assert_eq!(market.get("watches")["total"], 0);
 }

@@ -62,6 +62,27 @@ fn a_deep_release_that_no_longer_holds_does_not_block_the_webhooks_behind_it() {
 }
 
 #[test]
+fn a_queued_release_must_hold_at_its_own_limit_and_not_at_a_later_watchs() {
+    let shop = Shop::open();
+    shop.inbox.lock().is_down = true;
+    let mut market = Market::new(110, 7, with_webhook(&shop));
+    market.pay_and_confirm(7);
+    let watch = |market: &Market, limit: f64| {
+        let order = json!({ "txid": txid(), "risk_limit": limit });
+        assert_eq!(web::post(&market.url("watches"), &order).1["state"], "release");
+    };
+    watch(&market, 0.001);
+    market.node().unwatch(txid()).unwrap();
+    watch(&market, 0.1);
+    market.config.policy.attacker = Probability::saturating(0.3);
+    market.restart();
+    shop.inbox.lock().is_down = false;
+    assert_eq!(shop.event("watch.release")["payment"]["risk_limit"], 0.1);
+    let first = shop.event("watch.superseded")["payment"].clone();
+    assert!(first["state"] == "waiting" && first["risk_limit"] == 0.001, "{first}");
+}
+
+#[test]
 fn btcpay_starts_a_watch_and_only_a_fully_paid_and_released_invoice_is_settled() {
     let server = Shop::open();
     let link = BtcPay::new(Secret::new("hook")).settling(&server.url, Secret::new("api-key"));

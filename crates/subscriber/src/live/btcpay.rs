@@ -8,8 +8,10 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::deliveries::{Destination, Setback};
-use super::payments::Order;
+use super::orders::Order;
+use super::payments::Standing;
 use super::shared::Shared;
+use super::state::State;
 use super::webhooks;
 
 /// The queue in which invoices wait to be settled.
@@ -125,18 +127,25 @@ impl Destination for Server {
     fn deliver(&self, shared: &Shared, invoice: &str) -> Result<(), Setback> {
         let methods = self.ask::<Vec<Method>>(&format!("{invoice}/payment-methods"), None)?;
         let Some(txids) = methods.as_deref().and_then(deciding_payments) else { return Ok(()) };
-        for txid in txids {
-            let unknown = || Setback::Failed("the verdict is unknown just now".into());
-            if !shared.is_released(txid).ok_or_else(unknown)? {
-                return Ok(());
-            }
-        }
         // An invoice that has expired, or that the merchant has marked, is left as it is.
         let found = self.ask::<Value>(invoice, None)?;
-        if found.is_some_and(|found| found["status"] == "Processing") {
-            self.ask::<Value>(&format!("{invoice}/status"), Some(r#"{"status":"Settled"}"#))?;
+        if found.is_none_or(|found| found["status"] != "Processing") {
+            return Ok(());
         }
-        Ok(())
+        let weakest = |State { payments, book, .. }: &State, now| {
+            let mut all = txids.iter().map(|txid| payments.standing(book, *txid, None, now));
+            all.find(|standing| *standing != Standing::Holds)
+        };
+        match shared.confirmed(weakest, Option::is_none) {
+            None => {
+                let settled = r#"{"status":"Settled"}"#;
+                self.ask::<Value>(&format!("{invoice}/status"), Some(settled)).map(drop)
+            }
+            Some(Standing::Undecided) => {
+                Err(Setback::Failed("the verdict is unknown just now".into()))
+            }
+            Some(_) => Ok(()),
+        }
     }
 }
 

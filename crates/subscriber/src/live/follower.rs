@@ -36,14 +36,14 @@ impl<'a> Follower<'a> {
 
     /// Polls once, and returns whether the node is answering.
     pub(super) fn poll(&mut self) -> bool {
-        let ticket = self.shared.surveys.wanted();
-        if ticket.is_some() {
+        let survey = self.shared.surveys.wanted();
+        if survey.is_some() {
             self.surveyed = None;
         }
         let mut result = self.follow_chain();
         self.set_report(result.clone());
-        if let Some(ticket) = ticket {
-            self.shared.surveys.serve(ticket);
+        if let Some(survey) = survey {
+            self.shared.surveys.finish(survey);
         }
         if result.is_ok()
             && let Some(Err(error)) = self.search.as_mut().map(Search::take_turn)

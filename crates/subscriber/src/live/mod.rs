@@ -17,6 +17,7 @@ mod events;
 mod follower;
 mod health;
 mod look_up;
+mod orders;
 mod payments;
 pub(crate) mod rpc;
 mod shared;
@@ -33,7 +34,7 @@ mod webhooks;
 mod workers;
 
 pub use self::config::{BtcPay, Config, RpcConfig, Webhook};
-pub use self::payments::{Order, WatchError};
+pub use self::orders::{Order, WatchError};
 pub use self::rpc::RpcError;
 pub use self::store::StoreError;
 pub use self::subscriber::{NewBlock, StartError, Subscriber};

@@ -2,57 +2,28 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use hashbeat_verifier::internal::printable;
 use hashbeat_verifier::{BlockId, Txid, UnixTime};
 
 use super::Config;
 use super::book::Book;
 use super::events::{Event, Outlets};
+use super::orders::{MAX_WATCHES, Order, WatchError};
 use super::store::{Change, StoreError};
 use super::watch::{Payment, PaymentState, Placement, Sighting, Watch};
 use crate::verdict::Case;
 use crate::{Error, Policy, Probability};
 
-const MAX_WATCHES: usize = 50_000;
-pub(super) const MAX_LABEL_CHARS: usize = 200;
-const MAX_LABELS: usize = 64;
 /// From this depth on, a released payment is only checked for still being in the best chain.
 const SETTLED_DEPTH: u64 = 100;
 
-/// Why a watch was not added. Nothing was acknowledged, so it is safe to try again.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum WatchError {
-    /// There are too many.
-    #[error("there are {MAX_WATCHES} watches already; delete some, or shorten the retention")]
-    TooMany,
-    /// The payment has too many.
-    #[error("that payment is watched under {MAX_LABELS} labels already")]
-    TooManyLabels,
-    /// It could not be made durable.
-    #[error(transparent)]
-    Store(#[from] StoreError),
-}
-
-/// What a merchant asks to have watched.
-#[derive(Debug, Clone)]
-pub struct Order {
-    /// The payment's transaction.
-    pub txid: Txid,
-    /// The highest risk at which to release it, if not the policy's. Of several orders for one
-    /// payment, the strictest limit stands.
-    pub risk_limit: Option<Probability>,
-    /// The merchant's own note, such as an order number. Its first 200 characters are kept.
-    pub label: Option<String>,
-    /// The BTCPay invoice that it pays.
-    pub(super) invoice: Option<String>,
-}
-
-impl Order {
-    /// Returns an order with the policy's risk limit, and no label.
-    pub fn new(txid: Txid) -> Self {
-        Self { txid, risk_limit: None, label: None, invoice: None }
-    }
+/// What has become of a release that waits to be delivered.
+#[derive(Debug, PartialEq)]
+pub(super) enum Standing {
+    Holds,
+    /// It must be asked again.
+    Undecided,
+    /// With the answer as it is now, unless the watch is gone.
+    Lapsed(Option<Box<Payment>>),
 }
 
 /// The cases already gathered in one pass. Watches in one block differ only in their limit.
@@ -79,12 +50,9 @@ impl Payments {
         Ok(Self { policy: config.policy, outlets, watches })
     }
 
-    /// Returns the order's watch, new or not, as it would be with the order's limit.
-    pub(super) fn with_limit_of(&self, order: &Order, now: UnixTime) -> Watch {
-        let known = self.watches.get(&order.txid).cloned();
-        let mut watch = known.unwrap_or_else(|| Watch::new(order.txid, now.to_millis()));
-        watch.add_limit(order.risk_limit);
-        watch
+    /// Returns a copy of a payment's watch, or a new one that has no order yet.
+    pub(super) fn watch_of(&self, txid: Txid, now: UnixTime) -> Watch {
+        self.watches.get(&txid).cloned().unwrap_or_else(|| Watch::new(txid, now.to_millis()))
     }
 
     /// Stores an order, and returns its watch, whose retention begins anew.
@@ -95,34 +63,28 @@ impl Payments {
         sighting: Option<Sighting>,
         now: UnixTime,
     ) -> Result<Watch, WatchError> {
-        if self.watches.len() >= MAX_WATCHES && !self.watches.contains_key(&order.txid) {
+        let txid = order.txid;
+        if self.watches.len() >= MAX_WATCHES && !self.watches.contains_key(&txid) {
             return Err(WatchError::TooMany);
         }
-        let mut watch = self.with_limit_of(&order, now);
+        let mut watch = self.watch_of(txid, now);
         watch.created_ms = now.to_millis();
-        let label = order.label.map(|label| printable(&label, MAX_LABEL_CHARS));
-        if let Some(label) = label.filter(|label| !watch.labels.contains(label)) {
-            if watch.labels.len() >= MAX_LABELS {
-                return Err(WatchError::TooManyLabels);
-            }
-            watch.labels.push(label);
-        }
         let mut changes = Vec::new();
-        // An invoice is its order's label too, so there are no more of them than of labels.
-        if let Some(invoice) = order.invoice.filter(|invoice| !watch.invoices.contains(invoice)) {
-            if watch.state == PaymentState::Release {
-                changes.extend(self.outlets.settlement(&invoice));
-            }
-            watch.invoices.push(invoice);
+        if let Some(invoice) = &order.invoice
+            && watch.state == PaymentState::Release
+            && watch.orders.invoices().all(|known| known != invoice)
+        {
+            changes.extend(self.outlets.settlement(invoice));
         }
+        watch.orders.add(order)?;
         if let Some(sighting) = sighting {
             watch.sight(sighting);
         }
         changes.push(Change::Watch(Box::new(watch.clone())));
         book.commit(&changes, now)?;
-        self.watches.insert(order.txid, watch.clone());
+        self.watches.insert(txid, watch.clone());
         self.review(book, watch, now, &mut Drawn::new());
-        Ok(self.watches[&order.txid].clone())
+        Ok(self.watches[&txid].clone())
     }
 
     pub(super) fn remove(
@@ -133,6 +95,26 @@ impl Payments {
     ) -> Result<bool, StoreError> {
         book.commit(&[Change::Unwatch(txid)], now)?;
         Ok(self.watches.remove(&txid).is_some())
+    }
+
+    /// Deletes one order, and the watch if it was the last. Tells whether there was one.
+    pub(super) fn remove_label(
+        &mut self,
+        book: &mut Book,
+        txid: Txid,
+        label: &str,
+        now: UnixTime,
+    ) -> Result<bool, StoreError> {
+        let mut watch = self.watch_of(txid, now);
+        if !watch.orders.remove(label) {
+            return Ok(false);
+        }
+        if watch.orders.is_empty() {
+            return self.remove(book, txid, now);
+        }
+        book.commit(&[Change::Watch(Box::new(watch.clone()))], now)?;
+        self.watches.insert(txid, watch);
+        Ok(true)
     }
 
     /// Returns the answer as of now, which may be ahead of what has been announced.
@@ -184,15 +166,28 @@ impl Payments {
         }
     }
 
-    /// Tells whether a release is announced and still holds, or `None` if that must be asked again.
-    pub(super) fn is_released(&self, book: &Book, txid: Txid, now: UnixTime) -> Option<bool> {
-        let Some(watch) = self.watches.get(&txid) else { return Some(false) };
-        let state = self.answer(book, watch, now).state;
-        let holds = state == PaymentState::Release;
-        let is_announced = holds == (watch.state == PaymentState::Release);
+    /// Tells whether an announced release may still go out. It must hold at `limit` too: the watch
+    /// may have been made again since, with a looser one.
+    pub(super) fn standing(
+        &self,
+        book: &Book,
+        txid: Txid,
+        limit: Option<Probability>,
+        now: UnixTime,
+    ) -> Standing {
+        let Some(watch) = self.watches.get(&txid) else { return Standing::Lapsed(None) };
+        let mut payment = self.answer(book, watch, now);
         // A review is about to announce a change, except for a settled watch, which gets none.
-        (state != PaymentState::Unknown && (is_announced || is_settled(book, watch)))
-            .then_some(holds)
+        let is_announced = payment.is_released() == (watch.state == PaymentState::Release);
+        if payment.state == PaymentState::Unknown || !(is_announced || is_settled(book, watch)) {
+            return Standing::Undecided;
+        }
+        if limit.is_some_and(|limit| limit < payment.risk_limit) {
+            let mut stricter = watch.clone();
+            stricter.orders.add_limit(limit);
+            payment = self.answer(book, &stricter, now);
+        }
+        if payment.is_released() { Standing::Holds } else { Standing::Lapsed(Some(payment.into())) }
     }
 
     /// Brings every watch up to date, and drops those past the retention.
@@ -237,7 +232,7 @@ impl Payments {
             }
             if payment.is_released() && !was_released {
                 changes.extend(
-                    watch.invoices.iter().filter_map(|invoice| self.outlets.settlement(invoice)),
+                    watch.orders.invoices().filter_map(|invoice| self.outlets.settlement(invoice)),
                 );
             }
         }
@@ -263,8 +258,8 @@ impl Payments {
         let depth = depth(book, block);
         let judged = block_to_judge(book, block, policy);
         let case = drawn.entry(judged).or_insert_with(|| book.case(judged, now, policy));
-        match case.as_ref().map_err(Error::clone).and_then(|case| case.verdict(watch.limit(policy)))
-        {
+        let limit = watch.orders.limit(policy);
+        match case.as_ref().map_err(Error::clone).and_then(|case| case.verdict(limit)) {
             Ok(verdict) => watch.confirmed(policy, depth, verdict),
             Err(error) => Payment { depth, ..watch.unknown(policy, &error) },
         }

@@ -7,11 +7,16 @@ use hashbeat_verifier::{MessageId, Network, Route, Txid, UnixTime, VerifyError};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::health::Problem;
+use super::payments::Standing;
 use super::rpc::Rpc;
 use super::state::State;
 use super::survey::Surveys;
 use super::watch::Sighting;
 use super::{Config, Order, Payment, StoreError, WatchError, look_up};
+use crate::Probability;
+
+/// How long one reading of the tips serves a queue of webhooks.
+const SURVEY_LASTS: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(super) struct Shared {
@@ -51,6 +56,7 @@ impl Shared {
     pub(super) fn stop(&self) {
         *self.is_stopping.lock() = true;
         self.stopping.notify_all();
+        self.surveys.close();
     }
 
     /// Returns `answer` of the state. If that `releases` anything, it is drawn again once the
@@ -60,24 +66,40 @@ impl Shared {
         answer: impl Fn(&State, UnixTime) -> T,
         releases: impl Fn(&T) -> bool,
     ) -> T {
+        self.confirmed_since(None, answer, releases)
+    }
+
+    /// Tells whether a release that was `announced` at `limit` may still go out.
+    pub(super) fn standing(
+        &self,
+        txid: Txid,
+        limit: Option<Probability>,
+        announced: UnixTime,
+    ) -> Standing {
+        self.confirmed_since(
+            Some(announced.max(UnixTime::now() - SURVEY_LASTS)),
+            |state, now| state.payments.standing(&state.book, txid, limit, now),
+            |standing| *standing == Standing::Holds,
+        )
+    }
+
+    /// Like [`Shared::confirmed`], but a reading of the tips that began after `since` will do.
+    fn confirmed_since<T>(
+        &self,
+        since: Option<UnixTime>,
+        answer: impl Fn(&State, UnixTime) -> T,
+        releases: impl Fn(&T) -> bool,
+    ) -> T {
         let first = answer(&self.lock(), UnixTime::now());
         if self.rpc.is_none() || !releases(&first) {
             return first;
         }
-        let surveyed = self.surveys.await_next();
+        let surveyed = self.surveys.await_one(since);
         let mut state = self.lock();
         if let Err(problem) = surveyed {
             state.book.node.result = Err(problem);
         }
         answer(&state, UnixTime::now())
-    }
-
-    /// Tells whether a release is announced and still holds, or `None` if that must be asked again.
-    pub(super) fn is_released(&self, txid: Txid) -> Option<bool> {
-        self.confirmed(
-            |state, now| state.payments.is_released(&state.book, txid, now),
-            |is_released| *is_released == Some(true),
-        )
     }
 
     /// Stores a watch, and returns its first answer. It blocks on the node and the disk.
@@ -93,17 +115,21 @@ impl Shared {
         Ok(Payment { label: label.or(payment.label.clone()), ..payment })
     }
 
-    /// Deletes a watch, and tells whether there was one. It blocks on the disk.
-    pub(super) fn unwatch(&self, txid: Txid) -> Result<bool, StoreError> {
-        let state = &mut *self.lock();
-        state.payments.remove(&mut state.book, txid, UnixTime::now())
+    /// Deletes a watch or one label of it, and tells whether there was one. It blocks on the disk.
+    pub(super) fn unwatch(&self, txid: Txid, label: Option<&str>) -> Result<bool, StoreError> {
+        let State { payments, book, .. } = &mut *self.lock();
+        match label {
+            Some(label) => payments.remove_label(book, txid, label, UnixTime::now()),
+            None => payments.remove(book, txid, UnixTime::now()),
+        }
     }
 
     /// Returns the answer that an order would get, without storing it. It blocks on the node.
     pub(super) fn check(&self, order: &Order) -> Payment {
         let sighting = self.look_up(order.txid);
         let answer = |state: &State, now| {
-            let mut watch = state.payments.with_limit_of(order, now);
+            let mut watch = state.payments.watch_of(order.txid, now);
+            watch.orders.add_limit(order.risk_limit);
             match &sighting {
                 Err(problem) => return watch.unknown(&state.payments.policy, problem),
                 Ok(Some(sighting)) => watch.sight(sighting.clone()),

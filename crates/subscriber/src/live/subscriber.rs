@@ -156,7 +156,7 @@ impl Subscriber {
     /// # Errors
     /// If that cannot be stored.
     pub fn unwatch(&self, txid: Txid) -> Result<bool, StoreError> {
-        self.running.0.unwatch(txid)
+        self.running.0.unwatch(txid, None)
     }
 
     /// Returns the answer for a payment, watched or not, under the policy's risk limit or its

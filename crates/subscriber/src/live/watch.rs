@@ -6,6 +6,7 @@ use bitcoin::OutPoint;
 use hashbeat_verifier::{BlockId, Txid};
 use serde::{Deserialize, Serialize};
 
+use super::orders::Orders;
 use super::tx_index::SEARCH_DEPTH;
 use crate::choices::choices;
 use crate::{Policy, Probability, Verdict};
@@ -93,15 +94,7 @@ pub(super) enum Withdrawal {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Watch {
     pub(super) txid: Txid,
-    /// The strictest limit that an order gave, if one did.
-    risk_limit: Option<Probability>,
-    /// Whether an order gave none, so that the policy's limit applies too, whatever it becomes.
-    follows_policy: bool,
-    pub(super) labels: Vec<String>,
-    /// How many of the labels have been told `state`.
-    labels_told: usize,
-    /// The BTCPay invoices that it pays.
-    pub(super) invoices: Vec<String>,
+    pub(super) orders: Orders,
     /// When it was last asked for, which is when its retention begins.
     pub(super) created_ms: u64,
     /// The state that was last announced.
@@ -121,11 +114,7 @@ impl Watch {
     pub(super) fn new(txid: Txid, created_ms: u64) -> Self {
         Self {
             txid,
-            risk_limit: None,
-            follows_policy: false,
-            labels: Vec::new(),
-            labels_told: 0,
-            invoices: Vec::new(),
+            orders: Orders::default(),
             created_ms,
             state: PaymentState::Unseen,
             block: None,
@@ -134,21 +123,6 @@ impl Watch {
             in_mempool: false,
             withdrawal: None,
             retracted_at: None,
-        }
-    }
-
-    /// Takes one more order's limit. The strictest stands.
-    pub(super) fn add_limit(&mut self, limit: Option<Probability>) {
-        match limit {
-            Some(limit) => self.risk_limit = Some(stricter(self.risk_limit, limit)),
-            None => self.follows_policy = true,
-        }
-    }
-
-    pub(super) fn limit(&self, policy: &Policy) -> Probability {
-        match self.risk_limit {
-            Some(own) if !self.follows_policy => own,
-            own => stricter(own, policy.risk_limit),
         }
     }
 
@@ -186,7 +160,7 @@ impl Watch {
 
     /// Tells whether a label was added since the state was last announced.
     pub(super) fn has_untold_label(&self) -> bool {
-        self.state != PaymentState::Unseen && self.labels_told < self.labels.len()
+        self.state != PaymentState::Unseen && self.orders.untold_labels().next().is_some()
     }
 
     /// Returns what is to be announced of `payment`, and notes it as done: a new state under each
@@ -199,14 +173,16 @@ impl Watch {
         if (self.state, payment.state) == (PaymentState::Release, PaymentState::Waiting) {
             self.retracted_at = Some(payment.depth);
         }
-        let untold = self.labels.iter().skip(if is_news { 0 } else { self.labels_told });
+        if is_news {
+            self.orders.set_told(false);
+        }
         let labelled = |label: &String| Payment { label: Some(label.clone()), ..payment.clone() };
-        let mut news: Vec<Payment> = untold.map(labelled).collect();
-        if self.labels.is_empty() {
+        let mut news: Vec<Payment> = self.orders.untold_labels().map(labelled).collect();
+        if news.is_empty() {
             news.push(payment.clone());
         }
         self.state = payment.state;
-        self.labels_told = self.labels.len();
+        self.orders.set_told(true);
         news
     }
 
@@ -270,21 +246,17 @@ impl Watch {
     fn plain(&self, policy: &Policy, state: PaymentState, reason: String) -> Payment {
         Payment {
             txid: self.txid,
-            label: self.labels.first().cloned(),
-            labels: self.labels.clone(),
+            label: self.orders.labels().next().cloned(),
+            labels: self.orders.labels().cloned().collect(),
             state,
             reason,
             block: self.block.map(|block| block.id),
             depth: 0,
             risk: Probability::saturating(1.0),
-            risk_limit: self.limit(policy),
+            risk_limit: self.orders.limit(policy),
             expected_wait_seconds: None,
             reporting: None,
             verdict: None,
         }
     }
-}
-
-fn stricter(one: Option<Probability>, other: Probability) -> Probability {
-    one.filter(|one| *one < other).unwrap_or(other)
 }

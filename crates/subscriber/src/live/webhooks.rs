@@ -8,7 +8,9 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::deliveries::{Destination, Setback};
+use super::payments::Standing;
 use super::shared::Shared;
+use crate::Probability;
 
 pub(super) struct Receiver {
     pub(super) queue: String,
@@ -45,16 +47,17 @@ fn as_of_now(shared: &Shared, body: &str) -> Result<String, Setback> {
     let Some(txid) = txid.filter(|_| event["type"] == "watch.release") else {
         return Ok(body.to_owned());
     };
-    if shared.is_released(txid).ok_or(Setback::NotYet)? {
-        return Ok(body.to_owned());
-    }
-    let state = shared.lock();
+    let limit = Probability::deserialize(&event["payment"]["risk_limit"]).ok();
+    let announced = event["time_ms"].as_u64().map_or_else(UnixTime::now, UnixTime::from_millis);
+    let payment = match shared.standing(txid, limit, announced) {
+        Standing::Holds => return Ok(body.to_owned()),
+        Standing::Undecided => return Err(Setback::NotYet),
+        Standing::Lapsed(Some(payment)) => json!(payment),
+        Standing::Lapsed(None) => json!({ "txid": txid }),
+    };
     let label = event["payment"]["label"].take();
     event["type"] = "watch.superseded".into();
-    event["payment"] = match state.payments.get(&state.book, txid, UnixTime::now()) {
-        Some(payment) => json!(payment),
-        None => json!({ "txid": txid }),
-    };
+    event["payment"] = payment;
     event["payment"]["label"] = label;
     Ok(event.to_string())
 }

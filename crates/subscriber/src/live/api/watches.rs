@@ -15,7 +15,7 @@ use serde_json::json;
 use super::query::check_limit;
 use super::{Answer, App, Refusal, blocking};
 use crate::Probability;
-use crate::live::payments::{MAX_LABEL_CHARS, Order};
+use crate::live::orders::{MAX_LABEL_CHARS, Order, stricter};
 use crate::live::state::State;
 use crate::live::{Payment, btcpay};
 
@@ -47,9 +47,7 @@ impl Request {
                 ));
             }
         };
-        let limit =
-            self.risk_limit.into_iter().chain(by_loss).reduce(|a, b| if a < b { a } else { b });
-        check_limit(limit)
+        check_limit(self.risk_limit.into_iter().chain(by_loss).reduce(stricter))
     }
 }
 
@@ -117,10 +115,24 @@ pub(super) async fn read(app: App, Path(txid): Path<String>) -> Answer {
     .await
 }
 
-pub(super) async fn delete(app: App, Path(txid): Path<String>) -> Answer {
+/// A misspelt label must not delete every order, so unknown fields are refused.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Selection {
+    label: Option<String>,
+}
+
+pub(super) async fn delete(
+    app: App,
+    Path(txid): Path<String>,
+    selection: Result<Query<Selection>, QueryRejection>,
+) -> Answer {
     let txid = parse_txid(&txid)?;
-    blocking(app, move |shared| {
-        shared.unwatch(txid)?.then(|| json!({ "deleted": txid })).ok_or_else(not_watched)
+    let Query(Selection { label }) = selection?;
+    blocking(app, move |shared| match shared.unwatch(txid, label.as_deref())? {
+        true => Ok(json!({ "deleted": txid })),
+        false if label.is_none() => Err(not_watched()),
+        false => Err(Refusal(StatusCode::NOT_FOUND, "that payment has no such label".into())),
     })
     .await
 }
