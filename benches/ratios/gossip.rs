@@ -16,14 +16,13 @@ use libp2p::swarm::SwarmEvent;
 use libp2p::{gossipsub, noise, tcp, yamux};
 
 use crate::support::chain::{
-    BITS, Pool, Sender, abuse, address_of, blocks, hashes, network, node_config, start_node, totals,
+    BITS, Pool, Sender, address_of, blocks, hashes, network, node_config, start_node, totals,
 };
-use crate::support::process::resident;
 use crate::support::{block_on, wait};
 use crate::{bare_share_hashes, sha256d, shortest, target};
 
 /// With 20 pools at Bitcoin's pace, a report has about this many weak shares.
-const SHARES: usize = 5;
+pub(crate) const SHARES: usize = 5;
 
 /// Returns the pool's next report, with a 300-byte coinbase and 12 Merkle levels.
 fn committed(pool: &mut Pool, parent: &Header) -> Vec<u8> {
@@ -153,7 +152,7 @@ fn pour(reports: &[Vec<u8>], to: Address, has_arrived: impl Fn(usize) -> bool) -
     reports.len() as f64 / started.elapsed().as_secs_f64()
 }
 
-fn node(chain: &[Header], peers: &[Address]) -> (Subscriber, tempfile::TempDir) {
+pub(crate) fn node(chain: &[Header], peers: &[Address]) -> (Subscriber, tempfile::TempDir) {
     let folder = tempfile::tempdir().unwrap();
     let mut config = node_config(folder.path(), peers);
     config.gossip.catch_up_every = Duration::from_secs(20);
@@ -251,35 +250,4 @@ pub(crate) fn wire() -> Vec<bool> {
         )
     };
     [("linked", 0.3), ("committed", 0.7)].map(measure).into()
-}
-
-/// The flooder takes a new identity every 5,000 messages, so that its ban does not end the test.
-pub(crate) fn flood() -> Vec<bool> {
-    let chain = blocks(12, UnixTime::now());
-    let mut pool = Pool::new(1);
-    let (relay, _folder) = node(&chain, &[]);
-    let honest = Sender::to(network(), address_of(&relay));
-    let mut used_after = |rounds: std::ops::Range<u32>| {
-        for first in rounds.step_by(50) {
-            let flooder = Sender::to(network(), address_of(&relay));
-            for round in first..first + 50 {
-                let real = pool.report(&chain[10], SHARES);
-                honest.send(&real);
-                wait("the honest report arrives", || totals(&relay).0 > round.into());
-                for index in 100 * round..100 * round + 100 {
-                    flooder.send(&abuse(index, &real, &chain[0]));
-                }
-            }
-        }
-        resident(std::process::id()) / 1e6
-    };
-    let early = used_after(0..200);
-    let late = used_after(200..1000);
-    assert_eq!(totals(&relay), (1000, 1000 * SHARES as u64));
-    vec![target(
-        "memory after 100,000 hostile messages over that after 20,000",
-        late / early,
-        ..=1.2,
-        format!("{late:.1} MB against {early:.1}"),
-    )]
 }

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a benchmark fails")]
 
 mod files;
+mod flood;
 mod gossip;
 mod relay;
 #[path = "../../tests/support/mod.rs"]
@@ -22,7 +23,7 @@ const GROUPS: [(&str, Group); 9] = [
     ("verify", gossip::verify),
     ("throughput", gossip::throughput),
     ("wire", gossip::wire),
-    ("flood", gossip::flood),
+    ("flood", flood::memory),
     ("files", files::load_and_history),
     ("verdict", verdict::thirty_days),
 ];
@@ -31,6 +32,10 @@ const GROUPS: [(&str, Group); 9] = [
 fn main() -> ExitCode {
     _ = rlimit::increase_nofile_limit(u64::MAX);
     let filter = std::env::args().skip(1).find(|word| !word.starts_with('-')).unwrap_or_default();
+    if filter == flood::NODE {
+        flood::serve();
+        return ExitCode::SUCCESS;
+    }
     let all_met = match GROUPS.iter().find(|(name, _)| *name == filter) {
         Some((_, group)) => group().iter().all(|met| *met),
         None => {
