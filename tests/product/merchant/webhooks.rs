@@ -83,6 +83,21 @@ fn a_queued_release_must_hold_at_its_own_limit_and_not_at_a_later_watchs() {
 }
 
 #[test]
+fn a_queued_release_of_a_deleted_order_is_superseded() {
+    let shop = Shop::open();
+    shop.inbox.lock().is_down = true;
+    let mut market = Market::new(110, 7, with_webhook(&shop));
+    market.pay_and_confirm(7);
+    for label in ["gone", "kept"] {
+        web::post(&market.url("watches"), &json!({ "txid": txid(), "label": label }));
+    }
+    web::request("DELETE", &market.url(&format!("watches/{}?label=gone", txid())), &[], "");
+    shop.inbox.lock().is_down = false;
+    assert_eq!(shop.event("watch.release")["payment"]["label"], "kept");
+    assert_eq!(shop.event("watch.superseded")["payment"]["label"], "gone");
+}
+
+#[test]
 fn btcpay_starts_a_watch_and_only_a_fully_paid_and_released_invoice_is_settled() {
     let server = Shop::open();
     let link = BtcPay::new(Secret::new("hook")).settling(&server.url, Secret::new("api-key"));

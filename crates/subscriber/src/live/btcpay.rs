@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::deliveries::{Destination, Setback};
 use super::orders::Order;
-use super::payments::Standing;
+use super::payments::{Release, Standing};
 use super::shared::Shared;
 use super::state::State;
 use super::webhooks;
@@ -133,7 +133,8 @@ impl Destination for Server {
             return Ok(());
         }
         let weakest = |State { payments, book, .. }: &State, now| {
-            let mut all = txids.iter().map(|txid| payments.standing(book, *txid, None, now));
+            let release = |txid: &Txid| Release { txid: *txid, label: None, limit: None };
+            let mut all = txids.iter().map(|txid| payments.standing(book, release(txid), now));
             all.find(|standing| *standing != Standing::Holds)
         };
         match shared.confirmed(weakest, Option::is_none) {

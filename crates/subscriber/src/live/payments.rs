@@ -16,13 +16,22 @@ use crate::{Error, Policy, Probability};
 /// From this depth on, a released payment is only checked for still being in the best chain.
 const SETTLED_DEPTH: u64 = 100;
 
-/// What has become of a release that waits to be delivered.
+/// A release that waits to be delivered.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Release<'a> {
+    pub(super) txid: Txid,
+    pub(super) label: Option<&'a str>,
+    /// The limit that it was announced at. The watch may have a looser one by now.
+    pub(super) limit: Option<Probability>,
+}
+
+/// What has become of a [`Release`].
 #[derive(Debug, PartialEq)]
 pub(super) enum Standing {
     Holds,
     /// It must be asked again.
     Undecided,
-    /// With the answer as it is now, unless the watch is gone.
+    /// With the answer as it is now, unless its order is gone.
     Lapsed(Option<Box<Payment>>),
 }
 
@@ -166,16 +175,15 @@ impl Payments {
         }
     }
 
-    /// Tells whether an announced release may still go out. It must hold at `limit` too: the watch
-    /// may have been made again since, with a looser one.
-    pub(super) fn standing(
-        &self,
-        book: &Book,
-        txid: Txid,
-        limit: Option<Probability>,
-        now: UnixTime,
-    ) -> Standing {
-        let Some(watch) = self.watches.get(&txid) else { return Standing::Lapsed(None) };
+    /// Tells whether an announced release may still go out.
+    pub(super) fn standing(&self, book: &Book, release: Release<'_>, now: UnixTime) -> Standing {
+        let Release { txid, label, limit } = release;
+        let has_order = |watch: &&Watch| {
+            label.is_none_or(|label| watch.orders.labels().any(|known| known == label))
+        };
+        let Some(watch) = self.watches.get(&txid).filter(has_order) else {
+            return Standing::Lapsed(None);
+        };
         let mut payment = self.answer(book, watch, now);
         // A review is about to announce a change, except for a settled watch, which gets none.
         let is_announced = payment.is_released() == (watch.state == PaymentState::Release);

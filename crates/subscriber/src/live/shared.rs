@@ -7,13 +7,12 @@ use hashbeat_verifier::{MessageId, Network, Route, Txid, UnixTime, VerifyError};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::health::Problem;
-use super::payments::Standing;
+use super::payments::{Release, Standing};
 use super::rpc::Rpc;
 use super::state::State;
 use super::survey::Surveys;
 use super::watch::Sighting;
 use super::{Config, Order, Payment, StoreError, WatchError, look_up};
-use crate::Probability;
 
 /// How long one reading of the tips serves a queue of webhooks.
 const SURVEY_LASTS: Duration = Duration::from_secs(1);
@@ -69,16 +68,11 @@ impl Shared {
         self.confirmed_since(None, answer, releases)
     }
 
-    /// Tells whether a release that was `announced` at `limit` may still go out.
-    pub(super) fn standing(
-        &self,
-        txid: Txid,
-        limit: Option<Probability>,
-        announced: UnixTime,
-    ) -> Standing {
+    /// Tells whether a release may still go out, given when it was `announced`.
+    pub(super) fn standing(&self, release: Release<'_>, announced: UnixTime) -> Standing {
         self.confirmed_since(
             Some(announced.max(UnixTime::now() - SURVEY_LASTS)),
-            |state, now| state.payments.standing(&state.book, txid, limit, now),
+            |state, now| state.payments.standing(&state.book, release, now),
             |standing| *standing == Standing::Holds,
         )
     }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::deliveries::{Destination, Setback};
-use super::payments::Standing;
+use super::payments::{Release, Standing};
 use super::shared::Shared;
 use crate::Probability;
 
@@ -49,13 +49,14 @@ fn as_of_now(shared: &Shared, body: &str) -> Result<String, Setback> {
     };
     let limit = Probability::deserialize(&event["payment"]["risk_limit"]).ok();
     let announced = event["time_ms"].as_u64().map_or_else(UnixTime::now, UnixTime::from_millis);
-    let payment = match shared.standing(txid, limit, announced) {
+    let label = event["payment"]["label"].take();
+    let release = Release { txid, label: label.as_str(), limit };
+    let payment = match shared.standing(release, announced) {
         Standing::Holds => return Ok(body.to_owned()),
         Standing::Undecided => return Err(Setback::NotYet),
         Standing::Lapsed(Some(payment)) => json!(payment),
         Standing::Lapsed(None) => json!({ "txid": txid }),
     };
-    let label = event["payment"]["label"].take();
     event["type"] = "watch.superseded".into();
     event["payment"] = payment;
     event["payment"]["label"] = label;
