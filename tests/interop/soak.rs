@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use crate::peers::{Core, SHARE_DIFFICULTY};
 use crate::support::process::{Process, free_port, json_of, resident};
 use crate::support::{until, wait, web};
-use crate::tap::Tap;
+use crate::tap::{Counts, Tap};
 
 struct Daemon {
     command: Command,
@@ -64,16 +64,16 @@ fn everything_runs_through_kills_and_ends_in_agreement() {
         core.miner(&format!("127.0.0.1:{}", stratum[index]), "--throttle 500K")
     };
     let mut miners = [0, 1].map(miner);
-    // Returns the next block's height, and the shares accepted by then.
+    // Returns the next block's height, and the pools' counts by then.
     let at_next_block = || {
         let before = core.height();
         (
             until("a block comes", || Some(core.height()).filter(|height| *height > before)),
-            taps.iter().map(|tap| tap.counts().accepted).sum::<u64>(),
+            taps.each_ref().map(Tap::counts),
         )
     };
     at_next_block();
-    let ((first, accepted_before), started) = (at_next_block(), Instant::now());
+    let ((first, before), started) = (at_next_block(), Instant::now());
     let run_until =
         |part: f64| std::thread::sleep(length.mul_f64(part).saturating_sub(started.elapsed()));
 
@@ -91,7 +91,13 @@ fn everything_runs_through_kills_and_ends_in_agreement() {
     at_next_block();
     drop(miners);
     let last = core.height();
-    let accepted = taps.iter().map(|tap| tap.counts().accepted).sum::<u64>() - accepted_before;
+    let after = taps.each_ref().map(Tap::counts);
+    let since = |count: fn(&Counts) -> u64| {
+        after.iter().map(count).sum::<u64>() - before.iter().map(count).sum::<u64>()
+    };
+    let accepted = since(|counts| counts.accepted);
+    let stale = since(|counts| counts.stale);
+    let weak = since(|counts| counts.weak);
 
     let estimate = until("the subscribers agree", || {
         let [a, b] = apis.map(|port| {
@@ -110,6 +116,9 @@ fn everything_runs_through_kills_and_ends_in_agreement() {
     println!(
         "MB of relay, agent, subscriber, agent, subscriber\n  at 70%: {settled:.1?}\n  at the end: {finally:.1?}"
     );
+    println!("they refused {stale} as stale; {weak} of all were weak shares");
+    // Each of four kills loses a second of one pool's shares, and the ends are a moment apart.
+    assert!((-60.0..=15.0).contains(&(number("shares") - weak as f64)));
     assert!(number("low") <= by_shares && by_shares <= number("high"));
     assert!(settled.iter().zip(&finally).all(|(before, after)| *after <= 1.15 * before));
     assert!(taps.iter().all(|tap| tap.counts().refused.is_empty()));

@@ -5,6 +5,8 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 
+use hashbeat_agent::internal::Session;
+use hashbeat_verifier::Network;
 use parking_lot::Mutex;
 use serde_json::Value;
 
@@ -15,10 +17,13 @@ pub(crate) struct Counts {
     /// Refused because a new block had replaced a job that the pool really gave out.
     pub(crate) stale: u64,
     pub(crate) refused: Vec<String>,
+    /// The submitted shares that are weak shares of `signet/64`, whatever the pool made of them.
+    pub(crate) weak: u64,
 }
 
 #[derive(Default)]
 struct Conversation {
+    session: Session,
     jobs: HashSet<String>,
     /// Each open submit's job, by request id.
     open: HashMap<String, String>,
@@ -46,11 +51,7 @@ impl Tap {
                     to.set_nodelay(true).unwrap();
                     std::thread::spawn(move || {
                         for line in BufReader::new(from).lines().map_while(Result::ok) {
-                            count(
-                                &serde_json::from_str(&line).unwrap_or_default(),
-                                &mut conversation.lock(),
-                                &mut counts.lock(),
-                            );
+                            count(&line, &mut conversation.lock(), &mut counts.lock());
                             _ = to.write_all(format!("{line}\n").as_bytes());
                         }
                         _ = to.shutdown(Shutdown::Write);
@@ -66,7 +67,16 @@ impl Tap {
     }
 }
 
-fn count(message: &Value, conversation: &mut Conversation, counts: &mut Counts) {
+fn count(line: &str, conversation: &mut Conversation, counts: &mut Counts) {
+    let message: Value = serde_json::from_str(line).unwrap_or_default();
+    if ["mining.submit", "mining.configure"].iter().any(|name| message["method"] == *name) {
+        let network: Network = "signet/64".parse().unwrap();
+        if let Ok(Some(share)) = conversation.session.miner_line(line.as_bytes()) {
+            counts.weak += u64::from(network.is_weak(share.header()));
+        }
+    } else {
+        _ = conversation.session.pool_line(line.as_bytes());
+    }
     let id = message["id"].to_string();
     match message["method"].as_str() {
         Some("mining.notify") => _ = conversation.jobs.insert(message["params"][0].to_string()),
