@@ -99,6 +99,11 @@ fn everything_runs_through_kills_and_ends_in_agreement() {
     let stale = since(|counts| counts.stale);
     let weak = since(|counts| counts.weak);
 
+    // A subscriber that is a block behind would answer for another window.
+    for port in apis {
+        let status = format!("http://127.0.0.1:{port}/v1/status");
+        wait("the last block is known", || web::get(&status)["height"] == last);
+    }
     let estimate = until("the subscribers agree", || {
         let [a, b] = apis.map(|port| {
             web::get(&format!("http://127.0.0.1:{port}/v1/hashrate?window={}", last - first))
