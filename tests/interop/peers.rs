@@ -175,8 +175,10 @@ impl Core {
             );
             command(peers().join("bin/para"), &arguments)
         } else {
-            let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/foundation-pool.cjs");
-            command("node", &format!("{script} {port} {rpc} {SHARE_DIFFICULTY}"))
+            let mut node = Command::new("node");
+            node.arg(std::path::absolute("tests/interop/foundation-pool.cjs").unwrap());
+            node.args([port.to_string(), rpc.to_string(), SHARE_DIFFICULTY.to_string()]);
+            node
         };
         let pool = Process::start(
             pool.current_dir(&self.folder)

@@ -1,7 +1,7 @@
 //! What a released version wrote must open, whole, for ever. Never regenerate `tests/fixtures`:
 //! add a folder for a new version.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use hashbeat_subscriber::live::Subscriber;
 use hashbeat_verifier::{SecretKey, SignedReport};
@@ -22,7 +22,7 @@ fn fixtures() -> tempfile::TempDir {
         }
     }
     let folder = tempfile::tempdir().unwrap();
-    copy(&PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1"), folder.path());
+    copy(Path::new("tests/fixtures/v1"), folder.path());
     folder
 }
 
@@ -107,10 +107,8 @@ fn every_version_1_route_and_field_is_still_described() {
 fn the_sample_configs_are_accepted() {
     for (command, file) in [("agent", "agent"), ("subscribe", "subscriber"), ("relay", "relay")] {
         // The file is read and checked before the help is printed.
-        let output = hashbeat(&format!("{command} --config deploy/{file}.toml --help"))
-            .current_dir(env!("CARGO_MANIFEST_DIR"))
-            .output()
-            .unwrap();
+        let output =
+            hashbeat(&format!("{command} --config deploy/{file}.toml --help")).output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     }
 }

@@ -1,28 +1,18 @@
 //! Files that are generated and committed. `UPDATE_GENERATED=1` writes them again.
 
-use std::path::Path;
-
 #[track_caller]
 pub(crate) fn assert_current(path: &str, expected: &str) {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(path);
     if std::env::var_os("UPDATE_GENERATED").is_some() {
-        std::fs::write(&path, expected).unwrap();
+        std::fs::write(path, expected).unwrap();
     }
-    assert!(
-        std::fs::read_to_string(&path).unwrap() == expected,
-        "{} is out of date",
-        path.display()
-    );
+    assert!(std::fs::read_to_string(path).unwrap() == expected, "{path} is out of date");
 }
 
 /// The code is committed so that building needs no code generator.
 #[test]
 fn the_wire_types_match_the_schema() {
     let out = tempfile::tempdir().unwrap();
-    let schema = protox::compile(
-        ["report.proto", "catch_up.proto"],
-        [concat!(env!("CARGO_MANIFEST_DIR"), "/proto")],
-    );
+    let schema = protox::compile(["report.proto", "catch_up.proto"], ["proto"]);
     prost_build::Config::new().out_dir(out.path()).compile_fds(schema.unwrap()).unwrap();
     let code = std::fs::read_to_string(out.path().join("hashbeat.v1.rs")).unwrap();
     let note = "// From proto/, by `UPDATE_GENERATED=1 cargo test --test product generated`.\n";

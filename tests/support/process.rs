@@ -106,7 +106,9 @@ impl Drop for Process {
         _ = self.child.wait();
         if std::thread::panicking() {
             let log = self.log.lock();
-            eprintln!("--- end of a log ---\n{}", log[log.len().saturating_sub(12)..].join("\n"));
+            eprintln!("--- end of a log ---");
+            // A progress bar makes one endless line.
+            log[log.len().saturating_sub(12)..].iter().for_each(|line| eprintln!("{line:.500}"));
         }
     }
 }
