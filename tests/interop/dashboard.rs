@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use hashbeat_subscriber::live::NewBlock;
+use hashbeat_subscriber::live::{NewBlock, Order};
 use hashbeat_verifier::Secret;
 use hashbeat_verifier::{Network, UnixTime};
 use serde_json::{Value, json};
@@ -125,6 +125,17 @@ fn it_answers_on_a_phone_in_both_themes_and_outside_text_stays_text() {
     browser.wait_for("rate-note", "Last 120 blocks");
     browser.enter("#txid", &txid.to_string());
     browser.wait_for("payment", "After 10 confirmations");
+
+    assert_eq!(browser.evaluate("document.getElementById('watches').checkVisibility()"), false);
+    let mut unseen = Order::new("ab".repeat(32).parse().unwrap());
+    unseen.label = Some(MARKUP.into());
+    for order in [Order::new(txid), unseen] {
+        node.watch(order).unwrap();
+    }
+    browser.wait_for("watches", MARKUP);
+    browser.wait_for("watches", "depth 10");
+    browser.evaluate("document.querySelector('#watches a[href^=\"#abab\"]').click()");
+    browser.wait_for("payment", "unseen");
     assert_eq!(browser.evaluate("document.querySelectorAll('main img, main script').length"), 0);
     assert_eq!(browser.evaluate("document.querySelectorAll('#chart polyline').length"), 1);
     assert_eq!(browser.evaluate("document.documentElement.scrollWidth"), 375);
@@ -152,4 +163,5 @@ fn it_answers_on_a_phone_in_both_themes_and_outside_text_stays_text() {
 
     crate::support::block_on(node.stop());
     browser.wait_for("payment", "Unknown");
+    browser.wait_for("watches", "Unknown");
 }

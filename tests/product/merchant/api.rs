@@ -87,3 +87,25 @@ fn each_documented_route_answers_with_its_documented_fields() {
     }
     assert!(checked >= 12);
 }
+
+#[test]
+fn every_watch_can_be_listed_a_page_at_a_time() {
+    let market = Market::new(1, 0, |_| {});
+    let txids: Vec<String> = (0..205).map(|index| format!("{index:064x}")).collect();
+    for txid in &txids {
+        market.node().watch(Order::new(txid.parse().unwrap())).unwrap();
+    }
+    let page = |query: &str| {
+        let answer = market.get(&format!("watches{query}"));
+        assert_eq!(answer["total"], 205);
+        let watches = answer["watches"].as_array().unwrap().iter();
+        watches.map(|watch| watch["txid"].as_str().unwrap().to_owned()).collect::<Vec<_>>()
+    };
+    let mut listed = [page(""), page("?offset=200")].concat();
+    assert_eq!(page("?offset=3&count=2"), listed[3..5]);
+    listed.sort();
+    assert_eq!(listed, txids);
+    for bad in ["count=201", "offset=-1", "ofset=200"] {
+        assert_eq!(web::request("GET", &market.url(&format!("watches?{bad}")), &[], "").0, 400);
+    }
+}

@@ -84,21 +84,38 @@ pub(super) async fn check(
     blocking(app, move |shared| Ok(json!(shared.check(&order)))).await
 }
 
-pub(super) async fn list(app: App) -> Answer {
-    blocking(app, |shared| {
-        let (total, newest) =
-            shared.confirmed(newest, |(_, payments)| payments.iter().any(Payment::is_released));
-        Ok(json!({ "total": total, "watches": newest }))
+/// A part of the watches, newest first.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Page {
+    #[serde(default)]
+    offset: usize,
+    count: Option<usize>,
+}
+
+pub(super) async fn list(app: App, page: Result<Query<Page>, QueryRejection>) -> Answer {
+    let Query(Page { offset, count }) = page?;
+    let count = count.unwrap_or(MAX_LISTED);
+    if count > MAX_LISTED {
+        let cause = format!("count is at most {MAX_LISTED}; ask for the rest with offset");
+        return Err(Refusal::bad_request(cause));
+    }
+    blocking(app, move |shared| {
+        let (total, listed) = shared.confirmed(
+            |state, now| (state.payments.watches.len(), newest(state, offset, count, now)),
+            |(_, payments)| payments.iter().any(Payment::is_released),
+        );
+        Ok(json!({ "total": total, "watches": listed }))
     })
     .await
 }
 
-/// Returns how many watches there are, and the answers for the newest.
-fn newest(state: &State, now: UnixTime) -> (usize, Vec<Payment>) {
+/// Returns the answers for `count` watches, after the `offset` newest.
+fn newest(state: &State, offset: usize, count: usize, now: UnixTime) -> Vec<Payment> {
     let mut watches: Vec<_> = state.payments.watches.values().collect();
     watches.sort_by_key(|watch| Reverse(watch.created_ms));
-    let listed = watches.iter().take(MAX_LISTED);
-    (watches.len(), listed.map(|watch| state.payments.answer(&state.book, watch, now)).collect())
+    let listed = watches.iter().skip(offset).take(count);
+    listed.map(|watch| state.payments.answer(&state.book, watch, now)).collect()
 }
 
 pub(super) async fn read(app: App, Path(txid): Path<String>) -> Answer {

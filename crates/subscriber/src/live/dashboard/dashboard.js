@@ -8,7 +8,8 @@ import { duration, element, metric, percent, short, table } from "./text.js";
  *   blocks: number, seconds: number, blocks_found: number, reports: number, level: string | null }} Estimate
  * @typedef {{ release: boolean, depth: number, basis: string, risk: Record<string, number>, risk_limit: number,
  *   seconds: number, pre_window: number, reporting: number, assumptions: string }} Verdict
- * @typedef {{ state: string, reason: string, expected_wait_seconds: number | null, verdict: Verdict | null }} Payment
+ * @typedef {{ txid: string, labels: string[], state: string, reason: string, expected_wait_seconds: number | null,
+ *   depth: number, risk_limit: number, verdict: Verdict | null }} Payment
  * @typedef {{ height: number, pool: string | null, attribution: string | null, tag: string | null,
  *   verdict: Verdict | null }} Block
  * @typedef {{ blocks: number, shares: number, share_work: { work: number, low: number, high: number } }} Side
@@ -80,6 +81,26 @@ async function payment() {
     `Best to worst case: ${riskRange(verdict)}, from the ${duration(verdict.seconds)} since its parent block against ` +
     `the ${verdict.pre_window} blocks before, in which ${percent(verdict.reporting)} of the hash power reported.`;
   return [...lines, element("p", "note", detail + waiting), element("p", "note", `Assumed: ${verdict.assumptions}`)];
+}
+
+/** @returns {Promise<(Node | string)[]>} */
+async function watches() {
+  /** @type {{ total: number, watches: Payment[] }} */
+  const answer = await api("watches?count=8");
+  if (!answer.total) return [];
+  const rows = answer.watches.map(({ txid: id, labels, state, depth, risk_limit: limit, verdict }) => {
+    const link = element("a", "", short(id));
+    link.setAttribute("href", `#${id}`);
+    const others = labels.length > 1 ? ` and ${labels.length - 1} more` : "";
+    return /** @type {[Node | string, string][]} */ ([
+      [link, (labels[0] ?? "") + others],
+      [element("strong", state, state), verdict ? `depth ${depth}, ${duration(verdict.seconds)}` : ""],
+      verdict ? [riskOf(verdict), riskRange(verdict)] : ["", ""],
+      [percent(limit), ""],
+    ]);
+  });
+  const note = element("p", "note", `The newest ${rows.length} of ${answer.total}. Choose one for its reason.`);
+  return [note, table(["Payment", "State", "Risk", "Limit"], rows)];
 }
 
 /** @returns {Promise<(Node | string)[]>} */
@@ -166,14 +187,19 @@ async function fill(id, draw) {
 }
 
 async function refresh() {
-  const parts = { status, alerts, payment, chart: history, pools, blocks, branches };
+  const parts = { status, alerts, payment, watches, chart: history, pools, blocks, branches };
   await Promise.all(Object.entries(parts).map(([id, draw]) => fill(id, draw)));
 }
 
 byId("check").addEventListener("submit", (event) => {
   event.preventDefault();
-  txid = txidBox.value.trim();
+  location.hash = txidBox.value.trim();
+});
+window.addEventListener("hashchange", () => {
+  txid = location.hash.slice(1);
+  txidBox.value = txid;
   byId("payment").replaceChildren();
+  byId("check").scrollIntoView({ block: "nearest" });
   void refresh();
 });
 byId("login").addEventListener("submit", (event) => {
