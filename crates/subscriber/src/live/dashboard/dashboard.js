@@ -30,7 +30,7 @@ function byId(id) {
 const series = /** @type {HTMLSelectElement} */ (byId("series"));
 const txidBox = /** @type {HTMLInputElement} */ (byId("txid"));
 const tokenBox = /** @type {HTMLInputElement} */ (byId("token"));
-let txid = location.hash.slice(1);
+const chosenTxid = () => location.hash.slice(1);
 
 /**
  * @template T
@@ -71,6 +71,7 @@ async function alerts() {
 
 /** @returns {Promise<(Node | string)[]>} */
 async function payment() {
+  const txid = chosenTxid();
   if (!txid) return [];
   /** @type {Payment} */
   const { state, reason, verdict, expected_wait_seconds: wait } = await api(`payments/${encodeURIComponent(txid)}`);
@@ -88,9 +89,9 @@ async function watches() {
   /** @type {{ total: number, watches: Payment[] }} */
   const answer = await api("watches?count=8");
   if (!answer.total) return [];
-  const rows = answer.watches.map(({ txid: id, labels, state, depth, risk_limit: limit, verdict }) => {
-    const link = element("a", "", short(id));
-    link.setAttribute("href", `#${id}`);
+  const rows = answer.watches.map(({ txid, labels, state, depth, risk_limit: limit, verdict }) => {
+    const link = element("a", "", short(txid));
+    link.setAttribute("href", `#${txid}`);
     const others = labels.length > 1 ? ` and ${labels.length - 1} more` : "";
     return /** @type {[Node | string, string][]} */ ([
       [link, (labels[0] ?? "") + others],
@@ -179,11 +180,11 @@ async function branches() {
  * @param {() => Promise<(Node | string)[]>} draw
  */
 async function fill(id, draw) {
-  const asked = txid;
+  const asked = chosenTxid();
   const failed = (/** @type {Error} */ error) =>
     id === "alerts" ? [] : [element("span", "unknown", `Unknown: ${error.message}`)];
   const content = await draw().catch(failed);
-  if (asked === txid) byId(id).replaceChildren(...content);
+  if (asked === chosenTxid()) byId(id).replaceChildren(...content);
 }
 
 async function refresh() {
@@ -196,8 +197,7 @@ byId("check").addEventListener("submit", (event) => {
   location.hash = txidBox.value.trim();
 });
 window.addEventListener("hashchange", () => {
-  txid = location.hash.slice(1);
-  txidBox.value = txid;
+  txidBox.value = chosenTxid();
   byId("payment").replaceChildren();
   byId("check").scrollIntoView({ block: "nearest" });
   void refresh();
@@ -208,7 +208,7 @@ byId("login").addEventListener("submit", (event) => {
   void refresh();
 });
 series.addEventListener("change", () => void fill("chart", history));
-txidBox.value = txid;
+txidBox.value = chosenTxid();
 
 for (;;) {
   await refresh();
