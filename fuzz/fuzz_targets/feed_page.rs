@@ -2,5 +2,5 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    hashbeat_verifier::internal::feed::fuzz_page(bytes);
+    hashbeat_verifier::node::feed::fuzz_page(bytes);
 });

@@ -4,7 +4,6 @@
 use std::collections::{HashSet, VecDeque};
 use std::time::Duration;
 
-use hashbeat_verifier::internal::fingerprint;
 use hashbeat_verifier::{
     BlockId, CoinbaseProof, Commitment, Header, Interval, Link, Lowest, Network, PowHash, Report,
     Stream, Target, UnixTime,
@@ -126,7 +125,7 @@ impl Tracker {
         let guess = || self.share_target.max(Some(Target::from_bytes(*header.hash().as_bytes())));
         self.see_parent(header.parent(), target.or_else(guess), now);
         let Some(open) = &mut self.open else { return };
-        let fingerprint = fingerprint(header.id());
+        let fingerprint = header.id().fingerprint();
         let is_fresh = || !self.reported.contains(&fingerprint);
 
         if header.parent() == open.parent {
@@ -200,7 +199,7 @@ impl Tracker {
         };
         if let Some(lowest) = report.header().map(Header::id) {
             report.weak_shares.retain(|share| share.id() != lowest);
-            self.remember(fingerprint(lowest));
+            self.remember(lowest.fingerprint());
         }
         report.weak_shares.sort_unstable_by_key(Header::id);
         self.next_sequence += 1;

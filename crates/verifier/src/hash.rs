@@ -2,6 +2,7 @@
 //!
 //! All are kept big-endian, as explorers show them, so byte order is numeric order.
 
+use bitcoin::hashes::Hash;
 use sha2::{Digest, Sha256};
 
 use crate::as_text::hex_bytes;
@@ -41,7 +42,38 @@ impl BlockId {
         self.0.reverse();
         self.0
     }
+
+    /// Returns the low 64 bits, which are enough to tell shares apart. Not part of the API.
+    ///
+    /// A collision can only make two shares count as one, never one as two.
+    #[doc(hidden)]
+    pub fn fingerprint(self) -> u64 {
+        limbs(&self.0)[3]
+    }
 }
+
+/// Converts both ways with a hash of the `bitcoin` crate, which keeps the bytes reversed.
+macro_rules! converts_with {
+    ($ours:ty, $theirs:ty) => {
+        impl From<$theirs> for $ours {
+            fn from(hash: $theirs) -> Self {
+                let mut bytes = hash.to_byte_array();
+                bytes.reverse();
+                Self(bytes)
+            }
+        }
+
+        impl From<$ours> for $theirs {
+            fn from(mut hash: $ours) -> Self {
+                hash.0.reverse();
+                Self::from_byte_array(hash.0)
+            }
+        }
+    };
+}
+
+converts_with!(BlockId, bitcoin::BlockHash);
+converts_with!(Txid, bitcoin::Txid);
 
 impl PowHash {
     /// Returns the hash as a fraction of 2^256.
@@ -179,6 +211,16 @@ mod tests {
                 bitcoin::Target::from_compact(bitcoin::CompactTarget::from_consensus(bits));
             assert_eq!(Target::from_bits(bits).unwrap().0, expected.to_be_bytes(), "{bits:x}");
         }
+    }
+
+    #[test]
+    fn ids_print_the_same_after_converting_either_way() {
+        let bytes = std::array::from_fn(|index| index as u8);
+        let (block, txid) = (BlockId(bytes), Txid(bytes));
+        assert_eq!(bitcoin::BlockHash::from(block).to_string(), block.to_string());
+        assert_eq!(bitcoin::Txid::from(txid).to_string(), txid.to_string());
+        assert_eq!(BlockId::from(bitcoin::BlockHash::from(block)), block);
+        assert_eq!(Txid::from(bitcoin::Txid::from(txid)), txid);
     }
 
     #[test]

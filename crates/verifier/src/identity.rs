@@ -77,7 +77,7 @@ impl IdentityClaim {
     }
 
     fn checked_address(&self) -> Result<Address, IdentityError> {
-        let parsed = self.address.parse::<Address<_>>().ok().zip(self.network.bitcoin);
+        let parsed = self.address.parse::<Address<_>>().ok().zip(self.network.bitcoin());
         let address = parsed.and_then(|(address, network)| address.require_network(network).ok());
         address.ok_or_else(|| IdentityError::Address {
             address: self.address.chars().take(100).collect(),

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use crate::internal::fingerprint;
 use crate::{
     BlockId, Header, Interval, Link, MessageId, Report, SignedReport, Stream, VerifyError,
 };
@@ -93,7 +92,7 @@ impl Ledger {
         let mut result = Ok(());
         for header in headers {
             let seen = &mut self.pages.entry(header.parent()).or_default().headers;
-            let fingerprint = fingerprint(header.id());
+            let fingerprint = header.id().fingerprint();
             match seen.binary_search(&fingerprint) {
                 Ok(_) => result = Err(VerifyError::HeaderReused { header: header.id() }),
                 Err(index) => seen.insert(index, fingerprint),
@@ -125,7 +124,7 @@ impl Ledger {
 
     pub(crate) fn has_header(&self, header: &Header) -> bool {
         let page = self.pages.get(&header.parent());
-        page.is_some_and(|page| page.headers.binary_search(&fingerprint(header.id())).is_ok())
+        page.is_some_and(|page| page.headers.binary_search(&header.id().fingerprint()).is_ok())
     }
 
     pub(crate) fn has_message(&self, parent: BlockId, id: MessageId) -> bool {

@@ -17,7 +17,7 @@ const DEFAULT_WEAK_FACTOR: NonZeroU32 = NonZeroU32::new(1024).expect("1024 is no
 pub struct Network {
     name: &'static str,
     chain: Chain,
-    pub(crate) bitcoin: Option<bitcoin::Network>,
+    bitcoin: Option<bitcoin::Network>,
     weak_factor: NonZeroU32,
 }
 
@@ -54,6 +54,12 @@ impl Network {
     /// Returns the proof of work that it uses.
     pub const fn chain(&self) -> Chain {
         self.chain
+    }
+
+    /// Returns which Bitcoin network this is, if it is one. Not part of the API.
+    #[doc(hidden)]
+    pub const fn bitcoin(self) -> Option<bitcoin::Network> {
+        self.bitcoin
     }
 
     /// Returns how many weak shares there are to a block, on average.

@@ -8,7 +8,6 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use hashbeat_verifier::internal::fingerprint;
 use hashbeat_verifier::{BlockId, Link, Lowest, UnixTime, VerifiedReport};
 use parking_lot::Mutex;
 
@@ -75,7 +74,7 @@ impl Evidence {
         for parent in parents {
             let shares =
                 verified.shares().filter(|share| share.parent() == parent).map(|share| WeakShare {
-                    fingerprint: fingerprint(share.id()),
+                    fingerprint: share.id().fingerprint(),
                     work: report.network.weak_target(share.target()).work().to_hashes(),
                     block_work: share.target().work().to_hashes(),
                     is_block: share.is_block(),
@@ -105,7 +104,7 @@ impl Evidence {
             Lowest::Above(target) => (target.to_fraction(), None),
             Lowest::Share(header, _) => (
                 header.hash().to_fraction(),
-                Some((fingerprint(header.id()), verified.signed().level())),
+                Some((header.id().fingerprint(), verified.signed().level())),
             ),
         };
         Some(Slot {
@@ -204,7 +203,7 @@ impl Evidence {
 
     /// Returns whose report holds a block.
     pub(crate) fn holder(&self, parent: BlockId, block: &Block) -> Option<Signer> {
-        self.sums(parent)?.holder_of(fingerprint(block.id))
+        self.sums(parent)?.holder_of(block.id.fingerprint())
     }
 }
 

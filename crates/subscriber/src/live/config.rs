@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use hashbeat_verifier::internal::bitcoin_network;
 use hashbeat_verifier::internal::http::Endpoint;
 use hashbeat_verifier::{Network, Secret, node};
 
@@ -77,7 +76,7 @@ impl Config {
         if !(1..=366).contains(&self.retention_days) {
             return Err("the retention must be from 1 to 366 days");
         }
-        bitcoin_network(self.gossip.network).ok_or(
+        self.gossip.network.bitcoin().ok_or(
             "a live node follows Bitcoin Core, so its network must be bitcoin, testnet3, \
              testnet4, signet or regtest",
         )

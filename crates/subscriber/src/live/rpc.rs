@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bitcoin::base64::prelude::{BASE64_STANDARD, Engine};
 use hashbeat_verifier::internal::http::{Endpoint, cause_of};
-use hashbeat_verifier::internal::{bitcoin_network, printable};
+use hashbeat_verifier::internal::printable;
 use hashbeat_verifier::{BlockId, Chain, Header, Network, Secret};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -137,7 +137,7 @@ impl Rpc {
 
     pub(super) fn chain_info(&self, network: Network) -> Result<ChainInfo, RpcError> {
         let info: ChainInfo = self.call("getblockchaininfo", json!([]))?;
-        if bitcoin_network(network).map(bitcoin::Network::to_core_arg) != Some(&info.chain) {
+        if network.bitcoin().map(bitcoin::Network::to_core_arg) != Some(&info.chain) {
             return Err(RpcError::WrongNetwork {
                 found: printable(&info.chain, 20),
                 expected: network.name(),

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hashbeat_verifier::UnixTime;
-use hashbeat_verifier::internal::feed::Feed;
 use hashbeat_verifier::internal::http::Endpoint;
+use hashbeat_verifier::node::feed::Feed;
 use hashbeat_verifier::node::{Intake, Status};
 use tokio::sync::watch;
 

@@ -7,6 +7,8 @@ mod behaviour;
 mod budget;
 mod catch_up;
 mod driver;
+#[doc(hidden)]
+pub mod feed;
 mod peer_key;
 mod peers;
 
@@ -18,6 +20,7 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot, watch};
 
 pub use self::address::{Address, ParseAddressError};
+use crate::internal::Supervisor;
 use crate::{MessageId, Network, Route, VerifyError};
 
 /// The reports that a node can serve to others.
@@ -138,6 +141,7 @@ type Publication = (Vec<u8>, oneshot::Sender<bool>);
 pub struct Node {
     publications: mpsc::Sender<Publication>,
     status: watch::Receiver<Status>,
+    supervisor: Supervisor,
 }
 
 impl Node {
@@ -159,8 +163,9 @@ impl Node {
             let failed = |cause| StartError::Listen { address: address.clone(), cause };
             driver.listen(address).await.map_err(failed)?;
         }
-        tokio::spawn(driver.run(queue));
-        Ok(Self { publications, status })
+        let supervisor = Supervisor::default();
+        tokio::spawn(supervisor.clone().task("gossip node", driver.run(queue)));
+        Ok(Self { publications, status, supervisor })
     }
 
     /// Gossips an encoded report. Returns whether it was queued for at least one peer.
@@ -172,6 +177,13 @@ impl Node {
     /// Returns a view of the node's connections, which can be awaited for changes.
     pub fn status(&self) -> watch::Receiver<Status> {
         self.status.clone()
+    }
+
+    /// Resolves with the cause if the node's task ends early, and never after an orderly stop.
+    ///
+    /// The future does not keep the node running.
+    pub fn ended(&self) -> impl Future<Output = String> + Send + use<> {
+        self.supervisor.ended()
     }
 
     /// Drops this handle, and waits until the others are gone too and the ports are free.

@@ -15,7 +15,7 @@ use axum::http::StatusCode;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use axum::routing::{MethodRouter, get, post};
 use axum::{Json, Router};
-use hashbeat_verifier::internal::feed;
+use hashbeat_verifier::node::feed;
 use serde_json::Value;
 
 use self::refusal::Refusal;
