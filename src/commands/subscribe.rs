@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use hashbeat_subscriber::live::{BtcPay, Config, Subscriber, Webhook};
 use hashbeat_verifier::{Network, Secret};
 
@@ -140,9 +140,12 @@ fn serve(config: Config) -> Result<()> {
                 "there is no --peer, --listen or --feed, so verdicts go by blocks alone"
             );
         }
-        stop.await;
+        let failure = tokio::select! {
+            () = stop => None,
+            cause = subscriber.failure() => Some(cause),
+        };
         tracing::info!("stopping");
         subscriber.stop().await;
-        Ok(())
+        failure.map_or(Ok(()), |cause| Err(anyhow!(cause)))
     })
 }

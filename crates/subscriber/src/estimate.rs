@@ -2,6 +2,7 @@
 
 use hashbeat_verifier::Level;
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use crate::stats::{Count, moments};
 use crate::units::Bounded;
@@ -9,7 +10,7 @@ use crate::window::{Found, Signer, Window};
 use crate::{Error, Estimator, HashRate, Method, Probability};
 
 /// A hash rate with its error and its window.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Estimate {
     /// The point estimate.
@@ -32,7 +33,9 @@ pub struct Estimate {
     pub reports: u64,
     /// Their weak shares in the window.
     pub shares: u64,
-    /// The weakest level of the nonce chain among their reports.
+    /// The weakest level of the nonce chain among their reports: `linked`, `committed-short` or
+    /// `committed`.
+    #[schema(value_type = Option<String>)]
     pub level: Option<Level>,
 }
 

@@ -2,5 +2,6 @@
 
 pub use crate::depths::{Depths, release_depths};
 pub use crate::live::rpc::Rpc;
+pub use crate::live::subscriber::delay_writes;
 pub use crate::simulate::{Attack, HASH_RATE, Outcome, Scenario, Strategy, Trials};
 pub use crate::verdict::rosenfeld;

@@ -12,7 +12,9 @@ const MAX_FILE_BYTES: u64 = 8 << 20;
 const MAX_NAME_CHARS: usize = 64;
 
 /// How a block was tied to a pool, from the firmest to the loosest.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema,
+)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Attribution {

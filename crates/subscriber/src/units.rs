@@ -6,9 +6,10 @@ use std::str::FromStr;
 
 use derive_more::{Add, Sum};
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 /// Hashes per second. It prints with a unit, such as `895.8 EH/s`.
-#[derive(Debug, Clone, Copy, Default, PartialEq, PartialOrd, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, PartialOrd, Serialize, Deserialize, ToSchema)]
 pub struct HashRate(f64);
 
 impl HashRate {
@@ -34,7 +35,7 @@ impl fmt::Display for HashRate {
 }
 
 /// A number from 0 to 1. It prints as a percentage, and parses from `0.001` or `0.1%`.
-#[derive(Debug, Clone, Copy, Default, PartialEq, PartialOrd, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, PartialOrd, Serialize, ToSchema)]
 pub struct Probability(f64);
 
 impl<'de> Deserialize<'de> for Probability {

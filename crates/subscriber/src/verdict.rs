@@ -1,6 +1,7 @@
 //! The answer for one block, with its reason and its assumptions.
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use crate::risk::{Assessment, Baseline};
 use crate::stats::race;
@@ -11,7 +12,7 @@ use crate::{Basis, Error, Method, Probability};
 const HORIZON_BLOCKS: u32 = 1000;
 
 /// The chance of a double spend on each [`Basis`].
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Risk {
     /// See [`Basis::Standard`].
@@ -37,7 +38,7 @@ impl Risk {
 }
 
 /// Whether a payment in some block is safe to ship.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Verdict {
     /// Whether the risk on `basis` is within `risk_limit`.

@@ -178,7 +178,7 @@ impl Evidence {
         for pair in self.blocks.best[rounds.start..=rounds.end].windows(2) {
             self.add_reports(&mut past.reports, pair[0].id);
             let round = seconds(pair[1].time) - seconds(pair[0].time);
-            if self.sums(pair[0].id).is_some() {
+            if self.totals(pair[0].id).is_some() {
                 past.seconds_with_reports += round;
             }
             past.seconds_without_silent = match self.holder(pair[0].id, &pair[1]) {
@@ -214,7 +214,7 @@ impl Evidence {
         case.post.is_open = true;
         let ends = self.blocks.best[parent..]
             .iter()
-            .filter_map(|block| Some(self.sums(block.id)?.latest_end()));
+            .filter_map(|block| Some(self.totals(block.id)?.latest_end()));
         case.post.in_flight =
             ends.max().map_or(0.0, |end| now.since(end).as_secs_f64()).min(case.post.seconds());
         Ok(case)

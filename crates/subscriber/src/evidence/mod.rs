@@ -1,7 +1,7 @@
 //! Blocks and verified reports together, and the questions that can be asked of them.
 
+pub(crate) mod block_reports;
 mod case;
-pub(crate) mod page;
 mod pools;
 
 use std::collections::HashMap;
@@ -11,7 +11,8 @@ use std::time::Duration;
 use hashbeat_verifier::{BlockId, Link, Lowest, UnixTime, VerifiedReport};
 use parking_lot::Mutex;
 
-use self::page::{Claim, Page, Slot, Sums, WeakShare};
+pub(crate) use self::block_reports::{BlockReports, BlockTotals};
+use self::block_reports::{Claim, Slot, WeakShare};
 pub use self::pools::PoolEstimate;
 use crate::risk::Past;
 use crate::window::{Found, Signer, Window};
@@ -29,7 +30,7 @@ pub struct Evidence {
     pub(crate) blocks: Blocks,
     pub(crate) pools: PoolList,
     /// By the parent block that was mined on.
-    pub(crate) pages: HashMap<BlockId, Page>,
+    pub(crate) reports: HashMap<BlockId, BlockReports>,
     /// No report is accepted any more on the blocks before this index.
     closed_before: usize,
     /// What the history holds from each index up to there, so that a verdict need not sum it again.
@@ -42,7 +43,7 @@ impl Evidence {
         Self {
             blocks,
             pools,
-            pages: HashMap::new(),
+            reports: HashMap::new(),
             closed_before: 0,
             closed_history: Mutex::default(),
         }
@@ -80,7 +81,7 @@ impl Evidence {
                     is_block: share.is_block(),
                 });
             let slot = if parent == report.parent { self.slot(verified) } else { None };
-            self.pages.entry(parent).or_default().add(Claim {
+            self.reports.entry(parent).or_default().add(Claim {
                 signer,
                 shares: shares.collect(),
                 slot,
@@ -153,12 +154,12 @@ impl Evidence {
             return Err(Error::EmptyWindow);
         }
         let has_reports =
-            self.blocks.best[rounds.clone()].iter().any(|block| self.sums(block.id).is_some());
+            self.blocks.best[rounds.clone()].iter().any(|block| self.totals(block.id).is_some());
         Ok(self
             .window(rounds, if has_reports { |block| block.time } else { |block| block.timestamp }))
     }
 
-    /// Sums the rounds in a range. Round `i` is the mining on the block at index `i`.
+    /// BlockTotals the rounds in a range. Round `i` is the mining on the block at index `i`.
     pub(crate) fn window(&self, rounds: Range<usize>, clock: fn(&Block) -> UnixTime) -> Window {
         let mut window = Window::default();
         window.add_time(seconds(clock(&self.blocks.best[rounds.start])));
@@ -192,18 +193,18 @@ impl Evidence {
     }
 
     fn add_reports(&self, window: &mut Window, parent: BlockId) {
-        if let Some(sums) = self.sums(parent) {
-            window.add_tallies(&sums.tallies);
+        if let Some(totals) = self.totals(parent) {
+            window.add_tallies(&totals.tallies);
         }
     }
 
-    pub(crate) fn sums(&self, parent: BlockId) -> Option<&Sums> {
-        self.pages.get(&parent).map(Page::sums)
+    pub(crate) fn totals(&self, parent: BlockId) -> Option<&BlockTotals> {
+        self.reports.get(&parent).map(BlockReports::totals)
     }
 
     /// Returns whose report holds a block.
     pub(crate) fn holder(&self, parent: BlockId, block: &Block) -> Option<Signer> {
-        self.sums(parent)?.holder_of(block.id.fingerprint())
+        self.totals(parent)?.holder_of(block.id.fingerprint())
     }
 }
 

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use hashbeat_verifier::PoolKey;
 use hashbeat_verifier::internal::nearest;
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::Evidence;
 use crate::window::{Found, Signer, Window};
@@ -16,12 +17,13 @@ const UNKNOWN: &str = "unknown";
 const MAX_POOLS: usize = 1000;
 
 /// One pool's hash rate.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct PoolEstimate {
     /// Its name in the pool list or labels, its key if it is not listed, or `unknown`.
     pub name: String,
     /// The keys that reported for it in the window.
+    #[schema(value_type = Vec<String>)]
     pub keys: Vec<PoolKey>,
     /// Its hash rate.
     #[serde(flatten)]

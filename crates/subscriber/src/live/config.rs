@@ -2,16 +2,10 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 
-use hashbeat_verifier::internal::http::Endpoint;
 use hashbeat_verifier::{Network, Secret, node};
 
-use super::{btcpay, webhooks};
 use crate::{Policy, PoolList};
-
-const FEED_TIMEOUT: Duration = Duration::from_secs(20);
-const DELIVERY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The settings of a [`Subscriber`](super::Subscriber).
 #[derive(Debug, Clone)]
@@ -66,7 +60,7 @@ impl Config {
     }
 
     /// Returns which Bitcoin network it is for, or says which setting is out of range.
-    pub(super) fn check(&self) -> Result<bitcoin::Network, &'static str> {
+    pub(crate) fn check(&self) -> Result<bitcoin::Network, &'static str> {
         if !(2..=2016).contains(&self.policy.pre_window) || self.window == 0 {
             return Err("the pre-window must be from 2 to 2016 blocks, and the window at least 1");
         }
@@ -86,8 +80,8 @@ impl Config {
 /// How to reach Bitcoin Core.
 #[derive(Debug, Clone)]
 pub struct RpcConfig {
-    pub(super) url: Secret,
-    pub(super) credentials: PathBuf,
+    pub(crate) url: Secret,
+    pub(crate) credentials: PathBuf,
 }
 
 impl RpcConfig {
@@ -101,8 +95,8 @@ impl RpcConfig {
 /// A receiver of events.
 #[derive(Debug, Clone)]
 pub struct Webhook {
-    pub(super) url: Secret,
-    secret: Secret,
+    pub(crate) url: Secret,
+    pub(crate) secret: Secret,
 }
 
 impl Webhook {
@@ -115,9 +109,9 @@ impl Webhook {
 /// The link to BTCPay Server.
 #[derive(Debug, Clone)]
 pub struct BtcPay {
-    pub(super) webhook_secret: Secret,
+    pub(crate) webhook_secret: Secret,
     /// The server's URL and an API key.
-    pub(super) settle: Option<(Secret, Secret)>,
+    pub(crate) settle: Option<(Secret, Secret)>,
 }
 
 impl BtcPay {
@@ -129,36 +123,5 @@ impl BtcPay {
     /// Has invoices marked as settled at the server at `url`, once they are released.
     pub fn settling(self, url: impl Into<String>, api_key: Secret) -> Self {
         Self { settle: Some((Secret::new(url), api_key)), ..self }
-    }
-}
-
-/// The configured URLs, checked. Beside the Bitcoin node, they are all that gets a request.
-pub(super) struct Remotes {
-    pub(super) feeds: Vec<Endpoint>,
-    pub(super) webhooks: Vec<webhooks::Receiver>,
-    pub(super) btcpay: Option<btcpay::Server>,
-}
-
-impl Remotes {
-    pub(super) fn new(config: &Config) -> Result<Self, &'static str> {
-        let mut remotes = Self { feeds: Vec::new(), webhooks: Vec::new(), btcpay: None };
-        for url in &config.feeds {
-            let feed = Endpoint::new(url.expose(), FEED_TIMEOUT);
-            remotes.feeds.push(feed.ok_or("a feed must be an http:// or https:// URL")?);
-        }
-        for Webhook { url, secret } in &config.webhooks {
-            remotes.webhooks.push(webhooks::Receiver {
-                queue: webhooks::queue_of(url),
-                endpoint: Endpoint::new(url.expose(), DELIVERY_TIMEOUT)
-                    .ok_or("a webhook must be an http:// or https:// URL")?,
-                secret: secret.clone(),
-            });
-        }
-        if let Some((url, api_key)) = config.btcpay.as_ref().and_then(|link| link.settle.clone()) {
-            let endpoint = Endpoint::new(url.expose(), DELIVERY_TIMEOUT)
-                .ok_or("BTCPay's address must be an http:// or https:// URL")?;
-            remotes.btcpay = Some(btcpay::Server { endpoint, api_key });
-        }
-        Ok(remotes)
     }
 }

@@ -1,41 +1,40 @@
 //! The live node: it follows Bitcoin Core and gossip, and answers for watched payments.
 //!
+//! An import goes down this list, never up, and folders on one line do not import each other.
+//!
 //! ```text
-//! Bitcoin Core --> follower --+                     +--> api, dashboard
-//!                             +--> book --> payments +
-//! gossip, feeds --> gate -----+      |              +--> webhooks, btcpay
-//!                                  store
+//! subscriber, workers          start, stop and watch over the threads
+//! api/   notify/   sync/       the edges, which talk to the outside
+//! engine/                      owns the state, and is the only code that locks it
+//! store/   backend/            SQLite, and the chain sources
+//! payments/   alerts/          rules: no clock, no disk
+//! reports/                     rules
+//! chain/                       rules
+//! config, error, event, ...    plain data
 //! ```
 
 mod alerts;
 mod api;
-mod book;
-mod btcpay;
+mod backend;
+mod chain;
+mod clock;
 mod config;
-mod deliveries;
-mod events;
-mod follower;
-mod health;
-mod look_up;
-mod orders;
+mod engine;
+mod error;
+mod event;
+mod notify;
+mod payment;
 mod payments;
-pub(crate) mod rpc;
-mod shared;
-mod sources;
-mod state;
+mod reports;
+mod signature;
 mod store;
-mod subscriber;
-mod survey;
-mod tree;
-mod tx_index;
-mod unsaved;
-mod watch;
-mod webhooks;
+pub(crate) mod subscriber;
+mod sync;
 mod workers;
 
+pub(crate) use self::backend::rpc;
 pub use self::config::{BtcPay, Config, RpcConfig, Webhook};
-pub use self::orders::{Order, WatchError};
-pub use self::rpc::RpcError;
-pub use self::store::StoreError;
+pub use self::error::{RpcError, StoreError, WatchError};
+pub use self::payment::{Payment, PaymentState};
+pub use self::payments::Order;
 pub use self::subscriber::{NewBlock, StartError, Subscriber};
-pub use self::watch::{Payment, PaymentState};

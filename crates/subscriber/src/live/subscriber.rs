@@ -11,21 +11,23 @@ use hashbeat_verifier::internal::http::Server;
 use hashbeat_verifier::node::{self, Intake, Node};
 use hashbeat_verifier::{BindError, Header, Txid, UnixTime};
 use tokio::sync::watch;
+use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::book::Book;
-use super::config::Remotes;
-use super::health::NodeReport;
-use super::payments::Payments;
-use super::rpc::Rpc;
-use super::shared::Shared;
-use super::state::State;
-use super::tree::{self, Entry};
-use super::{Config, Order, Payment, RpcError, StoreError, WatchError, api, workers};
+use super::api;
+use super::backend::{Bitcoind, ChainSource};
+use super::chain::{BackendHealth, BlockContents, ChainUpdate, HeaderEntry, is_late};
+use super::clock::SystemClock;
+use super::config::Config;
+use super::engine::Engine;
+use super::error::{RpcError, StoreError, WatchError};
+use super::payment::Payment;
+use super::payments::Order;
+use super::workers::{Remotes, Workers};
 use crate::Evidence;
 
 /// How long stopping waits for requests in progress.
-const STOP_PATIENCE: Duration = Duration::from_secs(2);
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Why a subscriber could not start.
 #[derive(Debug, thiserror::Error)]
@@ -74,20 +76,12 @@ impl NewBlock {
     }
 }
 
-/// Ends the threads when the subscriber is dropped.
-#[derive(Debug)]
-struct Running(Arc<Shared>);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        self.0.stop();
-    }
-}
-
 /// A running subscriber or relay.
 #[derive(Debug)]
 pub struct Subscriber {
-    running: Running,
+    workers: Workers,
+    /// Waits for the gossip node to end early.
+    _node_watcher: JoinSet<()>,
     node: Node,
     server: Option<Server>,
     _lock: File,
@@ -103,30 +97,27 @@ impl Subscriber {
     pub async fn start(mut config: Config) -> Result<Self, StartError> {
         let bitcoin_network = config.check().map_err(StartError::Setting)?;
         let remotes = Remotes::new(&config).map_err(StartError::Setting)?;
-        let rpc = config.rpc.as_ref().map(Rpc::new).transpose()?;
-        if let Some(rpc) = &rpc {
-            match rpc.chain_info(config.gossip.network) {
-                Err(error) if error.may_pass() => tracing::warn!("waiting: {error}"),
-                answer => _ = answer?,
-            }
-        }
+        let connect = |rpc| Bitcoind::connect(rpc, config.gossip.network);
+        let source = config.rpc.as_ref().map(connect).transpose()?;
+        let source = source.map(|core| Arc::new(core) as Arc<dyn ChainSource>);
         let lock = file::lock_folder(&config.data_dir)
             .map_err(|error| StartError::DataDir(config.data_dir.clone(), error))?;
-        let now = UnixTime::now();
-        let mut book = Book::open(&config, bitcoin_network, now)?;
-        let payments = Payments::open(&config, &mut book, now)?;
-        let running = Running(Arc::new(Shared::new(&config, rpc, State::new(book, payments))));
-        let shared = &running.0;
+        let engine =
+            Arc::new(Engine::open(&config, bitcoin_network, source, Arc::new(SystemClock))?);
+        let workers = Workers { engine: Arc::clone(&engine) };
 
         config.gossip.data_dir = Some(config.data_dir.clone());
-        let node = Node::start(config.gossip.clone(), shared.clone(), Some(shared.clone())).await?;
+        let node = Node::start(config.gossip.clone(), engine.clone(), Some(engine.clone())).await?;
         let mut server = None;
         if let Some(address) = config.http {
-            let (public, private) = api::routes(shared, &config);
+            let (public, private) = api::routes(&engine, &config);
             server = Some(Server::start(address, public, private, config.token.clone()).await?);
         }
-        workers::start(shared, node.status(), remotes, config.relay_only);
-        Ok(Self { running, node, server, _lock: lock })
+        workers.start(node.status(), remotes, config.relay_only);
+        let mut node_watcher = JoinSet::new();
+        let (ended, supervisor) = (node.ended(), engine.supervisor.clone());
+        node_watcher.spawn(async move { supervisor.fail(ended.await) });
+        Ok(Self { workers, _node_watcher: node_watcher, node, server, _lock: lock })
     }
 
     /// Makes a block the tip, for a subscriber that follows no Bitcoin node.
@@ -134,13 +125,12 @@ impl Subscriber {
     /// The caller vouches for its validity, and gives each block after its parent.
     pub fn connect_block(&self, block: NewBlock) {
         let NewBlock { header, height, arrival, coinbase, txids } = block;
-        let id = header.id();
-        let is_late = arrival.is_some_and(|arrival| tree::is_late(&header, arrival));
-        let entry = Entry { header, height, arrival, coinbase: None };
-        let mut state = self.running.0.lock();
-        state.advance(vec![entry], id, Vec::new(), is_late, UnixTime::now());
-        state.book.search(id, &txids, coinbase.as_deref());
-        state.book.node = NodeReport { result: Ok(()), at: None };
+        let has_lagged = arrival.is_some_and(|arrival| is_late(&header, arrival));
+        let tip = header.id();
+        let entries = vec![HeaderEntry { header, height, arrival, coinbase: None }];
+        let update = ChainUpdate { entries, tip, side_tips: Vec::new(), has_lagged };
+        self.engine().advance(update, Some(&BlockContents { txids, coinbase }));
+        self.engine().set_backend_health(BackendHealth { result: Ok(()), at: None });
     }
 
     /// Watches a payment, durably, and returns its first answer. It blocks.
@@ -148,7 +138,7 @@ impl Subscriber {
     /// # Errors
     /// If the watch cannot be stored.
     pub fn watch(&self, order: Order) -> Result<Payment, WatchError> {
-        self.running.0.watch(order)
+        self.engine().watch(order)
     }
 
     /// Stops watching a payment, and tells whether it was watched. It blocks.
@@ -156,23 +146,23 @@ impl Subscriber {
     /// # Errors
     /// If that cannot be stored.
     pub fn unwatch(&self, txid: Txid) -> Result<bool, StoreError> {
-        self.running.0.unwatch(txid, None)
+        self.engine().unwatch(txid, None)
     }
 
     /// Returns the answer for a payment, watched or not, under the policy's risk limit or its
     /// watch's if that is stricter. It blocks.
     pub fn check(&self, txid: Txid) -> Payment {
-        self.running.0.check(&Order::new(txid))
+        self.engine().check(&Order::new(txid))
     }
 
     /// Runs `read` on the evidence as it stands. Gossip waits meanwhile.
     pub fn with_evidence<T>(&self, read: impl FnOnce(&Evidence) -> T) -> T {
-        read(&self.running.0.lock().book.evidence)
+        self.engine().read(|state, _| read(&state.reports.evidence))
     }
 
     /// Returns where to hand reports that come by some other way than gossip and feeds.
     pub fn intake(&self) -> Arc<dyn Intake> {
-        self.running.0.clone()
+        self.engine().clone()
     }
 
     /// Returns a view of the gossip connections.
@@ -185,17 +175,32 @@ impl Subscriber {
         self.server.as_ref().map(Server::address)
     }
 
+    /// Waits until one of its threads has ended early, and returns why. It gives no verdict after
+    /// that, so stop it and start it again.
+    pub async fn failure(&self) -> String {
+        self.engine().supervisor.ended().await
+    }
+
     /// Saves what is waiting, and stops. It waits up to 2 s for requests in progress to end.
     pub async fn stop(self) {
         drop(self.server);
         self.node.stop().await;
-        _ = self.running.0.lock().book.commit(&[], UnixTime::now());
-        let shared = Arc::downgrade(&self.running.0);
-        drop(self.running);
+        let engine = Arc::clone(&self.workers.engine);
+        engine.stop();
+        _ = tokio::task::spawn_blocking(move || engine.save()).await;
         // The store closes with the last reference.
-        let deadline = Instant::now() + STOP_PATIENCE;
-        while shared.strong_count() > 0 && Instant::now() < deadline {
+        let deadline = Instant::now() + STOP_TIMEOUT;
+        while !self.workers.have_ended() && Instant::now() < deadline {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }
+
+    pub(super) fn engine(&self) -> &Arc<Engine> {
+        &self.workers.engine
+    }
+}
+
+/// Makes every write to a subscriber's store take `delay` longer, to measure what waits for it.
+pub fn delay_writes(subscriber: &Subscriber, delay: Duration) {
+    subscriber.engine().delay_writes(delay);
 }

@@ -1,88 +1,138 @@
-//! The subscriber's threads. Each repeats one blocking job until the subscriber stops.
+//! The subscriber's threads. Each repeats one blocking job, and must last until the subscriber stops.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use hashbeat_verifier::UnixTime;
 use hashbeat_verifier::internal::http::Endpoint;
-use hashbeat_verifier::node::feed::Feed;
-use hashbeat_verifier::node::{Intake, Status};
+use hashbeat_verifier::node::Status;
 use tokio::sync::watch;
 
-use super::config::Remotes;
-use super::deliveries::deliver_all;
-use super::follower::Follower;
-use super::shared::Shared;
+use super::config::{Config, Webhook};
+use super::engine::Engine;
+use super::event::QueueId;
+use super::notify::queue::Queue;
+use super::notify::{btcpay, webhook};
+use super::sync::{Follower, PaymentFinder, follow_feed};
 
 const TICK: Duration = Duration::from_millis(100);
-const POLL_NODE: Duration = Duration::from_millis(200);
-const POLL_DEAD_NODE: Duration = Duration::from_secs(1);
-const POLL_FEED: Duration = Duration::from_secs(5);
+const POLL_SOURCE: Duration = Duration::from_millis(200);
+const POLL_DEAD_SOURCE: Duration = Duration::from_secs(1);
+const FEED_TIMEOUT: Duration = Duration::from_secs(20);
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) fn start(
-    shared: &Arc<Shared>,
-    gossip: watch::Receiver<Status>,
-    remotes: Remotes,
-    is_relay: bool,
-) {
-    spawn(shared, move |shared| tick(shared, &gossip));
-    spawn(shared, move |shared| follow_node(shared, is_relay));
-    for (index, feed) in remotes.feeds.into_iter().enumerate() {
-        spawn(shared, move |shared| poll_feed(shared, index, &feed));
-    }
-    for webhook in remotes.webhooks {
-        spawn(shared, move |shared| deliver_all(shared, &webhook));
-    }
-    if let Some(server) = remotes.btcpay {
-        spawn(shared, move |shared| deliver_all(shared, &server));
+/// The configured URLs, checked. Beside the chain source, they are all that gets a request.
+pub(super) struct Remotes {
+    feeds: Vec<Endpoint>,
+    webhooks: Vec<webhook::Receiver>,
+    btcpay: Option<btcpay::Server>,
+}
+
+impl Remotes {
+    pub(super) fn new(config: &Config) -> Result<Self, &'static str> {
+        let mut remotes = Self { feeds: Vec::new(), webhooks: Vec::new(), btcpay: None };
+        for url in &config.feeds {
+            let feed = Endpoint::new(url.expose(), FEED_TIMEOUT);
+            remotes.feeds.push(feed.ok_or("a feed must be an http:// or https:// URL")?);
+        }
+        for Webhook { url, secret } in &config.webhooks {
+            remotes.webhooks.push(webhook::Receiver {
+                queue: QueueId::of_webhook(url),
+                endpoint: Endpoint::new(url.expose(), DELIVERY_TIMEOUT)
+                    .ok_or("a webhook must be an http:// or https:// URL")?,
+                secret: secret.clone(),
+            });
+        }
+        if let Some((url, api_key)) = config.btcpay.as_ref().and_then(|link| link.settle.clone()) {
+            let endpoint = Endpoint::new(url.expose(), DELIVERY_TIMEOUT)
+                .ok_or("BTCPay's address must be an http:// or https:// URL")?;
+            remotes.btcpay = Some(btcpay::Server { endpoint, api_key });
+        }
+        Ok(remotes)
     }
 }
 
-fn spawn(shared: &Arc<Shared>, job: impl FnOnce(&Shared) + Send + 'static) {
-    let shared = Arc::clone(shared);
-    std::thread::spawn(move || job(&shared));
+/// The running threads. Dropping it tells them to stop.
+#[derive(Debug)]
+pub(super) struct Workers {
+    pub(super) engine: Arc<Engine>,
 }
 
-fn tick(shared: &Shared, gossip: &watch::Receiver<Status>) {
-    while shared.pause(TICK) {
-        let status = gossip.borrow().clone();
-        shared.lock().tick(status, UnixTime::now());
+impl Workers {
+    pub(super) fn start(&self, gossip: watch::Receiver<Status>, remotes: Remotes, is_relay: bool) {
+        self.spawn("writer", |engine| {
+            while engine.signals.await_save(TICK) {
+                engine.tick();
+            }
+        });
+        self.spawn("gossip monitor", move |engine| {
+            while engine.signals.pause(TICK) {
+                let status = gossip.borrow().clone();
+                engine.hear(status);
+            }
+        });
+        if self.engine.source.is_some() {
+            self.spawn("chain follower", follow_chain);
+            if !is_relay {
+                self.spawn("payment finder", find_payments);
+            }
+        }
+        for (index, feed) in remotes.feeds.into_iter().enumerate() {
+            self.spawn("feed reader", move |engine| follow_feed(engine, index, &feed));
+        }
+        for webhook in remotes.webhooks {
+            self.spawn("webhook sender", |engine| Queue::new(webhook).run(engine));
+        }
+        if let Some(server) = remotes.btcpay {
+            self.spawn("BTCPay link", |engine| Queue::new(server).run(engine));
+        }
+    }
+
+    /// Starts a thread. If it cannot start, panics or returns early, no more verdicts are given.
+    pub(super) fn spawn(&self, name: &'static str, job: impl FnOnce(&Engine) + Send + 'static) {
+        let engine = Arc::clone(&self.engine);
+        let started = self.engine.supervisor.thread(name, move || {
+            job(&engine);
+            if !engine.signals.is_stopping() {
+                engine.supervisor.fail(format!("the {name} ended early"));
+            }
+        });
+        if let Err(error) = started {
+            self.engine.supervisor.fail(format!("the {name} cannot start: {error}"));
+        }
+    }
+
+    /// Tells whether every thread and request has let go of the engine.
+    pub(super) fn have_ended(&self) -> bool {
+        Arc::strong_count(&self.engine) == 1
     }
 }
 
-fn follow_node(shared: &Shared, is_relay: bool) {
-    let Some(rpc) = &shared.rpc else { return };
-    let mut follower = Follower::new(shared, rpc, is_relay);
-    loop {
-        let is_answering = follower.poll();
-        if !shared.pause(if is_answering { POLL_NODE } else { POLL_DEAD_NODE }) {
-            return;
-        }
+impl Drop for Workers {
+    fn drop(&mut self) {
+        self.engine.stop();
     }
 }
 
-fn poll_feed(shared: &Shared, index: usize, endpoint: &Endpoint) {
-    let from_start = || Feed::new(endpoint.clone(), shared.network);
-    let mut feed = from_start();
-    let mut generation = 0;
-    let mut due = Instant::now();
-    let mut was_failing = false;
-    while shared.pause(TICK) {
-        let current = shared.generation();
-        if current != generation {
-            generation = current;
-            feed = from_start();
-            due = Instant::now();
-        }
-        if Instant::now() < due || !shared.is_current() {
-            continue;
-        }
-        let result = feed.poll(shared);
-        if !was_failing && let Err(error) = &result {
-            tracing::warn!("cannot read the feed at {endpoint}: {error}");
-        }
-        was_failing = result.is_err();
-        shared.lock().book.sources.polled(index, generation, result.is_ok(), Instant::now());
-        due = Instant::now() + POLL_FEED;
+fn follow_chain(engine: &Engine) {
+    let Some(source) = &engine.source else { return };
+    let mut follower = Follower::default();
+    let mut wait = Duration::ZERO;
+    while engine.signals.pause(wait) {
+        wait = if follower.poll(engine, &**source) { POLL_SOURCE } else { POLL_DEAD_SOURCE };
+    }
+}
+
+fn find_payments(engine: &Engine) {
+    let Some(source) = &engine.source else { return };
+    let mut finder = PaymentFinder::default();
+    let mut wait = Duration::ZERO;
+    while engine.signals.pause(wait) {
+        let result = finder.poll(engine, &**source);
+        wait = match result {
+            Ok(true) => Duration::ZERO,
+            Ok(false) => TICK,
+            Err(_) => POLL_DEAD_SOURCE,
+        };
+        engine.set_finder_problem(result.err());
     }
 }

@@ -10,7 +10,7 @@ use rand::RngExt;
 use super::attack::{SPLIT_KEYS, Strategy};
 use super::world::{RATE, Random, SPACING, World, exponential};
 use crate::Method;
-use crate::evidence::page::{Claim, Page, Slot, WeakShare};
+use crate::evidence::block_reports::{BlockReports, Claim, Slot, WeakShare};
 use crate::window::{Tally, Window};
 
 /// The part of the time that [`Strategy::SplitKeys`] must work to appear at its whole rate.
@@ -134,14 +134,14 @@ pub(super) fn steal_headers(world: &World, random: &mut Random, round: &mut Wind
         Method::MinHash => honest_slots(random, RATE * victim.power, world.intervals(seconds)),
         _ => Vec::new(),
     };
-    let mut page = Page::default();
+    let mut page = BlockReports::default();
     for signer in [world.attacker(), signer] {
         page.add(Claim { signer, shares: (0..shares.headers).map(share).collect(), slot: None });
         for slot in &slots {
             page.add(Claim { signer, shares: [].into(), slot: Some(*slot) });
         }
     }
-    round.add_tallies(&page.sums().tallies);
+    round.add_tallies(&page.totals().tallies);
 }
 
 fn honest_slots(random: &mut Random, rate: f64, lengths: impl Iterator<Item = f64>) -> Vec<Slot> {

@@ -166,7 +166,7 @@ impl World {
         let mut past = Past::default();
         let older = HISTORY.saturating_sub(policy.pre_window) as f64;
         if let (Method::Work, Ok(length)) = (self.method, Gamma::new(older, SPACING)) {
-            // Only the sums of the older blocks matter, so they are drawn in one go.
+            // Only the totals of the older blocks matter, so they are drawn in one go.
             let seconds = length.sample(random);
             for (miner, conduct) in self.conducts(earlier) {
                 let Some(signer) = miner.signer else { continue };

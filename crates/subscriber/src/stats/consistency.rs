@@ -11,7 +11,7 @@ use super::race::sum_of_products;
 const LEVEL: f64 = 5e-5;
 
 /// What a failed consistency check points to.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Display, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Display, Serialize, Deserialize, utoipa::ToSchema)]
 #[display(rename_all = "kebab-case")]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use hashbeat_verifier::{ChainView, UnixTime};
 
-use super::{Alert, Kind};
-use crate::live::book::Book;
+use crate::live::chain::HeaderTree;
+use crate::live::event::{Alert, AlertKind};
+use crate::live::reports::View;
 use crate::risk::HISTORY;
 use crate::window::Signer;
 use crate::{Estimator, Evidence, Inconsistency, Policy, Probability, estimate};
@@ -21,35 +22,32 @@ const DROP_WINDOW: usize = 6;
 const NOTABLE_DROP: f64 = 0.1;
 
 /// Returns an alert for each condition of the node and the network that applies.
-pub(in crate::live) fn conditions(book: &Book, policy: &Policy, now: UnixTime) -> Vec<Alert> {
-    let evidence = &book.evidence;
+pub(crate) fn conditions(view: View<'_>, policy: &Policy, is_relay: bool) -> Vec<Alert> {
+    let View { chain, reports, now, .. } = view;
+    let (evidence, now) = (&reports.evidence, now.wall);
     let mut alerts = Vec::new();
-    if let Some(error) = &book.store_error {
-        alerts.push(Alert::new(Kind::Store, "", format!("Nothing can be saved: {error}.")));
-    }
-    if let Err(problem) = book.health(now) {
-        let effect =
-            if book.is_relay { "The relay is not current" } else { "No verdict can be given" };
-        alerts.push(Alert::new(Kind::Node, "", format!("{effect}: {problem}.")));
-    } else if book.sources.are_lost() {
+    if let Err(problem) = view.health() {
+        let effect = if is_relay { "The relay is not current" } else { "No verdict can be given" };
+        alerts.push(Alert::new(AlertKind::Node, "", format!("{effect}: {problem}.")));
+    } else if reports.sync.are_lost() {
         let message = "No peer or feed is reachable, so verdicts go by blocks alone.";
-        alerts.push(Alert::new(Kind::GossipLost, "", message));
+        alerts.push(Alert::new(AlertKind::GossipLost, "", message));
     } else {
         alerts.extend(hash_rate_drop(evidence, policy, now));
         alerts.extend(quiet_pools(evidence, policy, now));
     }
-    alerts.extend(fork_races(book));
+    alerts.extend(fork_races(&chain.tree));
     alerts.extend(inconsistent_pools(evidence, policy));
-    for key in book.overlapping.keys() {
+    for key in reports.overlapping.keys() {
         let name = evidence.signer_name(Signer { key: *key, listed: true });
         let message =
             format!("{name} reports the same time twice, as two agents on one stream do.");
-        alerts.push(Alert::new(Kind::Overlap, name, message));
+        alerts.push(Alert::new(AlertKind::Overlap, name, message));
     }
-    for key in &book.equivocators {
+    for key in &reports.equivocators {
         let name = evidence.signer_name(Signer { key: *key, listed: true });
         let message = format!("{name} signed two different reports for one slot.");
-        alerts.push(Alert::new(Kind::Equivocation, name, message));
+        alerts.push(Alert::new(AlertKind::Equivocation, name, message));
     }
     alerts
 }
@@ -69,15 +67,15 @@ fn hash_rate_drop(evidence: &Evidence, policy: &Policy, now: UnixTime) -> Option
         100.0 * drop,
         case.pre_window,
     );
-    (drop >= NOTABLE_DROP).then(|| Alert::new(Kind::HashRateDrop, "", message))
+    (drop >= NOTABLE_DROP).then(|| Alert::new(AlertKind::HashRateDrop, "", message))
 }
 
-fn fork_races(book: &Book) -> impl Iterator<Item = Alert> {
-    let racing = book.tree.side_tips().iter().filter(|tip| book.tree.age(**tip) == Some(0));
+fn fork_races(tree: &HeaderTree) -> impl Iterator<Item = Alert> {
+    let racing = tree.side_tips().iter().filter(|tip| tree.age(**tip) == Some(0));
     racing.map(|tip| {
-        let length = book.tree.branch(*tip).count();
+        let length = tree.branch(*tip).count();
         let message = format!("A rival branch of length {length} is level with the best chain.");
-        Alert::new(Kind::ForkRace, tip, message)
+        Alert::new(AlertKind::ForkRace, tip, message)
     })
 }
 
@@ -85,7 +83,7 @@ fn quiet_pools(evidence: &Evidence, policy: &Policy, now: UnixTime) -> Vec<Alert
     let Ok(mut window) = evidence.window_ending(evidence.tip(), policy.pre_window) else {
         return Vec::new();
     };
-    if let Some(on_tip) = evidence.blocks.best.last().and_then(|tip| evidence.sums(tip.id)) {
+    if let Some(on_tip) = evidence.blocks.best.last().and_then(|tip| evidence.totals(tip.id)) {
         window.add_tallies(&on_tip.tallies);
     }
     let least_work = NOTABLE_POOL * window.shares().work;
@@ -99,7 +97,7 @@ fn quiet_pools(evidence: &Evidence, policy: &Policy, now: UnixTime) -> Vec<Alert
     let if_quiet = |(name, end): (String, u64)| {
         let silence = now.since(UnixTime::from_millis(end));
         let message = format!("{name} has not reported for {} minutes.", silence.as_secs() / 60);
-        (silence > QUIET_AFTER).then(|| Alert::new(Kind::PoolQuiet, name, message))
+        (silence > QUIET_AFTER).then(|| Alert::new(AlertKind::PoolQuiet, name, message))
     };
     latest_ends.into_iter().filter_map(if_quiet).collect()
 }
@@ -120,7 +118,7 @@ fn inconsistent_pools(evidence: &Evidence, policy: &Policy) -> Vec<Alert> {
             }
             Inconsistency::HiddenBlocks => "too few blocks for its shares: some blocks are hidden",
         };
-        Alert::new(Kind::Inconsistent, &name, format!("{name} has {finding}."))
+        Alert::new(AlertKind::Inconsistent, &name, format!("{name} has {finding}."))
     };
     found.into_iter().map(describe).collect()
 }

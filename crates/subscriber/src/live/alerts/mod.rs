@@ -4,46 +4,12 @@ mod conditions;
 
 use std::time::{Duration, Instant};
 
-use derive_more::Display;
-use serde::Serialize;
-
-pub(super) use self::conditions::conditions;
+pub(crate) use self::conditions::conditions;
+use super::event::Alert;
 
 const MAX_ALERTS: usize = 100;
 /// An alert is announced once it has lasted this long, so that a block being validated raises none.
 const DELAY: Duration = Duration::from_secs(2);
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Display, Serialize)]
-#[display(rename_all = "kebab-case")]
-#[serde(rename_all = "kebab-case")]
-pub(super) enum Kind {
-    Node,
-    Store,
-    Delivery,
-    GossipLost,
-    HashRateDrop,
-    ForkRace,
-    PoolQuiet,
-    Inconsistent,
-    Overlap,
-    Equivocation,
-}
-
-/// Something that is wrong just now.
-#[derive(Debug, Clone, Serialize)]
-pub(super) struct Alert {
-    pub(super) kind: Kind,
-    /// The pool, block or server that it is about, or nothing.
-    subject: String,
-    /// What is wrong, in one sentence.
-    message: String,
-}
-
-impl Alert {
-    pub(super) fn new(kind: Kind, subject: impl ToString, message: impl Into<String>) -> Self {
-        Self { kind, subject: subject.to_string(), message: message.into() }
-    }
-}
 
 #[derive(Debug)]
 struct Raised {
@@ -54,15 +20,15 @@ struct Raised {
 
 /// The alerts that apply.
 #[derive(Debug, Default)]
-pub(super) struct Board(Vec<Raised>);
+pub(crate) struct Board(Vec<Raised>);
 
 impl Board {
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Alert> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Alert> {
         self.0.iter().map(|raised| &raised.alert)
     }
 
     /// Replaces them with the `current` ones, and returns those that are now to be announced.
-    pub(super) fn update(
+    pub(crate) fn update(
         &mut self,
         current: impl Iterator<Item = Alert>,
         now: Instant,
@@ -93,13 +59,15 @@ impl Board {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::live::event::AlertKind;
 
     #[test]
     fn an_alert_is_announced_once_after_it_has_lasted_and_again_if_it_returns() {
         let start = Instant::now();
         let mut board = Board::default();
         let mut announced = |second: u64, applies: bool| {
-            let alert = applies.then(|| Alert::new(Kind::Node, "", format!("For {second} s.")));
+            let alert =
+                applies.then(|| Alert::new(AlertKind::Node, "", format!("For {second} s.")));
             board.update(alert.into_iter(), start + Duration::from_secs(second)).len()
         };
         let timeline =

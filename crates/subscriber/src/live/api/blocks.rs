@@ -3,112 +3,166 @@
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Query};
 use hashbeat_verifier::{BlockId, UnixTime};
-use serde_json::{Value, json};
+use serde::Serialize;
+use utoipa::ToSchema;
 
-use super::query::{Chosen, check_limit};
-use super::{Answer, App, Refusal, blocking};
-use crate::live::book::Book;
-use crate::live::state::State;
-use crate::live::tree::Entry;
+use super::handler::{Answer, App, blocking};
+use super::query::{Choices, Chosen, check_limit};
+use super::refusal::Refusal;
+use crate::live::chain::HeaderEntry;
+use crate::live::engine::State;
+use crate::live::reports::View;
 use crate::stats::Count;
-use crate::{Attribution, Block, Estimator, Policy, Verdict};
+use crate::{Attribution, Block, Estimator, Evidence, Policy, Verdict};
 
 const RECENT_BLOCKS: usize = 12;
 
+#[derive(Serialize, ToSchema)]
+pub(super) struct Blocks {
+    /// Newest first.
+    blocks: Vec<RecentBlock>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct RecentBlock {
+    #[schema(value_type = String)]
+    hash: BlockId,
+    height: u64,
+    timestamp: u64,
+    /// When it reached this node, if that was seen.
+    arrival_ms: Option<u64>,
+    /// Outside text.
+    pool: Option<String>,
+    attribution: Option<Attribution>,
+    /// The readable part of its coinbase, which is outside text.
+    tag: Option<String>,
+    verdict: Option<Verdict>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Branches {
+    branches: Vec<Race>,
+}
+
+/// A side branch, beside the best chain since the same fork.
+#[derive(Serialize, ToSchema)]
+struct Race {
+    #[schema(value_type = String)]
+    tip: BlockId,
+    fork_height: u64,
+    rival: Side,
+    best: Side,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Side {
+    blocks: usize,
+    /// In hashes.
+    block_work: f64,
+    shares: u64,
+    share_work: ShareWork,
+}
+
+/// The hashes that weak shares prove, with their bounds.
+#[derive(Serialize, ToSchema)]
+struct ShareWork {
+    work: f64,
+    low: f64,
+    high: f64,
+}
+
+/// The verdict on a block now, or as of a depth
+#[utoipa::path(get, path = "/v1/blocks/{hash}/risk", params(("hash" = String, Path), Choices), responses((status = 200, description = "OK", body = Verdict)))]
 pub(super) async fn risk(
     app: App,
     block: Result<Path<BlockId>, PathRejection>,
     chosen: Chosen,
-) -> Answer {
+) -> Answer<Verdict> {
     let (Path(block), Query(choices)) = (block?, chosen?);
     check_limit(choices.risk_limit)?;
     let verdict = move |state: &State, now| -> Result<Verdict, Refusal> {
-        state.book.health(now)?;
+        let view = state.view(now);
+        view.health()?;
         let policy = choices.policy(state.payments.policy);
         Ok(match choices.depth {
-            Some(depth) => state.book.evidence.verdict_at_depth(block, Some(depth), &policy)?,
-            None => state.book.verdict(block, now, &policy)?,
+            Some(depth) => view.reports.evidence.verdict_at_depth(block, Some(depth), &policy)?,
+            None => view.verdict(block, &policy)?,
         })
     };
     let releases =
         |found: &Result<Verdict, Refusal>| found.as_ref().is_ok_and(|found| found.release);
-    blocking(app, move |shared| Ok(json!(shared.confirmed(verdict, releases)?))).await
+    blocking(app, move |engine| engine.with_fresh_tips(verdict, releases)).await
 }
 
-pub(super) async fn recent(app: App, chosen: Chosen) -> Answer {
+/// The last 12 blocks, with their verdicts
+#[utoipa::path(get, path = "/v1/blocks", params(Choices), responses((status = 200, description = "OK", body = Blocks)))]
+pub(super) async fn recent_blocks(app: App, chosen: Chosen) -> Answer<Blocks> {
     let Query(choices) = chosen?;
-    blocking(app, move |shared| {
-        let state = shared.lock();
-        let book = &state.book;
-        let policy = choices.policy(state.payments.policy);
-        let now = UnixTime::now();
-        let ids = book.tree.best().iter().rev().take(RECENT_BLOCKS);
-        let entries = ids.filter_map(|id| book.tree.get(*id));
-        let blocks: Value = entries.map(|entry| describe(book, entry, now, &policy)).collect();
-        Ok(json!({ "blocks": blocks }))
-    })
-    .await
+    let list = move |state: &State, now| {
+        let (tree, policy) = (&state.chain.tree, choices.policy(state.payments.policy));
+        let entries = tree.best().iter().rev().take(RECENT_BLOCKS).filter_map(|id| tree.get(*id));
+        Blocks { blocks: entries.map(|entry| describe(state.view(now), entry, &policy)).collect() }
+    };
+    blocking(app, |engine| Ok(engine.read(list))).await
 }
 
-fn describe(book: &Book, entry: &Entry, now: UnixTime, policy: &Policy) -> Value {
-    let id = entry.header.id();
-    let (pool, attribution) = pool_of(book, entry).unzip();
-    let verdict = book.health(now).ok().and_then(|()| book.verdict(id, now, policy).ok());
-    json!({
-        "hash": id,
-        "height": entry.height,
-        "timestamp": entry.header.time().to_secs(),
-        "arrival_ms": entry.arrival.map(UnixTime::to_millis),
-        "pool": pool,
-        "attribution": attribution,
-        "tag": entry.coinbase.as_ref().map(|coinbase| &coinbase.tag),
-        "verdict": verdict,
-    })
+fn describe(view: View<'_>, entry: &HeaderEntry, policy: &Policy) -> RecentBlock {
+    let hash = entry.header.id();
+    let (pool, attribution) = pool_of(&view.reports.evidence, entry).unzip();
+    RecentBlock {
+        hash,
+        height: entry.height,
+        timestamp: entry.header.time().to_secs(),
+        arrival_ms: entry.arrival.map(UnixTime::to_millis),
+        pool,
+        attribution,
+        tag: entry.coinbase.as_ref().map(|coinbase| coinbase.tag.clone()),
+        verdict: view.health().ok().and_then(|()| view.verdict(hash, policy).ok()),
+    }
 }
 
 /// Returns the pool that a block is most firmly tied to.
-fn pool_of(book: &Book, entry: &Entry) -> Option<(String, Attribution)> {
-    let holder = book.evidence.holder(entry.header.parent(), &Block::new(&entry.header));
+fn pool_of(evidence: &Evidence, entry: &HeaderEntry) -> Option<(String, Attribution)> {
+    let signer = evidence.holder(entry.header.parent(), &Block::new(&entry.header));
     let by_coinbase = entry.coinbase.as_ref().and_then(|coinbase| coinbase.pool.clone());
     // Anybody can sign a header that they have seen, so only a listed key outranks the coinbase.
-    let by_report = holder.filter(|signer| signer.listed || by_coinbase.is_none());
-    let by_report =
-        by_report.map(|signer| (book.evidence.signer_name(signer), Attribution::Report));
+    let by_report = signer.filter(|signer| signer.listed || by_coinbase.is_none());
+    let by_report = by_report.map(|signer| (evidence.signer_name(signer), Attribution::Report));
     by_coinbase.into_iter().chain(by_report).min_by_key(|(_, how)| *how)
 }
 
-pub(super) async fn branches(app: App) -> Answer {
-    blocking(app, |shared| {
-        let book = &shared.lock().book;
-        let tips = book.tree.side_tips().iter();
-        Ok(json!({ "branches": tips.filter_map(|tip| race(book, *tip)).collect::<Value>() }))
+/// Rival branches, with the work on each side
+#[utoipa::path(get, path = "/v1/branches", responses((status = 200, description = "OK", body = Branches)))]
+pub(super) async fn branches(app: App) -> Answer<Branches> {
+    let list = |state: &State, _| {
+        let tips = state.chain.tree.side_tips().iter();
+        Branches { branches: tips.filter_map(|tip| race(state, *tip)).collect() }
+    };
+    blocking(app, move |engine| Ok(engine.read(list))).await
+}
+
+fn race(state: &State, tip: BlockId) -> Option<Race> {
+    let (tree, evidence) = (&state.chain.tree, &state.reports.evidence);
+    let rival: Vec<&HeaderEntry> = tree.branch(tip).collect();
+    let fork_height = rival.last()?.height.checked_sub(1)?;
+    let ancestry = tree.ancestry(*tree.best().last()?);
+    let best: Vec<&HeaderEntry> = ancestry.take_while(|entry| entry.height > fork_height).collect();
+    Some(Race {
+        tip,
+        fork_height,
+        rival: work_on(evidence, &rival),
+        best: work_on(evidence, &best),
     })
-    .await
 }
 
-/// Describes a side branch beside the best chain since the same fork.
-fn race(book: &Book, tip: BlockId) -> Option<Value> {
-    let rival: Vec<&Entry> = book.tree.branch(tip).collect();
-    let fork = rival.last()?.height.checked_sub(1)?;
-    let ancestry = book.tree.ancestry(*book.tree.best().last()?);
-    let best: Vec<&Entry> = ancestry.take_while(|entry| entry.height > fork).collect();
-    Some(json!({
-        "tip": tip,
-        "fork_height": fork,
-        "rival": work_on(book, &rival),
-        "best": work_on(book, &best),
-    }))
-}
-
-fn work_on(book: &Book, branch: &[&Entry]) -> Value {
-    let pages = branch.iter().filter_map(|entry| book.evidence.sums(entry.header.id()));
-    let shares: Count = pages.flat_map(|sums| &sums.tallies).map(|tally| tally.shares).sum();
+fn work_on(evidence: &Evidence, branch: &[&HeaderEntry]) -> Side {
+    let totals = branch.iter().filter_map(|entry| evidence.totals(entry.header.id()));
+    let shares: Count = totals.flat_map(|totals| &totals.tallies).map(|tally| tally.shares).sum();
     let work = shares.bounded(Estimator::default().level(), shares.unit());
-    let block_work: f64 = branch.iter().map(|entry| entry.header.target().work().to_hashes()).sum();
-    json!({
-        "blocks": branch.len(),
-        "block_work": block_work,
-        "shares": shares.headers,
-        "share_work": { "work": work.value, "low": work.low, "high": work.high },
-    })
+    Side {
+        blocks: branch.len(),
+        block_work: branch.iter().map(|entry| entry.header.target().work().to_hashes()).sum(),
+        shares: shares.headers,
+        share_work: ShareWork { work: work.value, low: work.low, high: work.high },
+    }
 }

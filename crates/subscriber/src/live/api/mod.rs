@@ -1,8 +1,11 @@
-//! The HTTP API. `openapi.json` beside this file describes it.
+//! The HTTP API. Its OpenAPI document is made from the handlers and their types.
 
 mod blocks;
+mod btcpay;
+mod handler;
 mod metrics;
 mod node;
+mod openapi;
 mod query;
 mod rates;
 mod refusal;
@@ -10,48 +13,42 @@ mod watches;
 
 use std::sync::Arc;
 
+use axum::Router;
 use axum::extract::DefaultBodyLimit;
-use axum::http::StatusCode;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use axum::routing::{MethodRouter, get, post};
-use axum::{Json, Router};
 use hashbeat_verifier::node::feed;
-use serde_json::Value;
 
-use self::refusal::Refusal;
-use super::Config;
-use super::shared::Shared;
+use super::config::Config;
+use super::engine::Engine;
 
 const MAX_BODY_BYTES: usize = 64 * 1024;
 /// The dashboard runs only its own files, so a coinbase's text could not run even as markup.
 const POLICY: &str =
     "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-type App = axum::extract::State<Arc<Shared>>;
-type Answer = Result<Json<Value>, Refusal>;
-
 /// Returns the routes that anyone may use, and those behind the token.
-pub(super) fn routes(shared: &Arc<Shared>, config: &Config) -> (Router, Router) {
+pub(super) fn routes(engine: &Arc<Engine>, config: &Config) -> (Router, Router) {
     let mut public = Router::new().route("/health", get(node::health));
     if config.relay_only {
-        let public = public.route("/metrics", get(metrics::serve)).with_state(Arc::clone(shared));
-        return (public.merge(feed::routes(shared.network, shared.clone())), Router::new());
+        let public = public.route("/metrics", get(metrics::metrics)).with_state(Arc::clone(engine));
+        return (public.merge(feed::routes(engine.network, engine.clone())), Router::new());
     }
     public = public
-        .route("/", asset("text/html; charset=utf-8", include_str!("../dashboard/index.html")))
-        .route("/dashboard.css", asset("text/css", include_str!("../dashboard/dashboard.css")))
-        .route("/dashboard.js", asset("text/javascript", include_str!("../dashboard/dashboard.js")))
-        .route("/chart.js", asset("text/javascript", include_str!("../dashboard/chart.js")))
-        .route("/text.js", asset("text/javascript", include_str!("../dashboard/text.js")))
-        .route("/icon.svg", asset("image/svg+xml", include_str!("../dashboard/icon.svg")))
-        .route("/openapi.json", asset("application/json", include_str!("openapi.json")));
+        .route("/", asset("text/html; charset=utf-8", include_str!("dashboard/index.html")))
+        .route("/dashboard.css", asset("text/css", include_str!("dashboard/dashboard.css")))
+        .route("/dashboard.js", asset("text/javascript", include_str!("dashboard/dashboard.js")))
+        .route("/chart.js", asset("text/javascript", include_str!("dashboard/chart.js")))
+        .route("/text.js", asset("text/javascript", include_str!("dashboard/text.js")))
+        .route("/icon.svg", asset("image/svg+xml", include_str!("dashboard/icon.svg")))
+        .route("/openapi.json", asset("application/json", &openapi::DOCUMENT));
     if let Some(secret) = config.btcpay.as_ref().map(|btcpay| btcpay.webhook_secret.clone()) {
         let receive =
-            move |app, headers, body| watches::from_btcpay(app, secret.clone(), headers, body);
+            move |app, headers, body| btcpay::btcpay_webhook(app, secret.clone(), headers, body);
         public = public.route("/v1/btcpay", post(receive));
     }
     let private = Router::new()
-        .route("/metrics", get(metrics::serve))
+        .route("/metrics", get(metrics::metrics))
         .route("/v1/status", get(node::status))
         .route("/v1/alerts", get(node::alerts))
         .route("/v1/equivocations", get(node::equivocations))
@@ -59,34 +56,23 @@ pub(super) fn routes(shared: &Arc<Shared>, config: &Config) -> (Router, Router) 
         .route("/v1/hashrate", get(rates::hash_rate))
         .route("/v1/hashrate/history", get(rates::history))
         .route("/v1/pools", get(rates::pools))
-        .route("/v1/blocks", get(blocks::recent))
+        .route("/v1/blocks", get(blocks::recent_blocks))
         .route("/v1/blocks/{hash}/risk", get(blocks::risk))
         .route("/v1/branches", get(blocks::branches))
-        .route("/v1/payments/{txid}", get(watches::check))
-        .route("/v1/watches", get(watches::list).post(watches::create))
-        .route("/v1/watches/{txid}", get(watches::read).delete(watches::delete));
-    let finish = |routes: Router<Arc<Shared>>| {
-        routes.layer(DefaultBodyLimit::max(MAX_BODY_BYTES)).with_state(Arc::clone(shared))
+        .route("/v1/payments/{txid}", get(watches::check_payment))
+        .route("/v1/watches", get(watches::list_watches).post(watches::create_watch))
+        .route("/v1/watches/{txid}", get(watches::read_watch).delete(watches::delete_watch));
+    let finish = |routes: Router<Arc<Engine>>| {
+        routes.layer(DefaultBodyLimit::max(MAX_BODY_BYTES)).with_state(Arc::clone(engine))
     };
-    (finish(public), finish(private).merge(feed::routes(shared.network, shared.clone())))
+    (finish(public), finish(private).merge(feed::routes(engine.network, engine.clone())))
 }
 
-fn asset(content_type: &'static str, text: &'static str) -> MethodRouter<Arc<Shared>> {
+fn asset(content_type: &'static str, text: &'static str) -> MethodRouter<Arc<Engine>> {
     let headers = [
         (CONTENT_TYPE, content_type),
         (CONTENT_SECURITY_POLICY, POLICY),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
     ];
     get(move || async move { (headers, text) })
-}
-
-/// Runs a handler's work off the async threads, since it waits for the lock, the disk or the node.
-async fn blocking(
-    app: App,
-    work: impl FnOnce(&Shared) -> Result<Value, Refusal> + Send + 'static,
-) -> Answer {
-    match tokio::task::spawn_blocking(move || work(&app)).await {
-        Ok(result) => result.map(Json),
-        Err(_) => Err(Refusal(StatusCode::INTERNAL_SERVER_ERROR, "the request failed".into())),
-    }
 }

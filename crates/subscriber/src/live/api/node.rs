@@ -1,85 +1,161 @@
 //! Routes about the node itself: health, status, alerts and events.
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 
 use axum::http::StatusCode;
 use axum::response::sse::{self, KeepAlive, Sse};
 use futures::Stream;
-use hashbeat_verifier::UnixTime;
-use serde_json::json;
+use hashbeat_verifier::{BlockId, PoolKey};
+use serde::Serialize;
+use utoipa::ToSchema;
 
-use super::{Answer, App, Refusal, blocking};
-use crate::live::state::State;
+use super::handler::{Answer, App, blocking};
+use super::refusal::Refusal;
+use crate::live::clock::Moment;
+use crate::live::engine::{Engine, State};
+use crate::live::event::Alert;
+use crate::{Basis, Method, Probability};
 
-/// This route needs no token, so a cause that may name a file is left to the log and `/v1/status`.
-pub(super) async fn health(app: App) -> Answer {
-    blocking(app, |shared| {
-        let book = &shared.lock().book;
-        let cause = match book.health(UnixTime::now()) {
+#[derive(Serialize, ToSchema)]
+pub(super) struct Health {
+    /// Always `ok`.
+    status: &'static str,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Status {
+    version: &'static str,
+    network: String,
+    healthy: bool,
+    /// Why no verdict can be given.
+    problem: Option<String>,
+    height: Option<u64>,
+    #[schema(value_type = Option<String>)]
+    tip: Option<BlockId>,
+    /// The recent blocks that have not been searched for payments yet.
+    blocks_to_search: usize,
+    peers: usize,
+    /// Where it listens for peers.
+    addresses: Vec<String>,
+    /// The feeds that answer.
+    feeds: usize,
+    expects_gossip: bool,
+    hears_gossip: bool,
+    /// How many reports were accepted, and refused for each reason, since the start.
+    reports: BTreeMap<&'static str, u64>,
+    watches: usize,
+    pending_webhooks: u64,
+    window: usize,
+    policy: Policy,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Policy {
+    method: Method,
+    basis: Basis,
+    attacker: Probability,
+    risk_limit: Probability,
+    pre_window: usize,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Alerts {
+    alerts: Vec<Alert>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Equivocations {
+    equivocations: Vec<Equivocation>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Equivocation {
+    #[schema(value_type = String)]
+    key: PoolKey,
+    /// Its two reports for one slot, in hex.
+    reports: Vec<String>,
+}
+
+/// 200 while verdicts can be given and stored, otherwise 503
+#[utoipa::path(get, path = "/health", security(), responses((status = 200, description = "OK", body = Health)))]
+pub(super) async fn health(app: App) -> Answer<Health> {
+    // This route needs no token, so a cause that may name a file is left to the log.
+    let check = |state: &State, now| {
+        let cause = match state.view(now).health() {
             Err(problem) => problem.in_public(),
-            Ok(()) if book.store_error.is_some() => "nothing can be saved; the log says why".into(),
-            Ok(()) => return Ok(json!({ "status": "ok" })),
+            Ok(()) if state.store_error.is_some() => {
+                "nothing can be saved; the log says why".into()
+            }
+            Ok(()) => return Ok(Health { status: "ok" }),
         };
         Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, cause))
-    })
-    .await
+    };
+    blocking(app, move |engine| engine.read(check)).await
 }
 
-pub(super) async fn status(app: App) -> Answer {
-    blocking(app, |shared| {
-        let state = shared.lock();
-        let State { book, payments, .. } = &*state;
-        let gossip = &book.sources.gossip;
-        let problem = book.health(UnixTime::now()).err();
-        let policy = &payments.policy;
-        Ok(json!({
-            "version": env!("CARGO_PKG_VERSION"),
-            "network": shared.network,
-            "healthy": problem.is_none(),
-            "problem": problem.map(|problem| problem.to_string()),
-            "height": book.tree.tip().map(|tip| tip.height),
-            "tip": book.tree.best().last(),
-            "blocks_to_search": book.transactions.missing(book.tree.best()).len(),
-            "peers": gossip.peers,
-            "addresses": gossip.addresses.iter().map(ToString::to_string).collect::<Vec<_>>(),
-            "feeds": book.sources.feeds_reachable(),
-            "expects_gossip": book.sources.are_expected(),
-            "hears_gossip": book.sources.are_reachable(),
-            "reports": book.outcomes,
-            "watches": payments.watches.len(),
-            "pending_webhooks": book.store.pending_deliveries().ok(),
-            "window": shared.window,
-            "policy": {
-                "method": policy.estimator.method,
-                "basis": policy.basis,
-                "attacker": policy.attacker,
-                "risk_limit": policy.risk_limit,
-                "pre_window": policy.pre_window,
-            },
-        }))
-    })
-    .await
+/// The node's state and settings
+#[utoipa::path(get, path = "/v1/status", responses((status = 200, description = "OK", body = Status)))]
+pub(super) async fn status(app: App) -> Answer<Status> {
+    blocking(app, |engine| Ok(engine.read(|state, now| describe(engine, state, now)))).await
 }
 
-pub(super) async fn alerts(app: App) -> Answer {
-    blocking(app, |shared| Ok(json!({ "alerts": shared.lock().alerts.iter().collect::<Vec<_>>() })))
-        .await
+fn describe(engine: &Engine, state: &State, now: Moment) -> Status {
+    let State { chain, reports, payments, .. } = state;
+    let problem = state.view(now).health().err();
+    let policy = &payments.policy;
+    Status {
+        version: env!("CARGO_PKG_VERSION"),
+        network: engine.network.to_string(),
+        healthy: problem.is_none(),
+        problem: problem.map(|problem| problem.to_string()),
+        height: chain.tree.tip().map(|tip| tip.height),
+        tip: chain.tree.best().last().copied(),
+        blocks_to_search: chain.blocks_to_index().len(),
+        peers: reports.sync.gossip.peers,
+        addresses: reports.sync.gossip.addresses.iter().map(ToString::to_string).collect(),
+        feeds: reports.sync.feeds_reachable(),
+        expects_gossip: reports.sync.are_expected(),
+        hears_gossip: reports.sync.are_reachable(),
+        reports: reports.outcomes.clone(),
+        watches: payments.watches.len(),
+        pending_webhooks: state.pending_deliveries,
+        window: engine.window,
+        policy: Policy {
+            method: policy.estimator.method,
+            basis: policy.basis,
+            attacker: policy.attacker,
+            risk_limit: policy.risk_limit,
+            pre_window: policy.pre_window,
+        },
+    }
 }
 
-pub(super) async fn equivocations(app: App) -> Answer {
-    blocking(app, |shared| {
-        let proofs = shared.lock().book.store.equivocations()?.into_iter();
+/// What is wrong just now
+#[utoipa::path(get, path = "/v1/alerts", responses((status = 200, description = "OK", body = Alerts)))]
+pub(super) async fn alerts(app: App) -> Answer<Alerts> {
+    let list = |state: &State, _| Alerts { alerts: state.alerts.iter().cloned().collect() };
+    blocking(app, move |engine| Ok(engine.read(list))).await
+}
+
+/// Proofs that a key signed two reports for one slot
+#[utoipa::path(get, path = "/v1/equivocations", responses((status = 200, description = "OK", body = Equivocations)))]
+pub(super) async fn equivocations(app: App) -> Answer<Equivocations> {
+    blocking(app, |engine| {
+        let proofs = engine.read_store(|store| store.equivocations())?.into_iter();
         let proofs =
-            proofs.map(|(key, reports)| json!({ "key": key, "reports": reports.map(hex::encode) }));
-        Ok(json!({ "equivocations": proofs.collect::<Vec<_>>() }))
+            proofs.map(|(key, pair)| Equivocation { key, reports: pair.map(hex::encode).into() });
+        Ok(Equivocations { equivocations: proofs.collect() })
     })
     .await
 }
 
+/// Server-sent events, each with an Event as its data
+///
 /// A client that falls 256 events behind is cut off, so that it knows to read the state afresh.
+#[utoipa::path(get, path = "/v1/events", responses((status = 200, description = "OK", content_type = "text/event-stream")))]
 pub(super) async fn events(app: App) -> Sse<impl Stream<Item = Result<sse::Event, Infallible>>> {
-    let receiver = app.lock().payments.outlets.subscribe();
-    let stream = futures::stream::unfold(receiver, |mut receiver| async move {
+    let stream = futures::stream::unfold(app.subscribe(), |mut receiver| async move {
         let event = receiver.recv().await.ok()?;
         Some((Ok(sse::Event::default().event(event.kind).data(event.body)), receiver))
     });

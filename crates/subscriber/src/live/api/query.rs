@@ -3,19 +3,23 @@
 use axum::extract::Query;
 use axum::extract::rejection::QueryRejection;
 use serde::Deserialize;
+use utoipa::IntoParams;
 
-use super::Refusal;
+use super::refusal::Refusal;
 use crate::{Basis, Bounds, Estimator, Method, Policy, Probability};
 
 pub(super) type Chosen = Result<Query<Choices>, QueryRejection>;
 
 /// Each route reads what applies to it.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Choices {
+    /// How many blocks a hash rate covers.
     pub(super) window: Option<usize>,
+    /// Gives the verdict as of the moment that the block was this deep.
     pub(super) depth: Option<u32>,
-    /// Names, with commas between.
+    /// The names of pools, with commas between.
     pub(super) pool: Option<String>,
     method: Option<Method>,
     bounds: Option<Bounds>,

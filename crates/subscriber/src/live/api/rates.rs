@@ -1,16 +1,38 @@
 //! Routes about hash rates.
 
-use axum::extract::Query;
-use hashbeat_verifier::UnixTime;
-use serde_json::{Map, Value, json};
+use std::collections::BTreeMap;
 
-use super::query::Chosen;
-use super::{Answer, App, blocking};
-use crate::{Error, Estimator, Evidence};
+use axum::extract::Query;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::handler::{Answer, App, blocking};
+use super::query::{Choices, Chosen};
+use crate::{Error, Estimate, Estimator, Evidence, PoolEstimate};
 
 const HISTORY_POINTS: usize = 48;
 /// How many of the largest pools the history follows.
 const HISTORY_POOLS: usize = 8;
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Pools {
+    /// Largest first. A name is outside text.
+    pools: Vec<PoolEstimate>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct History {
+    points: Vec<HistoryPoint>,
+}
+
+/// The window that ends at one block.
+#[derive(Serialize, ToSchema)]
+struct HistoryPoint {
+    height: Option<u64>,
+    time_ms: u64,
+    network: Estimate,
+    pools: BTreeMap<String, Estimate>,
+}
 
 /// What a request asks of the evidence.
 struct Question<'a> {
@@ -20,68 +42,76 @@ struct Question<'a> {
     pools: Option<Vec<String>>,
 }
 
-pub(super) async fn hash_rate(app: App, chosen: Chosen) -> Answer {
-    ask(app, chosen, |Question { evidence, window, estimator, pools }| {
-        let estimate = match pools {
-            Some(names) => evidence.group_at(&names, evidence.tip(), window, &estimator)?,
-            None => evidence.estimate(window, &estimator)?,
-        };
-        Ok(json!(estimate))
+/// The hash rate of the network, a pool or a group
+#[utoipa::path(get, path = "/v1/hashrate", params(Choices), responses((status = 200, description = "OK", body = Estimate)))]
+pub(super) async fn hash_rate(app: App, chosen: Chosen) -> Answer<Estimate> {
+    ask(app, chosen, |Question { evidence, window, estimator, pools }| match pools {
+        Some(names) => evidence.group_at(&names, evidence.tip(), window, &estimator),
+        None => evidence.estimate(window, &estimator),
     })
     .await
 }
 
-pub(super) async fn pools(app: App, chosen: Chosen) -> Answer {
+/// Each pool's hash rate
+#[utoipa::path(get, path = "/v1/pools", params(Choices), responses((status = 200, description = "OK", body = Pools)))]
+pub(super) async fn pools(app: App, chosen: Chosen) -> Answer<Pools> {
     ask(app, chosen, |Question { evidence, window, estimator, .. }| {
-        Ok(json!({ "pools": evidence.pools_at(evidence.tip(), window, &estimator)? }))
+        Ok(Pools { pools: evidence.pools_at(evidence.tip(), window, &estimator)? })
     })
     .await
 }
 
-pub(super) async fn history(app: App, chosen: Chosen) -> Answer {
-    ask(app, chosen, |question| Ok(json!({ "points": history_points(&question)? }))).await
+/// Up to 48 earlier windows, for the network and the largest pools
+#[utoipa::path(get, path = "/v1/hashrate/history", params(Choices), responses((status = 200, description = "OK", body = History)))]
+pub(super) async fn history(app: App, chosen: Chosen) -> Answer<History> {
+    ask(app, chosen, |question| Ok(History { points: history_points(&question)? })).await
 }
 
 /// Answers from the evidence, once there is a chain.
-async fn ask(app: App, chosen: Chosen, answer: fn(Question<'_>) -> Result<Value, Error>) -> Answer {
+async fn ask<T: Send + 'static>(
+    app: App,
+    chosen: Chosen,
+    answer: fn(Question<'_>) -> Result<T, Error>,
+) -> Answer<T> {
     let Query(choices) = chosen?;
-    blocking(app, move |shared| {
-        let state = shared.lock();
-        if state.book.tree.tip().is_none() {
-            state.book.health(UnixTime::now())?;
-        }
-        let split = |names: &str| names.split(',').map(|name| name.trim().to_owned()).collect();
-        Ok(answer(Question {
-            evidence: &state.book.evidence,
-            window: choices.window.unwrap_or(shared.window),
-            estimator: choices.policy(state.payments.policy).estimator,
-            pools: choices.pool.as_deref().map(split),
-        })?)
+    let split = |names: &str| names.split(',').map(|name| name.trim().to_owned()).collect();
+    blocking(app, move |engine| {
+        engine.read(|state, now| {
+            if state.chain.tree.tip().is_none() {
+                state.view(now).health()?;
+            }
+            Ok(answer(Question {
+                evidence: &state.reports.evidence,
+                window: choices.window.unwrap_or(engine.window),
+                estimator: choices.policy(state.payments.policy).estimator,
+                pools: choices.pool.as_deref().map(split),
+            })?)
+        })
     })
     .await
 }
 
 /// Returns windows a quarter of their length apart, oldest first.
-fn history_points(question: &Question<'_>) -> Result<Vec<Value>, Error> {
+fn history_points(question: &Question<'_>) -> Result<Vec<HistoryPoint>, Error> {
     let Question { evidence, estimator, .. } = question;
     let tip = evidence.tip();
     let window = question.window.min(tip);
     let mut largest = evidence.pools_at(tip, window, &Estimator::default())?;
     largest.truncate(HISTORY_POOLS);
     let point = |last: usize| {
-        let mut pools = Map::new();
+        let mut pools = BTreeMap::new();
         for pool in &largest {
             let names = std::slice::from_ref(&pool.name);
             if let Ok(estimate) = evidence.group_at(names, last, window, estimator) {
-                pools.insert(pool.name.clone(), json!(estimate));
+                pools.insert(pool.name.clone(), estimate);
             }
         }
-        Some(json!({
-            "height": evidence.blocks.height(last),
-            "time_ms": evidence.blocks.best[last].time.to_millis(),
-            "network": evidence.estimate_at(last, window, estimator).ok()?,
-            "pools": pools,
-        }))
+        Some(HistoryPoint {
+            height: evidence.blocks.height(last),
+            time_ms: evidence.blocks.best[last].time.to_millis(),
+            network: evidence.estimate_at(last, window, estimator).ok()?,
+            pools,
+        })
     };
     let ends = (window..tip + 1).rev().step_by(window.div_ceil(4)).take(HISTORY_POINTS);
     Ok(ends.rev().filter_map(point).collect())

@@ -4,13 +4,24 @@ use axum::Json;
 use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use serde_json::json;
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use crate::Error;
-use crate::live::health::Problem;
-use crate::live::{StoreError, WatchError};
+use crate::live::chain::Problem;
+use crate::live::error::{StoreError, WatchError};
 
-/// An error answer. It always says `release: false`, for clients that look at nothing else.
+/// The body of every error answer.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Error)]
+pub(super) struct ErrorBody {
+    /// The cause, and often the remedy.
+    error: String,
+    /// Always false, for clients that look at nothing else.
+    release: bool,
+}
+
+/// An error answer.
 pub(super) struct Refusal(pub(super) StatusCode, pub(super) String);
 
 impl Refusal {
@@ -21,7 +32,7 @@ impl Refusal {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        (self.0, Json(json!({ "error": self.1, "release": false }))).into_response()
+        (self.0, Json(ErrorBody { error: self.1, release: false })).into_response()
     }
 }
 

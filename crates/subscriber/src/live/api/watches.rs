@@ -3,34 +3,59 @@
 use std::cmp::Reverse;
 
 use axum::Json;
-use axum::body::Bytes;
 use axum::extract::rejection::{JsonRejection, QueryRejection};
 use axum::extract::{Path, Query};
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::StatusCode;
+use hashbeat_verifier::Txid;
 use hashbeat_verifier::internal::printable;
-use hashbeat_verifier::{Secret, Txid, UnixTime};
-use serde::Deserialize;
-use serde_json::json;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
+use super::handler::{Answer, App, blocking};
 use super::query::check_limit;
-use super::{Answer, App, Refusal, blocking};
+use super::refusal::Refusal;
 use crate::Probability;
-use crate::live::orders::{MAX_LABEL_CHARS, Order, stricter};
-use crate::live::state::State;
-use crate::live::{Payment, btcpay};
+use crate::live::clock::Moment;
+use crate::live::engine::State;
+use crate::live::payment::Payment;
+use crate::live::payments::{MAX_LABEL_CHARS, Order, stricter};
 
 const MAX_LISTED: usize = 200;
 
-/// A misspelt limit must not fall back to the default, so unknown fields are refused.
-#[derive(Debug, Deserialize)]
+/// What to watch. Unknown fields are refused, so that a misspelt limit cannot go unnoticed.
+#[derive(Debug, Deserialize, ToSchema, IntoParams)]
+#[schema(as = Order)]
+#[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Request {
     #[serde(default)]
+    #[schema(required)]
+    #[param(ignore)]
     txid: String,
+    /// Your own note, such as an order number.
+    #[schema(max_length = 200)]
+    #[param(ignore)]
     label: Option<String>,
+    /// The highest risk at which to release, below 1.
     risk_limit: Option<Probability>,
+    /// What the goods are worth. With `acceptable_loss` it makes a limit. It does not check what
+    /// was paid.
     amount: Option<f64>,
+    /// Below `amount`, and in its unit.
     acceptable_loss: Option<f64>,
+}
+
+/// A page of the watches.
+#[derive(Serialize, ToSchema)]
+pub(super) struct Watches {
+    total: usize,
+    watches: Vec<Payment>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Deleted {
+    #[schema(value_type = String)]
+    deleted: Txid,
 }
 
 impl Request {
@@ -59,7 +84,12 @@ fn not_watched() -> Refusal {
     Refusal(StatusCode::NOT_FOUND, "that payment is not watched".into())
 }
 
-pub(super) async fn create(app: App, request: Result<Json<Request>, JsonRejection>) -> Answer {
+/// Watch a payment. If it is watched already, the stricter limit stands
+#[utoipa::path(post, path = "/v1/watches", request_body = Request, responses((status = 200, description = "OK", body = Payment)))]
+pub(super) async fn create_watch(
+    app: App,
+    request: Result<Json<Request>, JsonRejection>,
+) -> Answer<Payment> {
     let Json(request) = request?;
     if request.label.as_ref().is_some_and(|label| *label != printable(label, MAX_LABEL_CHARS)) {
         return Err(Refusal::bad_request(
@@ -72,102 +102,99 @@ pub(super) async fn create(app: App, request: Result<Json<Request>, JsonRejectio
         label: request.label,
         invoice: None,
     };
-    blocking(app, |shared| Ok(json!(shared.watch(order)?))).await
+    blocking(app, |engine| Ok(engine.watch(order)?)).await
 }
 
-pub(super) async fn check(
+/// The answer for any payment, without watching it
+#[utoipa::path(get, path = "/v1/payments/{txid}", params(("txid" = String, Path), Request), responses((status = 200, description = "OK", body = Payment)))]
+pub(super) async fn check_payment(
     app: App,
     Path(txid): Path<String>,
     request: Result<Query<Request>, QueryRejection>,
-) -> Answer {
+) -> Answer<Payment> {
     let order = Order { risk_limit: request?.risk_limit()?, ..Order::new(parse_txid(&txid)?) };
-    blocking(app, move |shared| Ok(json!(shared.check(&order)))).await
+    blocking(app, move |engine| Ok(engine.check(&order))).await
 }
 
 /// A part of the watches, newest first.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Page {
+pub(super) struct Paging {
     #[serde(default)]
     offset: usize,
+    /// At most 200, which is the default.
     count: Option<usize>,
 }
 
-pub(super) async fn list(app: App, page: Result<Query<Page>, QueryRejection>) -> Answer {
-    let Query(Page { offset, count }) = page?;
+/// The watches, newest first, a page at a time
+#[utoipa::path(get, path = "/v1/watches", params(Paging), responses((status = 200, description = "OK", body = Watches)))]
+pub(super) async fn list_watches(
+    app: App,
+    page: Result<Query<Paging>, QueryRejection>,
+) -> Answer<Watches> {
+    let Query(Paging { offset, count }) = page?;
     let count = count.unwrap_or(MAX_LISTED);
     if count > MAX_LISTED {
         let cause = format!("count is at most {MAX_LISTED}; ask for the rest with offset");
         return Err(Refusal::bad_request(cause));
     }
-    blocking(app, move |shared| {
-        let (total, listed) = shared.confirmed(
+    blocking(app, move |engine| {
+        let (total, watches) = engine.with_fresh_tips(
             |state, now| (state.payments.watches.len(), newest(state, offset, count, now)),
             |(_, payments)| payments.iter().any(Payment::is_released),
         );
-        Ok(json!({ "total": total, "watches": listed }))
+        Ok(Watches { total, watches })
     })
     .await
 }
 
 /// Returns the answers for `count` watches, after the `offset` newest.
-fn newest(state: &State, offset: usize, count: usize, now: UnixTime) -> Vec<Payment> {
+fn newest(state: &State, offset: usize, count: usize, now: Moment) -> Vec<Payment> {
     let mut watches: Vec<_> = state.payments.watches.values().collect();
     watches.sort_by_key(|watch| Reverse(watch.created_ms));
     let listed = watches.iter().skip(offset).take(count);
-    listed.map(|watch| state.payments.answer(&state.book, watch, now)).collect()
+    listed.map(|watch| state.payments.answer(state.view(now), watch)).collect()
 }
 
-pub(super) async fn read(app: App, Path(txid): Path<String>) -> Answer {
+/// A watched payment, with its last 100 events
+#[utoipa::path(get, path = "/v1/watches/{txid}", params(("txid" = String, Path)), responses((status = 200, description = "OK", body = Payment)))]
+pub(super) async fn read_watch(app: App, Path(txid): Path<String>) -> Answer<Payment> {
     let txid = parse_txid(&txid)?;
-    blocking(app, move |shared| {
-        let payment = shared.confirmed(
-            |state, now| state.payments.get(&state.book, txid, now),
+    blocking(app, move |engine| {
+        // The disk may be slow, so the answer is drawn last.
+        let events = engine.read_store(|store| store.verdicts(txid))?;
+        let payment = engine.with_fresh_tips(
+            |state, now| state.payments.get(state.view(now), txid),
             |payment| payment.as_ref().is_some_and(Payment::is_released),
         );
-        let mut answer = json!(payment.ok_or_else(not_watched)?);
-        answer["events"] = shared.lock().book.store.verdicts(txid)?.into();
-        Ok(answer)
+        let payment = payment.ok_or_else(not_watched)?;
+        Ok(Payment { events: Some(events), ..payment })
     })
     .await
 }
 
 /// A misspelt label must not delete every order, so unknown fields are refused.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Selection {
     label: Option<String>,
 }
 
-pub(super) async fn delete(
+/// Stop watching a payment, for all its orders or the one with a label
+#[utoipa::path(delete, path = "/v1/watches/{txid}", params(("txid" = String, Path), Selection), responses((status = 200, description = "OK", body = Deleted)))]
+pub(super) async fn delete_watch(
     app: App,
     Path(txid): Path<String>,
     selection: Result<Query<Selection>, QueryRejection>,
-) -> Answer {
+) -> Answer<Deleted> {
     let txid = parse_txid(&txid)?;
     let Query(Selection { label }) = selection?;
-    blocking(app, move |shared| match shared.unwatch(txid, label.as_deref())? {
-        true => Ok(json!({ "deleted": txid })),
+    blocking(app, move |engine| match engine.unwatch(txid, label.as_deref())? {
+        true => Ok(Deleted { deleted: txid }),
         false if label.is_none() => Err(not_watched()),
         false => Err(Refusal(StatusCode::NOT_FOUND, "that payment has no such label".into())),
-    })
-    .await
-}
-
-pub(super) async fn from_btcpay(
-    app: App,
-    secret: Secret,
-    headers: HeaderMap,
-    body: Bytes,
-) -> Answer {
-    let signature = headers.get("btcpay-sig").and_then(|value| value.to_str().ok());
-    if !btcpay::is_signed(&secret, signature.unwrap_or_default(), &body) {
-        return Err(Refusal(StatusCode::UNAUTHORIZED, "BTCPay-Sig is missing or wrong".into()));
-    }
-    let order = btcpay::order_in(&serde_json::from_slice(&body).map_err(Refusal::bad_request)?);
-    blocking(app, |shared| {
-        let payment = order.map(|order| shared.watch(order)).transpose()?;
-        Ok(json!({ "watching": payment.map(|payment| payment.txid) }))
     })
     .await
 }

@@ -1,0 +1,39 @@
+//! The route of BTCPay Server's webhook.
+
+use axum::body::Bytes;
+use axum::http::{HeaderMap, StatusCode};
+use hashbeat_verifier::{Secret, Txid};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::handler::{Answer, App, blocking};
+use super::refusal::Refusal;
+use crate::live::payments::btcpay;
+use crate::live::signature;
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Watching {
+    /// The payment that is now watched, if the webhook named one.
+    #[schema(value_type = Option<String>)]
+    watching: Option<Txid>,
+}
+
+/// BTCPay Server's webhook, checked by its BTCPay-Sig header. Only with --btcpay-secret-file
+#[utoipa::path(post, path = "/v1/btcpay", security(), request_body = Object, responses((status = 200, description = "OK", body = Watching)))]
+pub(super) async fn btcpay_webhook(
+    app: App,
+    secret: Secret,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Answer<Watching> {
+    let claimed = headers.get("btcpay-sig").and_then(|value| value.to_str().ok());
+    if !signature::is_signed(&secret, claimed.unwrap_or_default(), &body) {
+        return Err(Refusal(StatusCode::UNAUTHORIZED, "BTCPay-Sig is missing or wrong".into()));
+    }
+    let order = btcpay::order_in(&serde_json::from_slice(&body).map_err(Refusal::bad_request)?);
+    blocking(app, |engine| {
+        let payment = order.map(|order| engine.watch(order)).transpose()?;
+        Ok(Watching { watching: payment.map(|payment| payment.txid) })
+    })
+    .await
+}

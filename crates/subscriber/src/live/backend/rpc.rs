@@ -1,0 +1,153 @@
+//! A thin client for Bitcoin Core's RPC. It declares only the fields that it reads.
+
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bitcoin::base64::prelude::{BASE64_STANDARD, Engine};
+use hashbeat_verifier::internal::http::{Endpoint, cause_of};
+use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::{BlockId, Chain, Header, Network, Secret};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use crate::live::config::RpcConfig;
+use crate::live::error::RpcError;
+
+const MAX_RESPONSE_BYTES: u64 = 32 << 20;
+const TIMEOUT: Duration = Duration::from_secs(10);
+const WARMING_UP: i64 = -28;
+/// Core's codes for a block that it has pruned, and for a block or transaction that it lacks.
+const NOT_THERE: [i64; 2] = [-1, -5];
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct ChainInfo {
+    chain: String,
+    pub(crate) blocks: u64,
+    pub(crate) headers: u64,
+    pub(crate) bestblockhash: BlockId,
+    pub(crate) initialblockdownload: bool,
+}
+
+/// A blocking client of one node.
+#[derive(Debug)]
+pub struct Rpc {
+    endpoint: Endpoint,
+    credentials: PathBuf,
+}
+
+impl Rpc {
+    /// Makes a client. It connects at the first call.
+    ///
+    /// # Errors
+    /// If the URL is not valid.
+    pub fn new(config: &RpcConfig) -> Result<Self, RpcError> {
+        let endpoint = Endpoint::from_address(config.url.expose(), TIMEOUT).ok_or(RpcError::Url)?;
+        Ok(Self { endpoint, credentials: config.credentials.clone() })
+    }
+
+    /// Returns the height of the node's best block.
+    ///
+    /// # Errors
+    /// If the call fails, or the node is not on `network`.
+    pub fn height(&self, network: Option<Network>) -> Result<u64, RpcError> {
+        let info = match network {
+            Some(network) => self.chain_info(network)?,
+            None => self.call("getblockchaininfo", json!([]))?,
+        };
+        Ok(info.blocks)
+    }
+
+    /// Returns the header at `height` in the node's best chain.
+    ///
+    /// # Errors
+    /// If a call fails.
+    pub fn header_at(&self, height: u64) -> Result<Header, RpcError> {
+        self.header(self.call("getblockhash", json!([height]))?)
+    }
+
+    pub(crate) fn header(&self, id: BlockId) -> Result<Header, RpcError> {
+        let text: String = self.call("getblockheader", json!([id, false]))?;
+        let header = hex::decode(text).ok().and_then(|bytes| Chain::Bitcoin.read(&bytes).ok());
+        header
+            .filter(|header| header.id() == id && header.is_block())
+            .ok_or(RpcError::Garbled("getblockheader"))
+    }
+
+    pub(crate) fn chain_info(&self, network: Network) -> Result<ChainInfo, RpcError> {
+        let info: ChainInfo = self.call("getblockchaininfo", json!([]))?;
+        if network.bitcoin().map(bitcoin::Network::to_core_arg) != Some(&info.chain) {
+            return Err(RpcError::WrongNetwork {
+                found: printable(&info.chain, 20),
+                expected: network.name(),
+            });
+        }
+        Ok(info)
+    }
+
+    /// Like [`Rpc::call`], but gives `None` where the node says that it has no such thing.
+    pub(crate) fn find<T: DeserializeOwned>(
+        &self,
+        method: &'static str,
+        params: Value,
+    ) -> Result<Option<T>, RpcError> {
+        match self.call(method, params) {
+            Err(RpcError::Refused { code, .. }) if NOT_THERE.contains(&code) => Ok(None),
+            other => other,
+        }
+    }
+
+    pub(crate) fn call<T: DeserializeOwned>(
+        &self,
+        method: &'static str,
+        params: Value,
+    ) -> Result<T, RpcError> {
+        #[derive(Deserialize)]
+        struct Answer {
+            #[serde(default)]
+            result: Value,
+            error: Option<Fault>,
+        }
+        #[derive(Deserialize)]
+        struct Fault {
+            code: i64,
+            message: String,
+        }
+
+        let Self { endpoint, credentials } = self;
+        // The node writes a new cookie each time it starts.
+        let secret = Secret::read(credentials).map_err(|error| match error.kind() {
+            ErrorKind::NotFound => RpcError::NoCookie(credentials.clone()),
+            _ => RpcError::Credentials(credentials.clone(), error.to_string()),
+        })?;
+        let unreachable = |error| match error {
+            ureq::Error::Timeout(phase) if phase != ureq::Timeout::Connect => RpcError::Silent,
+            other => RpcError::Unreachable(endpoint.to_string(), cause_of(other)),
+        };
+        let basic = format!("Basic {}", BASE64_STANDARD.encode(secret.expose()));
+        let body = json!({ "jsonrpc": "1.0", "id": 0, "method": method, "params": params });
+        let request = endpoint.post("").header("authorization", basic);
+        let mut response = request.send(body.to_string()).map_err(unreachable)?;
+        match response.status().as_u16() {
+            401 => return Err(RpcError::Unauthorized(credentials.clone())),
+            403 => return Err(RpcError::Forbidden(method)),
+            503 => return Err(RpcError::Busy),
+            _ => {}
+        }
+        let body = response
+            .body_mut()
+            .with_config()
+            .limit(MAX_RESPONSE_BYTES)
+            .read_to_vec()
+            .map_err(unreachable)?;
+        let answer: Answer = serde_json::from_slice(&body).or(Err(RpcError::Garbled(method)))?;
+        match answer.error {
+            Some(Fault { code: WARMING_UP, .. }) => Err(RpcError::Busy),
+            Some(Fault { code, message }) => {
+                Err(RpcError::Refused { method, code, message: printable(&message, 200) })
+            }
+            None => serde_json::from_value(answer.result).or(Err(RpcError::Garbled(method))),
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! What the node needs of whatever tells it the chain.
+
+use std::fmt::Debug;
+
+use bitcoin::OutPoint;
+use hashbeat_verifier::{BlockId, Header, Txid};
+
+use crate::live::chain::{BlockContents, BlockRef, Problem, TxAnswer};
+
+/// A source's best block.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct SourceTip {
+    pub(crate) block: BlockRef,
+    /// How many more blocks it has headers for.
+    pub(crate) behind: u64,
+}
+
+/// A view of the chain. It vouches that its best chain is valid and has the most work.
+///
+/// Every call may block, so none is made under the engine's lock.
+pub(crate) trait ChainSource: Debug + Send + Sync {
+    /// Fails while it is not ready, as in its initial sync.
+    fn tip(&self) -> Result<SourceTip, Problem>;
+
+    fn header(&self, id: BlockId) -> Result<Header, Problem>;
+
+    /// Returns the tips of the side branches that are not known to be invalid.
+    fn rival_tips(&self) -> Result<Vec<BlockRef>, Problem>;
+
+    /// Tells whether it is connected to the network, and agrees with that about the time.
+    fn check_health(&self) -> Result<(), Problem>;
+
+    /// Gives `None` for a block that it has pruned.
+    fn block(&self, id: BlockId) -> Result<Option<BlockContents>, Problem>;
+
+    /// Says where a transaction is, and which was its best block afterwards. If the transaction
+    /// is nowhere, it looks whether one of `inputs` is spent.
+    fn transaction(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem>;
+
+    /// Says what it cannot see, such as rival branches. Each verdict's assumptions repeat that.
+    fn blind_spot(&self) -> Option<&'static str>;
+}

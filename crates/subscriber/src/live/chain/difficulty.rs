@@ -1,0 +1,57 @@
+//! Which target Bitcoin's rules require of the next block.
+
+use bitcoin::params::Params;
+use bitcoin::{CompactTarget, Network};
+use hashbeat_verifier::{Header, Target};
+
+pub(super) const RETARGET: u64 = 2016;
+
+/// Tells whether `header` has the right target. `ancestry` gives its parent and then the blocks
+/// before that, each with its height.
+pub(super) fn allows_target<'a>(
+    network: Network,
+    ancestry: impl Iterator<Item = (u64, &'a Header)> + Clone,
+    header: &Header,
+) -> bool {
+    let Some((height, parent)) = ancestry.clone().next() else { return false };
+    let params = Params::new(network);
+    // A miner may roll the time of a usual job past the 20 minutes, so both targets pass then.
+    let may_be_easiest = params.allow_min_difficulty_blocks
+        && !(height + 1).is_multiple_of(RETARGET)
+        && header.time().since(parent.time()).as_secs() > 2 * params.pow_target_spacing;
+    let easiest =
+        || Target::from_bits(params.max_attainable_target.to_compact_lossy().to_consensus());
+    let target = Some(header.target());
+    (may_be_easiest && easiest() == target) || usual_target(&params, ancestry) == target
+}
+
+/// Returns the next target, leaving aside the 20-minute rule of test networks.
+fn usual_target<'a>(
+    params: &Params,
+    mut ancestry: impl Iterator<Item = (u64, &'a Header)> + Clone,
+) -> Option<Target> {
+    let (height, parent) = ancestry.clone().next()?;
+    let bits = |header: &Header| {
+        bitcoin::Target::from_be_bytes(*header.target().as_bytes()).to_compact_lossy()
+    };
+    if params.no_pow_retargeting {
+        return Some(parent.target());
+    }
+    let next = if !(height + 1).is_multiple_of(RETARGET) {
+        if !params.allow_min_difficulty_blocks {
+            return Some(parent.target());
+        }
+        let easiest = params.max_attainable_target.to_compact_lossy();
+        let is_usual = |(height, header): &(u64, &Header)| {
+            bits(header) != easiest || height.is_multiple_of(RETARGET)
+        };
+        bits(ancestry.take(RETARGET as usize).find(is_usual).map_or(parent, |(_, header)| header))
+    } else {
+        let (_, first) = ancestry.nth(RETARGET as usize - 1)?;
+        // BIP 94: on testnet4 the last block may have minimum difficulty, so the first counts.
+        let from = if params.network == Network::Testnet4 { first } else { parent };
+        let timespan = parent.time().since(first.time()).as_secs();
+        CompactTarget::from_next_work_required(bits(from), timespan, params)
+    };
+    Target::from_bits(next.to_consensus())
+}

@@ -1,0 +1,133 @@
+//! Whether the chain can be trusted to be current. While it cannot, no payment is released.
+
+use std::time::{Duration, Instant};
+
+use hashbeat_verifier::UnixTime;
+
+use crate::live::error::RpcError;
+
+/// The node is asked several times a second, so this long without an answer means that it hangs.
+const LONGEST_SILENCE: Duration = Duration::from_secs(10);
+/// Bitcoin goes this long without a block about once in three years.
+const STALE_TIP: Duration = Duration::from_secs(2 * 3600);
+const CLOCK_ERROR: Duration = Duration::from_secs(600);
+
+/// Why verdicts are unknown.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Problem {
+    #[error("the chain has not been read from the Bitcoin node yet")]
+    Starting,
+    #[error("the reports that were missed are still being fetched")]
+    CatchingUp,
+    #[error(transparent)]
+    Rpc(#[from] RpcError),
+    #[error("{}", RpcError::Silent)]
+    Silent,
+    #[error("the Bitcoin node is in its initial sync, at block {blocks} of {headers}")]
+    Syncing { blocks: u64, headers: u64 },
+    #[error("the Bitcoin node is behind: it has headers for {0} more blocks")]
+    Behind(u64),
+    #[error("the Bitcoin node has no peers")]
+    Isolated,
+    #[error(
+        "the newest block is {0} minutes old: the Bitcoin node may be cut off, or this machine's \
+         clock ahead"
+    )]
+    StaleTip(u64),
+    #[error("this machine's clock seems to be wrong by {0} minutes")]
+    Clock(u64),
+    #[error("{0}")]
+    WorkerEnded(String),
+}
+
+impl Problem {
+    /// Returns the problem as anybody may read it, without the paths and addresses of an RPC error.
+    pub(crate) fn in_public(&self) -> String {
+        match self {
+            Self::Rpc(RpcError::Busy | RpcError::Silent) => self.to_string(),
+            Self::Rpc(_) => "the Bitcoin node cannot be used; the log says why".into(),
+            Self::WorkerEnded(_) => "a part of Hashbeat has stopped; the log says why".into(),
+            _ => self.to_string(),
+        }
+    }
+}
+
+/// The follower's latest word on the chain source.
+#[derive(Debug, Clone)]
+pub(crate) struct BackendHealth {
+    pub(crate) result: Result<(), Problem>,
+    /// When it was given. Blocks that a caller supplies have no node to time out.
+    pub(crate) at: Option<Instant>,
+}
+
+impl BackendHealth {
+    pub(crate) fn check(&self, now: Instant) -> Result<(), Problem> {
+        self.result.clone()?;
+        if self.at.is_some_and(|at| now.duration_since(at) > LONGEST_SILENCE) {
+            Err(Problem::Silent)
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// Checks the clock against the timestamps of the last three blocks, and the tip's arrival.
+pub(crate) fn check_time(
+    mut timestamps: Vec<UnixTime>,
+    arrival: Option<UnixTime>,
+    now: UnixTime,
+) -> Result<(), Problem> {
+    timestamps.sort_unstable();
+    let (Some(median), Some(newest)) =
+        (timestamps.get(timestamps.len().saturating_sub(1) / 2), timestamps.last())
+    else {
+        return Err(Problem::Starting);
+    };
+    let minutes = |duration: Duration| duration.as_secs().div_ceil(60);
+    let set_back = arrival.map_or(Duration::ZERO, |arrival| arrival.since(now));
+    if median.since(now) > CLOCK_ERROR || set_back > Duration::from_secs(60) {
+        return Err(Problem::Clock(minutes(median.since(now).max(set_back))));
+    }
+    if now.since(*newest) > STALE_TIP {
+        Err(Problem::StaleTip(minutes(now.since(*newest))))
+    } else {
+        Ok(())
+    }
+}
+
+/// Checks the difference between the node's clock and its peers'.
+pub(crate) fn check_offset(seconds: i64) -> Result<(), Problem> {
+    if seconds.unsigned_abs() > CLOCK_ERROR.as_secs() {
+        Err(Problem::Clock(seconds.unsigned_abs() / 60))
+    } else {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(minutes: u64) -> UnixTime {
+        UnixTime::from_secs(60 * minutes)
+    }
+
+    #[test]
+    fn a_wrong_clock_or_an_old_tip_is_a_problem_and_one_odd_timestamp_is_not() {
+        let usual = || vec![at(980), at(990), at(1000)];
+        assert_eq!(check_time(usual(), Some(at(1000)), at(1005)), Ok(()));
+        assert_eq!(check_time(vec![at(980), at(990), at(1100)], None, at(1005)), Ok(()));
+        assert_eq!(check_time(usual(), None, at(1121)), Err(Problem::StaleTip(121)));
+        assert_eq!(check_time(usual(), None, at(960)), Err(Problem::Clock(30)));
+        assert_eq!(check_time(usual(), Some(at(1000)), at(995)), Err(Problem::Clock(5)));
+        assert_eq!(check_offset(-1200), Err(Problem::Clock(20)));
+    }
+
+    #[test]
+    fn a_node_that_hangs_is_a_problem() {
+        let at = Instant::now();
+        let report = BackendHealth { result: Ok(()), at: Some(at) };
+        assert_eq!(report.check(at + Duration::from_secs(1)), Ok(()));
+        assert_eq!(report.check(at + Duration::from_secs(11)), Err(Problem::Silent));
+    }
+}

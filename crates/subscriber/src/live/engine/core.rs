@@ -1,0 +1,178 @@
+//! The engine's parts, and what the threads that follow the chain and write to disk ask of it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashbeat_verifier::internal::Supervisor;
+use hashbeat_verifier::{BlockId, Network};
+use parking_lot::Mutex;
+use tokio::sync::broadcast;
+
+use super::event_sinks::EventSinks;
+use super::signals::Signals;
+use super::state::State;
+use super::tip_refresh::TipRefresh;
+use super::writer::{Disk, Writer};
+use crate::live::backend::ChainSource;
+use crate::live::chain::{BackendHealth, BlockContents, ChainUpdate, Problem};
+use crate::live::clock::{Clock, Moment};
+use crate::live::config::Config;
+use crate::live::error::StoreError;
+use crate::live::event::{Event, NewTip, News, QueueId};
+use crate::live::store::{Change, Store};
+
+const REVIEW_EVERY: Duration = Duration::from_secs(1);
+const NO_SOURCE: &str = "Its blocks are handed to it one by one, so it knows of no rival branch.";
+
+#[derive(Debug)]
+pub(crate) struct Engine {
+    pub(crate) network: Network,
+    /// The blocks that a hash rate covers, unless a request says otherwise.
+    pub(crate) window: usize,
+    pub(crate) source: Option<Arc<dyn ChainSource>>,
+    pub(crate) tips: TipRefresh,
+    pub(crate) signals: Signals,
+    pub(crate) supervisor: Supervisor,
+    pub(super) state: Mutex<State>,
+    disk: Mutex<Disk>,
+    sinks: EventSinks,
+    clock: Arc<dyn Clock>,
+    retention: Duration,
+    is_relay: bool,
+}
+
+impl Engine {
+    /// Opens the store. Without a `source`, the caller supplies each block.
+    pub(crate) fn open(
+        config: &Config,
+        network: bitcoin::Network,
+        source: Option<Arc<dyn ChainSource>>,
+        clock: Arc<dyn Clock>,
+    ) -> Result<Self, StoreError> {
+        let store = Store::open(&config.data_dir.join("hashbeat.sqlite"), config.gossip.network)?;
+        let mut state = State::load(&store, config, network, clock.now())?;
+        state.chain.blind_spot =
+            source.as_ref().map_or(Some(NO_SOURCE), |source| source.blind_spot());
+        let sinks = EventSinks::new(config);
+        state.pending.extend(sinks.adopt_queues(&store)?);
+        let engine = Self {
+            network: config.gossip.network,
+            window: config.window,
+            source,
+            tips: TipRefresh::default(),
+            signals: Signals::default(),
+            supervisor: state.supervisor.clone(),
+            state: Mutex::new(state),
+            disk: Mutex::new(Disk { store, reviewed: None, delay: Duration::ZERO }),
+            sinks,
+            clock,
+            retention: Duration::from_secs(86_400 * u64::from(config.retention_days)),
+            is_relay: config.relay_only,
+        };
+        engine.save();
+        Ok(engine)
+    }
+
+    pub(crate) fn now(&self) -> Moment {
+        self.clock.now()
+    }
+
+    /// Runs `read` under the state's lock. It must not wait for anything.
+    pub(crate) fn read<T>(&self, read: impl FnOnce(&State, Moment) -> T) -> T {
+        let state = self.state.lock();
+        read(&state, self.now())
+    }
+
+    /// Runs `read` on the store. It waits for a write in progress.
+    pub(crate) fn read_store<T>(&self, read: impl FnOnce(&Store) -> T) -> T {
+        read(&self.disk.lock().store)
+    }
+
+    pub(super) fn writer(&self) -> Writer<'_> {
+        let Self { state, sinks, signals, clock, .. } = self;
+        Writer { disk: self.disk.lock(), state, sinks, signals, clock: &**clock }
+    }
+
+    /// Adds headers and moves to a new tip, with its `contents` if they are at hand.
+    pub(crate) fn advance(&self, update: ChainUpdate, contents: Option<&BlockContents>) {
+        let (hash, now) = (update.tip, self.now());
+        let mut state = self.state.lock();
+        let is_new = state.chain.tree.best().last() != Some(&hash);
+        state.advance(update, now.wall - self.retention, now);
+        if let Some(contents) = contents {
+            state.index_block(hash, contents);
+        }
+        if is_new {
+            let tip = NewTip { hash, height: state.chain.height() };
+            self.sinks.broadcast(Event::new(News::Block(tip), now.wall));
+        }
+    }
+
+    pub(crate) fn index_block(&self, id: BlockId, contents: &BlockContents) {
+        self.state.lock().index_block(id, contents);
+    }
+
+    pub(crate) fn set_backend_health(&self, health: BackendHealth) {
+        self.state.lock().chain.backend = health;
+    }
+
+    pub(crate) fn set_finder_problem(&self, problem: Option<Problem>) {
+        self.state.lock().chain.finder_problem = problem;
+    }
+
+    /// Saves what is pending. It blocks on the disk.
+    pub(crate) fn save(&self) {
+        _ = self.writer().commit(&[]);
+    }
+
+    /// Saves what is pending, and brings watches and alerts up to date when that is due.
+    pub(crate) fn tick(&self) {
+        let mut writer = self.writer();
+        let now = self.now().steady;
+        let is_due = std::mem::take(&mut self.state.lock().is_review_due);
+        if is_due || writer.disk.reviewed.is_none_or(|at| now - at >= REVIEW_EVERY) {
+            writer.disk.reviewed = Some(now);
+            _ = writer.review_watches(self.retention);
+            writer.review_alerts(self.is_relay);
+        } else {
+            _ = writer.commit(&[]);
+        }
+    }
+
+    /// Makes every write take this much longer.
+    pub(crate) fn delay_writes(&self, delay: Duration) {
+        self.disk.lock().delay = delay;
+    }
+
+    pub(crate) fn subscribe(&self) -> broadcast::Receiver<Event> {
+        self.sinks.subscribe()
+    }
+
+    /// Returns the first delivery in `queue` that comes after `after`. It blocks on the disk.
+    pub(crate) fn next_delivery(
+        &self,
+        queue: &QueueId,
+        after: i64,
+    ) -> Result<Option<(i64, String)>, StoreError> {
+        self.read_store(|store| store.next_delivery(queue, after))
+    }
+
+    pub(crate) fn forget_delivery(&self, id: i64) {
+        _ = self.writer().commit(&[Change::Delivered(id)]);
+    }
+
+    /// Notes where a queue goes and why its last delivery failed, or that it did not.
+    pub(crate) fn set_delivery_failure(&self, queue: &QueueId, failure: Option<(String, String)>) {
+        let failing = &mut self.state.lock().failing_deliveries;
+        match failure {
+            Some(failure) => failing.insert(queue.clone(), failure),
+            None => failing.remove(queue),
+        };
+    }
+
+    /// Sends away all who wait, now or later.
+    pub(crate) fn stop(&self) {
+        self.signals.stop();
+        self.tips.close();
+    }
+}

@@ -1,0 +1,156 @@
+//! All that the subscriber holds in memory, and what keeps its parts in step.
+
+use std::collections::BTreeMap;
+
+use hashbeat_verifier::internal::Supervisor;
+use hashbeat_verifier::{BlockId, Gate, Route, UnixTime, VerifyError};
+
+use crate::Evidence;
+use crate::evidence::BlockReports;
+use crate::live::alerts::{self, Board};
+use crate::live::chain::{BlockContents, ChainState, ChainUpdate};
+use crate::live::clock::Moment;
+use crate::live::config::Config;
+use crate::live::error::StoreError;
+use crate::live::event::{Alert, AlertKind, QueueId};
+use crate::live::payments::Payments;
+use crate::live::reports::{Kept, ReportPool, ReportSync, View};
+use crate::live::store::{Change, Pending, Store};
+
+#[derive(Debug)]
+pub(crate) struct State {
+    pub(crate) chain: ChainState,
+    pub(crate) reports: ReportPool,
+    /// Only the writer changes the watches and the alerts.
+    pub(crate) payments: Payments,
+    pub(crate) alerts: Board,
+    /// Why the last transaction failed, if it did.
+    pub(crate) store_error: Option<String>,
+    pub(crate) pending_deliveries: u64,
+    /// For each queue whose last delivery failed, where it goes and why it failed.
+    pub(super) failing_deliveries: BTreeMap<QueueId, (String, String)>,
+    pub(super) supervisor: Supervisor,
+    pub(super) pending: Pending,
+    pub(super) is_review_due: bool,
+}
+
+impl State {
+    /// Reads the store, and verifies its reports again against the chain as it was left.
+    pub(super) fn load(
+        store: &Store,
+        config: &Config,
+        network: bitcoin::Network,
+        now: Moment,
+    ) -> Result<Self, StoreError> {
+        let mut chain = ChainState::new(network, config.retention_days);
+        if let Some(tip) = store.tip()? {
+            chain.advance(store.headers()?, tip, Vec::new());
+        }
+        let mut evidence = Evidence::new(chain.tree.to_blocks(), config.pools.clone());
+        let totals = store.totals()?.into_iter();
+        evidence
+            .reports
+            .extend(totals.map(|(parent, totals)| (parent, BlockReports::closed(totals))));
+        let stored = store.report_ids(0, isize::MAX as usize)?;
+        let has_sources = !config.gossip.peers.is_empty() || !config.feeds.is_empty();
+        let are_expected = has_sources || !evidence.reports.is_empty() || !stored.is_empty();
+        let mut sync = ReportSync::new(config.feeds.len(), are_expected, now.steady);
+        sync.last_heard = store.last_heard()?;
+        let gate = Gate::new(config.gossip.network, config.pools.current_keys(now.wall));
+        let mut reports = ReportPool::new(evidence, gate, sync);
+        for (_, id) in stored {
+            if let Some(bytes) = store.report(id)? {
+                reports.restore(&bytes, &chain.tree, now.wall);
+            }
+        }
+        reports.equivocators = store.equivocations()?.into_iter().map(|(key, _)| key).collect();
+        Ok(Self {
+            chain,
+            reports,
+            payments: Payments::new(config.policy, store.watches()?),
+            alerts: Board::default(),
+            store_error: None,
+            pending_deliveries: store.pending_deliveries()?,
+            failing_deliveries: BTreeMap::new(),
+            supervisor: Supervisor::default(),
+            pending: Pending::default(),
+            is_review_due: true,
+        })
+    }
+
+    pub(crate) fn view(&self, now: Moment) -> View<'_> {
+        View { chain: &self.chain, reports: &self.reports, supervisor: &self.supervisor, now }
+    }
+
+    pub(super) fn receive(
+        &mut self,
+        bytes: &[u8],
+        route: Route,
+        now: UnixTime,
+    ) -> Result<(), VerifyError> {
+        let kept = self.reports.receive(bytes, route, &self.chain.tree, now)?;
+        self.save_report(kept);
+        Ok(())
+    }
+
+    fn save_report(&mut self, Kept { id, height, bytes, equivocation }: Kept) {
+        if let Some((key, first)) = equivocation {
+            self.pending.push(Change::Equivocation { key, first, second: bytes.clone() });
+        }
+        self.pending.push(Change::Report { id, height, bytes });
+    }
+
+    /// Moves to a new tip, and gives up what is stored from before `oldest`.
+    pub(super) fn advance(&mut self, update: ChainUpdate, oldest: UnixTime, now: Moment) {
+        let ChainUpdate { entries, tip, side_tips, has_lagged } = update;
+        self.pending.extend(entries.iter().map(|entry| Change::Header(Box::new(entry.clone()))));
+        let (first, before) = (self.chain.tree.first_height(), self.chain.height());
+        self.chain.advance(entries, tip, side_tips);
+        self.payments.note_advance(&self.chain, first, before);
+        self.pending.extend([Change::Tip(tip), Change::LastHeard(self.reports.sync.last_heard)]);
+        for kept in self.reports.advance(&self.chain.tree, now.wall) {
+            self.save_report(kept);
+        }
+        for (parent, height, totals) in self.reports.close_old_blocks(&self.chain.tree) {
+            self.pending.push(Change::Totals { parent, height, totals });
+        }
+        self.pending.push(Change::Prune {
+            reports_below: ReportPool::oldest_parent(&self.chain.tree),
+            history_below: self.chain.height().saturating_sub(self.chain.kept),
+            before: oldest,
+        });
+        if has_lagged {
+            self.reports.sync.start_over(now.steady);
+        }
+        self.is_review_due = true;
+    }
+
+    /// Takes a block's transactions, and names its pool by its coinbase.
+    pub(super) fn index_block(&mut self, id: BlockId, contents: &BlockContents) {
+        self.is_review_due = true;
+        let Evidence { pools, blocks, .. } = &mut self.reports.evidence;
+        let Some(entry) = self.chain.index_block(id, contents, pools) else { return };
+        if let Some((name, _)) = entry.coinbase.as_ref().and_then(|coinbase| coinbase.pool.as_ref())
+            && let Some(index) = blocks.position(id)
+        {
+            blocks.set_miner(index, name);
+        }
+        self.pending.push(Change::Header(Box::new(entry)));
+    }
+
+    /// Brings the alerts up to date, and returns those that are to be announced.
+    pub(super) fn review_alerts(&mut self, is_relay: bool, now: Moment) -> Vec<Alert> {
+        let deliveries = self.failing_deliveries.values().map(|(origin, cause)| {
+            Alert::new(
+                AlertKind::Delivery,
+                origin,
+                format!("Events cannot reach {origin}: {cause}."),
+            )
+        });
+        let store = (self.store_error.as_ref()).map(|error| {
+            Alert::new(AlertKind::Store, "", format!("Nothing can be saved: {error}."))
+        });
+        let others = alerts::conditions(self.view(now), &self.payments.policy, is_relay);
+        self.alerts.update(deliveries.chain(store).chain(others), now.steady)
+    }
+}

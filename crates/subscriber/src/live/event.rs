@@ -1,0 +1,121 @@
+//! Events, and the names of the queues in which they wait.
+
+use derive_more::Display;
+use hashbeat_verifier::{BlockId, Secret, UnixTime};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use utoipa::ToSchema;
+
+use super::payment::Payment;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Display, Serialize, ToSchema)]
+#[display(rename_all = "kebab-case")]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum AlertKind {
+    Node,
+    Store,
+    Delivery,
+    GossipLost,
+    HashRateDrop,
+    ForkRace,
+    PoolQuiet,
+    Inconsistent,
+    Overlap,
+    Equivocation,
+}
+
+/// Something that is wrong just now.
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub(crate) struct Alert {
+    pub(crate) kind: AlertKind,
+    /// The pool, block or server that it is about, or nothing.
+    pub(crate) subject: String,
+    /// What is wrong, in one sentence.
+    pub(crate) message: String,
+}
+
+impl Alert {
+    pub(crate) fn new(kind: AlertKind, subject: impl ToString, message: impl Into<String>) -> Self {
+        Self { kind, subject: subject.to_string(), message: message.into() }
+    }
+}
+
+/// A new tip of the best chain.
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub(crate) struct NewTip {
+    #[schema(value_type = String)]
+    pub(crate) hash: BlockId,
+    pub(crate) height: u64,
+}
+
+/// What an event tells.
+#[derive(Debug, Clone)]
+pub(crate) enum News {
+    Watch(Box<Payment>),
+    Alert(Alert),
+    Block(NewTip),
+}
+
+/// What the event stream and the webhooks carry.
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Event)]
+pub(crate) struct EventBody {
+    /// The same in each try of one delivery.
+    id: String,
+    /// `watch.STATE`, `watch.superseded`, `alert` or `block`.
+    #[serde(rename = "type")]
+    kind: String,
+    time_ms: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    payment: Option<Box<Payment>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    alert: Option<Alert>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    block: Option<NewTip>,
+}
+
+/// An event, ready to be sent.
+#[derive(Debug, Clone)]
+pub(crate) struct Event {
+    pub(crate) kind: String,
+    /// An [`EventBody`], as JSON.
+    pub(crate) body: String,
+}
+
+impl Event {
+    pub(crate) fn new(news: News, now: UnixTime) -> Self {
+        let plain = |kind: String| EventBody {
+            id: hex::encode(rand::random::<[u8; 16]>()),
+            kind,
+            time_ms: now.to_millis(),
+            payment: None,
+            alert: None,
+            block: None,
+        };
+        let body = match news {
+            News::Watch(payment) => {
+                let kind = format!("watch.{}", payment.state);
+                EventBody { payment: Some(payment), ..plain(kind) }
+            }
+            News::Alert(alert) => EventBody { alert: Some(alert), ..plain("alert".into()) },
+            News::Block(tip) => EventBody { block: Some(tip), ..plain("block".into()) },
+        };
+        Self { body: serde_json::json!(body).to_string(), kind: body.kind }
+    }
+}
+
+/// The name of a queue of deliveries in the store.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct QueueId(pub(crate) String);
+
+impl QueueId {
+    /// Names the queue in which BTCPay's invoices wait to be settled.
+    pub(crate) fn btcpay() -> Self {
+        Self("btcpay".into())
+    }
+
+    /// Names a URL's queue without keeping the URL. Nothing in the store can choose a destination.
+    pub(crate) fn of_webhook(url: &Secret) -> Self {
+        Self(hex::encode(&Sha256::digest(url.expose())[..16]))
+    }
+}

@@ -1,0 +1,70 @@
+//! The answer for one payment, as callers and events get it.
+
+use hashbeat_verifier::{BlockId, Txid};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::choices::choices;
+use crate::{Probability, Verdict};
+
+choices! {
+    /// Where a payment stands.
+    PaymentState, "state" {
+        /// The Bitcoin node has it neither in its mempool nor in a block that was searched.
+        Unseen = "unseen",
+        /// It is in the mempool.
+        Unconfirmed = "unconfirmed",
+        /// It is in a block, and the risk is above the limit.
+        Waiting = "waiting",
+        /// It is safe to ship.
+        Release = "release",
+        /// It left the best chain, or another transaction spent its inputs.
+        Withdrawn = "withdrawn",
+        /// The Bitcoin node or the clock cannot be trusted just now. This state is never stored.
+        Unknown = "unknown",
+    }
+}
+
+/// The answer for one payment.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Payment {
+    /// Its transaction.
+    #[schema(value_type = String)]
+    pub txid: Txid,
+    /// The merchant's own note, such as an order number: the one that this answer or event is
+    /// for, or else the first.
+    pub label: Option<String>,
+    /// Every label that it is watched under. One transaction can pay several orders.
+    pub labels: Vec<String>,
+    /// Where it stands.
+    pub state: PaymentState,
+    /// Why, in one sentence.
+    pub reason: String,
+    /// The block that holds it.
+    #[schema(value_type = Option<String>)]
+    pub block: Option<BlockId>,
+    /// Its confirmations.
+    pub depth: u64,
+    /// The chance of a double spend, on the basis that decides. It is 1 without a verdict.
+    pub risk: Probability,
+    /// The highest risk at which it is released.
+    pub risk_limit: Probability,
+    /// The time to release if hash power stays as it is.
+    pub expected_wait_seconds: Option<f64>,
+    /// The share of hash power that reports.
+    pub reporting: Option<Probability>,
+    /// The whole verdict on its block.
+    pub verdict: Option<Verdict>,
+    /// Its last 100 events, oldest first. Only `GET /v1/watches/{txid}` gives them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Vec<Object>>)]
+    pub(crate) events: Option<Vec<serde_json::Value>>,
+}
+
+impl Payment {
+    /// Tells whether it is safe to ship.
+    pub fn is_released(&self) -> bool {
+        self.state == PaymentState::Release
+    }
+}

@@ -1,0 +1,139 @@
+//! Checking reports, counting them, and noting the faults of their signers.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use hashbeat_verifier::{
+    Admitted, BlockId, ChainView, Gate, MessageId, PoolKey, Route, UnixTime, VerifyError,
+};
+
+use super::sync_status::ReportSync;
+use crate::Evidence;
+use crate::evidence::{BlockReports, BlockTotals};
+use crate::live::chain::HeaderTree;
+
+const MAX_FAULTY_KEYS: usize = 100;
+
+/// A report that now counts, and is to be stored.
+#[derive(Debug)]
+pub(crate) struct Kept {
+    pub(crate) id: MessageId,
+    /// Its parent's height.
+    pub(crate) height: u64,
+    pub(crate) bytes: Vec<u8>,
+    /// Its key and the report that took its slot first, if the two are the first proof against it.
+    pub(crate) equivocation: Option<(PoolKey, MessageId)>,
+}
+
+#[derive(Debug)]
+pub(crate) struct ReportPool {
+    pub(crate) evidence: Evidence,
+    pub(crate) sync: ReportSync,
+    /// How many reports were accepted, and refused for each reason, since the start.
+    pub(crate) outcomes: BTreeMap<&'static str, u64>,
+    pub(crate) equivocators: BTreeSet<PoolKey>,
+    /// Keys whose reports claimed the same time twice, with the parent on which they last did.
+    pub(crate) overlapping: BTreeMap<PoolKey, BlockId>,
+    gate: Gate,
+    /// The reports that peers may still offer, each with its parent's height.
+    held: HashMap<MessageId, u64>,
+}
+
+impl ReportPool {
+    pub(crate) fn new(evidence: Evidence, gate: Gate, sync: ReportSync) -> Self {
+        Self {
+            evidence,
+            sync,
+            outcomes: BTreeMap::new(),
+            equivocators: BTreeSet::new(),
+            overlapping: BTreeMap::new(),
+            gate,
+            held: HashMap::new(),
+        }
+    }
+
+    /// Verifies a stored report again, and counts it.
+    pub(crate) fn restore(&mut self, bytes: &[u8], tree: &HeaderTree, now: UnixTime) {
+        if let Ok(admitted) = self.gate.admit(bytes, Route::Store, tree, now) {
+            self.count(&admitted, tree);
+        }
+    }
+
+    pub(crate) fn receive(
+        &mut self,
+        bytes: &[u8],
+        route: Route,
+        tree: &HeaderTree,
+        now: UnixTime,
+    ) -> Result<Kept, VerifyError> {
+        let result =
+            self.gate.admit(bytes, route, tree, now).map(|admitted| self.keep(&admitted, tree));
+        let outcome = result.as_ref().map_or_else(VerifyError::code, |_| "accepted");
+        *self.outcomes.entry(outcome).or_default() += 1;
+        result
+    }
+
+    pub(crate) fn has(&self, id: MessageId) -> bool {
+        self.held.contains_key(&id)
+    }
+
+    /// Returns the height of the report's parent.
+    fn count(&mut self, admitted: &Admitted, tree: &HeaderTree) -> u64 {
+        let height = tree.get(admitted.report.report().parent).map_or(0, |parent| parent.height);
+        self.evidence.add(&admitted.report);
+        self.held.insert(admitted.report.signed().id(), height);
+        height
+    }
+
+    fn keep(&mut self, admitted: &Admitted, tree: &HeaderTree) -> Kept {
+        let height = self.count(admitted, tree);
+        self.sync.expect_reports();
+        let signed = admitted.report.signed();
+        let key = signed.report().stream.key;
+        if matches!(admitted.fault, Some(VerifyError::Overlap { .. }))
+            && self.overlapping.len() < MAX_FAULTY_KEYS
+        {
+            self.overlapping.insert(key, signed.report().parent);
+        }
+        let is_first_proof = |_: &MessageId| {
+            self.equivocators.len() < MAX_FAULTY_KEYS && self.equivocators.insert(key)
+        };
+        let equivocation = admitted.rival.filter(is_first_proof).map(|first| (key, first));
+        Kept { id: signed.id(), height, bytes: signed.as_bytes().to_vec(), equivocation }
+    }
+
+    /// Moves to the tree's new tip, and returns the reports that waited for its blocks.
+    pub(crate) fn advance(&mut self, tree: &HeaderTree, now: UnixTime) -> Vec<Kept> {
+        self.evidence.set_blocks(tree.to_blocks(), Route::CatchUp.max_age() as usize + 1);
+        let oldest = Self::oldest_parent(tree);
+        self.held.retain(|_, height| *height >= oldest);
+        let is_recent = |age| age <= Route::Gossip.max_age();
+        self.overlapping.retain(|_, parent| tree.age(*parent).is_some_and(is_recent));
+        let admitted = self.gate.advance(tree, now);
+        admitted.iter().map(|admitted| self.keep(admitted, tree)).collect()
+    }
+
+    /// Returns the height of the oldest block on which peers accept reports.
+    pub(crate) fn oldest_parent(tree: &HeaderTree) -> u64 {
+        tree.tip().map_or(0, |tip| tip.height).saturating_sub(Route::CatchUp.max_age().into())
+    }
+
+    /// Keeps only the totals of the reports on older blocks. Returns those that are new, each with
+    /// its block and height.
+    pub(crate) fn close_old_blocks(
+        &mut self,
+        tree: &HeaderTree,
+    ) -> Vec<(BlockId, u64, BlockTotals)> {
+        let oldest = Self::oldest_parent(tree);
+        let mut closed = Vec::new();
+        self.evidence.reports.retain(|parent, reports| {
+            let Some(entry) = tree.get(*parent) else { return false };
+            if !reports.is_closed() && entry.height < oldest {
+                let totals = reports.totals().clone();
+                *reports = BlockReports::closed(totals.clone());
+                closed.push((*parent, entry.height, totals));
+            }
+            true
+        });
+        closed
+    }
+}

@@ -1,0 +1,125 @@
+//! Follows a chain source by polling: its headers, its side branches and its health.
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use hashbeat_verifier::{BlockId, Route, UnixTime};
+
+use crate::live::backend::ChainSource;
+use crate::live::chain::{
+    BackendHealth, BlockRef, ChainUpdate, HeaderEntry, LEAST_HEADERS, Problem, is_late,
+};
+use crate::live::engine::Engine;
+
+/// Listing the tips walks Bitcoin Core's whole block index, so between blocks it is done less often.
+const READ_TIPS_EVERY: Duration = Duration::from_secs(3);
+const MAX_SIDE_TIPS: usize = 64;
+
+#[derive(Debug, Default)]
+pub(crate) struct Follower {
+    /// When the tips were last read, and what the source said of its health then.
+    tips_read: Option<(Instant, Result<(), Problem>)>,
+    /// When the source was last known to be level with us. A block that comes soon after is new.
+    level_at: Option<Instant>,
+}
+
+impl Follower {
+    /// Polls once, and returns whether the source is answering.
+    pub(crate) fn poll(&mut self, engine: &Engine, source: &dyn ChainSource) -> bool {
+        let reading = engine.tips.wanted(engine.now().wall);
+        if reading.is_some() {
+            self.tips_read = None;
+        }
+        let result = self.follow_chain(engine, source);
+        let is_answering = !matches!(result, Err(Problem::Rpc(_)));
+        engine.set_backend_health(BackendHealth { result, at: Some(engine.now().steady) });
+        if let Some(reading) = reading {
+            engine.tips.finish(reading);
+        }
+        is_answering
+    }
+
+    fn follow_chain(&mut self, engine: &Engine, source: &dyn ChainSource) -> Result<(), Problem> {
+        let tip = source.tip()?;
+        let now = engine.now();
+        let is_recent = |at: Instant| now.steady - at < READ_TIPS_EVERY;
+        let is_level =
+            engine.read(|state, _| state.chain.tree.best().last() == Some(&tip.block.id));
+        if !is_level || !self.tips_read.as_ref().is_some_and(|(at, _)| is_recent(*at)) {
+            let arrival = self.level_at.is_some_and(is_recent).then_some(now.wall);
+            let update =
+                Walk { engine, source, entries: Vec::new() }.to(tip.block, arrival, now.wall)?;
+            if !is_level || engine.read(|state, _| state.chain.tree.side_tips() != update.side_tips)
+            {
+                engine.advance(update, None);
+            }
+            self.tips_read = Some((engine.now().steady, source.check_health()));
+        }
+        self.level_at = Some(engine.now().steady);
+        if tip.behind > 0 {
+            return Err(Problem::Behind(tip.behind));
+        }
+        self.tips_read.as_ref().map_or(Ok(()), |(_, result)| result.clone())
+    }
+}
+
+/// The fetching of the headers that are missing.
+struct Walk<'a> {
+    engine: &'a Engine,
+    source: &'a dyn ChainSource,
+    entries: Vec<HeaderEntry>,
+}
+
+impl Walk<'_> {
+    fn to(
+        mut self,
+        tip: BlockRef,
+        arrival: Option<UnixTime>,
+        now: UnixTime,
+    ) -> Result<ChainUpdate, Problem> {
+        self.back_from(tip, LEAST_HEADERS, arrival)?;
+        let has_lagged = self.entries.iter().any(|entry| is_late(&entry.header, now));
+        let reach = u64::from(Route::CatchUp.max_age());
+        let mut rivals = self.source.rival_tips()?;
+        rivals.retain(|rival| rival.height.saturating_add(reach) >= tip.height);
+        rivals.truncate(MAX_SIDE_TIPS);
+        for rival in &rivals {
+            self.back_from(*rival, reach, None)?;
+        }
+        let side_tips = rivals.iter().map(|rival| rival.id).collect();
+        Ok(ChainUpdate { entries: self.entries, tip: tip.id, side_tips, has_lagged })
+    }
+
+    /// Fetches the headers between a block and our best chain, going back at `most` so far.
+    /// Walking by parent hash cannot be confused by a reorganisation on the way.
+    fn back_from(
+        &mut self,
+        block: BlockRef,
+        most: u64,
+        arrival: Option<UnixTime>,
+    ) -> Result<(), Problem> {
+        let fetched: HashSet<BlockId> =
+            self.entries.iter().map(|entry| entry.header.id()).collect();
+        let mut id = block.id;
+        for height in (block.height.saturating_sub(most)..=block.height).rev() {
+            let (is_best, known_parent) = self.engine.read(|state, _| {
+                let tree = &state.chain.tree;
+                (tree.is_best(id), tree.get(id).map(|entry| entry.header.parent()))
+            });
+            if is_best || fetched.contains(&id) {
+                break;
+            }
+            // A known block may be on a long branch that an earlier walk left unfinished.
+            id = match known_parent {
+                Some(parent) => parent,
+                None => {
+                    let header = self.source.header(id)?;
+                    let parent = header.parent();
+                    self.entries.push(HeaderEntry { header, height, arrival, coinbase: None });
+                    parent
+                }
+            };
+        }
+        Ok(())
+    }
+}
