@@ -1,7 +1,7 @@
 //! The options that choose an estimator, and when to release.
 
 use clap::Args;
-use hashbeat_subscriber::{Basis, Bounds, Estimator, Method, Policy, Probability};
+use hashbeat_subscriber::{Basis, Bounds, Estimator, Method, Policy, Probability, WhenCutOff};
 
 use super::one_of;
 use crate::output::note;
@@ -56,6 +56,13 @@ pub(crate) struct PolicyArgs {
         value_parser = clap::value_parser!(u16).range(2..=2016)
     )]
     pre_window: u16,
+    /// When reports are cut off: hold payments, or go by blocks alone, which an attacker who cuts
+    /// them off gains from
+    #[arg(long, default_value = "hold", value_name = "RULE", ignore_case = true, value_parser = one_of(WhenCutOff::ALL))]
+    when_cut_off: WhenCutOff,
+    /// Release only while reports show this share of the hash power building on the payment
+    #[arg(long, default_value = "0", value_name = "SHARE", value_parser = required_share)]
+    require_seen: Probability,
 }
 
 impl PolicyArgs {
@@ -66,6 +73,8 @@ impl PolicyArgs {
         policy.risk_limit = self.risk_limit;
         policy.attacker = self.assume_attacker;
         policy.pre_window = self.pre_window.into();
+        policy.when_cut_off = self.when_cut_off;
+        policy.require_seen = self.require_seen;
         warn_if_loose(policy.risk_limit);
         // `0.3%` is easily typed for `0.3`.
         if policy.attacker.get() < 0.05 {
@@ -89,6 +98,12 @@ fn alpha(text: &str) -> Result<Probability, &'static str> {
     let parsed =
         text.parse().ok().filter(|alpha: &Probability| (1e-12..=0.25).contains(&alpha.get()));
     parsed.ok_or("expected a number from 1e-12 to 0.25")
+}
+
+/// What is seen is an estimate, so it falls short of everything half of the time.
+fn required_share(text: &str) -> Result<Probability, &'static str> {
+    let parsed = text.parse().ok().filter(|share: &Probability| share.get() < 1.0);
+    parsed.ok_or("expected a share below 1, such as 0.4 or 40%")
 }
 
 pub(crate) fn risk_limit(text: &str) -> Result<Probability, &'static str> {

@@ -64,6 +64,8 @@ pub struct Blocks {
     /// Oldest first.
     pub(crate) best: Vec<Block>,
     pub(crate) first_height: Option<u64>,
+    /// When each of `best` reached a live node, where that was seen. Files have none.
+    pub(crate) arrivals: Vec<Option<UnixTime>>,
     /// By the index in `best` of the block that their branch forks from.
     pub(crate) stale: HashMap<usize, Vec<Stale>>,
     /// For each stale block, that index and its length.
@@ -80,6 +82,7 @@ impl Blocks {
             chain,
             best,
             first_height: None,
+            arrivals: Vec::new(),
             stale: HashMap::new(),
             stale_index: HashMap::new(),
             miners: Vec::new(),

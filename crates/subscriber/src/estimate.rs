@@ -1,5 +1,7 @@
 //! A window's hash rate, by each method.
 
+use std::collections::BTreeMap;
+
 use hashbeat_verifier::Level;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -8,6 +10,9 @@ use crate::stats::{Count, moments};
 use crate::units::Bounded;
 use crate::window::{Found, Signer, Window};
 use crate::{Error, Estimator, HashRate, Method, Probability};
+
+/// The part of a window that a pool's reports must cover for them alone to bound its hash rate.
+const REPORTED_THROUGHOUT: f64 = 0.95;
 
 /// A hash rate with its error and its window.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -56,7 +61,7 @@ impl Estimate {
             seconds: window.seconds(),
             blocks_found: window.blocks.headers,
             reports: window.tallies.iter().map(|tally| tally.reports).sum(),
-            shares: window.shares().headers,
+            shares: window.tallies.iter().map(|tally| tally.shares.headers).sum(),
             level: window.tallies.iter().filter_map(|tally| tally.level).min(),
         })
     }
@@ -82,47 +87,96 @@ pub(crate) fn rate(
     Ok(blocks + reported_rate(window, estimator))
 }
 
-/// The two kinds of evidence that the `work` method adds up.
+/// The evidence that the `work` method adds up.
+///
+/// Miners without a listed key show twice: in the shares that strangers sign, and in the silent
+/// blocks. Nothing ties the one to the other, so the larger of the two counts.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct ProvenWork {
-    pub(crate) shares: Count,
+    /// The shares of listed keys.
+    pub(crate) listed: Count,
+    unlisted: Count,
     pub(crate) silent: Count,
-    /// Every share and every block that no report holds. No doubt about a signer goes below this.
-    proven: f64,
+    /// The shares of the keys that hide some. Their blocks are among the silent ones.
+    doubted: Count,
+    doubted_blocks: f64,
 }
 
 impl ProvenWork {
     pub(crate) fn in_window(window: &Window, hiding: &[Signer]) -> Self {
-        let mut shares = Count::default();
-        let mut silent = window.silent;
+        let none = Count::default();
+        let mut work = Self {
+            listed: none,
+            unlisted: none,
+            silent: window.silent,
+            doubted: none,
+            doubted_blocks: 0.0,
+        };
         for tally in &window.tallies {
             if hiding.contains(&tally.signer) {
-                silent += tally.blocks;
+                work.silent += tally.blocks;
+                work.doubted += tally.shares;
+                work.doubted_blocks += tally.blocks.work;
+            } else if tally.signer.listed || window.is_partial {
+                // The miners that were picked for a partial window are taken to be distinct.
+                work.listed += tally.proven_shares();
             } else {
-                shares += tally.shares;
+                work.unlisted += tally.proven_shares();
             }
         }
-        Self {
-            shares,
-            silent,
-            proven: window.shares().work + unbiased(window) * window.silent.work,
-        }
+        work
     }
 
-    pub(crate) fn bounded(&self, window: &Window, alpha: f64) -> Bounded {
+    /// Returns all of the work, with shares credited at `stretch` times theirs.
+    pub(crate) fn total(&self, stretch: f64) -> f64 {
+        stretch * self.listed.work
+            + self.larger(stretch * self.unlisted.work, self.silent.work, 1.0)
+    }
+
+    /// Shares measure far better than blocks, so blocks count only once they show a block more.
+    fn larger(&self, shares: f64, blocks: f64, unbiased: f64) -> f64 {
+        let is_more = shares == 0.0 || blocks - shares >= 0.999 * self.silent.unit();
+        if is_more { shares.max(unbiased * blocks) } else { shares }
+    }
+
+    fn bounded(&self, window: &Window, alpha: f64) -> Bounded {
+        let Self { listed, unlisted, silent, .. } = *self;
         // A window that ends on a block that it counts has Gamma bounds, with no block to come.
         let ends_on_silent = !window.is_open
             && !window.is_partial
-            && self.shares.headers == 0
-            && self.silent.headers >= window.blocks.headers;
-        let is_uniform = self.silent.unit() >= window.heaviest_work / 4.0;
-        let next = if ends_on_silent && is_uniform { 0.0 } else { window.heaviest_work };
-        let mut silent = self.silent.bounded(alpha, next);
-        silent.value *= unbiased(window);
-        let sum = self.shares.bounded(alpha, self.shares.unit()) + silent;
-        let value = sum.value.max(self.proven);
+            && listed.headers == 0
+            && silent.headers >= window.blocks.headers;
+        let is_uniform = silent.unit() >= window.heaviest_work / 4.0;
+        let has_no_next = (ends_on_silent && is_uniform) || is_wholly_reported(window, self);
+        let next = if has_no_next { 0.0 } else { window.heaviest_work };
+        // Either lower bound could be wrong, so they share the level.
+        let level = if unlisted.headers > 0 { alpha / 2.0 } else { alpha };
+        let others = Bounded {
+            low: silent.low(level).max(unlisted.low(level)),
+            value: self.larger(unlisted.work, silent.work, unbiased(window)),
+            high: silent.high(alpha, next).max(unlisted.high(alpha, unlisted.unit())),
+        };
+        let sum = listed.bounded(alpha, listed.unit()) + others;
+        // No doubt about a signer takes the estimate below what its shares prove.
+        let undoubted =
+            self.larger(unlisted.work, silent.work - self.doubted_blocks, unbiased(window));
+        let value = sum.value.max(listed.work + self.doubted.work + undoubted);
         Bounded { low: sum.low.min(value), value, high: sum.high.max(value) }
     }
+}
+
+/// Tells whether a window's chosen miners reported throughout, and found no silent block. Their
+/// bounds are then of the hash power behind their keys, with no allowance for any more.
+fn is_wholly_reported(window: &Window, work: &ProvenWork) -> bool {
+    let mut covered: BTreeMap<u8, f64> = BTreeMap::new();
+    for (stream, minima) in
+        window.tallies.iter().flat_map(|tally| &tally.streams).filter(|_| window.is_partial)
+    {
+        *covered.entry(*stream).or_default() += minima.seconds;
+    }
+    work.silent.headers == 0
+        && work.listed.headers > 0
+        && covered.values().any(|seconds| *seconds >= REPORTED_THROUGHOUT * window.seconds())
 }
 
 /// N blocks in a window that ends on the last of them read high by N / (N - 1).
@@ -138,7 +192,7 @@ fn unbiased(window: &Window) -> f64 {
 pub(crate) fn reported_rate(window: &Window, estimator: &Estimator) -> Bounded {
     let is_used = |signer: Signer| signer.listed && estimator.method == Method::MinHash;
     let tallies = window.tallies.iter().filter(|tally| is_used(tally.signer));
-    let reportable = (window.seconds() - window.in_flight).max(f64::MIN_POSITIVE);
+    let reportable = window.reportable_seconds();
     let stream_rates = tallies.flat_map(|tally| &tally.streams).map(|(_, minima)| {
         let rate = minima.rate(estimator.bounds, estimator.level());
         Bounded { high: rate.high, ..rate * (minima.seconds / reportable).min(1.0) }
@@ -149,9 +203,7 @@ pub(crate) fn reported_rate(window: &Window, estimator: &Estimator) -> Bounded {
 /// Returns the blocks that `moments` is applied to: all of them, or for `min-hash` those that
 /// no listed signer reported.
 pub(crate) fn unreported_blocks(window: &Window, method: Method) -> moments::Sample {
-    let is_unreported = |block: &&Found| {
-        method == Method::Moments || !block.holder.is_some_and(|signer| signer.listed)
-    };
+    let is_unreported = |block: &&Found| method == Method::Moments || block.is_silent();
     // After a minimum-difficulty block, the newest target would squeeze every other hash past it.
     let is_usual = window.newest_work >= window.heaviest_work / 16.0;
     let block_work = if is_usual { window.newest_work } else { window.heaviest_work };

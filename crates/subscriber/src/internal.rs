@@ -3,5 +3,5 @@
 pub use crate::depths::{Depths, release_depths};
 pub use crate::live::rpc::Rpc;
 pub use crate::live::subscriber::delay_writes;
-pub use crate::simulate::{Attack, HASH_RATE, Outcome, Scenario, Strategy, Trials};
+pub use crate::simulate::{Attack, HASH_RATE, OutageCost, Outcome, Scenario, Strategy, Trials};
 pub use crate::verdict::rosenfeld;

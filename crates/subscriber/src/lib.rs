@@ -51,7 +51,7 @@ pub use blocks::{Block, Blocks};
 pub use error::Error;
 pub use estimate::Estimate;
 pub use evidence::{Evidence, PoolEstimate};
-pub use policy::{Basis, Bounds, Estimator, Method, Policy};
+pub use policy::{Basis, Bounds, Estimator, Method, Policy, WhenCutOff};
 pub use pool_list::{Attribution, PoolList, PoolListError};
 pub use stats::consistency::Inconsistency;
 pub use units::{HashRate, Probability, ProbabilityError};

@@ -41,6 +41,16 @@ choices! {
     }
 }
 
+choices! {
+    /// What a verdict goes by when reports were heard before, and no longer can be.
+    WhenCutOff, "rule" {
+        /// The hash power that reported counts as possibly gone, which holds payments.
+        Hold = "hold",
+        /// Blocks alone decide. That is quicker, and makes cutting the merchant off the best attack.
+        BlocksAlone = "blocks-alone",
+    }
+}
+
 /// How to estimate a hash rate.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
@@ -86,6 +96,10 @@ pub struct Policy {
     pub risk_limit: Probability,
     /// How many blocks before the payment give the usual hash rate.
     pub pre_window: usize,
+    /// What to go by when reports are cut off.
+    pub when_cut_off: WhenCutOff,
+    /// The share of the hash power that reports must show to be building on a payment.
+    pub require_seen: Probability,
 }
 
 impl Default for Policy {
@@ -96,6 +110,8 @@ impl Default for Policy {
             attacker: Probability::saturating(0.127),
             risk_limit: Probability::saturating(0.001),
             pre_window: 100,
+            when_cut_off: WhenCutOff::Hold,
+            require_seen: Probability::default(),
         }
     }
 }

@@ -3,9 +3,8 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::risk::{Assessment, Baseline};
+use crate::risk::RiskInputs;
 use crate::stats::race;
-use crate::window::Window;
 use crate::{Basis, Error, Method, Probability};
 
 /// How far ahead the expected wait is sought.
@@ -41,7 +40,7 @@ impl Risk {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Verdict {
-    /// Whether the risk on `basis` is within `risk_limit`.
+    /// Whether the risk on `basis` is within `risk_limit`, and as much is `seen` as the policy requires.
     pub release: bool,
     /// Why, in one sentence.
     pub reason: String,
@@ -59,6 +58,9 @@ pub struct Verdict {
     pub missing: Probability,
     /// The share of the usual hash power that reports.
     pub reporting: Probability,
+    /// The share of the usual hash power that reports show to be building on the block.
+    #[serde(default)]
+    pub seen: Probability,
     /// The time to release if hash power stays as it is, or `None` if it would never come.
     pub expected_wait_seconds: Option<f64>,
     /// Nakamoto's figure for the assumed attacker at this depth, for comparison.
@@ -80,41 +82,24 @@ pub fn rosenfeld(attacker: Probability, depth: u32) -> Probability {
     Probability::saturating(race::rosenfeld(attacker.get(), depth))
 }
 
-/// All that a verdict is drawn from.
-#[derive(Debug)]
-pub(crate) struct Case {
-    pub(crate) baseline: Baseline,
-    pub(crate) pre_window: u32,
-    pub(crate) post: Window,
-    /// How far a public branch without the payment is ahead of the payment's parent.
-    pub(crate) rival_lead: u32,
-    /// Whether reports are left out because gossip is lost.
-    pub(crate) is_cut_off: bool,
-}
-
-impl Case {
-    pub(crate) fn assess(&self, basis: Basis) -> Result<Assessment, Error> {
-        self.baseline.assess(&self.post, self.rival_lead, basis)
-    }
-
-    pub(crate) fn verdict(&self, risk_limit: Probability) -> Result<Verdict, Error> {
-        let Self { baseline, post, .. } = self;
+impl Verdict {
+    pub(crate) fn of(inputs: &RiskInputs, risk_limit: Probability) -> Result<Self, Error> {
+        let inputs = inputs.in_force()?;
+        let RiskInputs { baseline, post, .. } = &*inputs;
         let policy = &baseline.policy;
-        let on = |basis| self.assess(basis).map(|found| Probability::saturating(found.risk));
+        let on = |basis| inputs.assess(basis).map(|found| Probability::saturating(found.risk));
         let risk = Risk {
             standard: on(Basis::Standard)?,
             estimate: on(Basis::Estimate)?,
             worst: on(Basis::Worst)?,
             best: on(Basis::Best)?,
         };
-        let missing = self.assess(policy.basis)?.missing;
-        let decisive = risk.on(policy.basis);
-        // A certain loss is never released, whatever the limit.
-        let release = decisive <= risk_limit && decisive.get() < 1.0;
+        let missing = inputs.assess(policy.basis)?.missing;
+        let release = inputs.releases(risk_limit)?;
         let attacker = policy.attacker;
-        Ok(Verdict {
+        Ok(Self {
             release,
-            reason: self.reason(release, decisive, risk_limit)?,
+            reason: reason(&inputs, release, risk.on(policy.basis), risk_limit)?,
             depth: post.length,
             risk,
             basis: policy.basis,
@@ -124,15 +109,16 @@ impl Case {
             reporting: Probability::saturating(
                 baseline.reported / baseline.rate.value.max(f64::MIN_POSITIVE),
             ),
+            seen: Probability::saturating(inputs.seen()),
             expected_wait_seconds: if release {
                 Some(0.0)
             } else {
-                self.expected_wait(missing, risk_limit)
+                expected_wait(&inputs, missing, risk_limit)
             },
             nakamoto: Probability::saturating(race::nakamoto(attacker.get(), post.length)),
             rosenfeld: rosenfeld(attacker, post.length),
             attacker,
-            pre_window: self.pre_window,
+            pre_window: baseline.pre.window.length,
             seconds: post.seconds(),
             assumptions: format!(
                 "The attacker mined in the open before the payment, began its branch no earlier \
@@ -141,58 +127,75 @@ impl Case {
             ),
         })
     }
+}
 
-    fn expected_wait(&self, missing: f64, limit: Probability) -> Option<f64> {
-        let baseline = &self.baseline;
-        let depth = baseline.effective_depth(&self.post, self.rival_lead);
-        // Blocks keep their usual pace, less what is proven to have left.
-        let per_block =
-            1.0 / (baseline.blocks_per_second() * (1.0 - baseline.proven_loss(&self.post)));
-        let is_enough = |more: &u32| {
-            let seconds = self.post.seconds() + f64::from(*more) * per_block;
-            baseline.project(missing, seconds, depth + more) <= limit.get()
-        };
-        let wait = (1..=HORIZON_BLOCKS).find(is_enough).map(|more| f64::from(more) * per_block);
-        wait.filter(|seconds| seconds.is_finite())
+fn expected_wait(inputs: &RiskInputs, missing: f64, limit: Probability) -> Option<f64> {
+    if inputs.hearing.is_read_in_part || !inputs.sees_enough() {
+        return None;
     }
+    let (baseline, depth) = (&inputs.baseline, inputs.effective_depth());
+    // Blocks keep their usual pace, less what is proven to have left.
+    let per_block = 1.0 / (baseline.blocks_per_second() * (1.0 - inputs.proven_loss()));
+    let is_enough = |more: &u32| {
+        let seconds = inputs.post.seconds() + f64::from(*more) * per_block;
+        baseline.project(missing, seconds, depth + more) <= limit.get()
+    };
+    let wait = (1..=HORIZON_BLOCKS).find(is_enough).map(|more| f64::from(more) * per_block);
+    wait.filter(|seconds| seconds.is_finite())
+}
 
-    fn reason(
-        &self,
-        release: bool,
-        risk: Probability,
-        limit: Probability,
-    ) -> Result<String, Error> {
-        let Self { baseline, post, rival_lead, .. } = self;
-        let depth = post.length;
-        let aside =
-            if self.is_cut_off { " (gossip is lost, so this goes by blocks alone)" } else { "" };
-        let confirmations =
-            if depth == 1 { "1 confirmation".into() } else { format!("{depth} confirmations") };
-        if release {
-            return Ok(format!(
-                "After {confirmations} the risk is {risk}, within the limit of {limit}{aside}."
-            ));
-        }
-        let lost = baseline.proven_loss(post);
-        let cause = if lost >= 0.05 {
-            format!(
-                "reports show that at least {:.0}% of the hash power has stopped building on this \
-                 payment",
-                100.0 * lost
-            )
-        } else if *rival_lead > 0 {
-            "a rival branch without this payment is in the race".into()
-        } else if baseline.effective_depth(post, 0) < depth {
-            "some of them are minimum-difficulty blocks, which protect nothing".into()
-        } else if self.assess(Basis::Best)?.missing > 0.0 {
-            "blocks have come too slowly for all of the usual hash power to be building on this \
-             payment"
-                .into()
-        } else {
-            "an attacker could still catch up".into()
-        };
-        Ok(format!(
-            "After {confirmations} the risk is {risk}, above the limit of {limit}: {cause}{aside}."
-        ))
+fn reason(
+    inputs: &RiskInputs,
+    release: bool,
+    risk: Probability,
+    limit: Probability,
+) -> Result<String, Error> {
+    if inputs.hearing.is_read_in_part {
+        return Ok("It is held until a peer or feed gives the rest of the pools' reports: only a \
+                   part has been read, and the rest could show hash power that has left."
+            .into());
     }
+    let depth = inputs.post.length;
+    let aside =
+        if inputs.is_blocks_alone { " (gossip is lost, so this goes by blocks alone)" } else { "" };
+    let plural = if depth == 1 { "" } else { "s" };
+    let opening = format!("After {depth} confirmation{plural} the risk is {risk}");
+    Ok(if release {
+        format!("{opening}, within the limit of {limit}{aside}.")
+    } else if risk <= limit && !inputs.sees_enough() {
+        format!(
+            "{opening}, but it is held until reports show {} of the hash power building on it; \
+             they show {:.0}%{aside}.",
+            inputs.baseline.policy.require_seen,
+            (100.0 * inputs.seen()).floor(),
+        )
+    } else {
+        format!("{opening}, above the limit of {limit}: {}{aside}.", cause(inputs)?)
+    })
+}
+
+/// Says why the risk is above the limit.
+fn cause(inputs: &RiskInputs) -> Result<String, Error> {
+    const UNTIL: &str =
+        "so it is held until those reports are back, or enough blocks prove the work";
+    let lost = 100.0 * inputs.proven_loss();
+    Ok(if lost >= 5.0 && inputs.hearing.lost_for.is_some() {
+        format!(
+            "gossip is lost, and at least {lost:.0}% of the hash power can no longer be seen, {UNTIL}"
+        )
+    } else if lost >= 5.0 {
+        format!(
+            "at least {lost:.0}% of the hash power has stopped building on this payment or stopped \
+             reporting, {UNTIL}"
+        )
+    } else if inputs.rival_lead > 0 {
+        "a rival branch without this payment is in the race".into()
+    } else if inputs.full_blocks() < inputs.post.length {
+        "some of them are minimum-difficulty blocks, which protect nothing".into()
+    } else if inputs.assess(Basis::Best)?.missing > 0.0 {
+        "blocks have come too slowly for all of the usual hash power to be building on this payment"
+            .into()
+    } else {
+        "an attacker could still catch up".into()
+    })
 }

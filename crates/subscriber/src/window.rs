@@ -72,6 +72,22 @@ impl Tally {
         }
     }
 
+    /// Returns the shares that count as its work.
+    ///
+    /// Anybody can sign a block's public header, so an unlisted key's blocks are left out. What
+    /// is then left for all unlisted keys together is the same however they sign it.
+    pub(crate) fn proven_shares(&self) -> Count {
+        if self.signer.listed {
+            return self.shares;
+        }
+        self.shares.without(self.blocks, self.expected_blocks / self.shares.headers as f64)
+    }
+
+    /// Tells whether it took a listed key or work to make.
+    pub(crate) fn is_evidence(&self) -> bool {
+        self.signer.listed || self.shares.headers > self.blocks.headers
+    }
+
     /// Finds `signer` in a sorted list, adding it if need be.
     pub(crate) fn of(tallies: &mut Vec<Self>, signer: Signer) -> &mut Self {
         let found = tallies.binary_search_by(|tally| tally.signer.cmp(&signer));
@@ -90,11 +106,23 @@ pub(crate) struct Found {
     pub(crate) work: f64,
     /// Its hash over its target.
     pub(crate) luck: f64,
-    /// Whose report holds it. A block that none holds is silent.
-    pub(crate) holder: Option<Signer>,
+    /// Whose report holds it.
+    pub(crate) reported_by: Option<Signer>,
     /// Which named miner made it, by its coinbase or a label.
     pub(crate) miner: Option<u32>,
     pub(crate) is_stale: bool,
+}
+
+impl Found {
+    /// Returns the listed key whose report holds it.
+    pub(crate) fn listed_signer(&self) -> Option<Signer> {
+        self.reported_by.filter(|signer| signer.listed)
+    }
+
+    /// Tells whether no listed key's report holds it.
+    pub(crate) fn is_silent(&self) -> bool {
+        self.listed_signer().is_none()
+    }
 }
 
 #[derive(Debug, Clone, Default)]
@@ -126,6 +154,32 @@ impl Window {
         self.span = Some((first.min(seconds), last.max(seconds)));
     }
 
+    pub(crate) fn set_span(&mut self, start: f64, end: f64) {
+        self.span = Some((start, end));
+    }
+
+    /// Moves its end, and never its start.
+    pub(crate) fn extend_to(&mut self, seconds: f64) {
+        let (first, last) = self.span.unwrap_or((seconds, seconds));
+        self.span = Some((first, last.max(seconds)));
+    }
+
+    /// Returns it with the rounds that came just `before` it.
+    pub(crate) fn with(&self, before: &Self) -> Self {
+        let mut longer = self.clone();
+        if let Some((start, _)) = before.span {
+            longer.set_span(
+                self.span.map_or(start, |(own, _)| own.min(start)),
+                self.span.map_or(start, |(_, end)| end),
+            );
+        }
+        longer.add_tallies(&before.tallies);
+        for block in &before.found {
+            longer.add_block(*block);
+        }
+        Self { newest_work: self.newest_work, ..longer }
+    }
+
     pub(crate) fn add_block(&mut self, block: Found) {
         if !block.is_stale {
             self.length += 1;
@@ -139,7 +193,7 @@ impl Window {
 
     fn count(&mut self, block: Found) {
         self.blocks += Count::of(1, block.work);
-        if block.holder.is_none() {
+        if block.is_silent() {
             self.silent += Count::of(1, block.work);
         }
         self.found.push(block);
@@ -168,7 +222,7 @@ impl Window {
     pub(crate) fn select(
         &self,
         has_signer: impl Fn(Signer) -> bool,
-        has_block: impl Fn(&Found) -> bool,
+        mut has_block: impl FnMut(&Found) -> bool,
     ) -> Self {
         let tallies =
             self.tallies.iter().filter(|tally| has_signer(tally.signer)).cloned().collect();
@@ -188,7 +242,7 @@ impl Window {
 
     /// Returns the window as it would be had no report arrived.
     pub(crate) fn without_reports(&self) -> Self {
-        let found = self.found.iter().map(|block| Found { holder: None, ..*block }).collect();
+        let found = self.found.iter().map(|block| Found { reported_by: None, ..*block }).collect();
         Self { found, silent: self.blocks, tallies: Vec::new(), in_flight: 0.0, ..*self }
     }
 
@@ -196,8 +250,19 @@ impl Window {
         self.span.map_or(0.0, |(first, last)| last - first)
     }
 
+    /// Returns the seconds that reports can have covered, which is never 0.
+    pub(crate) fn reportable_seconds(&self) -> f64 {
+        let seconds = self.seconds().max(f64::MIN_POSITIVE.sqrt());
+        seconds - self.in_flight.min(seconds / 2.0)
+    }
+
+    /// Returns the shares that count as work.
     pub(crate) fn shares(&self) -> Count {
-        self.tallies.iter().map(|tally| tally.shares).sum()
+        self.tallies.iter().map(Tally::proven_shares).sum()
+    }
+
+    pub(crate) fn has_reports(&self) -> bool {
+        self.tallies.iter().any(Tally::is_evidence)
     }
 
     /// Returns how many of its chain's blocks have a real block's work, beside one of `usual` work.
@@ -209,8 +274,10 @@ impl Window {
         self.found.iter().filter(|block| !block.is_stale && block.work >= least).count() as u32
     }
 
-    /// Returns the signers that fail the consistency check by hiding shares.
+    /// Returns the listed signers that fail the consistency check by hiding shares. Others are not
+    /// checked: a stranger could make any of them look lucky or unlucky.
     pub(crate) fn hiding_shares(&self) -> Vec<Signer> {
-        consistency::hiding_shares(self.tallies.iter().map(|tally| (tally.signer, tally.luck())))
+        let listed = self.tallies.iter().filter(|tally| tally.signer.listed);
+        consistency::hiding_shares(listed.map(|tally| (tally.signer, tally.luck())))
     }
 }

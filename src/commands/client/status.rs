@@ -69,7 +69,7 @@ impl Status {
         let gossip = if self.hears_gossip {
             format!("peers: {peers}; feeds: {feeds}; reports accepted since the start: {accepted}")
         } else if self.expects_gossip {
-            "no peer or feed is reachable, so verdicts go by blocks alone".into()
+            "no peer or feed is reachable".into()
         } else {
             "blocks alone; --peer or --feed would add pools' reports".into()
         };
@@ -82,9 +82,8 @@ impl Status {
         lines.push(("Gossip", gossip));
         lines.push(("Policy", policy));
         lines.push(("Watches", format!("{watches}; webhooks waiting: {pending}")));
-        // The lines above say those two already.
-        let alerts =
-            self.alerts.iter().filter(|alert| !["node", "gossip-lost"].contains(&&*alert.kind));
+        // The line on verdicts says that one already.
+        let alerts = self.alerts.iter().filter(|alert| alert.kind != "node");
         lines.extend(alerts.map(|alert| ("Alert", alert.message.clone())));
         lines
     }

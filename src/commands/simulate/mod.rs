@@ -45,6 +45,12 @@ pub(crate) struct WorldArgs {
         value_parser = clap::value_parser!(u16).range(1..=3600)
     )]
     interval: u16,
+    /// Give the merchant no list of the pools' keys
+    #[arg(long)]
+    unlisted: bool,
+    /// How far the hash rate after the payment is off, as one standard deviation, such as 5%
+    #[arg(long, default_value = "0", value_name = "SHARE")]
+    drift: Probability,
     #[command(flatten)]
     policy: PolicyArgs,
     #[command(flatten)]
@@ -56,6 +62,8 @@ impl WorldArgs {
         let mut scenario = if self.skewed { Scenario::skewed() } else { Scenario::equal(10) };
         scenario.adoption = self.adoption;
         scenario.interval = self.interval.into();
+        scenario.is_listed = !self.unlisted;
+        scenario.drift = self.drift;
         scenario
     }
 }
@@ -68,6 +76,9 @@ pub(crate) struct AttackerArgs {
     /// The part of its shares that it hides, under hide-shares and hide-shares-long [default: 40%]
     #[arg(long, value_name = "PART")]
     hidden: Option<Probability>,
+    /// How long before the payment's parent block the eclipses cut gossip off
+    #[arg(long, default_value_t = 0, value_name = "SECS")]
+    cut_before: u32,
     #[command(flatten)]
     world: WorldArgs,
 }
@@ -93,6 +104,9 @@ pub(crate) enum Experiment {
     /// Attackers of 10% to 45% who leave, beside the six-block rule
     #[command(after_help = "Example: hashbeat simulate leaving --svg leaving.svg")]
     Leaving(WorldArgs),
+    /// What an honest outage of gossip, of ten minutes or an hour, adds to the wait
+    #[command(after_help = "Example: hashbeat simulate outage --adoption 0.5")]
+    Outage(WorldArgs),
     /// The paper's release depth at 1, 5 and 10 reports a block
     #[command(after_help = "Example: hashbeat simulate reports --svg reports.svg")]
     Reports(RunArgs),
@@ -178,6 +192,10 @@ impl Experiment {
             Self::Leaving(args) => {
                 let size = Size(1000, verdicts::LEAVERS.len());
                 args.run.conduct(size, output, |trials| verdicts::leaving(trials, &args))
+            }
+            Self::Outage(args) => {
+                let size = Size(10_000, verdicts::OUTAGES.len());
+                args.run.conduct(size, output, |trials| verdicts::outage(trials, &args))
             }
             Self::Reports(run) => run.conduct(Size(10_000, 12), output, verdicts::reports),
             Self::Detection(run) => {

@@ -1,6 +1,6 @@
 //! Experiments on verdicts: release depths, attacks, and the consistency check.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use hashbeat_subscriber::internal::{Attack, Scenario, Strategy, Trials, rosenfeld};
 use hashbeat_subscriber::{Basis, Bounds, Estimator, Inconsistency, Method, Policy, Probability};
 
@@ -11,12 +11,17 @@ use crate::output::table::{Cell, Table};
 
 const USUALLY_HIDDEN: Probability = Probability::saturating(0.4);
 pub(super) const LEAVERS: [f64; 9] = [0.1, 0.127, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45];
+/// In minutes.
+pub(super) const OUTAGES: [u32; 2] = [10, 60];
 
 fn setting(args: &WorldArgs, policy: &Policy) -> String {
     let Policy { estimator: Estimator { method, .. }, basis, .. } = policy;
+    let list = if args.unlisted { ", no key listed" } else { "" };
+    let drift =
+        if args.drift.get() > 0.0 { format!(", {} drift", args.drift) } else { String::new() };
     match method {
         Method::Moments => format!("{method} method, {basis} basis, blocks alone"),
-        _ => format!("{method} method, {basis} basis, {} reporting", args.adoption),
+        _ => format!("{method} method, {basis} basis, {} reporting{list}{drift}", args.adoption),
     }
 }
 
@@ -31,6 +36,22 @@ pub(super) fn depth(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> {
     plot.depth_curve(policy.basis, &depths);
     plot.six_block_rule();
     Ok(Findings { table, plot: Some(plot) })
+}
+
+pub(super) fn outage(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> {
+    let policy = args.policy.resolve();
+    ensure!(
+        policy.estimator.method == Method::Work,
+        "outages are simulated only for --method work"
+    );
+    let title = format!("The seconds that an outage adds to the wait ({})", setting(args, &policy));
+    let mut table = Table::new(title, &["outage_minutes", "delayed", "mean", "p99"]);
+    for minutes in OUTAGES {
+        let cost = trials.outage(&args.scenario(), &policy, f64::from(60 * minutes))?;
+        let [mean, p99] = [cost.mean, cost.p99].map(|seconds| (seconds.round() as u32).into());
+        table.push([minutes.into(), cost.delayed.into(), mean, p99]);
+    }
+    Ok(Findings { table, plot: None })
 }
 
 pub(super) fn reports(trials: Trials<'_>) -> Result<Findings> {
@@ -87,7 +108,12 @@ pub(super) fn attacks(
     let mut table = Table::new(&title, columns);
     let mut plot = Plot::of_depths(title);
     for strategy in strategies {
-        let attack = Attack { strategy: *strategy, power: args.attacker, hidden };
+        let attack = Attack {
+            strategy: *strategy,
+            power: args.attacker,
+            hidden,
+            cut_before: args.cut_before.into(),
+        };
         let outcome = trials.attack(&args.world.scenario(), &policy, attack)?;
         table.push([
             Cell::text(strategy),
@@ -114,7 +140,12 @@ pub(super) fn leaving(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> 
     let mut ours = Vec::new();
     let mut six_blocks = Vec::new();
     for power in LEAVERS.map(Probability::saturating) {
-        let attack = Attack { strategy: Strategy::Leave, power, hidden: Probability::default() };
+        let attack = Attack {
+            strategy: Strategy::Leave,
+            power,
+            hidden: Probability::default(),
+            cut_before: 0.0,
+        };
         let outcome = trials.attack(&args.scenario(), &policy, attack)?;
         let rate = outcome.success_rate;
         let habit = rosenfeld(power, 6);

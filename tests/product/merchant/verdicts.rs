@@ -2,7 +2,8 @@
 
 use std::io::{BufRead, BufReader};
 
-use hashbeat_subscriber::live::{Order, PaymentState};
+use hashbeat_subscriber::WhenCutOff;
+use hashbeat_subscriber::live::{Config, Order, PaymentState};
 use hashbeat_verifier::{Report, Route, Txid, UnixTime};
 
 use super::{Market, with_webhook};
@@ -10,6 +11,10 @@ use crate::support::chain::{Pool, block, connect, network, start_node, totals, t
 use crate::support::process::hashbeat;
 use crate::support::web::{self, Shop};
 use crate::support::{block_on, wait};
+
+fn falling_back(config: &mut Config) {
+    config.policy.when_cut_off = WhenCutOff::BlocksAlone;
+}
 
 #[test]
 fn a_payment_is_released_then_withdrawn_and_scripts_can_tell() {
@@ -45,7 +50,7 @@ fn a_payment_is_released_then_withdrawn_and_scripts_can_tell() {
 
 #[test]
 fn hash_power_that_leaves_holds_the_payment_even_if_gossip_is_then_cut() {
-    let mut market = Market::new(110, 8, |_| {});
+    let mut market = Market::new(110, 8, falling_back);
     market.mine_round([0, 38], 1, &[txid()]);
     for _ in 1..8 {
         market.mine_round([0, 38], 1, &[]);
@@ -91,8 +96,8 @@ fn reports_that_stop_altogether_hold_the_payment_through_a_cut_and_a_restart() {
 }
 
 #[test]
-fn a_payment_made_after_gossip_was_lost_goes_by_blocks_alone() {
-    let mut market = Market::new(110, 0, |_| {});
+fn a_payment_made_after_gossip_was_lost_goes_by_blocks_alone_if_the_merchant_asks() {
+    let mut market = Market::new(110, 0, falling_back);
     market.peer = None;
     wait("gossip is lost", || market.get("alerts").to_string().contains("gossip-lost"));
     for depth in 1..=6 {

@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::sync::OnceLock;
 
-use hashbeat_verifier::{Interval, Level, Link, UnixTime};
+use hashbeat_verifier::{Interval, Level, Link};
 use serde::{Deserialize, Serialize};
 
 use crate::stats::Count;
@@ -40,7 +40,7 @@ pub(crate) struct Slot {
     pub(crate) next_link: Link,
 }
 
-/// One report's part in a page. A report with stale shares has a part in several.
+/// One report's part in the reports on one block. A report with stale shares has a part in several.
 #[derive(Debug, Clone)]
 pub(crate) struct Claim {
     pub(crate) signer: Signer,
@@ -48,7 +48,7 @@ pub(crate) struct Claim {
     pub(crate) slot: Option<Slot>,
 }
 
-/// A page's totals. They are all that is kept of it once no more reports are accepted for it.
+/// What the reports on one block add up to. Only this is kept once no more are accepted.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct BlockTotals {
     /// Sorted by signer.
@@ -58,14 +58,8 @@ pub(crate) struct BlockTotals {
 }
 
 impl BlockTotals {
-    pub(crate) fn holder_of(&self, fingerprint: u64) -> Option<Signer> {
+    pub(crate) fn signer_of(&self, fingerprint: u64) -> Option<Signer> {
         self.blocks.iter().find(|(held, _)| *held == fingerprint).map(|(_, signer)| *signer)
-    }
-
-    pub(crate) fn latest_end(&self) -> UnixTime {
-        UnixTime::from_millis(
-            self.tallies.iter().map(|tally| tally.latest_end_ms).max().unwrap_or(0),
-        )
     }
 }
 

@@ -1,21 +1,21 @@
 //! Blocks and verified reports together, and the questions that can be asked of them.
 
 pub(crate) mod block_reports;
-mod case;
+mod gather;
 mod pools;
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use hashbeat_verifier::{BlockId, Link, Lowest, UnixTime, VerifiedReport};
+use hashbeat_verifier::{BlockId, Link, Lowest, VerifiedReport};
 use parking_lot::Mutex;
 
 pub(crate) use self::block_reports::{BlockReports, BlockTotals};
 use self::block_reports::{Claim, Slot, WeakShare};
 pub use self::pools::PoolEstimate;
-use crate::risk::Past;
-use crate::window::{Found, Signer, Window};
+use crate::risk::{Past, Round, Timing};
+use crate::window::{Found, Signer, Tally, Window};
 use crate::{Block, Blocks, Error, Estimate, Estimator, PoolList};
 
 /// How long before a parent's arrival an interval on it may begin: clocks differ, and so does
@@ -65,9 +65,7 @@ impl Evidence {
     ///
     /// All reports must be of one [`Network`](hashbeat_verifier::Network), weak factor included.
     pub fn add(&mut self, verified: &VerifiedReport) {
-        let report = verified.report();
-        let key = report.stream.key;
-        let signer = Signer { key, listed: self.pools.vouches_for(key, report.interval.start) };
+        let (report, signer) = (verified.report(), self.signer(verified));
         let mut parents: Vec<BlockId> = verified.shares().map(|share| share.parent()).collect();
         parents.push(report.parent);
         parents.sort_unstable();
@@ -87,6 +85,17 @@ impl Evidence {
                 slot,
             });
         }
+    }
+
+    fn signer(&self, verified: &VerifiedReport) -> Signer {
+        let report = verified.report();
+        let key = report.stream.key;
+        Signer { key, listed: self.pools.vouches_for(key, report.interval.start) }
+    }
+
+    /// Tells whether it took a listed key or work to make a report. A block's header is public.
+    pub(crate) fn is_evidence(&self, verified: &VerifiedReport) -> bool {
+        verified.shares().any(|share| !share.is_block()) || self.signer(verified).listed
     }
 
     /// Returns the report's interval, unless it claims time from before its parent existed.
@@ -153,30 +162,33 @@ impl Evidence {
         if rounds.is_empty() {
             return Err(Error::EmptyWindow);
         }
-        let has_reports =
-            self.blocks.best[rounds.clone()].iter().any(|block| self.totals(block.id).is_some());
-        Ok(self
-            .window(rounds, if has_reports { |block| block.time } else { |block| block.timestamp }))
-    }
-
-    /// BlockTotals the rounds in a range. Round `i` is the mining on the block at index `i`.
-    pub(crate) fn window(&self, rounds: Range<usize>, clock: fn(&Block) -> UnixTime) -> Window {
+        let has_reports = |block: &Block| self.tallies(block.id).iter().any(Tally::is_evidence);
+        let by_arrival = self.blocks.best[rounds.clone()].iter().any(has_reports);
+        let time = |timing: Timing| if by_arrival { timing.likely() } else { timing.timestamp };
         let mut window = Window::default();
-        window.add_time(seconds(clock(&self.blocks.best[rounds.start])));
-        for round in rounds {
-            self.add_round(&mut window, round, clock);
-            self.add_side_branches(&mut window, round);
+        window.add_time(time(self.timing(rounds.start)));
+        for index in rounds {
+            let round = self.round(index);
+            window.add_time(time(round.timing));
+            window.add_tallies(&round.reports);
+            window.add_block(round.block);
+            self.add_side_branches(&mut window, index);
         }
-        window
+        Ok(window)
     }
 
-    /// Adds the reports on one block, and the next block if there is one yet.
-    fn add_round(&self, window: &mut Window, round: usize, clock: fn(&Block) -> UnixTime) {
-        let parent = self.blocks.best[round].id;
-        self.add_reports(window, parent);
-        if let Some(next) = self.blocks.best.get(round + 1) {
-            window.add_time(seconds(clock(next)));
-            window.add_block(found(next, self.holder(parent, next), false));
+    fn timing(&self, index: usize) -> Timing {
+        let arrival = self.blocks.arrivals.get(index).copied().flatten();
+        Timing::new(self.blocks.best[index].timestamp, arrival)
+    }
+
+    /// Returns the mining on the block at `index`, which must not be the tip.
+    fn round(&self, index: usize) -> Round<'_> {
+        let (parent, next) = (self.blocks.best[index].id, &self.blocks.best[index + 1]);
+        Round {
+            reports: self.tallies(parent).into(),
+            block: found(next, self.reported_by(parent, next), false),
+            timing: self.timing(index + 1),
         }
     }
 
@@ -186,16 +198,15 @@ impl Evidence {
         let parents =
             || branches.iter().map(|stale| stale.block.id).chain([self.blocks.best[round].id]);
         for stale in branches {
-            let holder = parents().find_map(|parent| self.holder(parent, &stale.block));
-            window.add_block(found(&stale.block, holder, true));
-            self.add_reports(window, stale.block.id);
+            let reported_by = parents().find_map(|parent| self.reported_by(parent, &stale.block));
+            window.add_block(found(&stale.block, reported_by, true));
+            window.add_tallies(self.tallies(stale.block.id));
         }
     }
 
-    fn add_reports(&self, window: &mut Window, parent: BlockId) {
-        if let Some(totals) = self.totals(parent) {
-            window.add_tallies(&totals.tallies);
-        }
+    /// Returns what each signer reported on a block.
+    pub(crate) fn tallies(&self, parent: BlockId) -> &[Tally] {
+        self.totals(parent).map_or(&[], |totals| &totals.tallies)
     }
 
     pub(crate) fn totals(&self, parent: BlockId) -> Option<&BlockTotals> {
@@ -203,15 +214,11 @@ impl Evidence {
     }
 
     /// Returns whose report holds a block.
-    pub(crate) fn holder(&self, parent: BlockId, block: &Block) -> Option<Signer> {
-        self.totals(parent)?.holder_of(block.id.fingerprint())
+    pub(crate) fn reported_by(&self, parent: BlockId, block: &Block) -> Option<Signer> {
+        self.totals(parent)?.signer_of(block.id.fingerprint())
     }
 }
 
-fn found(block: &Block, holder: Option<Signer>, is_stale: bool) -> Found {
-    Found { work: block.work, luck: block.luck, holder, miner: block.miner, is_stale }
-}
-
-fn seconds(time: UnixTime) -> f64 {
-    time.to_millis() as f64 / 1000.0
+fn found(block: &Block, reported_by: Option<Signer>, is_stale: bool) -> Found {
+    Found { work: block.work, luck: block.luck, reported_by, miner: block.miner, is_stale }
 }

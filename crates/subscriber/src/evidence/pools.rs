@@ -45,19 +45,25 @@ impl Evidence {
     ) -> Result<Vec<PoolEstimate>, Error> {
         let window = self.window_ending(last, length)?;
         let hiding = window.hiding_shares();
-        let mut largest: Vec<_> = window.tallies.iter().collect();
+        let mut largest: Vec<_> =
+            window.tallies.iter().filter(|tally| tally.is_evidence()).collect();
         largest.sort_by(|a, b| b.shares.work.total_cmp(&a.shares.work));
         let signers = largest.iter().take(MAX_POOLS).map(|tally| self.signer_name(tally.signer));
+        let mut is_own = unexplained(&window);
+        let blocks = window.found.iter().filter(|block| is_own(block));
         let mut names: Vec<String> =
-            signers.chain(window.found.iter().map(|block| self.miner_name(block))).collect();
+            signers.chain(blocks.map(|block| self.miner_name(block))).collect();
         names.sort_by_cached_key(|name| name.to_ascii_lowercase());
         names.dedup_by(|a, b| a.eq_ignore_ascii_case(b));
         let estimate = |name: String| {
             let part = self.part_of(&window, std::slice::from_ref(&name));
             let keys: BTreeSet<PoolKey> =
                 part.tallies.iter().map(|tally| tally.signer.key).collect();
-            let inconsistency = part.tallies.iter().find_map(|tally| tally.luck().check());
-            let estimate = Estimate::of(&part, estimator, &hiding)?;
+            let (listed, unlisted): (Vec<_>, Vec<_>) =
+                part.tallies.iter().partition(|tally| tally.signer.listed);
+            let inconsistency = listed.iter().find_map(|tally| tally.luck().check());
+            let mut estimate = Estimate::of(&part, estimator, &hiding)?;
+            estimate.blocks_found += unlisted.iter().map(|tally| tally.blocks.headers).sum::<u64>();
             Ok(PoolEstimate { name, keys: keys.into_iter().collect(), estimate, inconsistency })
         };
         let mut pools = names.into_iter().map(estimate).collect::<Result<Vec<_>, Error>>()?;
@@ -98,9 +104,10 @@ impl Evidence {
     fn part_of(&self, window: &Window, names: &[String]) -> Window {
         let is_chosen =
             |name: String| names.iter().any(|chosen| chosen.eq_ignore_ascii_case(&name));
+        let mut is_own = unexplained(window);
         window.select(
             |signer| is_chosen(self.signer_name(signer)),
-            |block| is_chosen(self.miner_name(block)),
+            |block| is_own(block) && is_chosen(self.miner_name(block)),
         )
     }
 
@@ -109,14 +116,29 @@ impl Evidence {
         listed.map_or_else(|| signer.key.to_string(), str::to_owned)
     }
 
-    /// A reported block's work is in its signer's shares, so it is counted with them.
+    /// The work of a block that a listed key reported is in that key's shares, so it goes with them.
     fn miner_name(&self, block: &Found) -> String {
         let by_coinbase =
             || block.miner.and_then(|miner| self.blocks.miners.get(miner as usize).cloned());
         block
-            .holder
+            .listed_signer()
             .map(|signer| self.signer_name(signer))
             .or_else(by_coinbase)
             .unwrap_or(UNKNOWN.into())
+    }
+}
+
+/// Returns a filter for a window's blocks, in order. It passes over as many nameless ones as the
+/// shares of unlisted keys account for, or the same miners would be listed again as unknown.
+fn unexplained(window: &Window) -> impl FnMut(&Found) -> bool + use<> {
+    let unlisted = window.tallies.iter().filter(|tally| !tally.signer.listed);
+    let mut explained: f64 = unlisted.map(|tally| tally.proven_shares().work).sum();
+    move |block| {
+        let is_explained =
+            block.is_silent() && block.miner.is_none() && explained > block.work / 2.0;
+        if is_explained {
+            explained -= block.work;
+        }
+        !is_explained
     }
 }

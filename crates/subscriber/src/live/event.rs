@@ -16,6 +16,7 @@ pub(crate) enum AlertKind {
     Store,
     Delivery,
     GossipLost,
+    Held,
     HashRateDrop,
     ForkRace,
     PoolQuiet,

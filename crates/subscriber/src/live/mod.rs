@@ -30,6 +30,8 @@ mod signature;
 mod store;
 pub(crate) mod subscriber;
 mod sync;
+#[cfg(test)]
+mod whole_node;
 mod workers;
 
 pub(crate) use self::backend::rpc;

@@ -16,13 +16,14 @@ use tokio::time::Instant;
 
 use super::api;
 use super::backend::{Bitcoind, ChainSource};
-use super::chain::{BackendHealth, BlockContents, ChainUpdate, HeaderEntry, is_late};
+use super::chain::{BackendHealth, BlockContents, ChainUpdate, HeaderEntry, Lag, is_late};
 use super::clock::SystemClock;
 use super::config::Config;
 use super::engine::Engine;
 use super::error::{RpcError, StoreError, WatchError};
 use super::payment::Payment;
 use super::payments::Order;
+use super::reports::Source;
 use super::workers::{Remotes, Workers};
 use crate::Evidence;
 
@@ -107,7 +108,12 @@ impl Subscriber {
         let workers = Workers { engine: Arc::clone(&engine) };
 
         config.gossip.data_dir = Some(config.data_dir.clone());
-        let node = Node::start(config.gossip.clone(), engine.clone(), Some(engine.clone())).await?;
+        let node = Node::start(
+            config.gossip.clone(),
+            engine.clone(),
+            Some(engine.intake(Some(Source::Peer))),
+        )
+        .await?;
         let mut server = None;
         if let Some(address) = config.http {
             let (public, private) = api::routes(&engine, &config);
@@ -125,12 +131,17 @@ impl Subscriber {
     /// The caller vouches for its validity, and gives each block after its parent.
     pub fn connect_block(&self, block: NewBlock) {
         let NewBlock { header, height, arrival, coinbase, txids } = block;
-        let has_lagged = arrival.is_some_and(|arrival| is_late(&header, arrival));
+        let is_late = arrival.is_some_and(|arrival| is_late(&header, arrival));
+        let lag = if is_late { Lag::IsLate } else { Lag::None };
         let tip = header.id();
         let entries = vec![HeaderEntry { header, height, arrival, coinbase: None }];
-        let update = ChainUpdate { entries, tip, side_tips: Vec::new(), has_lagged };
+        let update = ChainUpdate { entries, tip, side_tips: Vec::new(), lag };
         self.engine().advance(update, Some(&BlockContents { txids, coinbase }));
-        self.engine().set_backend_health(BackendHealth { result: Ok(()), at: None });
+        self.engine().set_backend_health(BackendHealth {
+            result: Ok(()),
+            at: None,
+            confirms_clock: false,
+        });
     }
 
     /// Watches a payment, durably, and returns its first answer. It blocks.
@@ -162,7 +173,7 @@ impl Subscriber {
 
     /// Returns where to hand reports that come by some other way than gossip and feeds.
     pub fn intake(&self) -> Arc<dyn Intake> {
-        self.engine().clone()
+        self.engine().intake(None)
     }
 
     /// Returns a view of the gossip connections.

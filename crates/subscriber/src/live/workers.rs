@@ -88,7 +88,11 @@ impl Workers {
     }
 
     /// Starts a thread. If it cannot start, panics or returns early, no more verdicts are given.
-    pub(super) fn spawn(&self, name: &'static str, job: impl FnOnce(&Engine) + Send + 'static) {
+    pub(super) fn spawn(
+        &self,
+        name: &'static str,
+        job: impl FnOnce(&Arc<Engine>) + Send + 'static,
+    ) {
         let engine = Arc::clone(&self.engine);
         let started = self.engine.supervisor.thread(name, move || {
             job(&engine);
@@ -113,7 +117,7 @@ impl Drop for Workers {
     }
 }
 
-fn follow_chain(engine: &Engine) {
+fn follow_chain(engine: &Arc<Engine>) {
     let Some(source) = &engine.source else { return };
     let mut follower = Follower::default();
     let mut wait = Duration::ZERO;
@@ -122,7 +126,7 @@ fn follow_chain(engine: &Engine) {
     }
 }
 
-fn find_payments(engine: &Engine) {
+fn find_payments(engine: &Arc<Engine>) {
     let Some(source) = &engine.source else { return };
     let mut finder = PaymentFinder::default();
     let mut wait = Duration::ZERO;

@@ -3,7 +3,7 @@
 //! Each basis credits the payment with some work, and takes the rest of the usual hash power to
 //! have mined in secret.
 
-use super::{Assessment, Baseline};
+use super::baseline::{Assessment, Baseline};
 use crate::Basis;
 use crate::estimate::ProvenWork;
 use crate::stats::Count;
@@ -34,7 +34,7 @@ impl<'a> MissingWork<'a> {
             alpha: baseline.policy.estimator.level(),
             seconds,
             shares: post.shares(),
-            stretch: seconds / (seconds - post.in_flight.min(seconds / 2.0)),
+            stretch: seconds / post.reportable_seconds(),
             block_work: if has_full_block { post.blocks.unit() } else { baseline.block_work },
         }
     }
@@ -42,49 +42,64 @@ impl<'a> MissingWork<'a> {
     pub(super) fn assess(&self, basis: Basis) -> Assessment {
         match basis {
             Basis::Standard => self.standard(),
-            Basis::Estimate => self.estimate(),
+            Basis::Estimate => self.at_least_the_loss(self.estimate()),
             Basis::Worst => self.worst(),
-            Basis::Best => self.best(),
+            Basis::Best => self.at_least_the_loss(self.best()),
         }
     }
 
+    /// It reads only the counts of shares and of blocks. Which blocks are silent plays no part,
+    /// since withholding a report would then turn one share into a whole block of credit.
     fn standard(&self) -> Assessment {
-        let Baseline { reported, rate, policy, .. } = self.baseline;
-        let reported_now = self.stretch * self.shares.work / self.seconds;
-        let lost = (reported - reported_now).max(0.0) / rate.value;
-        let assumed = (policy.attacker.get() + lost).max(self.best().missing);
+        let Baseline { rate, policy, .. } = self.baseline;
+        let lost = self.baseline.loss(self.stretch * self.shares.work / self.seconds);
+        let by_blocks = 1.0 - self.most_by_blocks() / (rate.low * self.seconds);
+        let assumed = self.with_missing((policy.attacker.get() + lost).max(by_blocks), rate.value);
         let worst = self.worst();
-        if worst.missing <= assumed { worst } else { self.with_missing(assumed, rate.value) }
+        if (worst.risk, worst.missing) <= (assumed.risk, assumed.missing) { worst } else { assumed }
     }
 
     fn estimate(&self) -> Assessment {
         let work = ProvenWork::in_window(self.post, &self.baseline.hiding);
-        let credit = self.stretch * work.shares.work + work.silent.work;
-        self.with_credit(credit, self.baseline.rate.value)
+        self.with_credit(work.total(self.stretch), self.baseline.rate.value)
     }
 
     fn worst(&self) -> Assessment {
         let Baseline { reported, rate, .. } = self.baseline;
+        let by_blocks = |part: f64| self.post.blocks.low(part * self.alpha);
+        let by_shares = |part: f64| self.stretch * self.shares.low(part * self.alpha);
         // Either bound could be wrong, so they share the level. The one that matters gets most.
-        let (for_shares, for_blocks) = match self.shares.headers {
-            0 => (1.0, 1.0),
-            _ if *reported > 0.9 * rate.value => (0.9, 0.1),
-            _ => (0.1, 0.9),
-        };
-        let by_shares = self.stretch * self.shares.low(for_shares * self.alpha);
-        let by_blocks = self.post.blocks.low(for_blocks * self.alpha);
         // A maximum, since a pool that reports shares and hides its blocks would be in both.
-        self.with_credit(by_shares.max(by_blocks), rate.high)
+        let credit = match *reported / rate.value {
+            0.0 => by_blocks(1.0),
+            ..0.7 => by_shares(0.1).max(by_blocks(0.9)),
+            _ => by_shares(0.9).max(by_blocks(0.1)),
+        };
+        self.with_credit(credit, rate.high)
     }
 
     fn best(&self) -> Assessment {
-        let mut credit = self.post.blocks.high(self.alpha, self.block_work);
+        let mut credit = self.most_by_blocks();
         if self.shares.headers > 0 {
             let work = ProvenWork::in_window(self.post, &self.baseline.hiding);
-            let by_shares = self.stretch * work.shares.high(self.alpha, self.shares.unit());
+            let by_shares = self.stretch * work.listed.high(self.alpha, self.shares.unit());
             credit = credit.min(by_shares + work.silent.high(self.alpha, self.block_work));
         }
         self.with_credit(credit, self.baseline.rate.low)
+    }
+
+    fn most_by_blocks(&self) -> f64 {
+        self.post.blocks.high(self.alpha, self.block_work)
+    }
+
+    /// Silent blocks do not stand in for reports that have stopped, unless they prove the work.
+    fn at_least_the_loss(&self, found: Assessment) -> Assessment {
+        let lost = self.baseline.proven_loss(self.post, 0.0);
+        if lost <= found.missing {
+            return found;
+        }
+        let missing = lost.min(self.worst().missing).max(found.missing);
+        self.with_missing(missing, self.baseline.rate.value)
     }
 
     /// Returns the risk if `credit` hashes built on the payment, of `usual` hashes a second.

@@ -1,6 +1,6 @@
 //! The paper's ratio rule, of the `min-hash` and `moments` methods.
 
-use super::{Assessment, Baseline};
+use super::baseline::{Assessment, Baseline};
 use crate::stats::race::ratio_rule;
 use crate::units::Bounded;
 use crate::window::Window;
@@ -30,8 +30,13 @@ pub(super) fn assess(
         Basis::Best => (rate.high, baseline.rate.low),
         Basis::Standard | Basis::Estimate => (rate.value, baseline.rate.value),
     };
-    let missing =
+    let mut missing =
         if usual > 0.0 { (1.0 - now / usual).max(0.0) } else { f64::from(basis != Basis::Best) };
+    // Silent blocks do not stand in for reports that have stopped, unless they prove the work.
+    let lost = baseline.proven_loss(post, 0.0);
+    if basis != Basis::Worst && lost > missing {
+        missing = lost.min(assess(baseline, post, depth, Basis::Worst)?.missing).max(missing);
+    }
     let risk = ratio_rule(missing, depth, baseline.policy.attacker.get());
     Ok(Assessment { missing, credited: now * post.seconds(), risk })
 }

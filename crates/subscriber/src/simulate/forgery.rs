@@ -7,11 +7,11 @@ use std::time::Duration;
 use hashbeat_verifier::{Interval, Level, Link, UnixTime};
 use rand::RngExt;
 
-use super::attack::{SPLIT_KEYS, Strategy};
+use super::strategy::{SPLIT_KEYS, Strategy};
 use super::world::{RATE, Random, SPACING, World, exponential};
 use crate::Method;
 use crate::evidence::block_reports::{BlockReports, Claim, Slot, WeakShare};
-use crate::window::{Tally, Window};
+use crate::window::Tally;
 
 /// The part of the time that [`Strategy::SplitKeys`] must work to appear at its whole rate.
 pub(super) const SPLIT_DUTY: f64 = 0.48;
@@ -116,14 +116,18 @@ fn lowest_hashes(random: &mut Random, count: usize, hashes: f64) -> Vec<f64> {
     steps.collect()
 }
 
-/// Puts the victim's headers through the production page twice, under the attacker's key first.
-pub(super) fn steal_headers(world: &World, random: &mut Random, round: &mut Window, seconds: f64) {
+/// Puts the victim's headers through the production counting twice, under the attacker's key first.
+pub(super) fn steal_headers(
+    world: &World,
+    random: &mut Random,
+    tallies: &mut Vec<Tally>,
+    seconds: f64,
+) {
     let victim = world.miners[1];
-    let Some(index) = round.tallies.iter().position(|tally| Some(tally.signer) == victim.signer)
-    else {
+    let Some(index) = tallies.iter().position(|tally| Some(tally.signer) == victim.signer) else {
         return;
     };
-    let Tally { signer, shares, blocks, .. } = round.tallies.remove(index);
+    let Tally { signer, shares, blocks, .. } = tallies.remove(index);
     let share = |fingerprint: u64| WeakShare {
         fingerprint,
         work: shares.unit(),
@@ -134,14 +138,14 @@ pub(super) fn steal_headers(world: &World, random: &mut Random, round: &mut Wind
         Method::MinHash => honest_slots(random, RATE * victim.power, world.intervals(seconds)),
         _ => Vec::new(),
     };
-    let mut page = BlockReports::default();
+    let mut reports = BlockReports::default();
     for signer in [world.attacker(), signer] {
-        page.add(Claim { signer, shares: (0..shares.headers).map(share).collect(), slot: None });
+        reports.add(Claim { signer, shares: (0..shares.headers).map(share).collect(), slot: None });
         for slot in &slots {
-            page.add(Claim { signer, shares: [].into(), slot: Some(*slot) });
+            reports.add(Claim { signer, shares: [].into(), slot: Some(*slot) });
         }
     }
-    round.add_tallies(&page.totals().tallies);
+    tallies.extend_from_slice(&reports.totals().tallies);
 }
 
 fn honest_slots(random: &mut Random, rate: f64, lengths: impl Iterator<Item = f64>) -> Vec<Slot> {

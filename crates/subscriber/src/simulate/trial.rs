@@ -1,10 +1,13 @@
 //! One attack on one payment, round by round.
 
-use super::attack::{Attack, Strategy};
 use super::forgery::{self, FalseMinimum};
+use super::merchant::Merchant;
+use super::strategy::{Attack, Strategy};
+use super::tampering::{hearing, tamper};
 use super::world::{self, Conduct, RATE, Random, SPACING, World, exponential};
 use crate::depths::Depths;
-use crate::risk::{Baseline, Past};
+use crate::estimate::ProvenWork;
+use crate::risk::{Round, Timing};
 use crate::stats::min_hash::Minima;
 use crate::stats::race::race;
 use crate::window::{Tally, Window};
@@ -27,12 +30,13 @@ pub(super) struct Score {
 }
 
 pub(super) struct Trial<'a> {
-    world: &'a World,
+    world: World,
     random: &'a mut Random,
-    strategy: Strategy,
+    attack: Attack,
     power: f64,
-    baseline: Baseline,
-    post: Window,
+    merchant: Merchant,
+    /// The seconds since the payment's parent was found.
+    now: f64,
     /// The work on the secret branch, in seconds of the whole network.
     secret: f64,
     /// Whether that work counts from a first secret block, without which a tie cannot be had.
@@ -42,32 +46,31 @@ pub(super) struct Trial<'a> {
 impl<'a> Trial<'a> {
     /// Mines the history before the payment.
     pub(super) fn begin(
-        world: &'a World,
+        world: &World,
         random: &'a mut Random,
         policy: &Policy,
         attack: Attack,
         power: f64,
     ) -> Result<Self, Error> {
-        let Attack { strategy, hidden, .. } = attack;
-        let hiding = Conduct { shares_shown: 1.0 - hidden.get(), ..Conduct::HONEST };
-        let baseline = match strategy {
-            Strategy::HideShares => world.baseline(random, policy, Conduct::HONEST, hiding),
-            Strategy::HideSharesLong => world.baseline(random, policy, hiding, hiding),
-            Strategy::EclipseGossip | Strategy::EclipseChain => {
-                let (pre, _) =
-                    world.before_payment(random, policy, Conduct::HONEST, Conduct::HONEST);
-                Baseline::new(&pre.without_reports(), &Past::default(), policy)
-            }
-            _ => world.baseline(random, policy, Conduct::HONEST, Conduct::HONEST),
-        }?;
-        let post = world::empty_window();
+        let hiding = Conduct { shares_shown: 1.0 - attack.hidden.get(), ..Conduct::HONEST };
+        let (earlier, lately) = match attack.strategy {
+            Strategy::HideShares => (Conduct::HONEST, hiding),
+            Strategy::HideSharesLong => (hiding, hiding),
+            _ => (Conduct::HONEST, Conduct::HONEST),
+        };
+        let mut history = world.history(random, policy, earlier, lately);
+        for (index, round) in history.rounds.iter_mut().enumerate() {
+            tamper(attack, index, round);
+        }
+        let merchant = Merchant::new(&history, policy)?;
+        let world = world.drifted(random);
         Ok(Self {
             world,
             random,
-            strategy,
+            attack,
             power,
-            baseline,
-            post,
+            merchant,
+            now: 0.0,
             secret: 0.0,
             has_head_start: true,
         })
@@ -75,23 +78,29 @@ impl<'a> Trial<'a> {
 
     /// Mines until the payment is released, or counts as held.
     pub(super) fn play(mut self) -> Result<Score, Error> {
-        let Policy { basis, risk_limit, .. } = self.baseline.policy;
         let mut score = Score::default();
         for depth in 1..=Depths::LIMIT {
-            self.mine_round();
-            let seconds = self.post.seconds();
+            let mut round = self.mine_round();
+            tamper(
+                self.attack,
+                self.merchant.inputs.baseline.policy.pre_window + depth as usize,
+                &mut round,
+            );
+            let is_released = self.merchant.see(&round, hearing(self.attack, self.now))?;
             if depth == AUDIT_DEPTH {
-                let credited = self.baseline.assess(&self.post, 0, Basis::Worst)?.credited;
-                score.done = RATE * (seconds - self.secret);
-                score.estimated = self.estimated_work(&self.post)?;
-                score.is_overcredited = credited > score.done;
+                let inputs = &self.merchant.inputs;
+                score.done = RATE * self.world.pace * (self.now - self.secret);
+                score.estimated = self.estimated_work(&inputs.post)?;
+                score.is_overcredited =
+                    inputs.in_force()?.assess(Basis::Worst)?.credited > score.done;
             }
-            if score.released_at.is_none()
-                && self.baseline.assess(&self.post, 0, basis)?.risk <= risk_limit.get()
-            {
+            if is_released && score.released_at.is_none() {
+                // The secret branch grows while a block is held back, too.
+                let secret = self.secret + self.power * (round.timing.latest() - self.now);
                 score.released_at = Some(depth);
-                score.success = self.chance_to_win(depth, self.power);
-                score.success_at_same_power = self.chance_to_win(depth, self.secret / seconds);
+                score.success = self.chance_to_win(secret, depth, self.power);
+                score.success_at_same_power =
+                    self.chance_to_win(secret, depth, self.secret / self.now);
             }
             if score.released_at.is_some() && depth >= AUDIT_DEPTH {
                 break;
@@ -101,25 +110,25 @@ impl<'a> Trial<'a> {
     }
 
     /// Returns the chance of undoing a payment released at `depth`, going on with `power`.
-    fn chance_to_win(&self, depth: u32, power: f64) -> f64 {
-        if self.strategy == Strategy::EclipseChain {
+    fn chance_to_win(&self, secret: f64, depth: u32, power: f64) -> f64 {
+        if self.attack.strategy == Strategy::EclipseChain {
             return 1.0;
         }
-        race(self.secret / SPACING, depth + u32::from(!self.has_head_start), power)
+        race(self.world.pace * secret / SPACING, depth + u32::from(!self.has_head_start), power)
     }
 
     fn estimated_work(&self, window: &Window) -> Result<f64, Error> {
-        let estimator = &self.baseline.policy.estimator;
+        let estimator = &self.merchant.inputs.baseline.policy.estimator;
         if estimator.method == Method::Work {
-            return Ok(window.shares().work + window.silent.work);
+            return Ok(ProvenWork::in_window(window, &[]).total(1.0));
         }
         let blocks = estimate::unreported_blocks(window, estimator.method).rate();
         let reported = estimate::reported_rate(window, estimator).value;
         Ok((blocks.ok_or(Error::TooFast)? + reported) * window.seconds())
     }
 
-    fn mine_round(&mut self) {
-        let conduct = match self.strategy {
+    fn mine_round(&mut self) -> Round<'static> {
+        let conduct = match self.attack.strategy {
             Strategy::StopEarly => Conduct::partly(1.0 - (-1f64).exp()),
             Strategy::MineAhead | Strategy::SecondLowest | Strategy::LieIntervals => {
                 Conduct::partly(0.5)
@@ -128,52 +137,52 @@ impl<'a> Trial<'a> {
             Strategy::LuckyRun if !self.is_ahead() => Conduct::HONEST,
             _ => Conduct::AWAY,
         };
-        let mut round = world::empty_window();
-        let mut seconds = self.world.mine_block(self.random, &mut round, conduct);
+        let mut seconds = 0.0;
+        let mut round = self.world.round(self.random, &mut seconds, conduct);
         let mut secret = self.power * (1.0 - conduct.public) * seconds;
-        match self.strategy {
+        let reports = round.reports.to_mut();
+        match self.attack.strategy {
             Strategy::EclipseChain => {
                 // The merchant sees only the attacker's blocks. The honest chain is the secret one.
                 seconds *= (1.0 - self.power) / self.power;
                 secret = (1.0 - self.power) * seconds;
-                round = round.without_reports();
             }
-            Strategy::EclipseGossip => round = round.without_reports(),
-            Strategy::HideBlocks => secret -= self.work_on_parent(seconds),
+            Strategy::HideBlocks => secret -= self.work_on_parent(reports, seconds),
             Strategy::ClaimHeaders if self.world.all_report() => {
-                forgery::steal_headers(self.world, self.random, &mut round, seconds);
+                forgery::steal_headers(&self.world, self.random, reports, seconds);
             }
             _ if self.world.method == Method::MinHash && self.world.all_report() => {
-                self.add_false_minima(seconds);
+                self.add_false_minima(reports, seconds);
             }
             _ => {}
         }
         self.secret += secret;
-        self.post.add_time(self.post.seconds() + seconds);
-        self.post.add_tallies(&round.tallies);
-        for block in &round.found {
-            self.post.add_block(*block);
-        }
+        self.now += seconds;
+        Round { timing: Timing::prompt(self.now), ..round }
     }
 
     /// Tells whether the attacker's evidence so far shows at least its whole hash power.
     fn is_ahead(&self) -> bool {
         let signer = self.world.miners[0].signer;
-        let own = self.post.select(|other| Some(other) == signer, |block| block.miner.is_some());
+        let own = self
+            .merchant
+            .inputs
+            .post
+            .select(|other| Some(other) == signer, |block| block.miner.is_some());
         let shown = self.estimated_work(&own).unwrap_or(0.0);
-        shown > RATE * self.power * self.post.seconds()
+        shown > RATE * self.power * self.now
     }
 
     /// Mines on the parent in public until the first secret block. Returns the work that took.
-    fn work_on_parent(&mut self, seconds: f64) -> f64 {
-        if self.has_head_start && self.post.length > 0 {
+    fn work_on_parent(&mut self, reports: &mut Vec<Tally>, seconds: f64) -> f64 {
+        if self.has_head_start && self.now > 0.0 {
             return 0.0;
         }
         let until_block = SPACING * exponential(self.random) / self.power;
         self.has_head_start = until_block < seconds;
         let spent = until_block.min(seconds);
         if let Some(signer) = self.world.miners[0].signer {
-            let tally = Tally::of(&mut self.post.tallies, signer);
+            let tally = Tally::of(reports, signer);
             world::add_shares(self.random, tally, self.power * spent);
             for length in self.world.intervals(spent) {
                 tally.add_minima(
@@ -185,13 +194,14 @@ impl<'a> Trial<'a> {
         self.power * spent
     }
 
-    fn add_false_minima(&mut self, seconds: f64) {
+    fn add_false_minima(&mut self, reports: &mut Vec<Tally>, seconds: f64) {
         let lengths: Vec<f64> = self.world.intervals(seconds).collect();
-        let claims = forgery::minima(self.strategy, self.random, RATE * self.power, &lengths);
+        let claims =
+            forgery::minima(self.attack.strategy, self.random, RATE * self.power, &lengths);
         for FalseMinimum { key, hash, seconds } in claims {
             if let Some(signer) = self.world.miners[key].signer {
                 let minimum = Minima::share(hash.min(1.0), seconds);
-                Tally::of(&mut self.post.tallies, signer).add_minima(0, minimum);
+                Tally::of(reports, signer).add_minima(0, minimum);
             }
         }
     }

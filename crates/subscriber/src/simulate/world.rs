@@ -2,14 +2,15 @@
 
 use hashbeat_verifier::PoolKey;
 use rand::RngExt;
-use rand_distr::{Distribution, Exp1, Gamma, Poisson};
+use rand_distr::{Distribution, Exp1, Gamma, Poisson, StandardNormal};
 
-use super::{HASH_RATE, Scenario};
-use crate::risk::{Baseline, HISTORY, Past};
+use super::merchant::History;
+use super::scenario::{HASH_RATE, Scenario};
+use crate::risk::{HISTORY, Past, Round, Timing};
 use crate::stats::Count;
 use crate::stats::min_hash::Minima;
 use crate::window::{Found, Signer, Tally, Window};
-use crate::{Error, Method, Policy};
+use crate::{Method, Policy};
 
 pub(super) type Random = rand::rngs::Xoshiro256PlusPlus;
 
@@ -54,12 +55,15 @@ pub(super) struct Miner {
     pub(super) is_attacker: bool,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct World {
     /// The attacker's keys come first.
     pub(super) miners: Vec<Miner>,
     pub(super) method: Method,
+    /// Its hash rate over the usual one.
+    pub(super) pace: f64,
     interval: f64,
+    drift: f64,
 }
 
 impl World {
@@ -67,12 +71,7 @@ impl World {
     /// It reports only if every pool does.
     pub(super) fn new(scenario: &Scenario, method: Method, attacker_keys: &[f64]) -> Self {
         let adoption = if method == Method::Moments { 0.0 } else { scenario.adoption.get() };
-        let signer = |index: usize| {
-            let key = PoolKey::from_bytes(std::array::from_fn(|at| {
-                (index as u64).to_be_bytes()[at.min(7)]
-            }));
-            Some(Signer { key, listed: true })
-        };
+        let signer = |index: usize| Some(Signer { key: key(index), listed: scenario.is_listed });
         let attacker = |(index, power): (usize, &f64)| Miner {
             power: *power,
             signer: signer(index).filter(|_| adoption >= 1.0),
@@ -93,7 +92,13 @@ impl World {
         if silent > 1e-12 {
             miners.push(Miner { power: silent, signer: None, is_attacker: false });
         }
-        Self { miners, method, interval: scenario.interval.max(1.0) }
+        Self {
+            miners,
+            method,
+            pace: 1.0,
+            interval: scenario.interval.max(1.0),
+            drift: scenario.drift.get(),
+        }
     }
 
     pub(super) fn all_report(&self) -> bool {
@@ -121,7 +126,7 @@ impl World {
         window: &mut Window,
         attacker: Conduct,
     ) -> f64 {
-        let seconds = SPACING * exponential(random) / self.block_power(attacker);
+        let seconds = SPACING * exponential(random) / (self.pace * self.block_power(attacker));
         self.report(random, window, attacker, seconds);
         self.find_block(random, window, attacker);
         seconds
@@ -140,28 +145,42 @@ impl World {
         window
     }
 
-    /// Mines a pre-window and the history before it, with the attacker's conduct in each.
-    pub(super) fn baseline(
-        &self,
-        random: &mut Random,
-        policy: &Policy,
-        earlier: Conduct,
-        lately: Conduct,
-    ) -> Result<Baseline, Error> {
-        let (pre, past) = self.before_payment(random, policy, earlier, lately);
-        Baseline::new(&pre, &past, policy)
+    /// Returns the network after the payment, with its hash rate off by the scenario's drift.
+    pub(super) fn drifted(&self, random: &mut Random) -> Self {
+        let deviation: f64 = if self.drift > 0.0 { StandardNormal.sample(random) } else { 0.0 };
+        Self { pace: (1.0 + self.drift * deviation).max(0.1), ..self.clone() }
     }
 
-    pub(super) fn before_payment(
+    /// Mines the round that begins `now`, and moves that to its end.
+    pub(super) fn round(
+        &self,
+        random: &mut Random,
+        now: &mut f64,
+        attacker: Conduct,
+    ) -> Round<'static> {
+        let mut window = empty_window();
+        *now += self.mine_block(random, &mut window, attacker);
+        Round {
+            block: window.found[0],
+            reports: window.tallies.into(),
+            timing: Timing::prompt(*now),
+        }
+    }
+
+    /// Mines a pre-window that ends at time 0, and the week before it, with the attacker's conduct
+    /// in each.
+    pub(super) fn history(
         &self,
         random: &mut Random,
         policy: &Policy,
         earlier: Conduct,
         lately: Conduct,
-    ) -> (Window, Past) {
-        let mut pre = empty_window();
-        for _ in 0..policy.pre_window {
-            self.mine_block(random, &mut pre, lately);
+    ) -> History {
+        let mut end = 0.0;
+        let mut rounds: Vec<_> =
+            (0..policy.pre_window).map(|_| self.round(random, &mut end, lately)).collect();
+        for round in &mut rounds {
+            round.timing = Timing::prompt(round.timing.timestamp - end);
         }
         let mut past = Past::default();
         let older = HISTORY.saturating_sub(policy.pre_window) as f64;
@@ -181,15 +200,14 @@ impl World {
             let silent: f64 = self
                 .miners
                 .iter()
-                .filter(|miner| miner.signer.is_none())
+                .filter(|miner| miner.signer.is_none_or(|signer| !signer.listed))
                 .map(|miner| miner.power)
                 .sum();
             past.seconds_with_reports = seconds;
             past.seconds_without_silent =
                 seconds.min(SPACING * exponential(random) / silent.max(1e-300));
         }
-
-        (pre, past)
+        History { past, first: Timing::prompt(-end), rounds }
     }
 
     /// Returns the lengths of the intervals into which a pool cuts a round.
@@ -209,10 +227,10 @@ impl World {
                 add_shares(
                     random,
                     tally,
-                    miner.power * conduct.public * conduct.shares_shown * seconds,
+                    self.pace * miner.power * conduct.public * conduct.shares_shown * seconds,
                 );
             } else if conduct.true_minima {
-                let rate = RATE * miner.power * conduct.shares_shown;
+                let rate = RATE * self.pace * miner.power * conduct.shares_shown;
                 for length in self.intervals(seconds) {
                     tally.add_minima(
                         0,
@@ -237,11 +255,15 @@ impl World {
         window.add_block(Found {
             work: BLOCK_WORK,
             luck: random.random(),
-            holder: winner.signer,
+            reported_by: winner.signer,
             miner,
             is_stale: false,
         });
     }
+}
+
+pub(super) fn key(index: usize) -> PoolKey {
+    PoolKey::from_bytes(std::array::from_fn(|at| (index as u64).to_be_bytes()[at.min(7)]))
 }
 
 pub(super) fn empty_window() -> Window {
@@ -271,4 +293,12 @@ fn add_blocks(tally: &mut Tally, blocks: u64) {
 fn count_shares(tally: &mut Tally, shares: u64) {
     tally.shares += Count::of(shares, BLOCK_WORK / WEAK_FACTOR);
     tally.expected_blocks += shares as f64 / WEAK_FACTOR;
+}
+
+/// Returns a tally of the `work` method with so many of its other shares, and of its blocks.
+pub(super) fn tally_of(signer: Signer, shares: u64, blocks: u64) -> Tally {
+    let mut tally = Tally::new(signer);
+    count_shares(&mut tally, shares);
+    add_blocks(&mut tally, blocks);
+    tally
 }

@@ -24,8 +24,24 @@ impl Count {
         Self { headers, work: headers as f64 * each, squares: headers as f64 * each * each }
     }
 
+    /// Returns the count without `blocks`, which are in it at `ratio` of their work. Each header
+    /// that is left proves a little more, as it had to fall between two targets.
+    pub(crate) fn without(&self, blocks: Self, ratio: f64) -> Self {
+        let headers = self.headers.saturating_sub(blocks.headers);
+        if headers == 0 || ratio >= 1.0 {
+            return Self::default();
+        }
+        let scale = (1.0 - ratio).recip();
+        let work = (self.work - ratio * blocks.work).max(0.0) * scale;
+        Self {
+            headers,
+            work,
+            squares: (self.squares - ratio * ratio * blocks.squares).max(0.0) * scale * scale,
+        }
+    }
+
     pub(crate) fn low(&self, alpha: f64) -> f64 {
-        if self.headers == 0 { 0.0 } else { self.quantile(alpha, gamma::lower) }
+        if self.squares <= 0.0 { 0.0 } else { self.quantile(alpha, gamma::lower) }
     }
 
     /// Returns the upper bound. `next` is what one more header would have proved, or 0 where

@@ -8,9 +8,9 @@ use hashbeat_verifier::{ChainView, UnixTime};
 use crate::live::chain::HeaderTree;
 use crate::live::event::{Alert, AlertKind};
 use crate::live::reports::View;
-use crate::risk::HISTORY;
+use crate::risk::{HISTORY, RiskInputs};
 use crate::window::Signer;
-use crate::{Estimator, Evidence, Inconsistency, Policy, Probability, estimate};
+use crate::{Estimator, Evidence, Inconsistency, Policy, Probability, WhenCutOff, estimate};
 
 /// Ten report intervals.
 const QUIET_AFTER: Duration = Duration::from_secs(600);
@@ -29,12 +29,17 @@ pub(crate) fn conditions(view: View<'_>, policy: &Policy, is_relay: bool) -> Vec
     if let Err(problem) = view.health() {
         let effect = if is_relay { "The relay is not current" } else { "No verdict can be given" };
         alerts.push(Alert::new(AlertKind::Node, "", format!("{effect}: {problem}.")));
-    } else if reports.sync.are_lost() {
-        let message = "No peer or feed is reachable, so verdicts go by blocks alone.";
-        alerts.push(Alert::new(AlertKind::GossipLost, "", message));
     } else {
-        alerts.extend(hash_rate_drop(evidence, policy, now));
-        alerts.extend(quiet_pools(evidence, policy, now));
+        let recent = recent_blocks(view, policy);
+        if !is_relay {
+            alerts.extend(hold(view, recent.as_ref(), policy));
+        }
+        if reports.sync.are_lost() {
+            alerts.push(gossip_lost(recent.as_ref().filter(|_| !is_relay)));
+        } else {
+            alerts.extend(recent.as_ref().and_then(hash_rate_drop));
+            alerts.extend(quiet_pools(evidence, policy, now));
+        }
     }
     alerts.extend(fork_races(&chain.tree));
     alerts.extend(inconsistent_pools(evidence, policy));
@@ -53,19 +58,59 @@ pub(crate) fn conditions(view: View<'_>, policy: &Policy, is_relay: bool) -> Vec
 }
 
 /// Looks at the last few blocks, and the time since, as the post-window of a payment.
-fn hash_rate_drop(evidence: &Evidence, policy: &Policy, now: UnixTime) -> Option<Alert> {
+fn recent_blocks(view: View<'_>, policy: &Policy) -> Option<RiskInputs> {
     let estimator =
         Estimator { alpha: Probability::saturating(DROP_LEVEL), ..Estimator::default() };
-    let parent = evidence.tip().checked_sub(DROP_WINDOW)?;
-    let case = evidence.case_now(parent, now, &Policy { estimator, ..*policy }).ok()?;
-    let by_blocks = estimate::rate(&case.post.without_reports(), &estimator, &[]).ok()?;
-    let drop =
-        case.baseline.proven_loss(&case.post).max(1.0 - by_blocks.high / case.baseline.rate.value);
+    let first = *view.chain.tree.best().iter().nth_back(DROP_WINDOW - 1)?;
+    view.inputs(first, &Policy { estimator, ..*policy }).ok()
+}
+
+/// Tells of a hold that no number of confirmations ends.
+fn hold(view: View<'_>, recent: Option<&RiskInputs>, policy: &Policy) -> Option<Alert> {
+    let is_read_in_part = view.hearing(*view.chain.tree.best().last()?, policy).is_read_in_part;
+    if is_read_in_part && policy.when_cut_off == WhenCutOff::Hold {
+        let message = format!(
+            "Payments are held: a peer or feed gave only a part of the pools' reports. That ends \
+             when it or another gives the rest, or for payments {} blocks after its last report.",
+            policy.pre_window,
+        );
+        return Some(Alert::new(AlertKind::Held, "history", message));
+    }
     let message = format!(
-        "The hash rate over the last {DROP_WINDOW} blocks is at least {:.0}% below that of the {} \
-         before.",
+        "Payments are held until reports show {} of the hash power, as --require-seen asks. Over \
+         the last {DROP_WINDOW} blocks they show {:.0}%.",
+        policy.require_seen,
+        (100.0 * recent?.seen()).floor(),
+    );
+    (!recent?.sees_enough()).then(|| Alert::new(AlertKind::Held, "require-seen", message))
+}
+
+fn gossip_lost(recent: Option<&RiskInputs>) -> Alert {
+    let baseline = recent.map(|recent| &recent.baseline);
+    let effect = match baseline.map(|baseline| (baseline, baseline.policy.when_cut_off)) {
+        Some((baseline, WhenCutOff::Hold)) if baseline.reported > 0.0 => format!(
+            ", so the {:.0}% of the hash power that reported counts as possibly gone. Payments are \
+             held until its reports are back, or enough blocks prove the work. The hold fades over \
+             {} blocks",
+            100.0 * baseline.reported / baseline.rate.value,
+            baseline.policy.pre_window,
+        ),
+        Some(_) => ", so verdicts go by blocks alone".into(),
+        None => String::new(),
+    };
+    Alert::new(AlertKind::GossipLost, "", format!("No peer or feed is reachable{effect}."))
+}
+
+fn hash_rate_drop(recent: &RiskInputs) -> Option<Alert> {
+    let RiskInputs { baseline, post, .. } = recent;
+    let by_blocks =
+        estimate::rate(&post.without_reports(), &baseline.policy.estimator, &[]).ok()?;
+    let drop = recent.proven_loss().max(1.0 - by_blocks.high / baseline.rate.value);
+    let message = format!(
+        "The hash rate seen over the last {DROP_WINDOW} blocks is at least {:.0}% below that of the \
+         {} before. Payments are held until it is back, or enough blocks prove the work.",
         100.0 * drop,
-        case.pre_window,
+        baseline.pre.window.length,
     );
     (drop >= NOTABLE_DROP).then(|| Alert::new(AlertKind::HashRateDrop, "", message))
 }
@@ -89,7 +134,7 @@ fn quiet_pools(evidence: &Evidence, policy: &Policy, now: UnixTime) -> Vec<Alert
     let least_work = NOTABLE_POOL * window.shares().work;
     let mut latest_ends: BTreeMap<String, u64> = BTreeMap::new();
     for tally in &window.tallies {
-        if tally.signer.listed || tally.shares.work >= least_work {
+        if tally.signer.listed || tally.proven_shares().work > least_work {
             let end = latest_ends.entry(evidence.signer_name(tally.signer)).or_default();
             *end = tally.latest_end_ms.max(*end);
         }
@@ -106,7 +151,7 @@ fn inconsistent_pools(evidence: &Evidence, policy: &Policy) -> Vec<Alert> {
     let mut found: BTreeMap<Signer, Inconsistency> = BTreeMap::new();
     for length in [policy.pre_window, HISTORY] {
         let Ok(window) = evidence.window_ending(evidence.tip(), length) else { continue };
-        let tallies = window.tallies.iter();
+        let tallies = window.tallies.iter().filter(|tally| tally.signer.listed);
         found.extend(tallies.filter_map(|tally| Some((tally.signer, tally.luck().check()?))));
     }
     let describe = |(signer, kind): (Signer, Inconsistency)| {

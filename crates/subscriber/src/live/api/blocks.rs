@@ -85,7 +85,7 @@ pub(super) async fn risk(
         view.health()?;
         let policy = choices.policy(state.payments.policy);
         Ok(match choices.depth {
-            Some(depth) => view.reports.evidence.verdict_at_depth(block, Some(depth), &policy)?,
+            Some(depth) => view.verdict_at_depth(block, depth, &policy)?,
             None => view.verdict(block, &policy)?,
         })
     };
@@ -123,7 +123,7 @@ fn describe(view: View<'_>, entry: &HeaderEntry, policy: &Policy) -> RecentBlock
 
 /// Returns the pool that a block is most firmly tied to.
 fn pool_of(evidence: &Evidence, entry: &HeaderEntry) -> Option<(String, Attribution)> {
-    let signer = evidence.holder(entry.header.parent(), &Block::new(&entry.header));
+    let signer = evidence.reported_by(entry.header.parent(), &Block::new(&entry.header));
     let by_coinbase = entry.coinbase.as_ref().and_then(|coinbase| coinbase.pool.clone());
     // Anybody can sign a header that they have seen, so only a listed key outranks the coinbase.
     let by_report = signer.filter(|signer| signer.listed || by_coinbase.is_none());
@@ -156,8 +156,8 @@ fn race(state: &State, tip: BlockId) -> Option<Race> {
 }
 
 fn work_on(evidence: &Evidence, branch: &[&HeaderEntry]) -> Side {
-    let totals = branch.iter().filter_map(|entry| evidence.totals(entry.header.id()));
-    let shares: Count = totals.flat_map(|totals| &totals.tallies).map(|tally| tally.shares).sum();
+    let tallies = branch.iter().flat_map(|entry| evidence.tallies(entry.header.id()));
+    let shares: Count = tallies.map(|tally| tally.proven_shares()).sum();
     let work = shares.bounded(Estimator::default().level(), shares.unit());
     Side {
         blocks: branch.len(),

@@ -15,7 +15,7 @@ use super::refusal::Refusal;
 use crate::live::clock::Moment;
 use crate::live::engine::{Engine, State};
 use crate::live::event::Alert;
-use crate::{Basis, Method, Probability};
+use crate::{Basis, Method, Probability, WhenCutOff};
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Health {
@@ -57,6 +57,8 @@ struct Policy {
     attacker: Probability,
     risk_limit: Probability,
     pre_window: usize,
+    when_cut_off: WhenCutOff,
+    require_seen: Probability,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -127,6 +129,8 @@ fn describe(engine: &Engine, state: &State, now: Moment) -> Status {
             attacker: policy.attacker,
             risk_limit: policy.risk_limit,
             pre_window: policy.pre_window,
+            when_cut_off: policy.when_cut_off,
+            require_seen: policy.require_seen,
         },
     }
 }

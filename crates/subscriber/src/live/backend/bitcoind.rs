@@ -2,7 +2,7 @@
 
 use bitcoin::consensus::encode::deserialize_hex;
 use bitcoin::{OutPoint, Transaction};
-use hashbeat_verifier::{BlockId, Header, Network, Txid};
+use hashbeat_verifier::{BlockId, Header, Network, Txid, UnixTime};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -49,7 +49,7 @@ impl ChainSource for Bitcoind {
             return Err(Problem::Syncing { blocks: info.blocks, headers: info.headers });
         }
         let block = BlockRef { id: info.bestblockhash, height: info.blocks };
-        Ok(SourceTip { block, behind: info.headers.saturating_sub(info.blocks) })
+        Ok(SourceTip { block, behind: info.headers.saturating_sub(info.blocks), first_height: 0 })
     }
 
     fn header(&self, id: BlockId) -> Result<Header, Problem> {
@@ -68,18 +68,18 @@ impl ChainSource for Bitcoind {
         Ok(rivals.map(|tip| BlockRef { id: tip.hash, height: tip.height }).collect())
     }
 
-    fn check_health(&self) -> Result<(), Problem> {
+    fn check_health(&self) -> Result<Option<UnixTime>, Problem> {
         #[derive(Deserialize)]
         struct Peers {
             connections: u64,
             timeoffset: i64,
         }
-        let peers: Peers = self.rpc.call("getnetworkinfo", json!([]))?;
+        let (peers, date): (Peers, _) = self.rpc.dated_call("getnetworkinfo", json!([]))?;
         // A private test chain has no peers by design.
         if peers.connections == 0 && self.network.name() == Network::BITCOIN.name() {
             return Err(Problem::Isolated);
         }
-        health::check_offset(peers.timeoffset)
+        health::check_offset(peers.timeoffset).map(|()| date)
     }
 
     fn block(&self, id: BlockId) -> Result<Option<BlockContents>, Problem> {

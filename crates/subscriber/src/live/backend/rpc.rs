@@ -7,7 +7,8 @@ use std::time::Duration;
 use bitcoin::base64::prelude::{BASE64_STANDARD, Engine};
 use hashbeat_verifier::internal::http::{Endpoint, cause_of};
 use hashbeat_verifier::internal::printable;
-use hashbeat_verifier::{BlockId, Chain, Header, Network, Secret};
+use hashbeat_verifier::{BlockId, Chain, Header, Network, Secret, UnixTime};
+use jiff::fmt::rfc2822::DateTimeParser;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -103,6 +104,15 @@ impl Rpc {
         method: &'static str,
         params: Value,
     ) -> Result<T, RpcError> {
+        self.dated_call(method, params).map(|(result, _)| result)
+    }
+
+    /// Like [`Rpc::call`], with the time by the node's clock, from the answer's `Date` header.
+    pub(crate) fn dated_call<T: DeserializeOwned>(
+        &self,
+        method: &'static str,
+        params: Value,
+    ) -> Result<(T, Option<UnixTime>), RpcError> {
         #[derive(Deserialize)]
         struct Answer {
             #[serde(default)]
@@ -135,6 +145,10 @@ impl Rpc {
             503 => return Err(RpcError::Busy),
             _ => {}
         }
+        let date = response.headers().get("date").and_then(|date| {
+            let time = DateTimeParser::new().parse_timestamp(date).ok()?;
+            time.as_second().try_into().ok().map(UnixTime::from_secs)
+        });
         let body = response
             .body_mut()
             .with_config()
@@ -147,7 +161,10 @@ impl Rpc {
             Some(Fault { code, message }) => {
                 Err(RpcError::Refused { method, code, message: printable(&message, 200) })
             }
-            None => serde_json::from_value(answer.result).or(Err(RpcError::Garbled(method))),
+            None => Ok((
+                serde_json::from_value(answer.result).or(Err(RpcError::Garbled(method)))?,
+                date,
+            )),
         }
     }
 }

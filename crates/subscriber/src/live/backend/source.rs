@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 
 use bitcoin::OutPoint;
-use hashbeat_verifier::{BlockId, Header, Txid};
+use hashbeat_verifier::{BlockId, Header, Txid, UnixTime};
 
 use crate::live::chain::{BlockContents, BlockRef, Problem, TxAnswer};
 
@@ -13,6 +13,8 @@ pub(crate) struct SourceTip {
     pub(crate) block: BlockRef,
     /// How many more blocks it has headers for.
     pub(crate) behind: u64,
+    /// The height of the oldest header that it has.
+    pub(crate) first_height: u64,
 }
 
 /// A view of the chain. It vouches that its best chain is valid and has the most work.
@@ -28,7 +30,8 @@ pub(crate) trait ChainSource: Debug + Send + Sync {
     fn rival_tips(&self) -> Result<Vec<BlockRef>, Problem>;
 
     /// Tells whether it is connected to the network, and agrees with that about the time.
-    fn check_health(&self) -> Result<(), Problem>;
+    /// Returns the time by its own clock, if it has one.
+    fn check_health(&self) -> Result<Option<UnixTime>, Problem>;
 
     /// Gives `None` for a block that it has pruned.
     fn block(&self, id: BlockId) -> Result<Option<BlockContents>, Problem>;

@@ -1,20 +1,18 @@
 //! The recent headers of the best chain and its side branches.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
 use bitcoin::{Network, Transaction};
 use hashbeat_verifier::{BlockId, Chain, ChainView, Header, UnixTime};
 use serde::{Deserialize, Serialize};
 
 use super::difficulty;
+use crate::risk::Timing;
 use crate::{Attribution, Block, Blocks, PoolList};
-
-const LATEST_ARRIVAL: Duration = Duration::from_secs(300);
 
 /// Tells whether a block came so long after its timestamp that it was held up on its way here.
 pub(crate) fn is_late(header: &Header, arrival: UnixTime) -> bool {
-    arrival.since(header.time()) > LATEST_ARRIVAL
+    Timing::new(header.time(), Some(arrival)).is_late()
 }
 
 /// What a block's coinbase says.
@@ -124,6 +122,7 @@ impl HeaderTree {
         };
         blocks.best =
             self.best.iter().filter_map(|id| Some(convert(self.get(*id)?, &mut blocks))).collect();
+        blocks.arrivals = self.best.iter().map(|id| self.get(*id)?.arrival).collect();
         blocks.first_height = Some(self.first_height());
         for tip in &self.side_tips {
             for entry in self.branch(*tip).collect::<Vec<_>>().into_iter().rev() {

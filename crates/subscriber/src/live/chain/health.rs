@@ -11,6 +11,7 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(10);
 /// Bitcoin goes this long without a block about once in three years.
 const STALE_TIP: Duration = Duration::from_secs(2 * 3600);
 const CLOCK_ERROR: Duration = Duration::from_secs(600);
+const FUTURE_STAMP: Duration = Duration::from_secs(2 * 3600);
 
 /// Why verdicts are unknown.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -58,6 +59,8 @@ pub(crate) struct BackendHealth {
     pub(crate) result: Result<(), Problem>,
     /// When it was given. Blocks that a caller supplies have no node to time out.
     pub(crate) at: Option<Instant>,
+    /// Whether its clock agrees with ours, and with its peers'.
+    pub(crate) confirms_clock: bool,
 }
 
 impl BackendHealth {
@@ -72,9 +75,12 @@ impl BackendHealth {
 }
 
 /// Checks the clock against the timestamps of the last three blocks, and the tip's arrival.
+///
+/// Miners may stamp blocks two hours ahead, so that is no fault of a clock that `is_confirmed`.
 pub(crate) fn check_time(
     mut timestamps: Vec<UnixTime>,
     arrival: Option<UnixTime>,
+    is_confirmed: bool,
     now: UnixTime,
 ) -> Result<(), Problem> {
     timestamps.sort_unstable();
@@ -85,7 +91,8 @@ pub(crate) fn check_time(
     };
     let minutes = |duration: Duration| duration.as_secs().div_ceil(60);
     let set_back = arrival.map_or(Duration::ZERO, |arrival| arrival.since(now));
-    if median.since(now) > CLOCK_ERROR || set_back > Duration::from_secs(60) {
+    let allowed = if is_confirmed { CLOCK_ERROR + FUTURE_STAMP } else { CLOCK_ERROR };
+    if median.since(now) > allowed || set_back > Duration::from_secs(60) {
         return Err(Problem::Clock(minutes(median.since(now).max(set_back))));
     }
     if now.since(*newest) > STALE_TIP {
@@ -93,6 +100,11 @@ pub(crate) fn check_time(
     } else {
         Ok(())
     }
+}
+
+/// Tells whether another machine's clock agrees with ours.
+pub(crate) fn agrees(theirs: UnixTime, ours: UnixTime) -> bool {
+    theirs.since(ours).max(ours.since(theirs)) <= CLOCK_ERROR
 }
 
 /// Checks the difference between the node's clock and its peers'.
@@ -115,18 +127,20 @@ mod tests {
     #[test]
     fn a_wrong_clock_or_an_old_tip_is_a_problem_and_one_odd_timestamp_is_not() {
         let usual = || vec![at(980), at(990), at(1000)];
-        assert_eq!(check_time(usual(), Some(at(1000)), at(1005)), Ok(()));
-        assert_eq!(check_time(vec![at(980), at(990), at(1100)], None, at(1005)), Ok(()));
-        assert_eq!(check_time(usual(), None, at(1121)), Err(Problem::StaleTip(121)));
-        assert_eq!(check_time(usual(), None, at(960)), Err(Problem::Clock(30)));
-        assert_eq!(check_time(usual(), Some(at(1000)), at(995)), Err(Problem::Clock(5)));
+        assert_eq!(check_time(usual(), Some(at(1000)), false, at(1005)), Ok(()));
+        assert_eq!(check_time(vec![at(980), at(990), at(1100)], None, false, at(1005)), Ok(()));
+        assert_eq!(check_time(usual(), None, false, at(1121)), Err(Problem::StaleTip(121)));
+        assert_eq!(check_time(usual(), None, false, at(960)), Err(Problem::Clock(30)));
+        assert_eq!(check_time(usual(), Some(at(1000)), false, at(995)), Err(Problem::Clock(5)));
+        assert_eq!(check_time(usual(), None, true, at(960)), Ok(()));
+        assert_eq!(check_time(usual(), None, true, at(850)), Err(Problem::Clock(140)));
         assert_eq!(check_offset(-1200), Err(Problem::Clock(20)));
     }
 
     #[test]
     fn a_node_that_hangs_is_a_problem() {
         let at = Instant::now();
-        let report = BackendHealth { result: Ok(()), at: Some(at) };
+        let report = BackendHealth { result: Ok(()), at: Some(at), confirms_clock: false };
         assert_eq!(report.check(at + Duration::from_secs(1)), Ok(()));
         assert_eq!(report.check(at + Duration::from_secs(11)), Err(Problem::Silent));
     }

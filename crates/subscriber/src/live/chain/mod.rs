@@ -9,6 +9,6 @@ mod tx_index;
 pub(crate) use self::header_tree::{HeaderEntry, HeaderTree, is_late};
 pub(crate) use self::health::{BackendHealth, Problem};
 pub(crate) use self::state::{
-    BlockContents, BlockRef, ChainState, ChainUpdate, LEAST_HEADERS, TxAnswer, TxStatus,
+    BlockContents, BlockRef, ChainState, ChainUpdate, LEAST_HEADERS, Lag, TxAnswer, TxStatus,
 };
 pub(crate) use self::tx_index::SEARCH_DEPTH;

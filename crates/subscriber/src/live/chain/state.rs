@@ -28,8 +28,17 @@ pub(crate) struct ChainUpdate {
     pub(crate) entries: Vec<HeaderEntry>,
     pub(crate) tip: BlockId,
     pub(crate) side_tips: Vec<BlockId>,
-    /// Whether the node may have been behind the network, and have refused reports meanwhile.
-    pub(crate) has_lagged: bool,
+    pub(crate) lag: Lag,
+}
+
+/// Whether the node was behind the network before an update.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Lag {
+    None,
+    /// A block came long after its timestamp, which may just be false.
+    IsLate,
+    /// Old blocks came while the chain source was not being followed.
+    WasAway,
 }
 
 /// What is needed of a block beside its header.
@@ -79,7 +88,11 @@ impl ChainState {
         Self {
             tree: HeaderTree::new(network),
             transactions: TxIndex::default(),
-            backend: BackendHealth { result: Err(Problem::Starting), at: None },
+            backend: BackendHealth {
+                result: Err(Problem::Starting),
+                at: None,
+                confirms_clock: false,
+            },
             finder_problem: None,
             blind_spot: None,
             kept: (144 * u64::from(retention_days)).max(LEAST_HEADERS),
@@ -171,7 +184,8 @@ impl ChainState {
         let tip = self.tree.tip().ok_or(Problem::Starting)?;
         let timestamps =
             self.tree.ancestry(tip.header.id()).take(3).map(|entry| entry.header.time());
-        health::check_time(timestamps.collect(), tip.arrival, now.wall)
+        let vouched = self.backend.confirms_clock;
+        health::check_time(timestamps.collect(), tip.arrival, vouched, now.wall)
     }
 
     /// Tells whether the chain is fresh enough to judge reports by.

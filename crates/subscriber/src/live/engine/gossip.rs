@@ -1,21 +1,22 @@
 //! The engine as gossip and feeds see it.
 
+use std::sync::Arc;
+
 use hashbeat_verifier::node::{Archive, Intake, Status};
 use hashbeat_verifier::{MessageId, Route, VerifyError};
 
 use super::core::Engine;
+use crate::live::reports::Source;
 
 impl Engine {
     /// Takes the gossip node's status.
     pub(crate) fn hear(&self, gossip: Status) {
-        let now = self.now();
-        let mut state = self.state.lock();
-        let is_current = state.chain.is_current(now.steady);
-        let sync = &mut state.reports.sync;
-        sync.update(gossip, is_current, now.steady);
-        if sync.are_reachable() && !sync.is_catching_up() {
-            sync.last_heard = now.wall;
-        }
+        self.state.lock().hear(gossip, self.now());
+    }
+
+    /// Returns where a `source`, or else a caller of the library, hands its reports.
+    pub(crate) fn intake(self: &Arc<Self>, source: Option<Source>) -> Arc<dyn Intake> {
+        Arc::new(SourceIntake { engine: Arc::clone(self), source })
     }
 
     /// Takes the result of a feed's poll that began in `generation`.
@@ -24,28 +25,37 @@ impl Engine {
     }
 }
 
+struct SourceIntake {
+    engine: Arc<Engine>,
+    source: Option<Source>,
+}
+
 /// The swarm's task calls these, so they touch only memory.
-impl Intake for Engine {
+impl Intake for SourceIntake {
     fn receive(&self, bytes: &[u8], route: Route) -> Result<(), VerifyError> {
-        let mut state = self.state.lock();
+        let mut state = self.engine.state.lock();
         let had_batch = state.pending.has_full_batch();
-        state.receive(bytes, route, self.now().wall)?;
+        state.receive(bytes, route, self.source, self.engine.now().wall)?;
         if !had_batch && state.pending.has_full_batch() {
-            self.signals.want_save();
+            self.engine.signals.want_save();
         }
         Ok(())
     }
 
     fn has(&self, id: MessageId) -> bool {
-        self.state.lock().reports.has(id)
+        let reports = &mut self.engine.state.lock().reports;
+        if let Some(source) = self.source {
+            reports.sync.history.offered(source, id);
+        }
+        reports.has(id)
     }
 
     fn is_current(&self) -> bool {
-        self.read(|state, now| state.chain.is_current(now.steady))
+        self.engine.read(|state, now| state.chain.is_current(now.steady))
     }
 
     fn generation(&self) -> u64 {
-        self.state.lock().reports.sync.generation()
+        self.engine.read(|state, _| state.reports.sync.generation())
     }
 }
 

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use hashbeat_verifier::internal::Supervisor;
-use hashbeat_verifier::{BlockId, Gate, Route, UnixTime, VerifyError};
+use hashbeat_verifier::node::Status;
+use hashbeat_verifier::{BlockId, Route, UnixTime, VerifyError};
 
 use crate::Evidence;
 use crate::evidence::BlockReports;
@@ -14,8 +15,9 @@ use crate::live::config::Config;
 use crate::live::error::StoreError;
 use crate::live::event::{Alert, AlertKind, QueueId};
 use crate::live::payments::Payments;
-use crate::live::reports::{Kept, ReportPool, ReportSync, View};
+use crate::live::reports::{Kept, ReportPool, ReportSync, Source, View};
 use crate::live::store::{Change, Pending, Store};
+use crate::window::Tally;
 
 #[derive(Debug)]
 pub(crate) struct State {
@@ -32,6 +34,7 @@ pub(crate) struct State {
     pub(super) supervisor: Supervisor,
     pub(super) pending: Pending,
     pub(super) is_review_due: bool,
+    saved_read_in_part_at: Option<u64>,
 }
 
 impl State {
@@ -51,20 +54,22 @@ impl State {
         evidence
             .reports
             .extend(totals.map(|(parent, totals)| (parent, BlockReports::closed(totals))));
-        let stored = store.report_ids(0, isize::MAX as usize)?;
         let has_sources = !config.gossip.peers.is_empty() || !config.feeds.is_empty();
-        let are_expected = has_sources || !evidence.reports.is_empty() || !stored.is_empty();
-        let mut sync = ReportSync::new(config.feeds.len(), are_expected, now.steady);
-        sync.last_heard = store.last_heard()?;
-        let gate = Gate::new(config.gossip.network, config.pools.current_keys(now.wall));
-        let mut reports = ReportPool::new(evidence, gate, sync);
-        for (_, id) in stored {
+        let had_reports = evidence
+            .reports
+            .values()
+            .any(|old| old.totals().tallies.iter().any(Tally::is_evidence));
+        let sync = ReportSync::new(config.feeds.len(), has_sources || had_reports, now.steady);
+        let mut reports = ReportPool::new(config.gossip.network, evidence, sync, now.wall);
+        for (_, id) in store.report_ids(0, isize::MAX as usize)? {
             if let Some(bytes) = store.report(id)? {
                 reports.restore(&bytes, &chain.tree, now.wall);
             }
         }
+        reports.sync.resume(store.last_heard()?, store.read_in_part_at()?, now.steady);
         reports.equivocators = store.equivocations()?.into_iter().map(|(key, _)| key).collect();
         Ok(Self {
+            saved_read_in_part_at: reports.sync.history.read_in_part_at,
             chain,
             reports,
             payments: Payments::new(config.policy, store.watches()?),
@@ -86,11 +91,30 @@ impl State {
         &mut self,
         bytes: &[u8],
         route: Route,
+        source: Option<Source>,
         now: UnixTime,
     ) -> Result<(), VerifyError> {
-        let kept = self.reports.receive(bytes, route, &self.chain.tree, now)?;
+        let kept = self.reports.receive(bytes, route, source, &self.chain.tree, now)?;
+        self.save_history_status();
         self.save_report(kept);
         Ok(())
+    }
+
+    /// Takes the gossip node's status.
+    pub(super) fn hear(&mut self, gossip: Status, now: Moment) {
+        let sync = &mut self.reports.sync;
+        sync.update(gossip, self.chain.is_current(now.steady), now.steady);
+        if sync.are_reachable() && !sync.is_catching_up() {
+            sync.last_heard = now.wall;
+        }
+        self.save_history_status();
+    }
+
+    fn save_history_status(&mut self) {
+        let now = self.reports.sync.history.read_in_part_at;
+        if std::mem::replace(&mut self.saved_read_in_part_at, now) != now {
+            self.pending.push(Change::ReadInPartAt(now));
+        }
     }
 
     fn save_report(&mut self, Kept { id, height, bytes, equivocation }: Kept) {
@@ -102,7 +126,7 @@ impl State {
 
     /// Moves to a new tip, and gives up what is stored from before `oldest`.
     pub(super) fn advance(&mut self, update: ChainUpdate, oldest: UnixTime, now: Moment) {
-        let ChainUpdate { entries, tip, side_tips, has_lagged } = update;
+        let ChainUpdate { entries, tip, side_tips, lag } = update;
         self.pending.extend(entries.iter().map(|entry| Change::Header(Box::new(entry.clone()))));
         let (first, before) = (self.chain.tree.first_height(), self.chain.height());
         self.chain.advance(entries, tip, side_tips);
@@ -119,9 +143,7 @@ impl State {
             history_below: self.chain.height().saturating_sub(self.chain.kept),
             before: oldest,
         });
-        if has_lagged {
-            self.reports.sync.start_over(now.steady);
-        }
+        self.reports.make_up_for(lag, now.steady);
         self.is_review_due = true;
     }
 

@@ -12,7 +12,7 @@ use crate::live::chain::{BlockRef, ChainState, TxStatus};
 use crate::live::error::{MAX_WATCHES, WatchError};
 use crate::live::payment::{Payment, PaymentState};
 use crate::live::reports::View;
-use crate::verdict::Case;
+use crate::risk::RiskInputs;
 use crate::{Error, Policy, Probability};
 
 /// From this depth on, a released payment is only checked for still being in the best chain.
@@ -48,7 +48,7 @@ pub(crate) struct Transition {
 }
 
 /// The windows already gathered in one pass. Watches in one block differ only in their limit.
-type Gathered = HashMap<BlockId, Result<Case, Error>>;
+type Gathered = HashMap<BlockId, Result<RiskInputs, Error>>;
 
 #[derive(Debug)]
 pub(crate) struct Payments {

@@ -1,9 +1,11 @@
 //! The reports that the node holds, and whether more can reach it. These rules do no I/O.
 
+mod history_status;
 mod pool;
 mod sync_status;
 mod view;
 
+pub(crate) use self::history_status::Source;
 pub(crate) use self::pool::{Kept, ReportPool};
 pub(crate) use self::sync_status::ReportSync;
 pub(crate) use self::view::View;

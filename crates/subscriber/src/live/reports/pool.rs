@@ -1,17 +1,21 @@
 //! Checking reports, counting them, and noting the faults of their signers.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::Instant;
 
 use hashbeat_verifier::{
-    Admitted, BlockId, ChainView, Gate, MessageId, PoolKey, Route, UnixTime, VerifyError,
+    Admitted, BlockId, ChainView, Gate, MessageId, Network, PoolKey, Route, UnixTime, VerifyError,
 };
 
+use super::history_status::Source;
 use super::sync_status::ReportSync;
 use crate::Evidence;
 use crate::evidence::{BlockReports, BlockTotals};
-use crate::live::chain::HeaderTree;
+use crate::live::chain::{HeaderTree, Lag};
 
 const MAX_FAULTY_KEYS: usize = 100;
+/// How many reports on unknown blocks the gate is sure to keep until their block comes.
+const SURE_TO_WAIT: u64 = 256;
 
 /// A report that now counts, and is to be stored.
 #[derive(Debug)]
@@ -34,19 +38,29 @@ pub(crate) struct ReportPool {
     /// Keys whose reports claimed the same time twice, with the parent on which they last did.
     pub(crate) overlapping: BTreeMap<PoolKey, BlockId>,
     gate: Gate,
+    topic: String,
+    /// How many reports named an unknown block since the last new one.
+    orphans: u64,
     /// The reports that peers may still offer, each with its parent's height.
     held: HashMap<MessageId, u64>,
 }
 
 impl ReportPool {
-    pub(crate) fn new(evidence: Evidence, gate: Gate, sync: ReportSync) -> Self {
+    pub(crate) fn new(
+        network: Network,
+        evidence: Evidence,
+        sync: ReportSync,
+        now: UnixTime,
+    ) -> Self {
         Self {
+            gate: Gate::new(network, evidence.pools.current_keys(now)),
+            topic: network.topic(),
+            orphans: 0,
             evidence,
             sync,
             outcomes: BTreeMap::new(),
             equivocators: BTreeSet::new(),
             overlapping: BTreeMap::new(),
-            gate,
             held: HashMap::new(),
         }
     }
@@ -62,11 +76,23 @@ impl ReportPool {
         &mut self,
         bytes: &[u8],
         route: Route,
+        source: Option<Source>,
         tree: &HeaderTree,
         now: UnixTime,
     ) -> Result<Kept, VerifyError> {
-        let result =
-            self.gate.admit(bytes, route, tree, now).map(|admitted| self.keep(&admitted, tree));
+        let result = self.gate.admit(bytes, route, tree, now);
+        match (&result, source.filter(|_| route == Route::CatchUp)) {
+            (Ok(Admitted { report, .. }), Some(source)) if self.evidence.is_evidence(report) => {
+                let height = tree.tip().map_or(0, |tip| tip.height);
+                self.sync.history.fetched(source, report.signed().id(), height);
+            }
+            (Err(VerifyError::Duplicate), Some(source)) => {
+                self.sync.history.offered(source, MessageId::new(&self.topic, bytes));
+            }
+            (Err(VerifyError::UnknownParent { .. }), _) => self.orphans += 1,
+            _ => {}
+        }
+        let result = result.map(|admitted| self.keep(&admitted, tree));
         let outcome = result.as_ref().map_or_else(VerifyError::code, |_| "accepted");
         *self.outcomes.entry(outcome).or_default() += 1;
         result
@@ -80,13 +106,15 @@ impl ReportPool {
     fn count(&mut self, admitted: &Admitted, tree: &HeaderTree) -> u64 {
         let height = tree.get(admitted.report.report().parent).map_or(0, |parent| parent.height);
         self.evidence.add(&admitted.report);
+        if self.evidence.is_evidence(&admitted.report) {
+            self.sync.expect_reports();
+        }
         self.held.insert(admitted.report.signed().id(), height);
         height
     }
 
     fn keep(&mut self, admitted: &Admitted, tree: &HeaderTree) -> Kept {
         let height = self.count(admitted, tree);
-        self.sync.expect_reports();
         let signed = admitted.report.signed();
         let key = signed.report().stream.key;
         if matches!(admitted.fault, Some(VerifyError::Overlap { .. }))
@@ -99,6 +127,15 @@ impl ReportPool {
         };
         let equivocation = admitted.rival.filter(is_first_proof).map(|first| (key, first));
         Kept { id: signed.id(), height, bytes: signed.as_bytes().to_vec(), equivocation }
+    }
+
+    /// Has reports fetched again that may have been refused for want of the new blocks.
+    pub(crate) fn make_up_for(&mut self, lag: Lag, now: Instant) {
+        match (lag, std::mem::take(&mut self.orphans)) {
+            (Lag::WasAway, _) | (Lag::IsLate, 1..) => self.sync.start_over(now),
+            (_, orphans) if orphans > SURE_TO_WAIT => self.sync.read_again(),
+            _ => {}
+        }
     }
 
     /// Moves to the tree's new tip, and returns the reports that waited for its blocks.

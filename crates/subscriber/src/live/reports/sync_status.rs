@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 use hashbeat_verifier::UnixTime;
 use hashbeat_verifier::node::Status;
 
+use super::history_status::HistoryStatus;
+
 /// How long verdicts wait for a source to turn up, and for one that has to give its history.
 const CONTACT_TIMEOUT: Duration = Duration::from_secs(10);
 const HISTORY_TIMEOUT: Duration = Duration::from_secs(120);
@@ -27,6 +29,7 @@ pub(crate) struct ReportSync {
     pub(crate) gossip: Status,
     /// When reports could last have come, with none missing.
     pub(crate) last_heard: UnixTime,
+    pub(crate) history: HistoryStatus,
     feeds: Vec<Feed>,
     /// Whether a peer or feed is configured, or reports have come before.
     are_expected: bool,
@@ -42,12 +45,25 @@ impl ReportSync {
         Self {
             gossip: Status::default(),
             last_heard: UnixTime::default(),
+            history: HistoryStatus::new(feeds),
             feeds: vec![Feed::default(); feeds],
             are_expected,
             feeds_reachable: 0,
             generation: 0,
             waiting_since: are_expected.then_some(now),
         }
+    }
+
+    /// Takes up what the store says, once its reports have been counted.
+    pub(crate) fn resume(
+        &mut self,
+        last_heard: UnixTime,
+        read_in_part_at: Option<u64>,
+        now: Instant,
+    ) {
+        self.last_heard = last_heard;
+        self.history.read_in_part_at = read_in_part_at;
+        self.waiting_since = self.are_expected.then_some(now);
     }
 
     /// Tells whether a peer or a feed could bring reports just now.
@@ -86,9 +102,15 @@ impl ReportSync {
         for feed in &mut self.feeds {
             feed.is_read = None;
         }
-        if self.are_reachable() {
+        self.history.start_over();
+        if self.are_expected {
             self.waiting_since = Some(now);
         }
+    }
+
+    /// Has every history read again while verdicts go on, because a few reports may be missing.
+    pub(crate) fn read_again(&mut self) {
+        self.generation += 1;
     }
 
     /// Takes the result of a feed's poll that began in `generation`.
@@ -99,6 +121,9 @@ impl ReportSync {
         }
         if generation == self.generation {
             feed.is_read = Some(is_read);
+            if is_read {
+                self.history.feed_read(index);
+            }
         }
     }
 
@@ -108,6 +133,8 @@ impl ReportSync {
         let is_fresh = |feed: &&Feed| feed.answered.is_some_and(|at| now - at < FEED_MEMORY);
         let were_lost = self.are_lost();
         self.feeds_reachable = self.feeds.iter().filter(is_fresh).count();
+        let read = if gossip.generation == self.generation { gossip.caught_up } else { 0 };
+        self.history.update(gossip.peers, read);
         self.gossip = gossip;
         if were_lost && self.are_reachable() {
             self.waiting_since.get_or_insert(now);

@@ -6,7 +6,7 @@ use hashbeat_verifier::internal::Supervisor;
 use super::pool::ReportPool;
 use crate::live::chain::{ChainState, Problem};
 use crate::live::clock::Moment;
-use crate::verdict::Case;
+use crate::risk::{Hearing, RiskInputs};
 use crate::{Error, Policy, Probability, Verdict};
 
 #[derive(Debug, Clone, Copy)]
@@ -29,18 +29,38 @@ impl View<'_> {
     }
 
     /// Gathers the windows before and after a block.
-    pub(crate) fn inputs(&self, block: BlockId, policy: &Policy) -> Result<Case, Error> {
-        let ReportPool { evidence, sync, .. } = self.reports;
-        if sync.are_lost() {
-            evidence.case_without_gossip(block, sync.last_heard, self.now.wall, policy)
-        } else {
-            evidence.case_with_gossip(block, self.now.wall, policy)
+    pub(crate) fn inputs(&self, block: BlockId, policy: &Policy) -> Result<RiskInputs, Error> {
+        let mut inputs = self.reports.evidence.inputs_now(block, self.now.wall, policy)?;
+        inputs.hearing = self.hearing(block, policy);
+        Ok(inputs)
+    }
+
+    /// Returns the verdict on a block as of the moment that it was `depth` deep.
+    pub(crate) fn verdict_at_depth(
+        &self,
+        block: BlockId,
+        depth: u32,
+        policy: &Policy,
+    ) -> Result<Verdict, Error> {
+        let mut inputs = self.reports.evidence.inputs_at_depth(block, Some(depth), policy)?;
+        inputs.hearing = Hearing { lost_for: None, ..self.hearing(block, policy) };
+        self.judge(&inputs, policy.risk_limit)
+    }
+
+    /// Says how well the reports that bear on a block have reached the node.
+    pub(crate) fn hearing(&self, block: BlockId, policy: &Policy) -> Hearing {
+        let sync = &self.reports.sync;
+        let height = self.chain.tree.get(block).map_or(0, |entry| entry.height);
+        Hearing {
+            lost_for: sync.are_lost().then(|| self.now.wall.since(sync.last_heard).as_secs_f64()),
+            is_read_in_part: (sync.history.read_in_part_at)
+                .is_some_and(|tip| height <= tip + 1 + policy.pre_window as u64),
         }
     }
 
     /// Draws the verdict at `limit`, with what the chain's source cannot see among its assumptions.
-    pub(crate) fn judge(&self, inputs: &Case, limit: Probability) -> Result<Verdict, Error> {
-        let mut verdict = inputs.verdict(limit)?;
+    pub(crate) fn judge(&self, inputs: &RiskInputs, limit: Probability) -> Result<Verdict, Error> {
+        let mut verdict = Verdict::of(inputs, limit)?;
         if let Some(blind_spot) = self.chain.blind_spot {
             verdict.assumptions = format!("{} {blind_spot}", verdict.assumptions);
         }

@@ -21,6 +21,7 @@ pub(crate) enum Change {
     Header(Box<HeaderEntry>),
     Tip(BlockId),
     LastHeard(UnixTime),
+    ReadInPartAt(Option<u64>),
     Report { id: MessageId, height: u64, bytes: Vec<u8> },
     Totals { parent: BlockId, height: u64, totals: BlockTotals },
     Equivocation { key: PoolKey, first: MessageId, second: Vec<u8> },
@@ -70,6 +71,7 @@ impl Change {
             }
             Self::Tip(id) => set_meta("tip", id.to_string()),
             Self::LastHeard(time) => set_meta("last_heard_ms", millis(*time).to_string()),
+            Self::ReadInPartAt(height) => set_meta("read_in_part_at", to_json(height)?),
             Self::Report { id, height, bytes } => run(
                 "INSERT OR IGNORE INTO reports VALUES (NULL, ?, ?, ?)",
                 params![id.as_bytes(), *height as i64, bytes],

@@ -81,6 +81,11 @@ impl Store {
         ))
     }
 
+    /// Returns the tip's height when a history of reports was left read in part, if one was.
+    pub(crate) fn read_in_part_at(&self) -> Result<Option<u64>, StoreError> {
+        Ok(self.meta("read_in_part_at")?.and_then(|text| text.parse().ok()))
+    }
+
     pub(crate) fn headers(&self) -> Result<Vec<HeaderEntry>, StoreError> {
         self.rows("SELECT header, height, arrival_ms, coinbase FROM headers", [], |row| {
             Ok(HeaderEntry {

@@ -7,7 +7,7 @@ use hashbeat_verifier::{BlockId, Route, UnixTime};
 
 use crate::live::backend::ChainSource;
 use crate::live::chain::{
-    BackendHealth, BlockRef, ChainUpdate, HeaderEntry, LEAST_HEADERS, Problem, is_late,
+    BackendHealth, BlockRef, ChainUpdate, HeaderEntry, LEAST_HEADERS, Lag, Problem, health, is_late,
 };
 use crate::live::engine::Engine;
 
@@ -19,6 +19,7 @@ const MAX_SIDE_TIPS: usize = 64;
 pub(crate) struct Follower {
     /// When the tips were last read, and what the source said of its health then.
     tips_read: Option<(Instant, Result<(), Problem>)>,
+    confirms_clock: bool,
     /// When the source was last known to be level with us. A block that comes soon after is new.
     level_at: Option<Instant>,
 }
@@ -32,7 +33,11 @@ impl Follower {
         }
         let result = self.follow_chain(engine, source);
         let is_answering = !matches!(result, Err(Problem::Rpc(_)));
-        engine.set_backend_health(BackendHealth { result, at: Some(engine.now().steady) });
+        engine.set_backend_health(BackendHealth {
+            result,
+            at: Some(engine.now().steady),
+            confirms_clock: self.confirms_clock,
+        });
         if let Some(reading) = reading {
             engine.tips.finish(reading);
         }
@@ -48,12 +53,16 @@ impl Follower {
         if !is_level || !self.tips_read.as_ref().is_some_and(|(at, _)| is_recent(*at)) {
             let arrival = self.level_at.is_some_and(is_recent).then_some(now.wall);
             let update =
-                Walk { engine, source, entries: Vec::new() }.to(tip.block, arrival, now.wall)?;
+                Walk { engine, source, first_height: tip.first_height, entries: Vec::new() }
+                    .to(tip.block, arrival, now.wall)?;
             if !is_level || engine.read(|state, _| state.chain.tree.side_tips() != update.side_tips)
             {
                 engine.advance(update, None);
             }
-            self.tips_read = Some((engine.now().steady, source.check_health()));
+            let (their_time, now) = (source.check_health(), engine.now());
+            self.confirms_clock =
+                matches!(their_time, Ok(Some(time)) if health::agrees(time, now.wall));
+            self.tips_read = Some((now.steady, their_time.map(drop)));
         }
         self.level_at = Some(engine.now().steady);
         if tip.behind > 0 {
@@ -67,6 +76,7 @@ impl Follower {
 struct Walk<'a> {
     engine: &'a Engine,
     source: &'a dyn ChainSource,
+    first_height: u64,
     entries: Vec<HeaderEntry>,
 }
 
@@ -78,7 +88,11 @@ impl Walk<'_> {
         now: UnixTime,
     ) -> Result<ChainUpdate, Problem> {
         self.back_from(tip, LEAST_HEADERS, arrival)?;
-        let has_lagged = self.entries.iter().any(|entry| is_late(&entry.header, now));
+        let lag = match (self.entries.iter().any(|entry| is_late(&entry.header, now)), arrival) {
+            (false, _) => Lag::None,
+            (true, Some(_)) => Lag::IsLate,
+            (true, None) => Lag::WasAway,
+        };
         let reach = u64::from(Route::CatchUp.max_age());
         let mut rivals = self.source.rival_tips()?;
         rivals.retain(|rival| rival.height.saturating_add(reach) >= tip.height);
@@ -87,7 +101,7 @@ impl Walk<'_> {
             self.back_from(*rival, reach, None)?;
         }
         let side_tips = rivals.iter().map(|rival| rival.id).collect();
-        Ok(ChainUpdate { entries: self.entries, tip: tip.id, side_tips, has_lagged })
+        Ok(ChainUpdate { entries: self.entries, tip: tip.id, side_tips, lag })
     }
 
     /// Fetches the headers between a block and our best chain, going back at `most` so far.
@@ -101,7 +115,9 @@ impl Walk<'_> {
         let fetched: HashSet<BlockId> =
             self.entries.iter().map(|entry| entry.header.id()).collect();
         let mut id = block.id;
-        for height in (block.height.saturating_sub(most)..=block.height).rev() {
+        for height in
+            (block.height.saturating_sub(most).max(self.first_height)..=block.height).rev()
+        {
             let (is_best, known_parent) = self.engine.read(|state, _| {
                 let tree = &state.chain.tree;
                 (tree.is_best(id), tree.get(id).map(|entry| entry.header.parent()))

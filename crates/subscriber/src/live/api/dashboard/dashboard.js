@@ -58,7 +58,7 @@ const riskRange = (/** @type {Verdict} */ verdict) =>
 async function status() {
   /** @type {{ network: string, height: number | null, peers: number, feeds: number, hears_gossip: boolean }} */
   const node = await api("status");
-  const gossip = node.hears_gossip ? `gossip peers: ${node.peers}, feeds: ${node.feeds}` : "no gossip, blocks alone";
+  const gossip = node.hears_gossip ? `gossip peers: ${node.peers}, feeds: ${node.feeds}` : node.expects_gossip ? "gossip is lost" : "no gossip, blocks alone";
   return [`${node.network} · block ${node.height ?? "unknown"} · ${gossip}`];
 }
 

@@ -1,0 +1,43 @@
+//! The network that a simulation plays.
+
+use crate::Probability;
+
+/// The hash rate of the simulated network. Its blocks come every 600 s.
+pub const HASH_RATE: crate::HashRate = crate::HashRate::from_hashes_per_second(1e18);
+
+/// Who mines, and who reports.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Scenario {
+    /// The relative sizes of the pools.
+    pub pools: Vec<f64>,
+    /// The share of hash power that reports. Pools adopt in order, and one may do so in part.
+    pub adoption: Probability,
+    /// The seconds between a pool's reports.
+    pub interval: f64,
+    /// Whether the merchant's pool list has the pools' keys.
+    pub is_listed: bool,
+    /// The standard deviation of the hash rate after the payment, over that before it.
+    pub drift: Probability,
+}
+
+impl Scenario {
+    /// Returns `count` equal pools that all report every 60 s.
+    pub fn equal(count: usize) -> Self {
+        Self {
+            pools: vec![1.0; count.max(1)],
+            adoption: Probability::saturating(1.0),
+            interval: 60.0,
+            is_listed: true,
+            drift: Probability::default(),
+        }
+    }
+
+    /// Returns twenty pools as unequal as Bitcoin's, from 30% of the hash power down to 0.1%.
+    pub fn skewed() -> Self {
+        let pools = [
+            30.0, 19.0, 14.0, 9.0, 6.0, 5.0, 4.0, 3.0, 2.0, 2.0, 1.5, 1.0, 1.0, 0.7, 0.6, 0.4, 0.3,
+            0.2, 0.2, 0.1,
+        ];
+        Self { pools: pools.into(), ..Self::equal(1) }
+    }
+}

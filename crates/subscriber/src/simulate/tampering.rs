@@ -1,0 +1,56 @@
+//! What an attacker can do to the merchant's view of a round without any hashing.
+
+use super::strategy::{Attack, Strategy};
+use super::world::{self, SPACING};
+use crate::risk::{Hearing, Round};
+use crate::window::Signer;
+
+/// How long [`Strategy::DelayedParent`] holds blocks back: about until the release.
+const HELD_FOR: f64 = 5.0 * SPACING;
+/// How far back the median time past lets a timestamp go, and how far ahead the rules do.
+const BACKDATED: f64 = -3600.0;
+const POSTDATED: f64 = 7200.0;
+/// The index of the first key that no pool has.
+const FRESH_KEYS: usize = 1 << 20;
+
+/// Changes the `index`th round of a trial. The payment's parent is found at time 0.
+pub(super) fn tamper(attack: Attack, index: usize, round: &mut Round<'_>) {
+    let found = round.timing.timestamp;
+    match attack.strategy {
+        Strategy::Resign => sign_again(round, FRESH_KEYS, 0),
+        Strategy::DecoyKeys => sign_again(round, FRESH_KEYS + index, 10),
+        Strategy::FalseStamps if found > 0.0 || round.block.miner.is_some() => {
+            // Backdating the parent would only make the payment wait.
+            let is_back = index.is_multiple_of(2) && found != 0.0;
+            round.timing.timestamp += if is_back { BACKDATED } else { POSTDATED };
+        }
+        Strategy::DelayedParent if found >= 0.0 => round.timing.arrival = Some(found.max(HELD_FOR)),
+        _ if hearing(attack, found).lost_for.is_some() => {
+            round.reports = Vec::new().into();
+            round.block.reported_by = None;
+        }
+        _ => {}
+    }
+}
+
+/// Says how well reports reach the merchant at the time `now`.
+pub(super) fn hearing(attack: Attack, now: f64) -> Hearing {
+    let is_eclipse = matches!(attack.strategy, Strategy::EclipseGossip | Strategy::EclipseChain);
+    let lost_for = Some(now + attack.cut_before).filter(|seconds| is_eclipse && *seconds > 0.0);
+    Hearing { lost_for, ..Hearing::default() }
+}
+
+/// Has a fresh key be the first to sign the round's block, and a `percent` of its shares.
+/// A listed key gets its own back.
+fn sign_again(round: &mut Round<'_>, key: usize, percent: u64) {
+    let stranger = Signer { key: world::key(key), listed: false };
+    let mut taken = 0;
+    for tally in round.reports.to_mut().iter_mut().filter(|tally| !tally.signer.listed) {
+        let shares = tally.shares.headers - tally.blocks.headers;
+        taken += shares * percent / 100;
+        *tally = world::tally_of(tally.signer, shares - shares * percent / 100, 0);
+    }
+    let has_block = round.block.is_silent();
+    round.reports.to_mut().push(world::tally_of(stranger, taken, has_block.into()));
+    round.block.reported_by = round.block.listed_signer().or(Some(stranger));
+}
