@@ -16,5 +16,5 @@ fn the_wire_types_match_the_schema() {
     prost_build::Config::new().out_dir(out.path()).compile_fds(schema.unwrap()).unwrap();
     let code = std::fs::read_to_string(out.path().join("hashbeat.v1.rs")).unwrap();
     let note = "// From proto/, by `UPDATE_GENERATED=1 cargo test --test product generated`.\n";
-    assert_current("crates/verifier/src/wire.rs", &format!("{note}{code}"));
+    assert_current("crates/verifier/src/report/wire.rs", &format!("{note}{code}"));
 }

@@ -10,20 +10,20 @@ use std::time::Duration;
 use hashbeat_verifier::internal::http::Server;
 use hashbeat_verifier::node::feed;
 use hashbeat_verifier::node::{self, Node};
-use hashbeat_verifier::{BindError, BlockId, Commitment, Interval, Stream, UnixTime};
+use hashbeat_verifier::{BindError, BlockId, Commitment, Stream, UnixTime};
 use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
-use crate::outbox::Outbox;
-use crate::publisher::Publisher;
+use crate::ingest::http;
+use crate::ingest::proxy::StratumProxy;
+use crate::publish::{Outbox, Publisher, report_log};
 use crate::recorder::Recorder;
-use crate::stratum::Relay;
 use crate::tracker::Tracker;
-use crate::{Config, Share, report_log, routes};
+use crate::{Config, Share};
 
 /// How long stopping waits for the disk.
-const STOP_PATIENCE: Duration = Duration::from_secs(5);
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long the last report gets to leave, once it is queued.
 const LINGER: Duration = Duration::from_millis(200);
 
@@ -56,7 +56,7 @@ pub enum StartError {
 pub struct Agent {
     recorder: Arc<Recorder>,
     node: Node,
-    relay: Option<Relay>,
+    proxy: Option<StratumProxy>,
     server: Option<Server>,
     _timer: JoinSet<()>,
     stop_publisher: watch::Sender<()>,
@@ -94,16 +94,16 @@ impl Agent {
 
         let mut server = None;
         if let Some(address) = config.http {
-            let public = routes::public(&recorder).merge(feed::routes(network, outbox.archive()));
-            let private = routes::private(&recorder, network.chain());
+            let public = http::public(&recorder).merge(feed::routes(network, outbox.archive()));
+            let private = http::private(&recorder, network.chain());
             server = Some(Server::start(address, public, private, config.token).await?);
         }
-        let relay = config.stratum.map(|stratum| {
+        let proxy = config.stratum.map(|stratum| {
             let address = stratum.listen;
-            Relay::start(stratum, Arc::clone(&recorder))
+            StratumProxy::start(stratum, Arc::clone(&recorder))
                 .map_err(|error| StartError::Stratum(address, error))
         });
-        let relay = relay.transpose()?;
+        let proxy = proxy.transpose()?;
 
         let mut timer = JoinSet::new();
         timer.spawn(cut_on_time(Arc::clone(&recorder)));
@@ -122,7 +122,7 @@ impl Agent {
             publisher.run(&runtime, stop);
             _ = stopped.send(());
         });
-        Ok(Self { recorder, node, relay, server, _timer: timer, stop_publisher, publisher_stopped })
+        Ok(Self { recorder, node, proxy, server, _timer: timer, stop_publisher, publisher_stopped })
     }
 
     /// Records a share. It returns at once, whatever the state of the disk and the network.
@@ -140,7 +140,7 @@ impl Agent {
 
     /// Returns where the Stratum relay listens.
     pub fn stratum_address(&self) -> Option<SocketAddr> {
-        self.relay.as_ref().map(Relay::address)
+        self.proxy.as_ref().map(StratumProxy::address)
     }
 
     /// Returns where HTTP is served.
@@ -156,12 +156,12 @@ impl Agent {
     /// Passes on what miners have sent, reports the interval in progress, and stops.
     pub async fn stop(self) {
         drop(self.server);
-        if let Some(relay) = self.relay {
-            relay.stop().await;
+        if let Some(proxy) = self.proxy {
+            proxy.stop().await;
         }
-        self.recorder.with(Tracker::close);
+        self.recorder.close();
         drop(self.stop_publisher);
-        _ = tokio::time::timeout(STOP_PATIENCE, self.publisher_stopped).await;
+        _ = tokio::time::timeout(STOP_TIMEOUT, self.publisher_stopped).await;
         tokio::time::sleep(LINGER).await;
     }
 }
@@ -169,10 +169,7 @@ impl Agent {
 async fn cut_on_time(recorder: Arc<Recorder>) {
     let mut cuts = recorder.cuts();
     loop {
-        let wait = recorder.with(|tracker, now| {
-            tracker.tick(now);
-            tracker.deadline().map_or(Interval::MAX, |deadline| deadline.since(now))
-        });
+        let wait = recorder.tick();
         _ = tokio::time::timeout(wait, cuts.changed()).await;
     }
 }

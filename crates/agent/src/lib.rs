@@ -29,18 +29,13 @@
 
 mod agent;
 mod config;
+mod ingest;
 #[doc(hidden)]
 pub mod internal;
 mod metrics;
-mod outbox;
-mod public_reports;
-mod publisher;
+mod publish;
 mod recorder;
-mod report_log;
-mod routes;
 mod share;
-mod state;
-mod stratum;
 mod tracker;
 mod warnings;
 

@@ -2,9 +2,10 @@
 //!
 //! Its lock is held only to compare and copy. Nothing waits on a disk or a socket under it.
 
-use std::time::Instant;
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
-use hashbeat_verifier::{BlockId, Commitment, Header, Network, Target, UnixTime};
+use hashbeat_verifier::{BlockId, Commitment, Header, Interval, Network, Report, Target, UnixTime};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -40,7 +41,7 @@ impl Recorder {
     }
 
     /// Runs `change` on the tracker, and wakes those who wait for a cut if it made one.
-    pub(crate) fn with<T>(&self, change: impl FnOnce(&mut Tracker, UnixTime) -> T) -> T {
+    fn with<T>(&self, change: impl FnOnce(&mut Tracker, UnixTime) -> T) -> T {
         let now = self.now();
         let mut tracker = self.tracker.lock();
         let before = tracker.generation();
@@ -77,6 +78,34 @@ impl Recorder {
         })
     }
 
+    /// Notes a job on `parent` that a miner was given, with the share target that it works to.
+    pub(crate) fn see_job(&self, parent: BlockId, target: Target) {
+        self.with(|tracker, now| tracker.see_parent(parent, Some(target), now));
+    }
+
+    /// Ends the interval if it is due. Returns how long it is until the next one is.
+    pub(crate) fn tick(&self) -> Duration {
+        self.with(|tracker, now| {
+            tracker.tick(now);
+            tracker.deadline().map_or(Interval::MAX, |deadline| deadline.since(now))
+        })
+    }
+
+    /// Ends the interval in progress, because the agent stops.
+    pub(crate) fn close(&self) {
+        self.with(Tracker::close);
+    }
+
+    /// Hands over the reports of the intervals that have ended, oldest first.
+    pub(crate) fn take_finished(&self) -> VecDeque<Report> {
+        self.tracker.lock().take_finished()
+    }
+
+    /// Returns the blocks that the pool has lately mined on, oldest first.
+    pub(crate) fn parents(&self) -> Vec<BlockId> {
+        self.tracker.lock().parents()
+    }
+
     /// Tells whether no job or share has been seen lately.
     pub(crate) fn is_idle(&self) -> bool {
         self.tracker.lock().parent().is_none()
@@ -88,6 +117,12 @@ impl Recorder {
 
     pub(crate) fn commitment(&self, parent: BlockId) -> Commitment {
         self.tracker.lock().commitment(parent)
+    }
+
+    /// Returns the block that the pool mines on, and what work on it should commit to now.
+    pub(crate) fn current_commitment(&self) -> Option<(BlockId, Commitment)> {
+        let tracker = self.tracker.lock();
+        tracker.parent().map(|parent| (parent, tracker.commitment(parent)))
     }
 
     /// Returns a receiver that wakes whenever an interval begins or ends.

@@ -44,49 +44,31 @@
 //! # Features
 //! - `node`: the libp2p gossip node.
 //! - `identity`: proofs that a report key belongs to a payout address.
+//! - `http`: the HTTP server and client that Hashbeat's own crates share. `node` turns it on.
 
-mod as_text;
 mod chain;
-mod error;
-mod gate;
-mod hash;
-#[cfg(feature = "identity")]
-mod identity;
+mod checks;
 #[doc(hidden)]
 pub mod internal;
-mod key;
-mod ledger;
-mod link;
-mod merkle;
-mod names;
-mod network;
 #[cfg(feature = "node")]
 pub mod node;
+mod primitives;
 mod report;
-mod secret;
-mod time;
-mod verify;
-#[rustfmt::skip]
-#[allow(unreachable_pub, dead_code, reason = "generated, and catch-up needs the `node` feature")]
-mod wire;
 
-pub use as_text::ParseHexError;
-pub use chain::{Chain, Header, HeaderError};
-pub use error::{Blame, VerifyError};
-pub use gate::{Admitted, Gate, Route};
-pub use hash::{BlockId, PowHash, Target, Txid, Work};
-#[cfg(feature = "identity")]
-pub use identity::{IdentityClaim, IdentityError};
-#[cfg(feature = "node")]
+pub use chain::{Chain, Header, HeaderError, Network, ParseNetworkError};
+pub use checks::{Admitted, ChainView, Gate, Ledger, Route, SignedReport, VerifiedReport};
+#[cfg(feature = "http")]
 #[doc(inline)]
 pub use internal::http::BindError;
-pub use key::{PoolKey, SecretKey};
-pub use ledger::Ledger;
-pub use link::{Commitment, Level, Link, Stream};
-pub use merkle::{CoinbaseProof, merkle_root};
-pub use names::UnknownNameError;
-pub use network::{Network, ParseNetworkError};
+#[doc(inline)]
+pub use internal::{names::UnknownNameError, secret::Secret};
+pub use primitives::as_text::ParseHexError;
+pub use primitives::hash::{BlockId, PowHash, Target, Txid, Work};
+pub use primitives::key::{PoolKey, SecretKey};
+pub use primitives::time::{Interval, UnixTime};
+pub use report::error::{Blame, VerifyError};
+#[cfg(feature = "identity")]
+pub use report::identity::{IdentityClaim, IdentityError};
+pub use report::link::{Commitment, Level, Link, Stream};
+pub use report::merkle::{CoinbaseProof, merkle_root};
 pub use report::{Lowest, MessageId, Report};
-pub use secret::Secret;
-pub use time::{Interval, UnixTime};
-pub use verify::{ChainView, SignedReport, VerifiedReport};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bitcoin::hashes::{Hash, sha256d};
+use bitcoin::hashes::Hash;
 use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, absolute, transaction};
 use hashbeat_agent::Share;
 use hashbeat_subscriber::live::NewBlock;
@@ -12,19 +12,14 @@ use hashbeat_verifier::{
 };
 use tokio::sync::mpsc;
 
+use super::plan::{PAYMENT_HEIGHT, POOLS, payment};
 use super::stage::Stage;
-use super::{PAYMENT_HEIGHT, POOLS};
 
 const SPACING: f64 = 0.15;
 /// The part of one core that mining takes, so that the pace holds while the nodes work too.
 const LOAD: f64 = 0.25;
 /// The most hashes on one job, which keeps the pools' turns short.
 const TURN: u64 = 2000;
-
-/// Returns the payment's transaction id.
-pub(super) fn payment() -> Txid {
-    Txid::from_bytes(sha256d::Hash::hash(b"the demo's payment").to_byte_array())
-}
 
 /// A public block, and what mining on its parent took.
 #[derive(Debug)]

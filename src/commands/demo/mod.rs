@@ -4,6 +4,7 @@
 //! by gossip, through the relay.
 
 mod mining;
+mod plan;
 mod stage;
 
 use std::net::SocketAddr;
@@ -16,18 +17,13 @@ use serde_json::json;
 use tokio::sync::mpsc;
 
 use self::mining::{Mined, Miners};
+use self::plan::{PAYMENT_HEIGHT, POOLS, PRE_WINDOW, payment};
 use self::stage::Stage;
 use super::daemon;
 use crate::options;
 use crate::output::table::{Cell, Table};
 use crate::output::{self, Output};
 
-/// Each pool's name and share of the hash power.
-const POOLS: [(&str, f64); 5] =
-    [("Alder", 0.35), ("Birch", 0.25), ("Cedar", 0.18), ("Elm", 0.12), ("Fir", 0.10)];
-const PRE_WINDOW: usize = 130;
-/// The payment is in the block after the pre-window.
-const PAYMENT_HEIGHT: u64 = PRE_WINDOW as u64 + 1;
 /// A payment that is not released at this depth is shown as held.
 const LAST_DEPTH: u32 = 20;
 const TIME_LIMIT: Duration = Duration::from_secs(40);
@@ -86,7 +82,7 @@ impl Story<'_> {
             POOLS.len()
         ))?;
         if let Some(address) = self.stage.subscriber.http_address() {
-            output.step(format!("The dashboard is at http://{address}/#{}", mining::payment()))?;
+            output.step(format!("The dashboard is at http://{address}/#{}", payment()))?;
         }
         let pools = self.measure_pools().await?;
         output.step(format!("\n{pools}\n"))?;

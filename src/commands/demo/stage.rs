@@ -10,7 +10,7 @@ use hashbeat_subscriber::live::{self, Order, Subscriber};
 use hashbeat_subscriber::{Policy, PoolList};
 use hashbeat_verifier::{Network, SecretKey};
 
-use super::{POOLS, PRE_WINDOW, mining};
+use super::plan::{POOLS, PRE_WINDOW, payment};
 use crate::commands::daemon::flatten;
 
 /// Blocks come seven times a second here, so half the usual weak shares are plenty.
@@ -60,7 +60,7 @@ impl Stage {
         config.gossip.peers = addresses.clone();
         config.http = http;
         let subscriber = Subscriber::start(config).await.map_err(flatten)?;
-        subscriber.watch(Order::new(mining::payment()))?;
+        subscriber.watch(Order::new(payment()))?;
 
         let mut agents = Vec::new();
         for ((name, _), key) in POOLS.iter().zip(keys) {

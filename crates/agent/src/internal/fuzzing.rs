@@ -3,14 +3,15 @@
 use hashbeat_verifier::{BlockId, Chain};
 
 use crate::Share;
-use crate::stratum::lines::{Lines, Piece};
-use crate::stratum::reservation::Reservation;
-use crate::stratum::{Session, proxy_header};
+use crate::ingest::proxy::extranonce::ExtranonceRewriter;
+use crate::ingest::proxy::proxy_header;
+use crate::ingest::stratum::Session;
+use crate::ingest::stratum::lines::{Lines, Piece};
 
 /// Plays `bytes` as both sides of a Stratum connection, in chunks of a size that they choose.
 pub fn stratum(bytes: &[u8]) {
     let mut session = Session::default();
-    let mut reservation = Reservation::default();
+    let mut rewriter = ExtranonceRewriter::default();
     let mut lines = Lines::default();
     let mut joined = Vec::<u8>::new();
     for chunk in bytes.chunks(1 + bytes.len() % 97) {
@@ -19,9 +20,9 @@ pub fn stratum(bytes: &[u8]) {
                 joined.extend(line);
                 _ = session.pool_line(line);
                 _ = session.miner_line(line);
-                _ = reservation.for_miner(line, |_| [1; 4]);
-                reservation.renew(BlockId::from_bytes([0; 32]), [2; 4]);
-                if let Some(restored) = reservation.for_pool(line) {
+                _ = rewriter.for_miner(line, |_| [1; 4]);
+                rewriter.renew(BlockId::from_bytes([0; 32]), [2; 4]);
+                if let Some(restored) = rewriter.for_pool(line) {
                     assert_eq!(restored.last(), line.last(), "a line stays a line");
                 }
             }

@@ -4,4 +4,4 @@
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 
-pub use crate::stratum::{LineError, Notice, Rebuilt, Session};
+pub use crate::ingest::stratum::{LineError, Notice, Rebuilt, Session};

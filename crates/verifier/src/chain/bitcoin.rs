@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Header, HeaderError, Rules};
-use crate::hash::sha256d;
+use super::header::{Header, HeaderError};
+use super::rules::Rules;
+use crate::primitives::hash::sha256d;
 use crate::{BlockId, PowHash, Target, UnixTime};
 
 pub(super) struct Bitcoin;

@@ -6,7 +6,8 @@ use alloy_rlp::{Decodable, PayloadView};
 use sha3::{Digest, Keccak256};
 
 use super::ethash::ethash;
-use super::{Header, HeaderError, Rules};
+use super::header::{Header, HeaderError};
+use super::rules::Rules;
 use crate::{BlockId, PowHash, Target, UnixTime};
 
 const HOMESTEAD: u64 = 1_150_000;

@@ -5,36 +5,20 @@
 mod bitcoin;
 mod ethash;
 mod ethereum;
+mod header;
+mod network;
+mod rules;
 mod scrypt;
 
 use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use smallvec::SmallVec;
-
-use crate::names::choose;
-use crate::{BlockId, PowHash, Target, UnixTime, UnknownNameError};
-
-/// What Hashbeat needs to know about a chain.
-trait Rules: Sync {
-    /// Reads a header and recomputes its proof of work.
-    fn read(&self, bytes: &[u8]) -> Result<Header, HeaderError>;
-
-    /// Returns the target of `child` where its parent alone decides it.
-    fn required_target(&self, _parent: &Header, _child: &Header) -> Option<Target> {
-        None
-    }
-
-    /// Returns the id of the main network's first block, in hex.
-    fn genesis(&self) -> &'static str;
-
-    /// Returns the time between blocks that the chain aims for.
-    fn spacing(&self) -> Duration;
-
-    /// Tells whether one hash takes long enough to be worth a progress bar.
-    fn is_slow(&self) -> bool;
-}
+pub use self::header::{Header, HeaderError};
+pub use self::network::{Network, ParseNetworkError};
+use self::rules::Rules;
+use crate::internal::choose;
+use crate::{BlockId, Target, UnknownNameError};
 
 /// A header format and its hash function.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -105,83 +89,5 @@ impl FromStr for Chain {
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
         choose("chain", name, Self::ALL)
-    }
-}
-
-/// Why bytes are not a header.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum HeaderError {
-    /// A fixed-size header has another size.
-    #[error("a header is 80 bytes, not {0}")]
-    Length(usize),
-    /// `nBits` is negative, zero or too large.
-    #[error("nBits {0:08x} is not a valid target")]
-    Bits(u32),
-    /// The proof of work is in another chain's block, which the header does not hold.
-    #[error(
-        "the header is merged-mined (AuxPoW): its proof of work is in another chain's block, \
-         which is not supported"
-    )]
-    MergedMined,
-    /// The bytes are not the RLP list of an Ethereum header.
-    #[error("not an RLP-encoded Ethereum header")]
-    Rlp,
-    /// Ethereum no longer has proof of work.
-    #[error(
-        "Ethereum block {0} is from after the merge and has no proof of work; the last mined \
-         block is 15537393"
-    )]
-    AfterMerge(u64),
-    /// Ethash gives another mix hash than the header claims.
-    #[error("the mix hash of Ethereum block {0} is not what Ethash gives")]
-    MixHash(u64),
-}
-
-/// A header whose hashes were computed from its bytes.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Header {
-    bytes: SmallVec<[u8; 80]>,
-    id: BlockId,
-    parent: BlockId,
-    hash: PowHash,
-    target: Target,
-    time: UnixTime,
-}
-
-impl Header {
-    /// Returns the header as it is hashed.
-    pub fn as_bytes(&self) -> &[u8] {
-        &self.bytes
-    }
-
-    /// Returns the hash that names it.
-    pub fn id(&self) -> BlockId {
-        self.id
-    }
-
-    /// Returns the block that it builds on.
-    pub fn parent(&self) -> BlockId {
-        self.parent
-    }
-
-    /// Returns the result of its proof of work.
-    pub fn hash(&self) -> PowHash {
-        self.hash
-    }
-
-    /// Returns the block target that it claims.
-    pub fn target(&self) -> Target {
-        self.target
-    }
-
-    /// Returns its timestamp, which its miner chose.
-    pub fn time(&self) -> UnixTime {
-        self.time
-    }
-
-    /// Tells whether it meets the block target that it claims.
-    pub fn is_block(&self) -> bool {
-        self.target.is_met_by(self.hash)
     }
 }

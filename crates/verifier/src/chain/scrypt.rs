@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Header, HeaderError, Rules, bitcoin};
+use super::bitcoin;
+use super::header::{Header, HeaderError};
+use super::rules::Rules;
 use crate::{BlockId, PowHash};
 
 pub(super) struct Litecoin;

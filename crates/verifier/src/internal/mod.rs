@@ -1,13 +1,15 @@
 //! What Hashbeat's own crates share. **It is not part of the API**, and any release may change it.
 
 pub mod file;
-#[cfg(feature = "node")]
+#[cfg(feature = "http")]
 pub mod http;
-#[cfg(feature = "node")]
+pub(crate) mod names;
+pub(crate) mod secret;
+#[cfg(feature = "http")]
 mod supervisor;
 mod text;
 
-#[cfg(feature = "node")]
+pub use self::names::{choose, nearest};
+#[cfg(feature = "http")]
 pub use self::supervisor::Supervisor;
 pub use self::text::{encoding_of, printable};
-pub use crate::names::{choose, nearest};

@@ -11,7 +11,7 @@ use libp2p::multiaddr::Protocol;
 use libp2p::request_response::{self, OutboundFailure};
 use libp2p::swarm::{ConnectionId, DialError, SwarmEvent};
 use libp2p::{Multiaddr, PeerId, Swarm, identify, kad};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use super::address::{self, Address};
@@ -19,13 +19,16 @@ use super::behaviour::{self, Behaviour, BehaviourEvent};
 use super::budget::{Budget, cost_of};
 use super::catch_up::CatchUp;
 use super::peers::Peers;
-use super::{Archive, Config, Intake, Publication, StartError, Status, peer_key};
+use super::{Archive, Config, Intake, StartError, Status, peer_key};
 use crate::{Blame, Network, Route};
 
 /// How many peers a node dials of its own accord.
 const WANTED_OUTBOUND: usize = 12;
 const REDIAL_EVERY: Duration = Duration::from_millis(200);
 const DISCOVER_EVERY: Duration = Duration::from_secs(2);
+
+/// A report to gossip, and where to say whether it was queued for a peer.
+pub(super) type Publication = (Vec<u8>, oneshot::Sender<bool>);
 
 /// What is kept about a connected peer.
 struct Contact {

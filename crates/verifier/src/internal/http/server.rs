@@ -19,7 +19,7 @@ use crate::Secret;
 
 const MAX_CONNECTIONS: usize = 512;
 /// For a request's head, and again for its body and the start of the answer.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Why an HTTP server could not start.
 #[derive(Debug, thiserror::Error)]
@@ -83,7 +83,7 @@ impl Drop for Server {
 }
 
 async fn in_time(request: Request, next: Next) -> Result<Response, StatusCode> {
-    tokio::time::timeout(PATIENCE, next.run(request)).await.or(Err(StatusCode::REQUEST_TIMEOUT))
+    tokio::time::timeout(TIMEOUT, next.run(request)).await.or(Err(StatusCode::REQUEST_TIMEOUT))
 }
 
 async fn serve(listener: TcpListener, routes: Router) {
@@ -102,7 +102,7 @@ async fn serve(listener: TcpListener, routes: Router) {
         connections.spawn(
             http1::Builder::new()
                 .timer(TokioTimer::new())
-                .header_read_timeout(PATIENCE)
+                .header_read_timeout(TIMEOUT)
                 .max_buf_size(64 * 1024)
                 .serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes.clone())),
         );

@@ -1,8 +1,8 @@
 //! Serving this node's history to a peer.
 
-use super::{FETCH_IDS, PAGE_IDS, parse_id};
+use super::codec::{FETCH_IDS, PAGE_IDS, parse_id};
 use crate::node::Archive;
-use crate::wire::{CatchUpRequest, CatchUpResponse};
+use crate::report::wire::{CatchUpRequest, CatchUpResponse};
 
 const FETCH_BYTES: usize = 256 * 1024;
 

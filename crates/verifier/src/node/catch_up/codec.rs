@@ -6,8 +6,12 @@ use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use libp2p::{StreamProtocol, request_response};
 use prost::Message;
 
-use crate::wire::{CatchUpRequest, CatchUpResponse};
+use crate::MessageId;
+use crate::report::wire::{CatchUpRequest, CatchUpResponse};
 
+/// The most ids in a page, and in a request for reports.
+pub(super) const PAGE_IDS: usize = 2048;
+pub(super) const FETCH_IDS: usize = 256;
 const MAX_REQUEST_BYTES: u64 = 8 * 1024;
 const MAX_RESPONSE_BYTES: u64 = 320 * 1024;
 
@@ -59,4 +63,8 @@ async fn read<M: Message + Default>(io: impl AsyncRead + Unpin, limit: u64) -> i
     let mut bytes = Vec::new();
     io.take(limit).read_to_end(&mut bytes).await?;
     Ok(M::decode_length_delimited(bytes.as_slice())?)
+}
+
+pub(super) fn parse_id(bytes: &[u8]) -> Option<MessageId> {
+    bytes.try_into().ok().map(MessageId)
 }

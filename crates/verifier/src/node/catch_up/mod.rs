@@ -17,11 +17,9 @@ pub(super) use self::codec::Codec;
 use self::reader::Reader;
 use super::budget::{Budget, cost_of};
 use super::{Archive, Intake};
-use crate::wire::{CatchUpRequest, CatchUpResponse};
+use crate::report::wire::{CatchUpRequest, CatchUpResponse};
 use crate::{MessageId, Route};
 
-const PAGE_IDS: usize = 2048;
-const FETCH_IDS: usize = 256;
 /// How long a report that one peer was asked for is not asked of another.
 const CLAIM: Duration = Duration::from_secs(2);
 
@@ -184,8 +182,4 @@ impl CatchUp {
             }
         }
     }
-}
-
-fn parse_id(bytes: &[u8]) -> Option<MessageId> {
-    bytes.try_into().ok().map(MessageId)
 }

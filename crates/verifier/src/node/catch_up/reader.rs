@@ -2,10 +2,10 @@
 
 use std::collections::HashSet;
 
-use super::{FETCH_IDS, PAGE_IDS, parse_id};
+use super::codec::{FETCH_IDS, PAGE_IDS, parse_id};
 use crate::MessageId;
 use crate::node::Intake;
-use crate::wire::{CatchUpRequest, CatchUpResponse};
+use crate::report::wire::{CatchUpRequest, CatchUpResponse};
 
 /// How far this node has read one peer's history. It has one request out at a time.
 #[derive(Debug, Default)]

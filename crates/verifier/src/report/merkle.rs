@@ -1,7 +1,7 @@
 //! The proof that a header's block starts with a given coinbase.
 
 use crate::Header;
-use crate::hash::sha256d;
+use crate::primitives::hash::sha256d;
 
 /// What follows a coinbase's version: one input, which spends nothing.
 const NULL_INPUT: [u8; 37] = {

@@ -6,8 +6,8 @@ use std::path::Path;
 
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 
-use crate::as_text::hex_bytes;
 use crate::internal::file;
+use crate::primitives::as_text::hex_bytes;
 
 /// Starts a key file, and names the version of its format.
 const FILE_PREFIX: &str = "hashbeat-secret-key-v1:";

@@ -8,7 +8,7 @@ use crate::{
 
 /// What is remembered of the first report in a slot.
 #[derive(Debug)]
-struct Entry {
+struct SlotHolder {
     id: MessageId,
     sequence: u64,
     parent: BlockId,
@@ -18,7 +18,7 @@ struct Entry {
     next_link: Link,
 }
 
-impl Entry {
+impl SlotHolder {
     fn new(signed: &SignedReport) -> Self {
         let report = signed.report();
         let is_first = report.link == Link::first(report.parent, report.stream);
@@ -48,17 +48,19 @@ impl Entry {
 
 /// What was seen on one parent block.
 #[derive(Debug, Default)]
-struct Page {
+struct SeenOnBlock {
     messages: HashSet<MessageId>,
     /// Sorted fingerprints, which take half the memory of a set.
     headers: Vec<u64>,
 }
 
-/// Remembers reports, in order to check each against the others. They may come in any order.
+/// An index of the reports seen on recent blocks, which finds those that conflict.
+///
+/// It holds no balances. Reports may come in any order.
 #[derive(Debug, Default)]
 pub struct Ledger {
-    slots: HashMap<Stream, BTreeMap<u64, Box<Entry>>>,
-    pages: HashMap<BlockId, Page>,
+    slots: HashMap<Stream, BTreeMap<u64, Box<SlotHolder>>>,
+    blocks: HashMap<BlockId, SeenOnBlock>,
 }
 
 impl Ledger {
@@ -78,7 +80,7 @@ impl Ledger {
         keep: impl Fn(BlockId) -> bool,
     ) -> Result<(), VerifyError> {
         let report = signed.report();
-        if !self.pages.entry(report.parent).or_default().messages.insert(signed.id()) {
+        if !self.blocks.entry(report.parent).or_default().messages.insert(signed.id()) {
             return Err(VerifyError::Duplicate);
         }
         let headers = self.record_headers(report.headers().filter(|header| keep(header.parent())));
@@ -91,7 +93,7 @@ impl Ledger {
     ) -> Result<(), VerifyError> {
         let mut result = Ok(());
         for header in headers {
-            let seen = &mut self.pages.entry(header.parent()).or_default().headers;
+            let seen = &mut self.blocks.entry(header.parent()).or_default().headers;
             let fingerprint = header.id().fingerprint();
             match seen.binary_search(&fingerprint) {
                 Ok(_) => result = Err(VerifyError::HeaderReused { header: header.id() }),
@@ -107,7 +109,7 @@ impl Ledger {
         if slots.contains_key(&sequence) {
             return Err(VerifyError::Equivocation { stream: stream.index, sequence });
         }
-        let entry = Entry::new(signed);
+        let entry = SlotHolder::new(signed);
         let before = slots.range(..sequence).next_back();
         let after = slots.range(sequence..).next();
         let result = before
@@ -123,23 +125,23 @@ impl Ledger {
     }
 
     pub(crate) fn has_header(&self, header: &Header) -> bool {
-        let page = self.pages.get(&header.parent());
-        page.is_some_and(|page| page.headers.binary_search(&header.id().fingerprint()).is_ok())
+        let seen = self.blocks.get(&header.parent());
+        seen.is_some_and(|seen| seen.headers.binary_search(&header.id().fingerprint()).is_ok())
     }
 
     pub(crate) fn has_message(&self, parent: BlockId, id: MessageId) -> bool {
-        self.pages.get(&parent).is_some_and(|page| page.messages.contains(&id))
+        self.blocks.get(&parent).is_some_and(|seen| seen.messages.contains(&id))
     }
 
     pub(crate) fn reports_on(&self, parent: BlockId) -> usize {
-        self.pages.get(&parent).map_or(0, |page| page.messages.len())
+        self.blocks.get(&parent).map_or(0, |seen| seen.messages.len())
     }
 
     /// Forgets everything on the parents that `keep` turns down.
     pub(crate) fn retain(&mut self, keep: impl Fn(BlockId) -> bool) {
-        self.pages.retain(|parent, _| keep(*parent));
+        self.blocks.retain(|parent, _| keep(*parent));
         self.slots.retain(|_, slots| {
-            slots.retain(|_, entry| self.pages.contains_key(&entry.parent));
+            slots.retain(|_, entry| self.blocks.contains_key(&entry.parent));
             !slots.is_empty()
         });
     }

@@ -1,14 +1,24 @@
 //! The status report and its signed, canonical encoding.
 
+pub(crate) mod error;
+#[cfg(feature = "identity")]
+pub(crate) mod identity;
+mod limits;
+pub(crate) mod link;
+pub(crate) mod merkle;
+#[rustfmt::skip]
+#[allow(unreachable_pub, dead_code, reason = "generated, and catch-up needs the `node` feature")]
+pub(crate) mod wire;
+
 use std::time::Duration;
 
 use prost::Message;
 
-use crate::as_text::hex_bytes;
-use crate::hash::tagged;
+use crate::primitives::as_text::hex_bytes;
+use crate::primitives::hash::tagged;
 use crate::{
     BlockId, CoinbaseProof, Header, Interval, Link, Network, PoolKey, SecretKey, Stream, Target,
-    UnixTime, VerifyError, wire,
+    UnixTime, VerifyError,
 };
 
 const VERSION: u32 = 1;
@@ -30,7 +40,7 @@ impl MessageId {
     }
 }
 
-/// The lowest hash of an interval, as far as the pool could see.
+/// The best share of an interval: the header with the lowest hash that the pool's miners sent.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[expect(clippy::large_enum_variant, reason = "nearly every report has a share")]
 pub enum Lowest {
@@ -63,9 +73,7 @@ pub struct Report {
 
 impl Report {
     /// The longest encoded report.
-    pub const MAX_BYTES: usize = 48 * 1024;
-    /// The most weak shares in one report.
-    const MAX_WEAK_SHARES: usize = 256;
+    pub const MAX_BYTES: usize = limits::MAX_BYTES;
 
     /// Returns the header with the lowest hash, if there was a share.
     pub fn header(&self) -> Option<&Header> {
@@ -143,7 +151,7 @@ impl Report {
         if duration.is_zero() || duration > Interval::MAX || message.start_ms >= 1 << 48 {
             return Err(VerifyError::Malformed("the interval is empty, too long or out of range"));
         }
-        if message.weak_shares.len() > Self::MAX_WEAK_SHARES {
+        if message.weak_shares.len() > limits::MAX_WEAK_SHARES {
             return Err(VerifyError::Malformed("there are more than 256 weak shares"));
         }
         let weak_shares = message.weak_shares.iter().map(|share| network.chain().read(share));

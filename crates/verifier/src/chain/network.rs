@@ -4,8 +4,8 @@ use std::fmt;
 use std::num::NonZeroU32;
 use std::str::FromStr;
 
-use crate::as_text::serde_as_text;
-use crate::names::choose;
+use crate::internal::choose;
+use crate::primitives::as_text::serde_as_text;
 use crate::{Chain, Header, Target, UnknownNameError};
 
 const DEFAULT_WEAK_FACTOR: NonZeroU32 = NonZeroU32::new(1024).expect("1024 is not zero");

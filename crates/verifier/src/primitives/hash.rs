@@ -5,7 +5,7 @@
 use bitcoin::hashes::Hash;
 use sha2::{Digest, Sha256};
 
-use crate::as_text::hex_bytes;
+use crate::primitives::as_text::hex_bytes;
 
 /// The number of possible hashes, 2^256.
 const HASH_SPACE: f64 = 1.157_920_892_373_162e77;

@@ -45,8 +45,8 @@ pub enum Notice {
 /// A share's header, with what is needed to prove its coinbase.
 #[derive(Debug)]
 pub struct Rebuilt<'a> {
-    pub(super) header: Header,
-    pub(super) target: Target,
+    pub(crate) header: Header,
+    pub(crate) target: Target,
     coinbase: &'a [u8],
     branch: &'a [[u8; 32]],
 }
@@ -62,7 +62,7 @@ impl Rebuilt<'_> {
         Share { header: self.header.clone(), target: Some(self.target), proof: Some(self.proof()) }
     }
 
-    pub(super) fn proof(&self) -> CoinbaseProof {
+    pub(crate) fn proof(&self) -> CoinbaseProof {
         CoinbaseProof { coinbase: self.coinbase.to_vec(), branch: self.branch.to_vec() }
     }
 }

@@ -10,20 +10,20 @@ fn notify(id: &str, end: &str, clean: bool) -> Value {
     json!({ "method": "mining.notify", "params": params })
 }
 
-fn pass(reservation: &mut Reservation, message: &Value) -> Option<Value> {
-    let line = reservation.for_miner(&to_line(message), |_| [1, 2, 3, 4]).unwrap()?;
+fn pass(rewriter: &mut ExtranonceRewriter, message: &Value) -> Option<Value> {
+    let line = rewriter.for_miner(&to_line(message), |_| [1, 2, 3, 4]).unwrap()?;
     Some(serde_json::from_slice(&line).unwrap())
 }
 
-fn mining() -> Reservation {
-    let mut reservation = Reservation::default();
-    let subscribed = pass(&mut reservation, &json!({ "id": 1, "result": [[], "ab", 8] }));
+fn mining() -> ExtranonceRewriter {
+    let mut rewriter = ExtranonceRewriter::default();
+    let subscribed = pass(&mut rewriter, &json!({ "id": 1, "result": [[], "ab", 8] }));
     assert_eq!(subscribed.unwrap()["result"][2], 4);
     assert_eq!(
-        pass(&mut reservation, &notify("j", "bb", true)),
+        pass(&mut rewriter, &notify("j", "bb", true)),
         Some(notify("b0000000", "01020304bb", true))
     );
-    reservation
+    rewriter
 }
 
 #[test]
@@ -35,15 +35,15 @@ fn a_share_reaches_the_pool_with_its_job_id_and_whole_extranonce() {
 
 #[test]
 fn a_new_link_sends_the_job_again_once_without_cleaning() {
-    let mut reservation = mining();
-    assert_eq!(reservation.renew(PARENT, [1, 2, 3, 4]), None);
-    assert_eq!(reservation.renew(BlockId::from_bytes([0; 32]), [5; 4]), None);
+    let mut rewriter = mining();
+    assert_eq!(rewriter.renew(PARENT, [1, 2, 3, 4]), None);
+    assert_eq!(rewriter.renew(BlockId::from_bytes([0; 32]), [5; 4]), None);
     assert_eq!(
-        reservation.renew(PARENT, [5; 4]),
+        rewriter.renew(PARENT, [5; 4]),
         Some(to_line(&notify("b0000001", "05050505bb", false)))
     );
-    pass(&mut reservation, &json!({ "id": 9, "result": true }));
-    assert_eq!(reservation.renew(PARENT, [5; 4]), None);
+    pass(&mut rewriter, &json!({ "id": 9, "result": true }));
+    assert_eq!(rewriter.renew(PARENT, [5; 4]), None);
 }
 
 #[test]
@@ -51,9 +51,9 @@ fn no_job_is_sent_again_while_a_new_difficulty_or_extranonce_waits() {
     for (method, params) in
         [("mining.set_difficulty", json!([2])), ("mining.set_extranonce", json!(["cd", 8]))]
     {
-        let mut reservation = mining();
-        pass(&mut reservation, &json!({ "method": method, "params": params }));
-        assert_eq!(reservation.renew(PARENT, [5; 4]), None);
+        let mut rewriter = mining();
+        pass(&mut rewriter, &json!({ "method": method, "params": params }));
+        assert_eq!(rewriter.renew(PARENT, [5; 4]), None);
     }
 }
 
@@ -74,24 +74,24 @@ fn an_answer_that_echoes_a_miners_id_is_no_job() {
 
 #[test]
 fn too_little_room_passes_through() {
-    let mut reservation = Reservation::default();
-    assert_eq!(pass(&mut reservation, &json!({ "id": 1, "result": [[], "ab", 7] })), None);
-    assert_eq!(pass(&mut reservation, &notify("j", "bb", true)), None);
-    assert!(reservation.is_without_room());
+    let mut rewriter = ExtranonceRewriter::default();
+    assert_eq!(pass(&mut rewriter, &json!({ "id": 1, "result": [[], "ab", 7] })), None);
+    assert_eq!(pass(&mut rewriter, &notify("j", "bb", true)), None);
+    assert!(rewriter.is_without_room());
 }
 
 #[test]
 fn when_the_room_shrinks_old_jobs_are_still_restored_and_new_ones_left_alone() {
-    let mut reservation = mining();
+    let mut rewriter = mining();
     assert_eq!(
-        pass(&mut reservation, &json!({ "method": "mining.set_extranonce", "params": ["cd", 4] })),
+        pass(&mut rewriter, &json!({ "method": "mining.set_extranonce", "params": ["cd", 4] })),
         None
     );
-    assert_eq!(pass(&mut reservation, &notify("deadbeef", "bb", false)), None);
+    assert_eq!(pass(&mut rewriter, &notify("deadbeef", "bb", false)), None);
     let submit =
         |id| to_line(&json!({ "method": "mining.submit", "params": ["w", id, "00", "0", "0"] }));
-    assert!(reservation.for_pool(&submit("b0000000")).is_some());
-    assert_eq!(reservation.for_pool(&submit("deadbeef")), None);
+    assert!(rewriter.for_pool(&submit("b0000000")).is_some());
+    assert_eq!(rewriter.for_pool(&submit("deadbeef")), None);
 }
 
 #[test]
@@ -106,19 +106,19 @@ fn a_job_that_cannot_be_rewritten_is_never_passed_on() {
 
 #[test]
 fn a_pool_that_has_fallen_silent_is_not_spoken_for() {
-    let mut reservation = mining();
-    assert!(reservation.renew(PARENT, [5; 4]).is_some());
-    assert_eq!(reservation.renew(PARENT, [6; 4]), None);
-    pass(&mut reservation, &json!({ "id": 9, "result": true }));
-    assert!(reservation.renew(PARENT, [7; 4]).is_some());
+    let mut rewriter = mining();
+    assert!(rewriter.renew(PARENT, [5; 4]).is_some());
+    assert_eq!(rewriter.renew(PARENT, [6; 4]), None);
+    pass(&mut rewriter, &json!({ "id": 9, "result": true }));
+    assert!(rewriter.renew(PARENT, [7; 4]).is_some());
 }
 
 #[test]
 fn a_repeated_job_keeps_its_id_and_a_changed_one_does_not() {
-    let mut reservation = mining();
-    pass(&mut reservation, &json!({ "method": "mining.set_difficulty", "params": [2] }));
+    let mut rewriter = mining();
+    pass(&mut rewriter, &json!({ "method": "mining.set_difficulty", "params": [2] }));
     for (end, id) in [("bb", "b0000000"), ("cc", "b0000001"), ("bb", "b0000000")] {
-        let given = pass(&mut reservation, &notify("j", end, false));
+        let given = pass(&mut rewriter, &notify("j", end, false));
         assert_eq!(given, Some(notify(id, &format!("01020304{end}"), false)));
     }
 }

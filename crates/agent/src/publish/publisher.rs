@@ -12,9 +12,9 @@ use hashbeat_verifier::{
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use crate::outbox::{Outbox, Stage};
+use super::outbox::{Outbox, Stage};
+use super::report_log;
 use crate::recorder::Recorder;
-use crate::report_log;
 
 /// How much of a backlog is pushed as gossip. Peers fetch the rest by catch-up.
 const GOSSIP_BACKLOG: usize = 64;
@@ -42,7 +42,7 @@ impl Publisher {
         loop {
             cuts.mark_unchanged();
             if unstored.is_empty() {
-                unstored = self.recorder.with(|tracker, _| tracker.take_finished());
+                unstored = self.recorder.take_finished();
             }
             self.store(&mut unstored);
             self.release();
@@ -129,7 +129,7 @@ impl Publisher {
 
     /// Lets go of the reports that hold no unpublished block.
     fn release(&mut self) {
-        let parents = self.recorder.with(|tracker, _| tracker.parents());
+        let parents = self.recorder.parents();
         let (free, held): (Vec<_>, Vec<_>) =
             (self.outbox.at(Stage::Held).into_iter()).partition(|signed| {
                 signed.report().headers().all(|header| may_publish(header, &parents))

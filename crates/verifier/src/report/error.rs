@@ -1,6 +1,7 @@
 //! Why a report is refused, and what that says about whoever sent it.
 
-use crate::{BlockId, HeaderError, Network, Report};
+use super::limits::MAX_BYTES;
+use crate::{BlockId, HeaderError, Network};
 
 /// Who is at fault for a [`VerifyError`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
@@ -20,7 +21,7 @@ pub enum Blame {
 #[non_exhaustive]
 pub enum VerifyError {
     /// The sender did not check the size.
-    #[error("the report is {size} bytes, and the limit is {}", Report::MAX_BYTES)]
+    #[error("the report is {size} bytes, and the limit is {MAX_BYTES}")]
     TooLarge {
         /// Its size in bytes.
         size: usize,

@@ -13,16 +13,16 @@ use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
+use super::extranonce::{ExtranonceRewriter, UnreadableJob};
 use super::handshake;
-use super::lines::{Lines, Piece};
-use super::reservation::{Reservation, UnreadableJob};
-use super::session::{LineError, Notice, Session};
 use crate::StratumConfig;
+use crate::ingest::stratum::lines::{Lines, Piece};
+use crate::ingest::stratum::{LineError, Notice, Session};
 use crate::recorder::Recorder;
 use crate::warnings::Warning;
 
 /// For the PROXY header and for reaching the pool, and for one side to finish after the other.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const CHUNK: usize = 2048;
 
 /// What all connections share.
@@ -38,7 +38,7 @@ pub(super) struct Context {
 pub(super) async fn run(mut miner: TcpStream, context: Arc<Context>) {
     // Boxed, so that what setting up needs is freed before the long life of the connection.
     let opening = handshake::open(&mut miner, &context.config, &context.recorder.metrics);
-    let opened = Box::pin(timeout(PATIENCE, opening)).await;
+    let opened = Box::pin(timeout(TIMEOUT, opening)).await;
     // While other miners work, one that does not is its own fault or a port scan.
     let warn_if_idle = |warning: &Warning| {
         if context.recorder.is_idle() {
@@ -57,7 +57,7 @@ pub(super) async fn run(mut miner: TcpStream, context: Arc<Context>) {
     let connection = Connection {
         context: &context,
         session: Mutex::default(),
-        reservation: reserves.then(Mutex::default),
+        rewriter: reserves.then(Mutex::default),
         has_miner_spoken: AtomicBool::new(false),
     };
     let (from_miner, to_miner) = miner.split();
@@ -67,8 +67,8 @@ pub(super) async fn run(mut miner: TcpStream, context: Arc<Context>) {
     // When one direction ends, the other may still hold a share or its answer.
     _ = tokio::select! {
         biased;
-        _ = &mut up => timeout(PATIENCE, down).await,
-        _ = &mut down => timeout(PATIENCE, up).await,
+        _ = &mut up => timeout(TIMEOUT, down).await,
+        _ = &mut down => timeout(TIMEOUT, up).await,
     };
     if connection.has_miner_spoken.load(Ordering::Relaxed) {
         warn_if_idle(&metrics.warnings.no_job);
@@ -81,7 +81,7 @@ struct Connection<'a> {
     /// Follows the conversation as the miner sees it.
     session: Mutex<Session>,
     /// Without one, bytes are passed on as they come. With one, whole lines are.
-    reservation: Option<Mutex<Reservation>>,
+    rewriter: Option<Mutex<ExtranonceRewriter>>,
     has_miner_spoken: AtomicBool,
 }
 
@@ -98,10 +98,10 @@ impl Connection<'_> {
         let mut stopped = pin!(stopping.changed());
         chunk.reserve_exact(CHUNK);
         loop {
-            match &self.reservation {
+            match &self.rewriter {
                 None => to.write_all(&chunk).await?,
-                Some(reservation) => {
-                    let restored = restore(&reservation.lock(), &mut outgoing, &chunk);
+                Some(rewriter) => {
+                    let restored = restore(&rewriter.lock(), &mut outgoing, &chunk);
                     to.write_all(&restored).await?;
                 }
             }
@@ -127,14 +127,14 @@ impl Connection<'_> {
         let mut cuts = self.context.recorder.cuts();
         loop {
             chunk.clear();
-            let may_renew = self.reservation.is_some() && !outgoing.is_in_junk();
+            let may_renew = self.rewriter.is_some() && !outgoing.is_in_junk();
             let rewritten = tokio::select! {
                 biased;
-                read = from.read_buf(&mut chunk) => match (read.unwrap_or(0), &self.reservation) {
+                read = from.read_buf(&mut chunk) => match (read.unwrap_or(0), &self.rewriter) {
                     (0, _) => break,
                     (_, None) => None,
-                    (_, Some(reservation)) => {
-                        match self.rewrite(&mut reservation.lock(), &mut outgoing, &chunk) {
+                    (_, Some(rewriter)) => {
+                        match self.rewrite(&mut rewriter.lock(), &mut outgoing, &chunk) {
                             Ok(bytes) => Some(bytes),
                             Err(UnreadableJob) => break,
                         }
@@ -153,20 +153,20 @@ impl Connection<'_> {
     /// Returns what the miner should get for a chunk from the pool.
     fn rewrite(
         &self,
-        reservation: &mut Reservation,
+        rewriter: &mut ExtranonceRewriter,
         lines: &mut Lines,
         chunk: &[u8],
     ) -> Result<Vec<u8>, UnreadableJob> {
         let recorder = &self.context.recorder;
         let tag_for = |parent| recorder.commitment(parent).to_short_bytes();
-        let was_without_room = reservation.is_without_room();
+        let was_without_room = rewriter.is_without_room();
         let mut bytes = Vec::new();
         let mut result = Ok(());
         lines.feed(chunk, |piece| {
             let (original, replacement) = match piece {
-                Piece::Line(line) => (line, reservation.for_miner(line, tag_for)),
+                Piece::Line(line) => (line, rewriter.for_miner(line, tag_for)),
                 Piece::JunkStart(junk) | Piece::Junk(junk) => {
-                    (junk, reservation.pass_unread(junk).map(|()| None))
+                    (junk, rewriter.pass_unread(junk).map(|()| None))
                 }
             };
             match replacement {
@@ -174,7 +174,7 @@ impl Connection<'_> {
                 Err(unreadable) => result = Err(unreadable),
             }
         });
-        if reservation.is_without_room() && !was_without_room {
+        if rewriter.is_without_room() && !was_without_room {
             recorder.metrics.connections_without_room.inc();
         }
         if result.is_err() && self.context.may_reserve.swap(false, Ordering::Relaxed) {
@@ -188,10 +188,8 @@ impl Connection<'_> {
 
     /// Returns the current job under the new link, if the miner should have it.
     fn renewed_job(&self) -> Option<Vec<u8>> {
-        let (parent, commitment) = self.context.recorder.with(|tracker, _| {
-            tracker.parent().map(|parent| (parent, tracker.commitment(parent)))
-        })?;
-        self.reservation.as_ref()?.lock().renew(parent, commitment.to_short_bytes())
+        let (parent, commitment) = self.context.recorder.current_commitment()?;
+        self.rewriter.as_ref()?.lock().renew(parent, commitment.to_short_bytes())
     }
 
     fn read_from_miner(&self, piece: &Piece<'_>) {
@@ -201,7 +199,7 @@ impl Connection<'_> {
         match self.session.lock().miner_line(line) {
             Ok(Some(share)) => {
                 let is_committed =
-                    self.reservation.as_ref().is_some_and(|room| room.lock().is_reserving());
+                    self.rewriter.as_ref().is_some_and(|room| room.lock().is_reserving());
                 let proof = || share.proof();
                 recorder.record(&share.header, Some(share.target), is_committed.then_some(&proof));
             }
@@ -216,9 +214,7 @@ impl Connection<'_> {
         let Some(line) = self.line_in(piece) else { return };
         let recorder = &self.context.recorder;
         match self.session.lock().pool_line(line) {
-            Ok(Some(Notice::Job { parent, target })) => {
-                recorder.with(|tracker, now| tracker.see_parent(parent, Some(target), now));
-            }
+            Ok(Some(Notice::Job { parent, target })) => recorder.see_job(parent, target),
             Ok(Some(Notice::Reconnect)) => _ = recorder.metrics.reconnects.inc(),
             Ok(None) => {}
             Err(_) => _ = recorder.metrics.lines_unparsed.inc(),
@@ -237,10 +233,10 @@ impl Connection<'_> {
 }
 
 /// Returns what the pool should get for a chunk from the miner.
-fn restore(reservation: &Reservation, lines: &mut Lines, chunk: &[u8]) -> Vec<u8> {
+fn restore(rewriter: &ExtranonceRewriter, lines: &mut Lines, chunk: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::new();
     lines.feed(chunk, |piece| match piece {
-        Piece::Line(line) => bytes.extend(reservation.for_pool(line).as_deref().unwrap_or(line)),
+        Piece::Line(line) => bytes.extend(rewriter.for_pool(line).as_deref().unwrap_or(line)),
         Piece::JunkStart(junk) | Piece::Junk(junk) => bytes.extend(junk),
     });
     bytes

@@ -20,15 +20,15 @@ const BACKLOG: i32 = 8192;
 /// How long stopping waits for the pool's last answers to reach the miners.
 const DRAIN: Duration = Duration::from_secs(2);
 
-/// A running relay. It stops when dropped.
+/// A running proxy. It stops when dropped.
 #[derive(Debug)]
-pub(crate) struct Relay {
+pub(crate) struct StratumProxy {
     address: SocketAddr,
     stop: watch::Sender<()>,
     stopped: oneshot::Receiver<()>,
 }
 
-impl Relay {
+impl StratumProxy {
     pub(crate) fn start(config: StratumConfig, recorder: Arc<Recorder>) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(config.listen), Type::STREAM, None)?;
         socket.set_reuse_address(cfg!(unix))?;

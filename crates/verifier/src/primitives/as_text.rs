@@ -52,7 +52,7 @@ macro_rules! hex_bytes {
             }
         }
 
-        $crate::as_text::serde_as_text!($name);
+        $crate::primitives::as_text::serde_as_text!($name);
     };
 }
 

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::Duration;
 
-use crate::verify::{counted, placed_shares};
+use super::verify::{counted, placed_shares};
 use crate::{
     BlockId, ChainView, Header, Ledger, MessageId, Network, PoolKey, Report, SignedReport,
     UnixTime, VerifiedReport, VerifyError,
@@ -24,7 +24,9 @@ const MAX_REPORTS_PER_PARENT: usize = 100_000;
 /// The size of each of the two queues of reports that wait for their parent.
 const MAX_WAITING: usize = 256;
 
-/// How a report reached this node, which decides how old its parent may be.
+/// Whether a report was announced as new, synced from history or read from disk.
+///
+/// It decides how many blocks behind the tip the report may be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Route {
@@ -66,7 +68,9 @@ struct Allowance {
     earned_on: BlockId,
 }
 
-/// Runs every check on incoming reports, the cheap ones first.
+/// A node's relay policy for reports, as mempool acceptance is for transactions.
+///
+/// It runs every check on incoming reports, the cheap ones first.
 #[derive(Debug)]
 pub struct Gate {
     network: Network,

@@ -9,76 +9,76 @@ use serde_json::value::RawValue;
 
 /// Any request, notification or response. Its id is never needed.
 #[derive(Deserialize)]
-pub(super) struct Envelope<'a> {
+pub(crate) struct Envelope<'a> {
     #[serde(borrow)]
-    pub(super) method: Option<Cow<'a, str>>,
+    pub(crate) method: Option<Cow<'a, str>>,
     #[serde(borrow)]
-    pub(super) params: Option<&'a RawValue>,
+    pub(crate) params: Option<&'a RawValue>,
     #[serde(borrow)]
-    pub(super) result: Option<&'a RawValue>,
+    pub(crate) result: Option<&'a RawValue>,
 }
 
 /// A `mining.submit`, read in one pass. The worker's name is skipped unread.
 #[derive(Deserialize)]
-pub(super) struct SubmitLine<'a> {
-    pub(super) method: &'a str,
+pub(crate) struct SubmitLine<'a> {
+    pub(crate) method: &'a str,
     #[serde(borrow)]
-    pub(super) params: Submit<'a>,
+    pub(crate) params: Submit<'a>,
 }
 
 /// Worker, job id, extranonce2, time, nonce, version bits, and a spare that some proxies add.
 #[derive(Deserialize)]
-pub(super) struct Submit<'a>(
-    pub(super) IgnoredAny,
-    #[serde(borrow)] pub(super) Cow<'a, str>,
-    pub(super) &'a str,
-    pub(super) &'a str,
-    pub(super) &'a str,
-    #[serde(default, borrow)] pub(super) Option<&'a str>,
-    #[serde(default)] pub(super) IgnoredAny,
+pub(crate) struct Submit<'a>(
+    pub(crate) IgnoredAny,
+    #[serde(borrow)] pub(crate) Cow<'a, str>,
+    pub(crate) &'a str,
+    pub(crate) &'a str,
+    pub(crate) &'a str,
+    #[serde(default, borrow)] pub(crate) Option<&'a str>,
+    #[serde(default)] pub(crate) IgnoredAny,
 );
 
 /// Job id, parent, both coinbase halves, branch, version, bits, time, clean flag, and a
 /// spare.
 #[derive(Deserialize)]
-pub(super) struct Notify<'a>(
-    #[serde(borrow)] pub(super) Cow<'a, str>,
-    pub(super) &'a str,
-    pub(super) &'a str,
-    pub(super) &'a str,
-    #[serde(borrow)] pub(super) Vec<&'a str>,
-    pub(super) &'a str,
-    pub(super) &'a str,
-    pub(super) IgnoredAny,
-    #[serde(default)] pub(super) IgnoredAny,
-    #[serde(default)] pub(super) IgnoredAny,
+pub(crate) struct Notify<'a>(
+    #[serde(borrow)] pub(crate) Cow<'a, str>,
+    pub(crate) &'a str,
+    pub(crate) &'a str,
+    pub(crate) &'a str,
+    #[serde(borrow)] pub(crate) Vec<&'a str>,
+    pub(crate) &'a str,
+    pub(crate) &'a str,
+    pub(crate) IgnoredAny,
+    #[serde(default)] pub(crate) IgnoredAny,
+    #[serde(default)] pub(crate) IgnoredAny,
 );
 
 /// The result of `mining.subscribe`: subscriptions, extranonce1, extranonce2 size, and a spare.
 #[derive(Deserialize)]
-pub(super) struct Subscribed<'a>(
-    pub(super) IgnoredAny,
-    pub(super) &'a str,
-    pub(super) usize,
-    #[serde(default)] pub(super) IgnoredAny,
+pub(crate) struct Subscribed<'a>(
+    pub(crate) IgnoredAny,
+    pub(crate) &'a str,
+    pub(crate) usize,
+    #[serde(default)] pub(crate) IgnoredAny,
 );
 
 /// The result of `mining.configure`.
 #[derive(Deserialize)]
-pub(super) struct Configured<'a> {
+pub(crate) struct Configured<'a> {
     #[serde(rename = "version-rolling.mask")]
-    pub(super) mask: &'a str,
+    pub(crate) mask: &'a str,
 }
 
-pub(super) fn parse<'a, T: Deserialize<'a>>(value: Option<&'a RawValue>) -> Option<T> {
+pub(crate) fn parse<'a, T: Deserialize<'a>>(value: Option<&'a RawValue>) -> Option<T> {
     serde_json::from_str(value?.get()).ok()
 }
 
-pub(super) fn hex_word(text: &str) -> Option<u32> {
+pub(crate) fn hex_word(text: &str) -> Option<u32> {
     u32::from_str_radix(text, 16).ok()
 }
 
-pub(super) fn hex_bytes(text: &str) -> Option<Vec<u8>> {
+pub(crate) fn hex_bytes(text: &str) -> Option<Vec<u8>> {
     let mut bytes = vec![0; text.len() / 2];
     faster_hex::hex_decode(text.as_bytes(), &mut bytes)
         .ok()
@@ -87,7 +87,7 @@ pub(super) fn hex_bytes(text: &str) -> Option<Vec<u8>> {
 }
 
 /// Reads a job's parent, which comes with each 4-byte word reversed.
-pub(super) fn parent(text: &str) -> Option<BlockId> {
+pub(crate) fn parent(text: &str) -> Option<BlockId> {
     let mut bytes: [u8; 32] = hex_bytes(text)?.try_into().ok()?;
     bytes.chunks_exact_mut(4).for_each(<[u8]>::reverse);
     Some(BlockId::from_le_bytes(bytes))

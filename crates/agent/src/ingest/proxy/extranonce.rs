@@ -10,7 +10,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use hashbeat_verifier::BlockId;
 use serde_json::Value;
 
-use super::message;
+use crate::ingest::stratum::message;
 
 const RESERVED: usize = 4;
 /// What the miner must keep. Fast machines run out of less.
@@ -52,7 +52,7 @@ struct Issued {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Reservation {
+pub(crate) struct ExtranonceRewriter {
     mode: Mode,
     /// The miner's extranonce2 size.
     size: u8,
@@ -65,7 +65,7 @@ pub(crate) struct Reservation {
     has_pool_spoken: bool,
 }
 
-impl Reservation {
+impl ExtranonceRewriter {
     pub(crate) fn is_reserving(&self) -> bool {
         self.mode == Mode::Reserving
     }

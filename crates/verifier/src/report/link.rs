@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use crate::as_text::hex_bytes;
-use crate::hash::tagged;
+use crate::primitives::as_text::hex_bytes;
+use crate::primitives::hash::tagged;
 use crate::{BlockId, Header, PoolKey};
 
 /// Comes before a full commitment. No UTF-8 text, such as a pool's tag, holds its first byte.
@@ -40,7 +40,9 @@ impl Link {
     }
 }
 
-/// How firmly a report's lowest hash is tied to its place in the nonce chain.
+/// How much of a commitment to the nonce chain is in the coinbase of a report's best share.
+///
+/// The more there is, the more firmly that work is tied to one report of one pool.
 #[derive(
     Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
 )]

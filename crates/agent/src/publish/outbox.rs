@@ -14,8 +14,8 @@ use hashbeat_verifier::internal::file;
 use hashbeat_verifier::node::Archive;
 use hashbeat_verifier::{Network, PoolKey, SignedReport, Stream, UnixTime};
 
-use crate::public_reports::PublicReports;
-use crate::state::State;
+use super::public_reports::PublicReports;
+use super::state::State;
 use crate::tracker::Tail;
 
 /// About 200 blocks' worth at one report a minute, which is as far back as peers accept.

@@ -1,0 +1,5 @@
+//! Where shares come from. Each source hands them to the recorder.
+
+pub(crate) mod http;
+pub(crate) mod proxy;
+pub(crate) mod stratum;

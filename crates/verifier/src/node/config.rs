@@ -1,0 +1,39 @@
+//! What a node can be told.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::Address;
+use crate::Network;
+
+/// How a node joins the network.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The network, which names the topic and the protocols.
+    pub network: Network,
+    /// Where to accept peers. With none, the node only dials out.
+    pub listen: Vec<Address>,
+    /// Peers to stay connected to.
+    pub peers: Vec<Address>,
+    /// Holds the lasting peer identity and remembered peers. Without it, neither is kept.
+    pub data_dir: Option<PathBuf>,
+    /// Whether to find more peers through those. A node without an [`Intake`](super::Intake) never does.
+    pub discovery: bool,
+    /// How often to ask each peer for reports that gossip did not bring.
+    pub catch_up_every: Duration,
+}
+
+impl Config {
+    /// Returns the defaults: no addresses, discovery on, and catch-up every 20 s.
+    pub fn new(network: Network) -> Self {
+        Self {
+            network,
+            listen: Vec::new(),
+            peers: Vec::new(),
+            data_dir: None,
+            discovery: true,
+            catch_up_every: Duration::from_secs(20),
+        }
+    }
+}
