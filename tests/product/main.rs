@@ -7,6 +7,7 @@ mod compatibility;
 mod generated;
 mod gossip;
 mod header_files;
+mod layers;
 mod merchant;
 mod real_data;
 mod relay;
