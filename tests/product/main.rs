@@ -4,6 +4,7 @@
 mod agent;
 mod cli;
 mod compatibility;
+mod gate;
 mod generated;
 mod gossip;
 mod header_files;

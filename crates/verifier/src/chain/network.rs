@@ -77,6 +77,14 @@ impl Network {
         self.weak_target(header.target()).is_met_by(header.hash())
     }
 
+    /// Compares with `to_string`, without making a string for each report.
+    pub(crate) fn prints_as(&self, text: &str) -> bool {
+        let factor = text.strip_prefix(self.name).and_then(|rest| rest.strip_prefix('/'));
+        factor.is_some_and(|digits| {
+            !digits.starts_with(['+', '0']) && digits.parse() == Ok(self.weak_factor)
+        })
+    }
+
     /// Returns the name of its gossip topic.
     pub fn topic(&self) -> String {
         format!("/hashbeat/1/{self}/reports")
@@ -117,3 +125,24 @@ impl FromStr for Network {
 }
 
 serde_as_text!(Network);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_network_has_one_spelling_in_a_report() {
+        assert!(Network::ALL.iter().all(|network| network.prints_as(&network.to_string())));
+        for other in [
+            "bitcoin",
+            "bitcoin/",
+            "bitcoin/+1024",
+            "bitcoin/01024",
+            "bitcoin/1024 ",
+            "Bitcoin/1024",
+            "bitcoin/512",
+        ] {
+            assert!(!Network::BITCOIN.prints_as(other), "{other}");
+        }
+    }
+}

@@ -1,9 +1,11 @@
 //! The relay rules: which reports a node keeps and passes on.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use super::verify::{counted, placed_shares};
+use super::verify::{check_parent, counted, fits_chain, placed_shares};
+use super::waiting::WaitingQueue;
+use crate::primitives::key::KeyCache;
 use crate::{
     BlockId, ChainView, Header, Ledger, MessageId, Network, PoolKey, Report, SignedReport,
     UnixTime, VerifiedReport, VerifyError,
@@ -19,10 +21,9 @@ const MAX_ALLOWANCE: u32 = 1024;
 const LISTED_REPORTS_PER_PARENT: u32 = 4096;
 /// Past this many reports on one parent, allowances no longer count.
 const CROWDED: usize = 20_000;
-/// Bounds memory on test networks, where shares cost nothing.
-const MAX_REPORTS_PER_PARENT: usize = 100_000;
-/// The size of each of the two queues of reports that wait for their parent.
-const MAX_WAITING: usize = 256;
+/// Bounds memory on test networks, where shares cost nothing. A parent with this many reports
+/// takes only those with a new share on a block that has fewer shares than this.
+const FULL: usize = 100_000;
 
 /// Whether a report was announced as new, synced from history or read from disk.
 ///
@@ -79,8 +80,12 @@ pub struct Gate {
     listed: HashSet<PoolKey>,
     listed_reports: HashMap<(BlockId, PoolKey), u32>,
     allowances: HashMap<PoolKey, Allowance>,
-    /// Reports that wait for their parent: from known keys, and from strangers.
-    waiting: [VecDeque<SignedReport>; 2],
+    /// Reports that wait for their parent: of listed keys, of keys with an allowance, and of
+    /// strangers. So fresh keys cannot push out even a pool's report that has no share.
+    waiting: [WaitingQueue; 3],
+    keys: KeyCache,
+    /// [`FULL`], but for tests.
+    full: usize,
 }
 
 impl Gate {
@@ -94,6 +99,8 @@ impl Gate {
             listed_reports: HashMap::new(),
             allowances: HashMap::new(),
             waiting: Default::default(),
+            keys: KeyCache::default(),
+            full: FULL,
         }
     }
 
@@ -122,25 +129,41 @@ impl Gate {
             return Err(VerifyError::FromTheFuture { seconds: ahead.as_secs() });
         }
         if chain.age(parent).is_none() && route != Route::Store {
-            self.hold(SignedReport::check_decoded(report, bytes, id)?);
+            let signed = SignedReport::check_decoded(report, bytes, id, &mut self.keys)?;
+            self.hold(signed, chain, now);
             return Err(VerifyError::UnknownParent { parent });
         }
-        let shares = placed_shares(&report, chain, route.max_age())?;
-        let is_new = |share: &&Header| !self.ledger.has_header(share);
-        let new_shares = counted(&report, &shares).filter(is_new).count() as u32;
-        let is_paid_for = new_shares > 0 || self.has_standing(key, parent) || route == Route::Store;
-        if !is_paid_for || self.ledger.reports_on(parent) >= MAX_REPORTS_PER_PARENT {
+        check_parent(&report, chain, route.max_age())?;
+        // Stale shares stay good for as long by either route, so that all nodes count the same.
+        let shares = placed_shares(&report, chain, Route::CatchUp.max_age());
+        let is_full = self.ledger.reports_on(parent) >= self.full;
+        let pays = |share: &&Header| {
+            !self.ledger.has_header(share)
+                && (share.parent() == parent || chain.age(share.parent()) <= Some(route.max_age()))
+                && !(is_full && self.ledger.shares_on(share.parent()) >= self.full)
+        };
+        // A known block is public. It pays for the one report that brings it, and earns nothing.
+        let earned = counted(&report, &shares)
+            .filter(pays)
+            .map(|share| u32::from(!share.is_block() || chain.age(share.id()).is_none()))
+            .reduce(|sum, one| sum + one);
+        if earned.is_none() && route != Route::Store && (is_full || !self.has_standing(key, parent))
+        {
             return Err(match report.headers().find(|header| self.ledger.has_header(header)) {
                 Some(header) => VerifyError::HeaderReused { header: header.id() },
                 None => VerifyError::NoAllowance,
             });
         }
-        // Stale shares stay good for as long by either route, so that all nodes count the same.
-        let report = SignedReport::check_decoded(report, bytes, id)?
-            .verify(chain, Route::CatchUp.max_age())?;
-        self.charge(key, parent, new_shares);
+        let report =
+            SignedReport::check_decoded(report, bytes, id, &mut self.keys)?.with_shares(shares);
+        match earned {
+            Some(shares) => self.credit(key, parent, shares),
+            None => self.charge(key, parent),
+        }
         let rival = self.ledger.holder_of_slot(report.report());
-        let fault = self.ledger.record_with(report.signed(), |block| is_kept(chain, block)).err();
+        let lowest_unless_weak = report.report().header().filter(|one| !self.network.is_weak(one));
+        let headers = lowest_unless_weak.into_iter().chain(report.shares());
+        let fault = self.ledger.record_with(report.signed(), headers).err();
         Ok(Admitted { report, fault, rival })
     }
 
@@ -150,22 +173,13 @@ impl Gate {
         self.listed_reports.retain(|(parent, _), _| is_kept(chain, *parent));
         self.allowances.retain(|_, allowance| is_kept(chain, allowance.earned_on));
 
-        let mut ready = Vec::new();
-        for queue in &mut self.waiting {
-            let is_ready = |signed: &SignedReport| chain.age(signed.report().parent).is_some();
-            let (known, unknown): (VecDeque<_>, _) = queue.drain(..).partition(is_ready);
-            ready.extend(known);
-            *queue = unknown;
-        }
+        let is_known = |block| chain.age(block).is_some();
+        let ready: Vec<SignedReport> =
+            self.waiting.iter_mut().flat_map(|queue| queue.take_ready(is_known, now)).collect();
         ready
             .iter()
             .filter_map(|signed| self.admit(signed.as_bytes(), Route::CatchUp, chain, now).ok())
             .collect()
-    }
-
-    /// Tells whether `key` is listed, or has earned an allowance.
-    fn knows(&self, key: PoolKey) -> bool {
-        self.listed.contains(&key) || self.allowances.contains_key(&key)
     }
 
     fn has_standing(&self, key: PoolKey, parent: BlockId) -> bool {
@@ -177,31 +191,93 @@ impl Gate {
             && self.allowances.get(&key).is_some_and(|allowance| allowance.reports > 0)
     }
 
-    fn charge(&mut self, key: PoolKey, parent: BlockId, new_shares: u32) {
-        if self.listed.contains(&key) {
-            *self.listed_reports.entry((parent, key)).or_default() += u32::from(new_shares == 0);
-        } else if new_shares > 0 {
+    /// Adds what a report's new shares earn to an unlisted key's allowance.
+    fn credit(&mut self, key: PoolKey, parent: BlockId, shares: u32) {
+        if shares > 0 && !self.listed.contains(&key) {
             let saved = self.allowances.get(&key).map_or(0, |allowance| allowance.reports);
-            let reports = (saved + new_shares * REPORTS_PER_SHARE).min(MAX_ALLOWANCE);
+            let reports = (saved + shares * REPORTS_PER_SHARE).min(MAX_ALLOWANCE);
             self.allowances.insert(key, Allowance { reports, earned_on: parent });
+        }
+    }
+
+    /// Counts a report without a new share against its key.
+    fn charge(&mut self, key: PoolKey, parent: BlockId) {
+        if self.listed.contains(&key) {
+            *self.listed_reports.entry((parent, key)).or_default() += 1;
         } else if let Some(allowance) = self.allowances.get_mut(&key) {
             allowance.reports = allowance.reports.saturating_sub(1);
         }
     }
 
-    /// Strangers have a queue of their own, so that fresh keys cannot push a pool's report out.
-    fn hold(&mut self, signed: SignedReport) {
-        let is_stranger = !self.knows(signed.report().stream.key);
-        let queue = &mut self.waiting[usize::from(is_stranger)];
-        if queue.iter().all(|waiting| waiting.id() != signed.id()) {
-            if queue.len() == MAX_WAITING {
-                queue.pop_front();
-            }
-            queue.push_back(signed);
-        }
+    fn hold(&mut self, signed: SignedReport, chain: &impl ChainView, now: UnixTime) {
+        let key = signed.report().stream.key;
+        let [listed, proven, strangers] = &mut self.waiting;
+        let queue = if self.listed.contains(&key) {
+            listed
+        } else if self.allowances.contains_key(&key) {
+            proven
+        } else {
+            strangers
+        };
+        let would_count = |share: &Header| {
+            !self.ledger.has_header(share) && fits_chain(share, chain, Route::CatchUp.max_age())
+        };
+        queue.hold(signed, would_count, now);
     }
 }
 
 fn is_kept(chain: &impl ChainView, block: BlockId) -> bool {
     chain.age(block).is_some_and(|age| age <= Route::CatchUp.max_age())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Chain, Interval, Link, Lowest, SecretKey, Stream, Target};
+
+    struct TwoBlocks;
+
+    impl ChainView for TwoBlocks {
+        fn age(&self, block: BlockId) -> Option<u32> {
+            [[1; 32], [2; 32]].contains(&block.0).then_some(0)
+        }
+
+        fn allows_target(&self, _: &Header) -> bool {
+            true
+        }
+    }
+
+    /// Returns a fresh key's report on block `parent`, with one share on block `mined_on`.
+    fn report(seed: u8, parent: u8, mined_on: u8) -> Vec<u8> {
+        let mut header = [mined_on; 80];
+        header[72..].copy_from_slice(&[0xff, 0xff, 0x7f, 0x20, seed, 0, 0, 0]);
+        let key = SecretKey::from_seed([seed; 32]);
+        let start = UnixTime::default();
+        let report = Report {
+            network: Network::REGTEST,
+            stream: Stream { key: key.pool_key(), index: 0 },
+            sequence: 1,
+            interval: Interval { start, end: start + Duration::from_secs(1) },
+            parent: BlockId([parent; 32]),
+            lowest: Lowest::Above(Target::MAX),
+            link: Link([0; 32]),
+            weak_shares: vec![Chain::Bitcoin.read(&header).unwrap()],
+        };
+        report.sign(&key)
+    }
+
+    #[test]
+    fn a_parent_that_is_filled_with_other_blocks_shares_still_takes_its_own() {
+        let mut gate = Gate { full: 4, ..Gate::new(Network::REGTEST, []) };
+        let mut admitted = |seeds: std::ops::Range<u8>, mined_on| {
+            let reports = seeds.map(|seed| report(seed, 1, mined_on));
+            reports
+                .filter(|bytes| {
+                    gate.admit(bytes, Route::Gossip, &TwoBlocks, UnixTime::default()).is_ok()
+                })
+                .count()
+        };
+        assert_eq!(admitted(0..10, 2), 4);
+        assert_eq!(admitted(10..20, 1), 4);
+    }
 }

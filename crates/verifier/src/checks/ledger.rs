@@ -50,8 +50,10 @@ impl SlotHolder {
 #[derive(Debug, Default)]
 struct SeenOnBlock {
     messages: HashSet<MessageId>,
-    /// Sorted fingerprints, which take half the memory of a set.
-    headers: Vec<u64>,
+    /// The fingerprints of the headers that build on it.
+    headers: HashSet<u64>,
+    /// How many of those are weak shares.
+    shares: usize,
 }
 
 /// An index of the reports seen on recent blocks, which finds those that conflict.
@@ -70,37 +72,29 @@ impl Ledger {
     /// If it is a duplicate, takes a used slot, breaks the nonce chain, overlaps its neighbour
     /// or holds a header that an earlier report holds.
     pub fn record(&mut self, signed: &SignedReport) -> Result<(), VerifyError> {
-        self.record_with(signed, |_| true)
+        self.record_with(signed, signed.report().headers())
     }
 
-    /// Like [`Ledger::record`], but passes over headers on parents that `keep` turns down.
-    pub(crate) fn record_with(
+    /// Like [`Ledger::record`], but remembers only these of the report's `headers`.
+    pub(super) fn record_with<'a>(
         &mut self,
         signed: &SignedReport,
-        keep: impl Fn(BlockId) -> bool,
+        headers: impl Iterator<Item = &'a Header>,
     ) -> Result<(), VerifyError> {
         let report = signed.report();
         if !self.blocks.entry(report.parent).or_default().messages.insert(signed.id()) {
             return Err(VerifyError::Duplicate);
         }
-        let headers = self.record_headers(report.headers().filter(|header| keep(header.parent())));
-        self.record_slot(signed).and(headers)
-    }
-
-    fn record_headers<'a>(
-        &mut self,
-        headers: impl Iterator<Item = &'a Header>,
-    ) -> Result<(), VerifyError> {
-        let mut result = Ok(());
+        let mut reuse = Ok(());
         for header in headers {
-            let seen = &mut self.blocks.entry(header.parent()).or_default().headers;
-            let fingerprint = header.id().fingerprint();
-            match seen.binary_search(&fingerprint) {
-                Ok(_) => result = Err(VerifyError::HeaderReused { header: header.id() }),
-                Err(index) => seen.insert(index, fingerprint),
+            let seen = self.blocks.entry(header.parent()).or_default();
+            if seen.headers.insert(header.id().fingerprint()) {
+                seen.shares += usize::from(report.network.is_weak(header));
+            } else {
+                reuse = Err(VerifyError::HeaderReused { header: header.id() });
             }
         }
-        result
+        self.record_slot(signed).and(reuse)
     }
 
     fn record_slot(&mut self, signed: &SignedReport) -> Result<(), VerifyError> {
@@ -120,25 +114,29 @@ impl Ledger {
     }
 
     /// Returns the report that first took the slot of `report`.
-    pub(crate) fn holder_of_slot(&self, report: &Report) -> Option<MessageId> {
+    pub(super) fn holder_of_slot(&self, report: &Report) -> Option<MessageId> {
         Some(self.slots.get(&report.stream)?.get(&report.sequence)?.id)
     }
 
-    pub(crate) fn has_header(&self, header: &Header) -> bool {
+    pub(super) fn has_header(&self, header: &Header) -> bool {
         let seen = self.blocks.get(&header.parent());
-        seen.is_some_and(|seen| seen.headers.binary_search(&header.id().fingerprint()).is_ok())
+        seen.is_some_and(|seen| seen.headers.contains(&header.id().fingerprint()))
     }
 
-    pub(crate) fn has_message(&self, parent: BlockId, id: MessageId) -> bool {
+    pub(super) fn has_message(&self, parent: BlockId, id: MessageId) -> bool {
         self.blocks.get(&parent).is_some_and(|seen| seen.messages.contains(&id))
     }
 
-    pub(crate) fn reports_on(&self, parent: BlockId) -> usize {
+    pub(super) fn reports_on(&self, parent: BlockId) -> usize {
         self.blocks.get(&parent).map_or(0, |seen| seen.messages.len())
     }
 
+    pub(super) fn shares_on(&self, parent: BlockId) -> usize {
+        self.blocks.get(&parent).map_or(0, |seen| seen.shares)
+    }
+
     /// Forgets everything on the parents that `keep` turns down.
-    pub(crate) fn retain(&mut self, keep: impl Fn(BlockId) -> bool) {
+    pub(super) fn retain(&mut self, keep: impl Fn(BlockId) -> bool) {
         self.blocks.retain(|parent, _| keep(*parent));
         self.slots.retain(|_, slots| {
             slots.retain(|_, entry| self.blocks.contains_key(&entry.parent));

@@ -3,6 +3,7 @@
 mod gate;
 mod ledger;
 mod verify;
+mod waiting;
 
 pub use gate::{Admitted, Gate, Route};
 pub use ledger::Ledger;

@@ -10,6 +10,7 @@
 
 use serde::ser::SerializeStruct;
 
+use crate::primitives::key::KeyCache;
 use crate::report::is_signed_by;
 use crate::{BlockId, Commitment, Header, Level, Lowest, MessageId, Network, Report, VerifyError};
 
@@ -38,25 +39,28 @@ impl SignedReport {
     /// With the first check that fails.
     pub fn check(bytes: &[u8], network: Network) -> Result<Self, VerifyError> {
         let report = Report::decode(bytes, network)?;
-        Self::check_decoded(report, bytes, MessageId::new(&network.topic(), bytes))
+        let id = MessageId::new(&network.topic(), bytes);
+        Self::check_decoded(report, bytes, id, &mut KeyCache::default())
     }
 
-    pub(crate) fn check_decoded(
+    pub(super) fn check_decoded(
         report: Report,
         bytes: &[u8],
         id: MessageId,
+        keys: &mut KeyCache,
     ) -> Result<Self, VerifyError> {
         check_shares(&report)?;
         let level = check_lowest(&report)?;
-        if !is_signed_by(bytes, report.stream.key) {
+        if !is_signed_by(bytes, report.stream.key, keys) {
             return Err(VerifyError::BadSignature);
         }
         Ok(Self { report, bytes: bytes.to_vec(), id, level })
     }
 
-    /// Checks that the parent is at most `max_age` blocks old, and that every target is right.
+    /// Checks that the parent is at most `max_age` blocks old, and the targets of the headers on it.
     ///
-    /// A stale share whose own parent is unknown or too old is left uncounted.
+    /// A stale share is left uncounted if its own parent is unknown or too old, or its target is
+    /// wrong there. It is never a fault, or nodes that know different blocks would disagree.
     ///
     /// # Errors
     /// With the first check that fails.
@@ -65,8 +69,14 @@ impl SignedReport {
         chain: &impl ChainView,
         max_age: u32,
     ) -> Result<VerifiedReport, VerifyError> {
-        let shares = placed_shares(&self.report, chain, max_age)?;
-        Ok(VerifiedReport { signed: self, shares })
+        check_parent(&self.report, chain, max_age)?;
+        let shares = placed_shares(&self.report, chain, max_age);
+        Ok(self.with_shares(shares))
+    }
+
+    /// Takes the result of [`placed_shares`] for a report that has passed [`check_parent`].
+    pub(super) fn with_shares(self, shares: Vec<bool>) -> VerifiedReport {
+        VerifiedReport { signed: self, shares }
     }
 
     /// Returns what was signed.
@@ -116,7 +126,7 @@ impl serde::Serialize for SignedReport {
 
 /// A report that has passed every check on its own, against a chain.
 ///
-/// Only [`SignedReport::verify`] makes one.
+/// Only [`SignedReport::verify`] and a [`Gate`](crate::Gate) make one.
 #[derive(Debug, Clone)]
 pub struct VerifiedReport {
     signed: SignedReport,
@@ -141,31 +151,42 @@ impl VerifiedReport {
     }
 }
 
-pub(crate) fn counted<'a>(
+pub(super) fn counted<'a>(
     report: &'a Report,
     shares: &'a [bool],
 ) -> impl Iterator<Item = &'a Header> {
     report.headers().zip(shares).filter_map(|(header, counts)| counts.then_some(header))
 }
 
-/// Checks the report against the chain, and tells which of its headers count as weak shares.
-pub(crate) fn placed_shares(
+/// Checks that the report's parent is known and recent, and the targets of the headers on it.
+pub(super) fn check_parent(
     report: &Report,
     chain: &impl ChainView,
     max_age: u32,
-) -> Result<Vec<bool>, VerifyError> {
+) -> Result<(), VerifyError> {
     let parent = report.parent;
     if chain.age(parent).ok_or(VerifyError::UnknownParent { parent })? > max_age {
         return Err(VerifyError::OldParent { parent });
     }
-    let place = |header: &Header| {
-        let is_recent = chain.age(header.parent()).is_some_and(|age| age <= max_age);
-        if is_recent && !chain.allows_target(header) {
-            return Err(VerifyError::WrongTarget { header: header.id() });
-        }
-        Ok(is_recent && report.network.is_weak(header))
+    let mut on_parent = report.headers().filter(|header| header.parent() == parent);
+    match on_parent.find(|header| !chain.allows_target(header)) {
+        Some(header) => Err(VerifyError::WrongTarget { header: header.id() }),
+        None => Ok(()),
+    }
+}
+
+/// Tells which headers count as weak shares, in a report that has passed [`check_parent`].
+pub(super) fn placed_shares(report: &Report, chain: &impl ChainView, max_age: u32) -> Vec<bool> {
+    let counts = |header: &Header| {
+        report.network.is_weak(header)
+            && (header.parent() == report.parent || fits_chain(header, chain, max_age))
     };
-    report.headers().map(place).collect()
+    report.headers().map(counts).collect()
+}
+
+/// Tells whether `header` is on a known and recent block, with the target that is required there.
+pub(super) fn fits_chain(header: &Header, chain: &impl ChainView, max_age: u32) -> bool {
+    chain.age(header.parent()).is_some_and(|age| age <= max_age) && chain.allows_target(header)
 }
 
 fn check_shares(report: &Report) -> Result<(), VerifyError> {

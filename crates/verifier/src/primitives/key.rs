@@ -1,5 +1,6 @@
 //! A pool's report key, and the file that holds its secret half.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::io;
 use std::path::Path;
@@ -22,11 +23,36 @@ impl PoolKey {
     pub fn is_usable(&self) -> bool {
         VerifyingKey::from_bytes(&self.0).is_ok_and(|key| !key.is_weak())
     }
+}
 
-    pub(crate) fn has_signed(&self, message: &[u8], signature: &[u8; 64]) -> bool {
-        VerifyingKey::from_bytes(&self.0)
-            .and_then(|key| key.verify_strict(message, &Signature::from_bytes(signature)))
-            .is_ok()
+/// Checks signatures, and keeps the keys that signed in decompressed form for the next time.
+#[derive(Debug, Default)]
+pub(crate) struct KeyCache(HashMap<PoolKey, VerifyingKey>);
+
+impl KeyCache {
+    /// It starts afresh when full. So a flood of keys only costs the time that it saves.
+    const CAPACITY: usize = 2048;
+
+    pub(crate) fn has_signed(
+        &mut self,
+        key: PoolKey,
+        message: &[u8],
+        signature: &[u8; 64],
+    ) -> bool {
+        let is_valid = |point: &VerifyingKey| {
+            point.verify_strict(message, &Signature::from_bytes(signature)).is_ok()
+        };
+        if let Some(point) = self.0.get(&key) {
+            return is_valid(point);
+        }
+        let Some(point) = VerifyingKey::from_bytes(&key.0).ok().filter(is_valid) else {
+            return false;
+        };
+        if self.0.len() == Self::CAPACITY {
+            self.0.clear();
+        }
+        self.0.insert(key, point);
+        true
     }
 }
 
@@ -109,6 +135,18 @@ mod tests {
         let mut signature = [0; 64];
         signature[0] = 1;
         assert!(!PoolKey(identity).is_usable());
-        assert!(!PoolKey(identity).has_signed(b"any message", &signature));
+        assert!(!KeyCache::default().has_signed(PoolKey(identity), b"any message", &signature));
+    }
+
+    #[test]
+    fn a_cached_key_signs_only_its_own_message_and_the_cache_is_bounded() {
+        let mut cache = KeyCache::default();
+        for seed in 0..=KeyCache::CAPACITY {
+            let key = SecretKey::from_seed(std::array::from_fn(|at| (seed >> (at % 2 * 8)) as u8));
+            let signature = key.sign(b"this");
+            assert!(cache.has_signed(key.pool_key(), b"this", &signature));
+            assert!(!cache.has_signed(key.pool_key(), b"that", &signature));
+            assert!((1..=KeyCache::CAPACITY).contains(&cache.0.len()));
+        }
     }
 }

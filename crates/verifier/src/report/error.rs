@@ -73,7 +73,7 @@ pub enum VerifyError {
     /// The sender did not check the commitment.
     #[error("the coinbase does not commit to this link, key and stream")]
     NotCommitted,
-    /// The sender did not check `nBits`, which is the same on every node that knows the parent.
+    /// The sender did not check `nBits` on the report's parent, where every node requires the same.
     #[error("header {header} has a target that the chain does not allow on its parent")]
     WrongTarget {
         /// The header's id.

@@ -16,6 +16,7 @@ use prost::Message;
 
 use crate::primitives::as_text::hex_bytes;
 use crate::primitives::hash::tagged;
+use crate::primitives::key::KeyCache;
 use crate::{
     BlockId, CoinbaseProof, Header, Interval, Link, Network, PoolKey, SecretKey, Stream, Target,
     UnixTime, VerifyError,
@@ -135,7 +136,7 @@ impl Report {
     /// If the bytes are not the canonical encoding of a report for `network`.
     pub fn decode(bytes: &[u8], network: Network) -> Result<Self, VerifyError> {
         let message = decode_message(bytes)?;
-        if message.network != network.to_string() {
+        if !network.prints_as(&message.network) {
             let found = message.network.chars().take(32).collect();
             return Err(VerifyError::WrongNetwork { found, expected: network });
         }
@@ -169,10 +170,10 @@ impl Report {
 }
 
 /// Tells whether `key` signed `bytes`, which [`Report::decode`] has accepted.
-pub(crate) fn is_signed_by(bytes: &[u8], key: PoolKey) -> bool {
+pub(crate) fn is_signed_by(bytes: &[u8], key: PoolKey, keys: &mut KeyCache) -> bool {
     let body = &bytes[..bytes.len().saturating_sub(SIGNATURE_FIELD_LEN)];
     let signed = [SIGNATURE_DOMAIN, body].concat();
-    bytes.last_chunk().is_some_and(|signature| key.has_signed(&signed, signature))
+    bytes.last_chunk().is_some_and(|signature| keys.has_signed(key, &signed, signature))
 }
 
 fn decode_message(bytes: &[u8]) -> Result<wire::Report, VerifyError> {
