@@ -8,7 +8,7 @@ use hashbeat_subscriber::live::{BtcPay, Config, Subscriber, Webhook};
 use hashbeat_verifier::{Network, Secret};
 
 use super::{client, daemon};
-use crate::options::{self, GossipArgs, PolicyArgs, RpcArgs};
+use crate::options::{self, DiscoveryArgs, GossipArgs, PolicyArgs, RpcArgs};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct NodeArgs {
@@ -26,9 +26,8 @@ pub(crate) struct NodeArgs {
     http: Option<SocketAddr>,
     #[command(flatten)]
     gossip: GossipArgs,
-    /// Connect only to the peers given, and look for no others through them
-    #[arg(long)]
-    no_discovery: bool,
+    #[command(flatten)]
+    discovery: DiscoveryArgs,
     /// A feed of reports to poll, ending in /v1/reports. May be repeated
     #[arg(long, value_name = "URL")]
     feed: Vec<String>,
@@ -77,7 +76,8 @@ impl NodeArgs {
         config.rpc = Some(self.rpc.resolve(self.network)?);
         config.gossip.listen = self.gossip.listen;
         config.gossip.peers = self.gossip.peer;
-        config.gossip.discovery = !self.no_discovery;
+        config.gossip.discovery = !self.discovery.no_discovery;
+        config.gossip.external_addresses = self.discovery.external_address;
         config.http = self.http;
         config.feeds = self.feed.into_iter().map(Secret::new).collect();
         config.pools = options::read_pool_lists(&self.pool_list, self.network)?;

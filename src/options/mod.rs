@@ -13,7 +13,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use hashbeat_verifier::UnknownNameError;
 
 pub(crate) use self::files::{BlockName, FileArgs, read_headers, read_pool_lists};
-pub(crate) use self::network::{GossipArgs, RpcArgs, read_secret, socket_address};
+pub(crate) use self::network::{DiscoveryArgs, GossipArgs, RpcArgs, read_secret, socket_address};
 pub(crate) use self::policy::{EstimatorArgs, PolicyArgs, risk_limit, warn_if_loose};
 
 pub(crate) fn seconds(text: &str) -> Result<Duration, &'static str> {

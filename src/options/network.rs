@@ -20,6 +20,17 @@ pub(crate) struct GossipArgs {
 }
 
 #[derive(Debug, Args)]
+pub(crate) struct DiscoveryArgs {
+    /// Where others can reach this node, if not at --listen, as behind NAT or in a container. May
+    /// be repeated
+    #[arg(long, value_name = "MULTIADDR", value_delimiter = ',')]
+    pub(crate) external_address: Vec<Address>,
+    /// Connect only to the peers given, and look for no others through them
+    #[arg(long)]
+    pub(crate) no_discovery: bool,
+}
+
+#[derive(Debug, Args)]
 pub(crate) struct RpcArgs {
     /// Bitcoin Core's RPC address [default: the network's usual port on 127.0.0.1]
     #[arg(long, value_name = "URL")]

@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
 use crate::support::chain::{
-    Pool, Sender, abuse, address_of, blocks, network, node_config, start_node, totals,
+    Pool, Sender, abuse, address_of, blocks, connect, network, node_config, start_node, totals,
 };
 use crate::support::{block_on, wait, web};
 
@@ -207,6 +207,25 @@ fn reports_that_were_refused_while_the_chain_lagged_are_fetched_again() {
         }
         wait(source, || totals(&node) == (600, 600));
     }
+}
+
+#[test]
+fn a_report_that_waited_for_its_parent_is_forwarded() {
+    let net = Net::new();
+    let mut config = node_config(&net.folder.path().join("relay"), &[]);
+    config.http = Some("127.0.0.1:0".parse().unwrap());
+    let relay = start_node(config, &net.chain[..10]);
+    let subscriber = net.node("subscriber", &[address_of(&relay)], |config| {
+        config.gossip.catch_up_every = Duration::from_secs(3600);
+    });
+    wait("only gossip can bring it reports", || {
+        relay.gossip().borrow().mesh == 1 && subscriber.gossip().borrow().caught_up == 1
+    });
+    let sender = Sender::to(network(), address_of(&relay));
+    assert!(sender.send(&Pool::new(1).report(net.parent(), 3)));
+    wait("it waits", || api(&relay, "status")["reports"]["unknown-parent"] == 1);
+    connect(&relay, net.parent(), 10, &[]);
+    wait("it is forwarded", || totals(&subscriber) == (1, 3));
 }
 
 #[test]

@@ -4,11 +4,13 @@
 mod agent;
 mod cli;
 mod compatibility;
+mod feeds;
 mod gate;
 mod generated;
 mod gossip;
 mod header_files;
 mod layers;
+mod links;
 mod merchant;
 mod real_data;
 mod relay;

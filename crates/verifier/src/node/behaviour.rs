@@ -5,15 +5,28 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use libp2p::connection_limits::{self, ConnectionLimits};
+use libp2p::core::ConnectedPoint;
 use libp2p::identity::Keypair;
 use libp2p::kad::store::MemoryStore;
 use libp2p::request_response::{self, ProtocolSupport};
-use libp2p::swarm::NetworkBehaviour;
+use libp2p::swarm::behaviour::ConnectionEstablished;
 use libp2p::swarm::behaviour::toggle::Toggle;
-use libp2p::{StreamProtocol, Swarm, SwarmBuilder, gossipsub, identify, kad, noise, tcp, yamux};
+use libp2p::swarm::{ConnectionId, FromSwarm, NetworkBehaviour};
+use libp2p::{PeerId, StreamProtocol, Swarm, gossipsub, identify, kad};
 
 use super::catch_up::Codec;
+use super::{Config, transport};
 use crate::{MessageId, Network, Report};
+
+/// How often each connection is asked to identify itself. One that does not answer is dead.
+/// Unlike libp2p's ping, this works with every release.
+const PROBE_EVERY: Duration = Duration::from_secs(10);
+/// How many heartbeats, of a second each, a message can still be forwarded after it came.
+pub(super) const CACHED_HEARTBEATS: usize = 20;
+/// Below this score, gossipsub drops all that a peer sends.
+pub(super) const GRAYLIST: f64 = -80.0;
+/// A pool's 64 agents may share one address, with room for its other nodes and for restarts.
+const PEERS_PER_ADDRESS: f64 = 80.0;
 
 type SetupError = Box<dyn Error + Send + Sync>;
 
@@ -27,30 +40,21 @@ pub(super) struct Behaviour {
     pub(super) kad: Toggle<kad::Behaviour<MemoryStore>>,
 }
 
-/// Builds a swarm on TCP and QUIC, with DNS if the system has a resolver.
 pub(super) fn swarm(
     key: &Keypair,
-    network: Network,
+    config: &Config,
     discovery: Option<kad::Mode>,
 ) -> Result<Swarm<Behaviour>, SetupError> {
-    let transports = || {
-        SwarmBuilder::with_existing_identity(key.clone())
-            .with_tokio()
-            .with_tcp(tcp::Config::default(), noise::Config::new, yamux::Config::default)
-            .map(|builder| builder.with_quic())
-    };
-    let behaviour = |key: &Keypair| Behaviour::new(key, network, discovery);
     // Peers outside the mesh would be dropped between two reports.
-    let patient = |config: libp2p::swarm::Config| {
-        config.with_idle_connection_timeout(Duration::from_secs(600))
-    };
-    Ok(match transports()?.with_dns() {
-        Ok(builder) => builder.with_behaviour(behaviour)?.with_swarm_config(patient).build(),
-        Err(error) => {
-            tracing::warn!(%error, "no DNS resolver is configured: /dns addresses will not work");
-            transports()?.with_behaviour(behaviour)?.with_swarm_config(patient).build()
-        }
-    })
+    let patient = libp2p::swarm::Config::with_tokio_executor()
+        .with_idle_connection_timeout(Duration::from_secs(600));
+    let behaviour = Behaviour::new(key, config, discovery)?;
+    let mut swarm =
+        Swarm::new(transport::open(key)?, behaviour, key.public().to_peer_id(), patient);
+    for address in &config.external_addresses {
+        swarm.add_external_address(address.0.clone());
+    }
+    Ok(swarm)
 }
 
 pub(super) fn protocol(network: Network, name: &str) -> StreamProtocol {
@@ -61,16 +65,19 @@ pub(super) fn protocol(network: Network, name: &str) -> StreamProtocol {
 impl Behaviour {
     fn new(
         key: &Keypair,
-        network: Network,
+        config: &Config,
         discovery: Option<kad::Mode>,
     ) -> Result<Self, SetupError> {
+        let network = config.network;
         let topic = gossipsub::IdentTopic::new(network.topic()).hash();
         let mut gossip = gossipsub::Behaviour::new_with_subscription_filter(
             gossipsub::MessageAuthenticity::Anonymous,
             gossip_config(&topic)?,
             gossipsub::WhitelistSubscriptionFilter([topic.clone()].into()),
         )?;
-        gossip.with_peer_score(scoring(topic), gossipsub::PeerScoreThresholds::default())?;
+        let thresholds =
+            gossipsub::PeerScoreThresholds { graylist_threshold: GRAYLIST, ..Default::default() };
+        gossip.with_peer_score(scoring(topic), thresholds)?;
 
         // Inbound is capped well below the total, so that strangers leave room for our own dials.
         let limits = ConnectionLimits::default()
@@ -87,6 +94,8 @@ impl Behaviour {
         );
         let identify = identify::Config::new(network.topic(), key.public())
             .with_agent_version(format!("hashbeat/{}", env!("CARGO_PKG_VERSION")))
+            .with_interval(PROBE_EVERY)
+            .with_hide_listen_addrs(!config.external_addresses.is_empty())
             .with_cache_size(0);
         let kad = discovery.map(|mode| {
             let peer = key.public().to_peer_id();
@@ -104,6 +113,25 @@ impl Behaviour {
             kad: kad.into(),
         })
     }
+
+    /// Tells a connected peer again that this node takes reports.
+    ///
+    /// Gossipsub does that only on a peer's first connection, so this has it see one. A peer that
+    /// restarts while its old connection lingers would otherwise never hear it.
+    pub(super) fn repeat_subscription(
+        &mut self,
+        peer_id: PeerId,
+        connection_id: ConnectionId,
+        endpoint: &ConnectedPoint,
+    ) {
+        self.gossip.on_swarm_event(FromSwarm::ConnectionEstablished(ConnectionEstablished {
+            peer_id,
+            connection_id,
+            endpoint,
+            failed_addresses: &[],
+            other_established: 0,
+        }));
+    }
 }
 
 fn gossip_config(topic: &gossipsub::TopicHash) -> Result<gossipsub::Config, SetupError> {
@@ -116,6 +144,10 @@ fn gossip_config(topic: &gossipsub::TopicHash) -> Result<gossipsub::Config, Setu
         // This limit applies to a read buffer that may hold several reports.
         .max_transmit_size(4 * Report::MAX_BYTES)
         .max_transmit_size_for_topic(Report::MAX_BYTES + 1024, topic.clone())
+        // The first release announces up to 5,000 ids at once, and takes only about 740.
+        .max_control_message_size(128 * 1024)
+        .max_control_messages_sent(700)
+        .history_length(CACHED_HEARTBEATS)
         .duplicate_cache_time(Duration::from_secs(120))
         .heartbeat_initial_delay(Duration::from_millis(100))
         .connection_handler_queue_len(1024)
@@ -142,11 +174,31 @@ fn scoring(topic: gossipsub::TopicHash) -> gossipsub::PeerScoreParams {
     };
     gossipsub::PeerScoreParams {
         topics: [(topic, params)].into(),
+        ip_colocation_factor_threshold: PEERS_PER_ADDRESS,
         ip_colocation_factor_whitelist: [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]
             .into(),
         // A peer that falls behind loses nothing but speed: it catches up later.
         slow_peer_weight: 0.0,
         behaviour_penalty_threshold: 6.0,
         ..Default::default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_announcement_fits_a_peer_with_gossipsubs_usual_limit_and_theirs_fits_us() {
+        let topic = gossipsub::IdentTopic::new(Network::BITCOIN.topic()).hash();
+        // Each id has a tag and a length, and the rest is the topic and a few more of those.
+        let largest = |config: &gossipsub::Config| {
+            config.max_control_messages_sent() * (size_of::<MessageId>() + 2)
+                + topic.as_str().len()
+                + 16
+        };
+        let (ours, usual) = (gossip_config(&topic).unwrap(), gossipsub::Config::default());
+        assert!(largest(&ours) <= usual.max_control_message_size());
+        assert!(largest(&usual) <= ours.max_control_message_size().min(ours.max_transmit_size()));
     }
 }

@@ -2,11 +2,11 @@
 
 use std::time::Instant;
 
-use crate::{Blame, VerifyError};
+use crate::Blame;
 
 /// Returns what a refused report costs the peer that sent it.
-pub(super) fn cost_of(refusal: &VerifyError) -> f64 {
-    if refusal.blame() == Blame::Sender { 100.0 } else { 1.0 }
+pub(super) fn cost_of(blame: Blame) -> f64 {
+    if blame == Blame::Sender { 100.0 } else { 1.0 }
 }
 
 #[derive(Debug)]

@@ -14,6 +14,9 @@ pub struct Config {
     pub network: Network,
     /// Where to accept peers. With none, the node only dials out.
     pub listen: Vec<Address>,
+    /// Where others can reach it, if not at `listen`, as behind NAT or in a container.
+    /// Discovery passes these on in place of the addresses that it listens on.
+    pub external_addresses: Vec<Address>,
     /// Peers to stay connected to.
     pub peers: Vec<Address>,
     /// Holds the lasting peer identity and remembered peers. Without it, neither is kept.
@@ -30,6 +33,7 @@ impl Config {
         Self {
             network,
             listen: Vec::new(),
+            external_addresses: Vec::new(),
             peers: Vec::new(),
             data_dir: None,
             discovery: true,

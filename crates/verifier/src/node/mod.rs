@@ -8,6 +8,7 @@ mod behaviour;
 mod budget;
 mod catch_up;
 mod config;
+mod contact;
 mod driver;
 mod error;
 #[doc(hidden)]
@@ -16,6 +17,8 @@ mod intake;
 mod peer_key;
 mod peers;
 mod status;
+mod transport;
+mod undecided;
 
 use std::sync::Arc;
 

@@ -26,6 +26,10 @@ struct Configured {
     peer: Option<PeerId>,
     retry_at: Instant,
     backoff: Duration,
+    /// Whether the peer has identified itself on this connection.
+    is_confirmed: bool,
+    /// Whether the log has the cause of the present failures.
+    has_warned: bool,
 }
 
 #[derive(Debug)]
@@ -49,6 +53,8 @@ impl Peers {
             peer: None,
             retry_at: now,
             backoff: FIRST_RETRY,
+            is_confirmed: false,
+            has_warned: false,
         });
         Self {
             configured: configured.collect(),
@@ -92,13 +98,25 @@ impl Peers {
         self.remembered.back().cloned().map(fresh_dial)
     }
 
-    /// Notes that a dial of ours reached `peer` at `address`.
-    pub(super) fn reached(&mut self, connection: ConnectionId, peer: PeerId, address: Multiaddr) {
+    /// Notes that a dial of ours has shaken hands with `peer`, which may still refuse it.
+    pub(super) fn reached(&mut self, connection: ConnectionId, peer: PeerId) {
         if let Some(entry) = self.entry(connection) {
-            tracing::info!(address = %entry.address, "connected to peer");
             entry.peer = Some(peer);
-            entry.backoff = FIRST_RETRY;
         }
+    }
+
+    /// Notes that the peer has kept a connection, and is on our network.
+    pub(super) fn confirm(&mut self, connection: ConnectionId) {
+        if let Some(entry) = self.entry(connection).filter(|entry| !entry.is_confirmed) {
+            tracing::info!(address = %entry.address, "connected to peer");
+            entry.backoff = FIRST_RETRY;
+            entry.is_confirmed = true;
+            entry.has_warned = false;
+        }
+    }
+
+    /// Keeps an address at which a dial has reached `peer`.
+    pub(super) fn remember(&mut self, peer: PeerId, address: Multiaddr) {
         if let Ok(address) = address.with_p2p(peer)
             && !self.remembered.contains(&address)
         {
@@ -108,13 +126,17 @@ impl Peers {
         }
     }
 
-    /// Notes that a dial failed or a connection closed. For a configured peer, the first
-    /// `cause` in a row is logged.
+    /// Notes that a dial failed with `cause`, or a connection closed. For a configured peer, the
+    /// first failure in a row is logged.
     pub(super) fn lost(&mut self, connection: ConnectionId, cause: Option<String>, now: Instant) {
         let Some(entry) = self.entry(connection) else { return };
-        if let Some(cause) = cause.filter(|_| entry.backoff <= 2 * FIRST_RETRY) {
+        if !std::mem::take(&mut entry.is_confirmed)
+            && !std::mem::replace(&mut entry.has_warned, true)
+        {
+            let cause = cause.as_deref().unwrap_or(
+                "it hangs up after the handshake; it may be full, or on another network",
+            );
             tracing::warn!(address = %entry.address, cause, "cannot reach peer; will keep trying");
-            entry.backoff = 2 * FIRST_RETRY;
         }
         entry.connection = None;
         entry.retry_at = now + entry.backoff;
@@ -125,6 +147,7 @@ impl Peers {
     pub(super) fn postpone(&mut self, peer: &PeerId) {
         for entry in self.configured.iter_mut().filter(|entry| entry.peer == Some(*peer)) {
             entry.backoff = 8 * LAST_RETRY;
+            entry.has_warned = true;
         }
     }
 

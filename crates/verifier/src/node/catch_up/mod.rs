@@ -11,8 +11,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use libp2p::PeerId;
-use libp2p::request_response::{self, Event, Message, OutboundRequestId};
+use libp2p::request_response::{self, Event, Message, OutboundFailure, OutboundRequestId};
 
+use self::answer::Answers;
 pub(super) use self::codec::Codec;
 use self::reader::Reader;
 use super::budget::{Budget, cost_of};
@@ -50,15 +51,21 @@ impl Exchange {
         }
     }
 
-    fn receive(&mut self, response: CatchUpResponse, intake: &dyn Intake, now: Instant) {
-        let reports = self.reader.receive(response);
+    fn receive(
+        &mut self,
+        response: CatchUpResponse,
+        topic: &str,
+        intake: &dyn Intake,
+        now: Instant,
+    ) {
+        let reports = self.reader.receive(response, topic);
         self.is_paused = !reports.is_empty() && reports.iter().all(Vec::is_empty);
         let mut cost = 1.0;
         for report in reports {
             if report.is_empty() {
                 cost += 1.0;
             } else if let Err(error) = intake.receive(&report, Route::CatchUp) {
-                cost += cost_of(&error);
+                cost += cost_of(error.blame());
             }
         }
         self.waste.spend(cost, now);
@@ -66,7 +73,8 @@ impl Exchange {
 }
 
 pub(super) struct CatchUp {
-    archive: Arc<dyn Archive>,
+    topic: String,
+    pub(super) answers: Answers,
     intake: Option<Arc<dyn Intake>>,
     exchanges: HashMap<PeerId, Exchange>,
     pub(super) generation: u64,
@@ -76,12 +84,36 @@ pub(super) struct CatchUp {
 
 impl CatchUp {
     /// Without an `intake` it only answers.
-    pub(super) fn new(archive: Arc<dyn Archive>, intake: Option<Arc<dyn Intake>>) -> Self {
-        Self { archive, intake, exchanges: HashMap::new(), generation: 0, is_round_due: false }
+    pub(super) fn new(
+        topic: String,
+        archive: Arc<dyn Archive>,
+        intake: Option<Arc<dyn Intake>>,
+    ) -> Self {
+        let answers = Answers::new(archive);
+        Self {
+            topic,
+            answers,
+            intake,
+            exchanges: HashMap::new(),
+            generation: 0,
+            is_round_due: false,
+        }
     }
 
-    pub(super) fn add_peer(&mut self, peer: PeerId, protocol: &mut Protocol, now: Instant) {
-        self.exchanges.entry(peer).or_insert_with(|| Exchange::new(now));
+    /// Reads a peer's history from the start. Each new connection needs that: the peer may have
+    /// restarted, and numbered its reports anew.
+    pub(super) fn add_connection(&mut self, peer: PeerId, protocol: &mut Protocol, now: Instant) {
+        let exchange = self.exchanges.entry(peer).or_insert_with(|| Exchange::new(now));
+        exchange.reader = Reader::default();
+        exchange.request = None;
+        self.resume(&peer, protocol, now);
+    }
+
+    /// Asks a peer at once, although the last request to it may have failed.
+    pub(super) fn resume(&mut self, peer: &PeerId, protocol: &mut Protocol, now: Instant) {
+        if let Some(exchange) = self.exchanges.get_mut(peer) {
+            exchange.is_paused = false;
+        }
         self.send_requests(protocol, now);
     }
 
@@ -129,7 +161,7 @@ impl CatchUp {
                 if let Some(exchange) = self.exchanges.get_mut(&peer)
                     && exchange.requests.spend(1.0, now)
                 {
-                    _ = protocol.send_response(channel, answer::answer(&*self.archive, &request));
+                    self.answers.begin(request, channel);
                 }
             }
             Event::Message {
@@ -139,16 +171,17 @@ impl CatchUp {
                     && exchange.request == Some(request_id)
                     && let Some(intake) = &self.intake
                 {
-                    exchange.receive(response, &**intake, now);
+                    exchange.receive(response, &self.topic, &**intake, now);
                     self.send_requests(protocol, now);
                 }
             }
-            Event::OutboundFailure { peer, request_id, .. } => {
+            Event::OutboundFailure { peer, request_id, error, .. } => {
                 if let Some(exchange) = self.exchanges.get_mut(&peer)
                     && exchange.request == Some(request_id)
                 {
                     exchange.reader.fail();
-                    exchange.is_paused = true;
+                    // If the peer is still here after that, it has another connection to try.
+                    exchange.is_paused = !matches!(error, OutboundFailure::ConnectionClosed);
                     self.send_requests(protocol, now);
                 }
             }

@@ -17,17 +17,29 @@ pub(super) struct Reader {
     asked: Option<Vec<MessageId>>,
     /// Whether to wait for the next [`Reader::wake`] before asking for a page.
     resting: bool,
-    reached_end: bool,
+    /// Whether the last page was the end, and no request has failed since.
+    is_at_end: bool,
+    /// The cursor that gave the last page.
+    page_start: u64,
+    /// Where to read from again, because the peer did not give all that it listed after it.
+    gap: Option<u64>,
 }
 
 impl Reader {
-    /// Lets it ask for what is new.
+    /// Lets it ask for what is new or, once it has got to the end, for what it was not given.
     pub(super) fn wake(&mut self) {
+        if self.resting
+            && self.wanted.is_empty()
+            && let Some(gap) = self.gap.take()
+        {
+            self.cursor = gap;
+            self.is_at_end = false;
+        }
         self.resting = false;
     }
 
     pub(super) fn is_caught_up(&self) -> bool {
-        self.reached_end && self.wanted.is_empty()
+        self.is_at_end && self.wanted.is_empty() && self.gap.is_none()
     }
 
     pub(super) fn asked(&self) -> &[MessageId] {
@@ -58,25 +70,85 @@ impl Reader {
     }
 
     /// Takes the answer to the open request, and returns the reports in it.
-    pub(super) fn receive(&mut self, mut response: CatchUpResponse) -> Vec<Vec<u8>> {
+    pub(super) fn receive(&mut self, mut response: CatchUpResponse, topic: &str) -> Vec<Vec<u8>> {
         let Some(mut asked) = self.asked.take() else { return Vec::new() };
         if asked.is_empty() {
-            self.cursor = response.cursor;
-            self.resting = response.ids.len() < PAGE_IDS;
-            self.reached_end |= self.resting;
-            self.wanted =
-                response.ids.iter().take(PAGE_IDS).filter_map(|id| parse_id(id)).collect();
+            self.receive_page(&response);
             return Vec::new();
         }
         // Even an empty answer uses up one id, so that no peer can keep us asking for ever.
         asked.truncate(response.reports.len().max(1));
         self.wanted.retain(|id| !asked.contains(id));
         response.reports.resize(asked.len(), Vec::new());
+        // A report that the peer has only just pruned is not listed the next time.
+        if asked
+            .iter()
+            .zip(&response.reports)
+            .any(|(id, bytes)| MessageId::new(topic, bytes) != *id)
+        {
+            self.note_gap(self.page_start);
+        }
         response.reports
+    }
+
+    fn receive_page(&mut self, page: &CatchUpResponse) {
+        self.page_start = self.cursor;
+        self.wanted = page.ids.iter().take(PAGE_IDS).filter_map(|id| parse_id(id)).collect();
+        let has_advanced = page.cursor > self.cursor;
+        if page.cursor < self.cursor {
+            self.note_gap(0);
+        } else if self.wanted.len() < page.ids.len() || !(has_advanced || page.ids.is_empty()) {
+            self.note_gap(self.page_start);
+        }
+        self.cursor = page.cursor;
+        self.is_at_end = page.ids.len() < PAGE_IDS;
+        self.resting = self.is_at_end || !has_advanced;
+    }
+
+    fn note_gap(&mut self, cursor: u64) {
+        self.gap = Some(self.gap.map_or(cursor, |earlier| earlier.min(cursor)));
     }
 
     /// Gives up the open request. The same one is made again later.
     pub(super) fn fail(&mut self) {
         self.asked = None;
+        self.is_at_end = false;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Answers a request for a page, as if all its reports were known.
+    fn page(reader: &mut Reader, ids: usize, cursor: u64) -> bool {
+        reader.asked = Some(Vec::new());
+        reader.receive(
+            CatchUpResponse { ids: vec![vec![0; 20]; ids], cursor, reports: Vec::new() },
+            "",
+        );
+        reader.wanted.clear();
+        reader.is_caught_up()
+    }
+
+    #[test]
+    fn having_reached_the_end_once_is_not_enough() {
+        let mut reader = Reader::default();
+        assert!(page(&mut reader, 5, 5));
+        assert!(!page(&mut reader, PAGE_IDS, 3000));
+        assert!(page(&mut reader, 0, 3000));
+        reader.fail();
+        assert!(!reader.is_caught_up());
+        assert!(page(&mut reader, 1, 3001));
+    }
+
+    #[test]
+    fn a_cursor_that_goes_back_has_the_history_read_again() {
+        let mut reader = Reader::default();
+        assert!(page(&mut reader, 5, 5));
+        assert!(!page(&mut reader, 0, 2));
+        reader.wake();
+        assert_eq!((reader.cursor, reader.is_caught_up()), (0, false));
+        assert!(page(&mut reader, 2, 2));
     }
 }

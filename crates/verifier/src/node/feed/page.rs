@@ -1,6 +1,7 @@
 //! One page of a feed, in both of its forms.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::value::RawValue;
 use xmlparser::Token;
 
 use crate::{Network, Report, UnixTime};
@@ -14,7 +15,8 @@ pub(super) struct Page {
     pub(super) epoch: u64,
     /// The `after` of the next page.
     pub(super) cursor: u64,
-    /// Encoded reports, in hex.
+    /// Encoded reports, in hex. An entry of any other form is kept as its text.
+    #[serde(deserialize_with = "any_entries")]
     pub(super) reports: Vec<String>,
 }
 
@@ -38,6 +40,14 @@ impl Page {
              <hb:cursor>{cursor}</hb:cursor>\n{entries}</feed>\n"
         )
     }
+}
+
+fn any_entries<'de, D: Deserializer<'de>>(page: D) -> Result<Vec<String>, D::Error> {
+    let text_of = |entry: &RawValue| {
+        // In brackets, so that a number does not read as hex.
+        serde_json::from_str(entry.get()).unwrap_or_else(|_| format!("<{entry}>"))
+    };
+    Ok(Vec::<Box<RawValue>>::deserialize(page)?.iter().map(|entry| text_of(entry)).collect())
 }
 
 fn atom_entry(content: &str, network: Network) -> Option<String> {
@@ -64,7 +74,7 @@ fn parse_atom(document: &str) -> Option<Page> {
     for token in xmlparser::Tokenizer::from(document) {
         match token.ok()? {
             Token::ElementStart { local, .. } => element = local.as_str(),
-            Token::Text { text } => {
+            Token::Text { text } | Token::Cdata { text, .. } => {
                 texts.push((std::mem::take(&mut element), text.as_str().trim()))
             }
             _ => {}

@@ -1,9 +1,11 @@
 //! Following another node's feed.
 
+use std::cmp::Ordering;
+
 use super::page::Page;
 use crate::internal::http::{Endpoint, cause_of};
 use crate::node::Intake;
-use crate::{Blame, Network, Route, VerifyError};
+use crate::{Network, Route};
 
 const MAX_RESPONSE_BYTES: u64 = 2 << 20;
 /// Pages read in one poll, so that no feed can keep the poller busy for ever.
@@ -24,9 +26,12 @@ pub enum FeedError {
     /// The feed is for another network.
     #[error("the feed is for network {0}")]
     WrongNetwork(Network),
-    /// The feed holds a report that no honest node would serve.
-    #[error("the feed holds an invalid report: {0}")]
-    Invalid(VerifyError),
+    /// The cursor went back, or a page with reports did not move it.
+    #[error("the feed's cursor does not advance, so its end cannot be found")]
+    Cursor,
+    /// The poll made progress, and there is more to read.
+    #[error("the feed has more than {MAX_PAGES} new pages; the next poll reads on")]
+    Unfinished,
 }
 
 /// Follows one feed.
@@ -44,10 +49,12 @@ impl Feed {
         Self { endpoint, network, epoch: 0, cursor: 0 }
     }
 
-    /// Hands `intake` every report that is new since the last poll. It blocks.
+    /// Hands `intake` every entry that is new since the last poll. It blocks.
+    ///
+    /// An entry that is no valid report stops nothing: `intake` refuses it like any other.
     ///
     /// # Errors
-    /// If the feed cannot be read. The next poll goes on from the same place.
+    /// Unless the feed was read to its end. The next poll goes on from where this one got to.
     pub fn poll(&mut self, intake: &dyn Intake) -> Result<(), FeedError> {
         for _ in 0..MAX_PAGES {
             let page = self.fetch()?;
@@ -57,21 +64,25 @@ impl Feed {
                 self.cursor = 0;
                 continue;
             }
-            for report in &page.reports {
-                let bytes = hex::decode(report).or(Err(FeedError::Format))?;
-                if let Err(error) = intake.receive(&bytes, Route::CatchUp)
-                    && error.blame() == Blame::Sender
-                {
-                    return Err(FeedError::Invalid(error));
+            let is_empty = page.reports.is_empty();
+            for entry in page.reports {
+                let bytes = hex::decode(&entry).unwrap_or_else(|_| entry.into_bytes());
+                if let Err(error) = intake.receive(&bytes, Route::CatchUp) {
+                    tracing::debug!(feed = %self.endpoint, %error, "refused a report");
                 }
             }
-            let is_last = page.cursor <= self.cursor;
-            self.cursor = page.cursor;
-            if is_last {
-                break;
+            match page.cursor.cmp(&self.cursor) {
+                Ordering::Greater => self.cursor = page.cursor,
+                Ordering::Equal if is_empty => return Ok(()),
+                Ordering::Equal => return Err(FeedError::Cursor),
+                Ordering::Less => {
+                    // The server may have numbered its reports anew.
+                    self.cursor = 0;
+                    return Err(FeedError::Cursor);
+                }
             }
         }
-        Ok(())
+        Err(FeedError::Unfinished)
     }
 
     fn fetch(&self) -> Result<Page, FeedError> {
@@ -81,8 +92,9 @@ impl Feed {
         if !response.status().is_success() {
             return Err(FeedError::Status(response.status().as_u16()));
         }
-        let body = response.body_mut().with_config().limit(MAX_RESPONSE_BYTES).read_to_string();
-        let page = Page::parse(&body.map_err(failed)?).ok_or(FeedError::Format)?;
+        let body = response.body_mut().with_config().limit(MAX_RESPONSE_BYTES).read_to_vec();
+        let page = Page::parse(&String::from_utf8_lossy(&body.map_err(failed)?))
+            .ok_or(FeedError::Format)?;
         if page.network != self.network {
             return Err(FeedError::WrongNetwork(page.network));
         }
