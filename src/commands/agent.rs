@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use hashbeat_agent::{Agent, Config, Share, StratumConfig};
 use hashbeat_verifier::{Chain, Network};
 use tokio::sync::mpsc;
@@ -130,7 +130,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         config.stream
     );
     let is_alone = config.peers.is_empty() && config.listen.is_empty() && config.http.is_none();
-    daemon::run(|mut stop| async move {
+    daemon::run(|stop| async move {
         let agent = Agent::start(config).await.map_err(daemon::flatten)?;
         tracing::info!("{started}");
         if is_alone {
@@ -138,25 +138,45 @@ pub(crate) fn run(args: Args) -> Result<()> {
                 "there is no --peer, --listen or --http, so reports stay in the data folder"
             );
         }
-        let (sender, mut shares) = mpsc::channel(1024);
-        // The end of standard input stops the agent only if that is its one source.
-        let _keeps_running = has_other_source.then(|| sender.clone());
-        if reads_stdin {
-            std::thread::spawn(move || read_shares(chain, &sender));
-        }
-        loop {
-            tokio::select! {
-                () = &mut stop => break,
-                share = shares.recv() => match share {
-                    Some(share) => agent.submit(&share),
-                    None => break,
-                },
+        let input = async {
+            if reads_stdin {
+                submit_standard_input(&agent, chain).await?;
             }
-        }
+            // The end of standard input stops the agent only if that is its one source.
+            if has_other_source {
+                std::future::pending::<()>().await;
+            }
+            Ok(())
+        };
+        let result = until_the_end(&agent, input, stop).await;
+        // Even after a failure, so that what the miners have sent still reaches the pool.
         tracing::info!("stopping");
         agent.stop().await;
-        Ok(())
+        result
     })
+}
+
+/// Waits for a reason to stop. It is an error if some part of the agent has ended early.
+async fn until_the_end(
+    agent: &Agent,
+    input: impl Future<Output = Result<()>>,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    tokio::select! {
+        biased;
+        cause = agent.ended() => Err(anyhow!("{cause}; the agent has stopped, and needs a restart")),
+        () = stop => Ok(()),
+        result = input => result,
+    }
+}
+
+async fn submit_standard_input(agent: &Agent, chain: Chain) -> Result<()> {
+    let (sender, mut shares) = mpsc::channel(1024);
+    let reader = tokio::task::spawn_blocking(move || read_shares(chain, &sender));
+    while let Some(share) = shares.recv().await {
+        agent.submit(&share);
+    }
+    reader.await?.context("cannot read standard input")
 }
 
 /// Bad lines are logged ever more rarely, so that a pool's whole log cannot flood ours.
@@ -185,3 +205,6 @@ fn read_shares(chain: Chain, shares: &mpsc::Sender<Share>) -> io::Result<()> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests;

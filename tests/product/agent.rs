@@ -88,6 +88,15 @@ fn a_test_chains_shares_under_the_main_network_are_called_out() {
 }
 
 #[test]
+#[cfg(unix)]
+fn standard_input_that_cannot_be_read_ends_the_agent_with_the_cause() {
+    let site = Site::new();
+    let folder = std::fs::File::open(&site.0).unwrap();
+    let mut agent = site.agent("--stdin --http 127.0.0.1:0");
+    assert_fails(agent.stdin(folder), "cannot read standard input");
+}
+
+#[test]
 fn a_second_agent_on_the_same_folder_is_refused() {
     let site = Site::new();
     let first = Process::start(&mut site.agent("--stdin"));

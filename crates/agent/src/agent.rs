@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hashbeat_verifier::internal::Supervisor;
 use hashbeat_verifier::internal::http::Server;
 use hashbeat_verifier::node::feed;
 use hashbeat_verifier::node::{self, Node};
@@ -49,6 +50,9 @@ pub enum StartError {
     /// The gossip node cannot start.
     #[error(transparent)]
     Node(#[from] node::StartError),
+    /// The system gives no more threads.
+    #[error("cannot start a thread: {0}")]
+    Thread(io::Error),
 }
 
 /// A running agent. Dropping it stops it without reporting the interval in progress.
@@ -58,7 +62,8 @@ pub struct Agent {
     node: Node,
     proxy: Option<StratumProxy>,
     server: Option<Server>,
-    _timer: JoinSet<()>,
+    supervisor: Supervisor,
+    _tasks: JoinSet<()>,
     stop_publisher: watch::Sender<()>,
     publisher_stopped: oneshot::Receiver<()>,
 }
@@ -92,21 +97,27 @@ impl Agent {
         gossip.data_dir = Some(data_dir);
         let node = Node::start(gossip, outbox.archive(), None).await?;
 
+        let supervisor = Supervisor::default();
+        let mut tasks = JoinSet::new();
+        tasks.spawn(supervisor.clone().follow(node.ended()));
+
         let mut server = None;
         if let Some(address) = config.http {
-            let public = http::public(&recorder).merge(feed::routes(network, outbox.archive()));
+            let public =
+                http::public(&recorder, &supervisor).merge(feed::routes(network, outbox.archive()));
             let private = http::private(&recorder, network.chain());
-            server = Some(Server::start(address, public, private, config.token).await?);
+            let started = Server::start(address, public, private, config.token).await?;
+            tasks.spawn(supervisor.clone().follow(started.ended()));
+            server = Some(started);
         }
         let proxy = config.stratum.map(|stratum| {
             let address = stratum.listen;
-            StratumProxy::start(stratum, Arc::clone(&recorder))
+            StratumProxy::start(stratum, Arc::clone(&recorder), &supervisor)
                 .map_err(|error| StartError::Stratum(address, error))
         });
         let proxy = proxy.transpose()?;
 
-        let mut timer = JoinSet::new();
-        timer.spawn(cut_on_time(Arc::clone(&recorder)));
+        tasks.spawn(supervisor.clone().task("interval timer", cut_on_time(Arc::clone(&recorder))));
         let (stop_publisher, stop) = watch::channel(());
         let (stopped, publisher_stopped) = oneshot::channel();
         let publisher = Publisher {
@@ -118,11 +129,21 @@ impl Agent {
             logged: HashSet::new(),
         };
         let runtime = Handle::current();
-        std::thread::spawn(move || {
+        let publish = move || {
             publisher.run(&runtime, stop);
             _ = stopped.send(());
-        });
-        Ok(Self { recorder, node, proxy, server, _timer: timer, stop_publisher, publisher_stopped })
+        };
+        supervisor.thread("publisher", publish).map_err(StartError::Thread)?;
+        Ok(Self {
+            recorder,
+            node,
+            proxy,
+            server,
+            supervisor,
+            _tasks: tasks,
+            stop_publisher,
+            publisher_stopped,
+        })
     }
 
     /// Records a share. It returns at once, whatever the state of the disk and the network.
@@ -151,6 +172,14 @@ impl Agent {
     /// Returns a view of the gossip connections.
     pub fn gossip(&self) -> watch::Receiver<node::Status> {
         self.node.status()
+    }
+
+    /// Resolves with the cause if one of the agent's threads or tasks ends early, as by a panic.
+    ///
+    /// The other parts go on, so miners are still relayed, but reports may have stopped. Call
+    /// [`Agent::stop`], which loses no share, and start a new agent.
+    pub fn ended(&self) -> impl Future<Output = String> + Send + use<> {
+        self.supervisor.ended()
     }
 
     /// Passes on what miners have sent, reports the interval in progress, and stops.

@@ -8,6 +8,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use hashbeat_verifier::internal::Supervisor;
 use hashbeat_verifier::internal::http::OPEN_METRICS;
 use hashbeat_verifier::{BlockId, Chain, UnixTime};
 use serde::Deserialize;
@@ -21,8 +22,9 @@ const MAX_BODY_BYTES: usize = 1 << 20;
 
 type Answer = (StatusCode, Json<Value>);
 
-pub(crate) fn public(recorder: &Arc<Recorder>) -> Router {
-    Router::new().route("/health", get(health)).with_state(Arc::clone(recorder))
+pub(crate) fn public(recorder: &Arc<Recorder>, supervisor: &Supervisor) -> Router {
+    let state = (Arc::clone(recorder), supervisor.clone());
+    Router::new().route("/health", get(health)).with_state(state)
 }
 
 pub(crate) fn private(recorder: &Arc<Recorder>, chain: Chain) -> Router {
@@ -87,8 +89,13 @@ async fn metrics(State(recorder): State<Arc<Recorder>>) -> impl IntoResponse {
     ([(CONTENT_TYPE, OPEN_METRICS)], recorder.metrics.to_text())
 }
 
-/// Always 200, so that no supervisor restarts the relay, and drops its miners, over gossip or disk.
-async fn health(State(recorder): State<Arc<Recorder>>) -> Json<Value> {
+/// Fails only if a part has ended, which nothing but a restart mends. Trouble with gossip or the
+/// disk is a 200, so that nobody restarts the agent, and drops its miners, over that.
+async fn health(State((recorder, supervisor)): State<(Arc<Recorder>, Supervisor)>) -> Answer {
+    if let Some(cause) = supervisor.cause() {
+        let answer = json!({ "status": "failed", "problems": [cause] });
+        return (StatusCode::SERVICE_UNAVAILABLE, Json(answer));
+    }
     let metrics = &recorder.metrics;
     let checks = [
         (metrics.disk_failing.get() > 0, "reports cannot be stored"),
@@ -102,5 +109,5 @@ async fn health(State(recorder): State<Arc<Recorder>>) -> Json<Value> {
     let recent = metrics.warnings.all().into_iter().filter(|one| one.is_recent(UnixTime::now()));
     problems.extend(recent.map(|warning| warning.message));
     let status = if problems.is_empty() { "ok" } else { "degraded" };
-    Json(json!({ "status": status, "problems": problems }))
+    (StatusCode::OK, Json(json!({ "status": status, "problems": problems })))
 }

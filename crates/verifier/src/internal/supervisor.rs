@@ -39,6 +39,11 @@ impl Supervisor {
         std::thread::Builder::new().name(name.into()).spawn(watched).map(drop)
     }
 
+    /// Waits for another part's `ended`, and notes its cause here.
+    pub async fn follow(self, ended: impl Future<Output = String>) {
+        self.fail(ended.await);
+    }
+
     /// Notes an early end. Only the first is kept, since later ones usually follow from it.
     pub fn fail(&self, cause: String) {
         self.0.send_if_modified(|first| {

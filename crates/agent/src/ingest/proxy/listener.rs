@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use hashbeat_verifier::internal::Supervisor;
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::sync::{oneshot, watch};
@@ -29,7 +30,11 @@ pub(crate) struct StratumProxy {
 }
 
 impl StratumProxy {
-    pub(crate) fn start(config: StratumConfig, recorder: Arc<Recorder>) -> io::Result<Self> {
+    pub(crate) fn start(
+        config: StratumConfig,
+        recorder: Arc<Recorder>,
+        supervisor: &Supervisor,
+    ) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(config.listen), Type::STREAM, None)?;
         socket.set_reuse_address(cfg!(unix))?;
         socket.set_nonblocking(true)?;
@@ -53,10 +58,10 @@ impl StratumProxy {
         let (has_stopped, stopped) = oneshot::channel();
         let may_reserve = AtomicBool::new(recorder.commits());
         let context = Context { config, recorder, may_reserve, stopping };
-        std::thread::spawn(move || {
+        supervisor.thread("Stratum listener", move || {
             runtime.block_on(accept(listener, Arc::new(context)));
             _ = has_stopped.send(());
-        });
+        })?;
         Ok(Self { address, stop, stopped })
     }
 

@@ -16,6 +16,7 @@ use tokio::net::TcpListener;
 use tokio::task::{JoinHandle, JoinSet};
 
 use crate::Secret;
+use crate::internal::Supervisor;
 
 const MAX_CONNECTIONS: usize = 512;
 /// For a request's head, and again for its body and the start of the answer.
@@ -40,6 +41,7 @@ pub enum BindError {
 pub struct Server {
     address: SocketAddr,
     task: JoinHandle<()>,
+    supervisor: Supervisor,
 }
 
 impl Server {
@@ -66,8 +68,15 @@ impl Server {
         let listener = TcpListener::bind(address).await.map_err(failed)?;
         let address = listener.local_addr().map_err(failed)?;
         tracing::info!("serving HTTP on http://{address}");
-        let task = tokio::spawn(serve(listener, routes.layer(middleware::from_fn(in_time))));
-        Ok(Self { address, task })
+        let serving = serve(listener, routes.layer(middleware::from_fn(in_time)));
+        let supervisor = Supervisor::default();
+        let task = tokio::spawn(supervisor.clone().task("HTTP server", serving));
+        Ok(Self { address, task, supervisor })
+    }
+
+    /// Resolves with the cause if it stops accepting connections before it is dropped.
+    pub fn ended(&self) -> impl Future<Output = String> + Send + use<> {
+        self.supervisor.ended()
     }
 
     /// Returns where it listens.
