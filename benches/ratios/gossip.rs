@@ -16,7 +16,7 @@ use libp2p::swarm::SwarmEvent;
 use libp2p::{gossipsub, noise, tcp, yamux};
 
 use crate::support::chain::{
-    BITS, Pool, Sender, address_of, blocks, hashes, network, node_config, start_node, totals,
+    BITS, Pool, Sender, address_of, blocks, hashes, network, node_config, start_node, totals, txid,
 };
 use crate::support::{block_on, wait};
 use crate::{bare_share_hashes, sha256d, shortest, target};
@@ -175,15 +175,18 @@ pub(crate) fn throughput() -> Vec<bool> {
                 count.load(Relaxed) > index as u64
             }));
         let (subscriber, _folder) = node(&chain, &[]);
+        let intake = subscriber.intake();
+        // Deleting a watch is a transaction, and so waits until every report is on disk.
+        let is_stored = |index| index + 1 < ids.len() || subscriber.unwatch(txid()).is_ok();
         ours = ours.max(pour(&reports, address_of(&subscriber), |index| {
-            subscriber.intake().has(ids[index])
+            intake.has(ids[index]) && is_stored(index)
         }));
         assert_eq!(totals(&subscriber).0, 12_000);
     }
     vec![target(
         "reports verified and stored a second over a bare node's",
         ours / bare,
-        0.5..,
+        0.9..,
         format!("{ours:.0} against {bare:.0}"),
     )]
 }

@@ -16,7 +16,7 @@ use std::time::Instant;
 /// Returns whether each of its targets was met.
 type Group = fn() -> Vec<bool>;
 
-const GROUPS: [(&str, Group); 9] = [
+const GROUPS: [(&str, Group); 10] = [
     ("rebuild", relay::rebuild),
     ("relay-speed", relay::speed),
     ("relay-memory", relay::memory),
@@ -26,6 +26,7 @@ const GROUPS: [(&str, Group); 9] = [
     ("flood", flood::memory),
     ("files", files::load_and_history),
     ("verdict", verdict::thirty_days),
+    ("slow-disk", verdict::slow_disk),
 ];
 
 /// Each group gets a process of its own, so that its memory is its own.

@@ -1,8 +1,10 @@
 //! A verdict's time, and the node's memory, as a month of reports from 20 pools comes in.
 
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
-use hashbeat_subscriber::live::{PaymentState, Subscriber};
+use hashbeat_subscriber::internal::delay_writes;
+use hashbeat_subscriber::live::{Order, PaymentState, Subscriber};
 use hashbeat_verifier::{Header, Network, Route, Txid, UnixTime};
 use rayon::prelude::*;
 
@@ -10,7 +12,7 @@ use crate::support::chain::{
     ORIGIN, Pool, Sender, address_of, connect, hashes, node_config, start_node, txid,
 };
 use crate::support::process::resident;
-use crate::support::wait;
+use crate::support::{wait, web};
 use crate::{shortest, target};
 
 /// One hash in 1,024 is a block, so every hash is a weak share, as many as on Bitcoin.
@@ -26,6 +28,10 @@ fn follow(days: u32) -> (Subscriber, Sender, tempfile::TempDir) {
         .collect();
     let mut config = node_config(folder.path(), &[]);
     config.gossip.network = Network::REGTEST;
+    for (index, pool) in pools.iter().enumerate() {
+        config.pools.add_key(pool.key.pool_key(), &format!("Pool {index}")).unwrap();
+    }
+    config.http = Some("127.0.0.1:0".parse().unwrap());
     let find = |parent, time| hashes(parent, [0; 32], time, BITS).find(Header::is_block).unwrap();
     let mut tip = find(ORIGIN, UnixTime::now() - rounds * ROUND);
     let node = start_node(config, std::slice::from_ref(&tip));
@@ -66,4 +72,54 @@ pub(crate) fn thirty_days() -> Vec<bool> {
         ),
         target("MB of the node after 30 days", megabytes, ..=100.0, "864,000 reports".into()),
     ]
+}
+
+/// Asks for a verdict over HTTP, while a shop adds a watch and a pool reports every 20 ms.
+pub(crate) fn slow_disk() -> Vec<bool> {
+    let (node, _peer, _folder) = follow(1);
+    let url = format!("http://{}/v1/payments/{}", node.http_address().unwrap(), txid());
+    let tip = node.with_evidence(|evidence| evidence.blocks().best().last().unwrap().id());
+    let mut pool = Pool { network: Network::REGTEST, bits: BITS, ..Pool::new(1) };
+    let client = web::client();
+    let mut p99 = |delay: u64| {
+        delay_writes(&node, Duration::from_millis(delay));
+        let is_done = AtomicBool::new(false);
+        let repeat = |job: &mut dyn FnMut()| {
+            while !is_done.load(Relaxed) {
+                job();
+                std::thread::sleep(Duration::from_millis(20));
+            }
+        };
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                repeat(&mut || _ = node.watch(Order::new(Txid::from_bytes([1; 32]))).unwrap())
+            });
+            scope.spawn(|| {
+                repeat(&mut || {
+                    let report =
+                        pool.report_of(tip, Vec::new(), UnixTime::now(), 0).sign(&pool.key);
+                    node.intake().receive(&report, Route::Gossip).unwrap();
+                });
+            });
+            // A stall delays only one request, so they come slowly enough for that to show.
+            let ask = |_| {
+                std::thread::sleep(Duration::from_millis(5));
+                let started = Instant::now();
+                let answer = client.get(&url).call().unwrap().body_mut().read_to_string().unwrap();
+                assert!(answer.contains(r#""state":"release""#), "{answer}");
+                started.elapsed().as_secs_f64()
+            };
+            let mut times: Vec<f64> = (0..1000).map(ask).collect();
+            is_done.store(true, Relaxed);
+            times.sort_by(f64::total_cmp);
+            times[990]
+        })
+    };
+    let [usual, slow] = [0, 200].map(&mut p99);
+    vec![target(
+        "a verdict request's p99 with 200 ms writes over its usual one",
+        slow / usual,
+        ..=2.0,
+        format!("{:.0} µs against {:.0}", 1e6 * slow, 1e6 * usual),
+    )]
 }

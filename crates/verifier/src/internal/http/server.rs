@@ -16,10 +16,11 @@ use tokio::net::TcpListener;
 use tokio::task::{JoinHandle, JoinSet};
 
 use crate::Secret;
+use crate::internal::Supervisor;
 
 const MAX_CONNECTIONS: usize = 512;
 /// For a request's head, and again for its body and the start of the answer.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Why an HTTP server could not start.
 #[derive(Debug, thiserror::Error)]
@@ -40,6 +41,7 @@ pub enum BindError {
 pub struct Server {
     address: SocketAddr,
     task: JoinHandle<()>,
+    supervisor: Supervisor,
 }
 
 impl Server {
@@ -66,8 +68,15 @@ impl Server {
         let listener = TcpListener::bind(address).await.map_err(failed)?;
         let address = listener.local_addr().map_err(failed)?;
         tracing::info!("serving HTTP on http://{address}");
-        let task = tokio::spawn(serve(listener, routes.layer(middleware::from_fn(in_time))));
-        Ok(Self { address, task })
+        let serving = serve(listener, routes.layer(middleware::from_fn(in_time)));
+        let supervisor = Supervisor::default();
+        let task = tokio::spawn(supervisor.clone().task("HTTP server", serving));
+        Ok(Self { address, task, supervisor })
+    }
+
+    /// Resolves with the cause if it stops accepting connections before it is dropped.
+    pub fn ended(&self) -> impl Future<Output = String> + Send + use<> {
+        self.supervisor.ended()
     }
 
     /// Returns where it listens.
@@ -83,7 +92,7 @@ impl Drop for Server {
 }
 
 async fn in_time(request: Request, next: Next) -> Result<Response, StatusCode> {
-    tokio::time::timeout(PATIENCE, next.run(request)).await.or(Err(StatusCode::REQUEST_TIMEOUT))
+    tokio::time::timeout(TIMEOUT, next.run(request)).await.or(Err(StatusCode::REQUEST_TIMEOUT))
 }
 
 async fn serve(listener: TcpListener, routes: Router) {
@@ -102,7 +111,7 @@ async fn serve(listener: TcpListener, routes: Router) {
         connections.spawn(
             http1::Builder::new()
                 .timer(TokioTimer::new())
-                .header_read_timeout(PATIENCE)
+                .header_read_timeout(TIMEOUT)
                 .max_buf_size(64 * 1024)
                 .serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes.clone())),
         );

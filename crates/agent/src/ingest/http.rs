@@ -1,0 +1,113 @@
+//! The agent's own HTTP routes: the share feed, the commitment, metrics and health.
+
+use std::sync::Arc;
+
+use axum::extract::{DefaultBodyLimit, Query, State};
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use hashbeat_verifier::internal::Supervisor;
+use hashbeat_verifier::internal::http::OPEN_METRICS;
+use hashbeat_verifier::{BlockId, Chain, UnixTime};
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+
+use crate::Share;
+use crate::recorder::Recorder;
+
+const MAX_BODY_BYTES: usize = 1 << 20;
+
+type Answer = (StatusCode, Json<Value>);
+
+pub(crate) fn public(recorder: &Arc<Recorder>, supervisor: &Supervisor) -> Router {
+    let state = (Arc::clone(recorder), supervisor.clone());
+    Router::new().route("/health", get(health)).with_state(state)
+}
+
+pub(crate) fn private(recorder: &Arc<Recorder>, chain: Chain) -> Router {
+    let feed = post(move |state, body| shares(state, chain, body));
+    Router::new()
+        .route("/v1/shares", feed.clone())
+        // Where public-pool posts.
+        .route("/api/share", feed)
+        .route("/v1/commitment", get(commitment))
+        .route("/metrics", get(metrics))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .with_state(Arc::clone(recorder))
+}
+
+/// Takes one share a line, a JSON object or an array. A bad line does not lose the good ones.
+async fn shares(State(recorder): State<Arc<Recorder>>, chain: Chain, body: String) -> Answer {
+    let lines: Vec<&str> = match serde_json::from_str::<&RawValue>(&body) {
+        Ok(whole) => match serde_json::from_str::<Vec<&RawValue>>(whole.get()) {
+            Ok(array) => array.into_iter().map(|share| share.get().trim_matches('"')).collect(),
+            Err(_) => vec![&body],
+        },
+        Err(_) => body.lines().collect(),
+    };
+    let mut accepted = 0;
+    let mut first_error = None;
+    for (index, line) in lines.iter().enumerate().filter(|(_, line)| !line.trim().is_empty()) {
+        match Share::parse(line, chain) {
+            Ok(share) => {
+                recorder.submit(&share);
+                accepted += 1;
+            }
+            Err(error) => _ = first_error.get_or_insert(format!("line {}: {error}", index + 1)),
+        }
+    }
+    match first_error {
+        None => (StatusCode::OK, Json(json!({ "accepted": accepted }))),
+        Some(error) => {
+            (StatusCode::BAD_REQUEST, Json(json!({ "accepted": accepted, "error": error })))
+        }
+    }
+}
+
+#[derive(Deserialize)]
+struct Job {
+    parent: BlockId,
+}
+
+async fn commitment(State(recorder): State<Arc<Recorder>>, Query(job): Query<Job>) -> Answer {
+    if !recorder.commits() {
+        let error = "the agent is not in committed mode; start it with --commit";
+        return (StatusCode::CONFLICT, Json(json!({ "error": error })));
+    }
+    let (commitment, changes_at) = recorder.begin_job(job.parent);
+    let answer = json!({
+        "commitment": hex::encode(commitment.to_full_bytes()),
+        "changes_at_ms": changes_at.map(|time| time.to_millis()),
+    });
+    (StatusCode::OK, Json(answer))
+}
+
+async fn metrics(State(recorder): State<Arc<Recorder>>) -> impl IntoResponse {
+    ([(CONTENT_TYPE, OPEN_METRICS)], recorder.metrics.to_text())
+}
+
+/// Fails only if a part has ended, which nothing but a restart mends. Trouble with gossip or the
+/// disk is a 200, so that nobody restarts the agent, and drops its miners, over that.
+async fn health(State((recorder, supervisor)): State<(Arc<Recorder>, Supervisor)>) -> Answer {
+    if let Some(cause) = supervisor.cause() {
+        let answer = json!({ "status": "failed", "problems": [cause] });
+        return (StatusCode::SERVICE_UNAVAILABLE, Json(answer));
+    }
+    let metrics = &recorder.metrics;
+    let checks = [
+        (metrics.disk_failing.get() > 0, "reports cannot be stored"),
+        (metrics.pool_down.get() > 0, "the pool cannot be reached"),
+        (metrics.wrong_network.get() > 0, "the pool mines on another network"),
+        (metrics.peers.get() == 0, "no gossip peer is connected"),
+        (recorder.is_idle(), "no job or share has been seen in ten minutes"),
+    ];
+    let mut problems: Vec<&str> =
+        checks.into_iter().filter_map(|(applies, problem)| applies.then_some(problem)).collect();
+    let recent = metrics.warnings.all().into_iter().filter(|one| one.is_recent(UnixTime::now()));
+    problems.extend(recent.map(|warning| warning.message));
+    let status = if problems.is_empty() { "ok" } else { "degraded" };
+    (StatusCode::OK, Json(json!({ "status": status, "problems": problems })))
+}
