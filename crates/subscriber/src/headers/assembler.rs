@@ -4,7 +4,8 @@ use bitcoin::hashes::{Hash, sha256d};
 use hashbeat_verifier::BlockId;
 
 use super::fields::{Fields, HASH};
-use super::{InputError, Place, Problem, Record, Sink};
+use super::record::{Record, Sink};
+use super::{InputError, Place, Problem};
 
 /// A Bitcoin header from a row that gives its hash and not its parent's.
 #[derive(Debug)]

@@ -6,7 +6,8 @@ use hashbeat_verifier::{Chain, Header, HeaderError};
 use rayon::prelude::*;
 
 use super::linker::Checked;
-use super::{InputError, Problem, Record};
+use super::record::Record;
+use super::{InputError, Problem};
 use crate::Block;
 
 const MAX_BYTES: usize = 4 << 20;

@@ -6,8 +6,9 @@ use alloy_rlp::PayloadView;
 use hashbeat_verifier::HeaderError;
 
 use super::error::count;
+use super::record::{Record, Sink};
 use super::source::{MAX_RECORD_BYTES, Source};
-use super::{InputError, Place, Problem, Record, Sink};
+use super::{InputError, Place, Problem};
 
 /// Passes over the zeros with which Electrum fills the heights that it has not fetched.
 pub(super) fn read_raw(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), InputError> {

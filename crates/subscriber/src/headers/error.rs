@@ -4,7 +4,8 @@ use std::{fmt, io};
 
 use hashbeat_verifier::{BlockId, Chain, HeaderError};
 
-use super::MAX_RECORDS;
+/// The most headers, rows or values in one input: five times Bitcoin's whole chain.
+const MAX_RECORDS: u64 = 5_000_000;
 
 /// A place in an input. Each count starts at 1.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -10,8 +10,9 @@ use serde_json::Value;
 use super::assembler::Assembler;
 use super::error::count;
 use super::fields::{self, Fields};
+use super::record::{Record, Sink};
 use super::source::{RecordMark, Source};
-use super::{InputError, Place, Problem, Record, Sink};
+use super::{InputError, Place, Problem};
 
 pub(super) fn read(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), InputError> {
     let mut walker = Walker {

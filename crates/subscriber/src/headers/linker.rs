@@ -4,8 +4,18 @@ use std::collections::{HashMap, HashSet};
 
 use hashbeat_verifier::{BlockId, Chain, Header, UnixTime};
 
-use super::{InputError, Loaded, Place, Problem};
+use super::{InputError, Place, Problem};
 use crate::{Block, Blocks};
+
+/// A run of headers, and what was passed over to get it.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Loaded {
+    /// The blocks.
+    pub blocks: Blocks,
+    /// How many headers were left out because a zero-filled gap comes after them.
+    pub before_gap: usize,
+}
 
 /// A header with valid proof of work.
 #[derive(Debug)]

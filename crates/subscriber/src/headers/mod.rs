@@ -12,52 +12,22 @@ mod fields;
 mod json;
 mod labels;
 mod linker;
+mod record;
 mod source;
 mod table;
 
 use std::io::Read;
 
-use hashbeat_verifier::{BlockId, Chain};
+use hashbeat_verifier::Chain;
 
 use self::batch::Batch;
 pub use self::error::{InputError, Place, Problem};
 pub use self::labels::{LabelCount, read_labels};
+pub use self::linker::Loaded;
 use self::linker::{Checked, Linker};
+use self::record::Record;
 use self::source::{Form, Source};
 use crate::Blocks;
-
-/// The most headers, rows or values in one input: five times Bitcoin's whole chain.
-const MAX_RECORDS: u64 = 5_000_000;
-
-/// A header as it was found, not yet hashed.
-#[derive(Debug)]
-struct Record<'a> {
-    place: Place,
-    bytes: &'a [u8],
-    /// What the input says of it beside the header itself.
-    height: Option<u64>,
-    id: Option<BlockId>,
-    is_ommer: bool,
-}
-
-impl<'a> Record<'a> {
-    fn new(place: Place, bytes: &'a [u8]) -> Self {
-        Self { place, bytes, height: None, id: None, is_ommer: false }
-    }
-}
-
-/// Takes each record of an input, in order.
-type Sink<'a> = &'a mut dyn FnMut(Record<'_>) -> Result<(), InputError>;
-
-/// A run of headers, and what was passed over to get it.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Loaded {
-    /// The blocks.
-    pub blocks: Blocks,
-    /// How many headers were left out because a zero-filled gap comes after them.
-    pub before_gap: usize,
-}
 
 /// Reads headers, and checks their links and proofs of work.
 ///

@@ -5,8 +5,9 @@ use hashbeat_verifier::internal::printable;
 use super::assembler::Assembler;
 use super::error::count;
 use super::fields::{self, Fields};
+use super::record::{Record, Sink};
 use super::source::Source;
-use super::{InputError, Place, Problem, Record, Sink};
+use super::{InputError, Place, Problem};
 
 /// How many rows of titles and notes may come before the table.
 const MAX_TITLE_ROWS: u32 = 100;

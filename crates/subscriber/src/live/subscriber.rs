@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use hashbeat_verifier::internal::file;
 use hashbeat_verifier::internal::http::Server;
 use hashbeat_verifier::node::{self, Intake, Node};
@@ -81,8 +82,8 @@ impl NewBlock {
 #[derive(Debug)]
 pub struct Subscriber {
     workers: Workers,
-    /// Waits for the gossip node to end early.
-    _node_watcher: JoinSet<()>,
+    /// Waits for the gossip node or the HTTP server to end early.
+    _task_watcher: JoinSet<()>,
     node: Node,
     server: Option<Server>,
     _lock: File,
@@ -120,10 +121,14 @@ impl Subscriber {
             server = Some(Server::start(address, public, private, config.token.clone()).await?);
         }
         workers.start(node.status(), remotes, config.relay_only);
-        let mut node_watcher = JoinSet::new();
-        let (ended, supervisor) = (node.ended(), engine.supervisor.clone());
-        node_watcher.spawn(async move { supervisor.fail(ended.await) });
-        Ok(Self { workers, _node_watcher: node_watcher, node, server, _lock: lock })
+        let mut task_watcher = JoinSet::new();
+        for ended in
+            server.iter().map(|server| server.ended().boxed()).chain([node.ended().boxed()])
+        {
+            let supervisor = engine.supervisor.clone();
+            task_watcher.spawn(async move { supervisor.fail(ended.await) });
+        }
+        Ok(Self { workers, _task_watcher: task_watcher, node, server, _lock: lock })
     }
 
     /// Makes a block the tip, for a subscriber that follows no Bitcoin node.

@@ -3,7 +3,8 @@
 use derive_more::AddAssign;
 use serde::{Deserialize, Serialize};
 
-use super::{bisect, gamma};
+use super::bisect::bisect;
+use super::gamma;
 use crate::Bounds;
 use crate::units::Bounded;
 

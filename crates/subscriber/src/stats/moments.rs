@@ -1,6 +1,7 @@
 //! The paper's estimator from block hashes alone, with bootstrap bounds.
 
-use super::{bisect, bootstrap};
+use super::bisect::bisect;
+use super::bootstrap;
 use crate::Bounds;
 use crate::units::Bounded;
 

@@ -255,3 +255,6 @@ fn is_settled(chain: &ChainState, watch: &Watch) -> bool {
         && !watch.has_untold_label()
         && watch.block.is_some_and(is_buried)
 }
+
+#[cfg(test)]
+mod tests;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbeat_verifier::internal::http::Endpoint;
-use hashbeat_verifier::node::feed::Feed;
+use hashbeat_verifier::node::feed::{Feed, FeedError};
 
 use crate::live::engine::Engine;
 use crate::live::reports::Source;
@@ -31,6 +31,9 @@ pub(crate) fn follow_feed(engine: &Arc<Engine>, index: usize, endpoint: &Endpoin
             continue;
         }
         let result = feed.poll(&*intake);
+        if matches!(result, Err(FeedError::Unfinished)) {
+            continue;
+        }
         if !was_failing && let Err(error) = &result {
             tracing::warn!("cannot read the feed at {endpoint}: {error}");
         }
