@@ -2,7 +2,7 @@
 //
 //   hashbeat subscribe ... --webhook http://127.0.0.1:8080/hashbeat --webhook-secret-file secret
 //   node examples/checkout.mjs secret
-//   curl -d TXID http://127.0.0.1:8080/orders/42
+//   curl -d ADDRESS http://127.0.0.1:8080/orders/42
 //
 // SHOP_PORT, SUBSCRIBER_URL and SUBSCRIBER_TOKEN_FILE change where it listens, and whom it asks.
 
@@ -11,7 +11,8 @@ import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
 
 const HASHBEAT = process.env.SUBSCRIBER_URL ?? "http://127.0.0.1:8339";
-const MAX_BODY = 65536;
+const PRICE_SAT = 250_000;
+const MAX_BODY = 262_144;
 const secret = readFileSync(process.argv[2] ?? "secret", "utf8").trim();
 const tokenFile = process.env.SUBSCRIBER_TOKEN_FILE;
 const token = tokenFile ? readFileSync(tokenFile, "utf8").trim() : "";
@@ -19,18 +20,18 @@ const token = tokenFile ? readFileSync(tokenFile, "utf8").trim() : "";
 const shipped = new Set();
 
 /**
- * Call this once your wallet has checked that the transaction pays the right amount to your address.
+ * Call this before you show the customer where to pay. Calling it again does no harm.
  * @param {string} order
- * @param {string} txid
+ * @param {string} address A fresh one from your wallet.
  * @returns {Promise<number>} An HTTP status.
  */
-async function watch(order, txid) {
-  const response = await fetch(`${HASHBEAT}/v1/watches`, {
+async function bill(order, address) {
+  const response = await fetch(`${HASHBEAT}/v1/invoices`, {
     method: "POST",
     headers: { "content-type": "application/json", authorization: `Bearer ${token}` },
-    body: JSON.stringify({ txid, label: order, amount: 250, acceptable_loss: 0.25 }),
+    body: JSON.stringify({ address, amount_sat: PRICE_SAT, label: order, expires_in: 900 }),
   });
-  if (!response.ok) console.error(`order ${order} is not watched: ${await response.text()}`);
+  if (!response.ok) console.error(`order ${order} has no invoice: ${await response.text()}`);
   return response.status;
 }
 
@@ -44,16 +45,16 @@ function receive(body, signature) {
   const given = Buffer.from(signature);
   if (given.length !== expected.length || !timingSafeEqual(given, expected)) return 401;
 
-  /** @type {{ type: string, payment?: { label: string | null, reason: string } }} */
-  const { type, payment } = JSON.parse(body.toString());
-  // Alerts have no payment, and a watch that somebody else made may have no label.
-  if (!payment?.label) return 200;
-  const order = payment.label;
-  if (type === "watch.release") {
-    console.log(`${shipped.has(order) ? "keep" : "ship"} order ${order}: ${payment.reason}`);
+  /** @type {{ type: string, invoice?: { label: string | null, reason: string } }} */
+  const { type, invoice } = JSON.parse(body.toString());
+  // Alerts have no invoice, and one that somebody else made may have no label.
+  if (!invoice?.label) return 200;
+  const order = invoice.label;
+  if (type === "invoice.release") {
+    console.log(`${shipped.has(order) ? "keep" : "ship"} order ${order}: ${invoice.reason}`);
     shipped.add(order);
-  } else if (type === "watch.withdrawn") {
-    console.log(`${shipped.has(order) ? "recall" : "hold"} order ${order}: ${payment.reason}`);
+  } else {
+    console.log(`${shipped.has(order) ? "recall" : "hold"} order ${order}: ${invoice.reason}`);
   }
   return 200;
 }
@@ -70,7 +71,7 @@ async function handle(request) {
   }
   if (request.url === "/hashbeat") return receive(body, String(request.headers["hashbeat-sig"]));
   const order = request.url?.match(/^\/orders\/([\w-]+)$/)?.[1];
-  return order ? watch(order, body.toString().trim()) : 404;
+  return order ? bill(order, body.toString().trim()) : 404;
 }
 
 const port = Number(process.env.SHOP_PORT ?? 8080);

@@ -3,8 +3,10 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::commands::client::answer::EXIT_CODES;
 use crate::commands::client::{payment, status};
 use crate::commands::{
     agent, client, demo, estimate, export, history, keys, simulate, subscribe, verify,
@@ -40,10 +42,15 @@ pub(crate) enum Command {
     #[command(after_help = "Example: hashbeat pools --window 36")]
     Pools(status::PoolsArgs),
     /// Ask a running subscriber whether a payment is safe to ship
-    #[command(after_help = format!("{}\n\nExample: hashbeat check TXID --risk-limit 0.01%", payment::EXIT_CODES))]
+    #[command(after_help = format!("{}\n\nExample: hashbeat check TXID --risk-limit 0.01%", EXIT_CODES))]
     Check(payment::PaymentArgs),
-    /// Watch a payment, and wait until it is released or withdrawn
-    #[command(after_help = format!("{}\n\nExample: hashbeat wait TXID --amount 2500 --acceptable-loss 1 && ship", payment::EXIT_CODES))]
+    /// Watch an address for an amount
+    #[command(
+        after_help = "Example: hashbeat invoice ADDRESS --amount-sat 250000 --label 42 --expires-in 900"
+    )]
+    Invoice(payment::InvoiceArgs),
+    /// Watch an address or a transaction, and wait until it is released, withdrawn or expired
+    #[command(after_help = format!("{}\n\nExample: hashbeat wait ADDRESS --amount-sat 250000 && ship", EXIT_CODES))]
     Wait(payment::WaitArgs),
     /// Stop watching a payment
     #[command(after_help = "Example: hashbeat unwatch TXID")]
@@ -118,7 +125,24 @@ pub(crate) fn parse() -> Result<Cli> {
         }
     }
     let command = command.mut_subcommands(environment::ignore_empty_variables);
-    Ok(Cli::from_arg_matches(&command.get_matches_from(&arguments))?)
+    let matches = command.try_get_matches_from(&arguments).unwrap_or_else(|mut error| {
+        if name.is_some_and(|name| DAEMONS.contains(&name)) {
+            hide_possible_secrets(&mut error);
+        }
+        error.exit()
+    });
+    Ok(Cli::from_arg_matches(&matches)?)
+}
+
+/// A daemon's errors go to a log. A stray word or a `user:password@` in them may be a secret.
+fn hide_possible_secrets(error: &mut clap::Error) {
+    let is_stray = error.kind() == ErrorKind::UnknownArgument;
+    let kind = if is_stray { ContextKind::InvalidArg } else { ContextKind::InvalidValue };
+    if let Some(ContextValue::String(word)) = error.get(kind)
+        && (word.contains('@') || (is_stray && !word.starts_with('-')))
+    {
+        error.insert(kind, ContextValue::String("(not shown, as it may be a secret)".into()));
+    }
 }
 
 impl Command {
@@ -131,6 +155,7 @@ impl Command {
             Self::Check(args) => return payment::check(&args, output),
             Self::Wait(args) => return payment::wait(&args, output),
             Self::Status(args) => return status::status(&args, output),
+            Self::Invoice(args) => payment::invoice(&args, output),
             Self::Unwatch(args) => payment::unwatch(&args, output),
             Self::Pools(args) => status::pools(&args, output),
             Self::Demo(args) => demo::run(&args, output),

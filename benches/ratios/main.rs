@@ -4,6 +4,7 @@
 mod files;
 mod flood;
 mod gossip;
+mod invoices;
 mod relay;
 #[path = "../../tests/support/mod.rs"]
 mod support;
@@ -16,7 +17,7 @@ use std::time::Instant;
 /// Returns whether each of its targets was met.
 type Group = fn() -> Vec<bool>;
 
-const GROUPS: [(&str, Group); 10] = [
+const GROUPS: [(&str, Group); 11] = [
     ("rebuild", relay::rebuild),
     ("relay-speed", relay::speed),
     ("relay-memory", relay::memory),
@@ -27,6 +28,7 @@ const GROUPS: [(&str, Group); 10] = [
     ("files", files::load_and_history),
     ("verdict", verdict::thirty_days),
     ("slow-disk", verdict::slow_disk),
+    ("invoices", invoices::full_block),
 ];
 
 /// Each group gets a process of its own, so that its memory is its own.

@@ -94,7 +94,7 @@ impl Args {
         config.peers = self.gossip.peer;
         config.http = self.http;
         config.report_log = self.report_log;
-        config.token = options::read_secret(self.token_file.as_deref())?;
+        config.token = options::read_secret("--token-file", self.token_file.as_deref())?;
         config.stratum = match (self.stratum_listen, self.stratum_upstream) {
             (Some(listen), Some(upstream)) => {
                 let mut stratum =

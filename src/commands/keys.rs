@@ -39,6 +39,10 @@ pub(super) fn read(path: &Path) -> Result<SecretKey> {
     if path.metadata().is_ok_and(|file| std::os::unix::fs::MetadataExt::mode(&file) & 0o004 != 0) {
         output::note(format!("anybody here can read the key; run chmod 600 {}", path.display()));
     }
+    let name = path.to_string_lossy();
+    let is_key = name.contains("hashbeat-secret-key")
+        || hex::decode(&*name).is_ok_and(|bytes| bytes.len() == 32);
+    ensure!(!is_key || path.exists(), "give the name of the key's file, and not the key itself");
     match SecretKey::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => bail!(
             "there is no key file {0}; make one with `hashbeat keygen --out {0}`",

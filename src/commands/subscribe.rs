@@ -53,6 +53,10 @@ pub(crate) struct Args {
     /// A URL to post events to. May be repeated
     #[arg(long, value_name = "URL", help_heading = "Webhooks")]
     webhook: Vec<String>,
+    /// The types of event to post, with commas between, such as invoice.release,alert or watch.*
+    /// [default: all]. Give it once for every webhook, or once for each
+    #[arg(long, value_name = "TYPES", help_heading = "Webhooks")]
+    webhook_events: Vec<String>,
     /// A file with the secret that signs them
     #[arg(long, value_name = "FILE", help_heading = "Webhooks")]
     webhook_secret_file: Option<PathBuf>,
@@ -65,9 +69,17 @@ pub(crate) struct Args {
     /// A file with an API key that may view and modify invoices
     #[arg(long, value_name = "FILE", help_heading = "BTCPay Server")]
     btcpay_key_file: Option<PathBuf>,
+    /// A store whose invoices to list, so that none is missed while Hashbeat is down. May be
+    /// repeated
+    #[arg(long, value_name = "ID", value_delimiter = ',', help_heading = "BTCPay Server")]
+    btcpay_store: Vec<String>,
 
     #[command(flatten, next_help_heading = "Verdict")]
     policy: PolicyArgs,
+    /// The expected loss that is acceptable on all the orders that one reorganisation would undo,
+    /// in the unit of their `amount`. An invoice without one is worth its satoshis
+    #[arg(long, value_name = "LOSS")]
+    total_acceptable_loss: Option<f64>,
 }
 
 impl NodeArgs {
@@ -86,30 +98,40 @@ impl NodeArgs {
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let secret = |path: &Option<PathBuf>| options::read_secret(path.as_deref());
+    let secret = |flag, path: &Option<PathBuf>| options::read_secret(flag, path.as_deref());
     let mut config = args.node.resolve()?;
     config.http = config.http.or(Some(client::USUAL_ADDRESS.parse()?));
-    config.token = secret(&args.token_file)?;
+    config.token = secret("--token-file", &args.token_file)?;
     config.policy = args.policy.resolve();
     config.window = args.window;
     config.retention_days = args.retention_days;
+    config.total_acceptable_loss = args.total_acceptable_loss;
+    ensure!(
+        args.webhook_events.len() <= 1 || args.webhook_events.len() == args.webhook.len(),
+        "give --webhook-events once, with commas between the types, or once for each --webhook"
+    );
+    let mut choices = args.webhook_events.iter().cycle();
     for url in args.webhook {
-        let secret = secret(&args.webhook_secret_file)?
+        let types = choices.next().into_iter().flat_map(|types| types.split(',')).map(str::trim);
+        let secret = secret("--webhook-secret-file", &args.webhook_secret_file)?
             .context("webhooks are signed, so --webhook needs --webhook-secret-file")?;
-        config.webhooks.push(Webhook::new(url, secret));
+        config.webhooks.push(Webhook::new(url, secret).only(types));
     }
     config.btcpay = match (
-        secret(&args.btcpay_secret_file)?,
+        secret("--btcpay-secret-file", &args.btcpay_secret_file)?,
         args.btcpay_url,
-        secret(&args.btcpay_key_file)?,
+        secret("--btcpay-key-file", &args.btcpay_key_file)?,
     ) {
-        (None, None, None) => None,
-        (Some(webhook_secret), None, None) => Some(BtcPay::new(webhook_secret)),
+        (None, None, None) if args.btcpay_store.is_empty() => None,
+        (Some(webhook_secret), None, None) if args.btcpay_store.is_empty() => {
+            Some(BtcPay::new(webhook_secret))
+        }
         (Some(webhook_secret), Some(url), Some(key)) => {
-            Some(BtcPay::new(webhook_secret).settling(url, key))
+            let link = BtcPay::new(webhook_secret).settling(url, key);
+            Some(args.btcpay_store.into_iter().fold(link, BtcPay::with_store))
         }
         _ => bail!(
-            "settling invoices needs all of --btcpay-secret-file, --btcpay-url and \
+            "settling or listing invoices needs all of --btcpay-secret-file, --btcpay-url and \
              --btcpay-key-file"
         ),
     };

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use hashbeat_subscriber::live::RpcConfig;
+use hashbeat_verifier::internal::file;
 use hashbeat_verifier::node::Address;
 use hashbeat_verifier::{Network, Secret};
 
@@ -59,9 +60,12 @@ impl RpcArgs {
     }
 }
 
-pub(crate) fn read_secret(path: Option<&Path>) -> Result<Option<Secret>> {
+pub(crate) fn read_secret(flag: &str, path: Option<&Path>) -> Result<Option<Secret>> {
     let read = |path: &Path| {
-        Secret::read(path).with_context(|| format!("cannot read the secret in {}", path.display()))
+        let failed = || {
+            format!("cannot read the secret in {flag} {}", file::name_unless_secret(path).display())
+        };
+        Secret::read(path).with_context(failed)
     };
     path.map(read).transpose()
 }

@@ -35,6 +35,20 @@ impl EstimatorArgs {
     }
 }
 
+#[derive(Debug, Clone, Copy)]
+enum Attacker {
+    Share(Probability),
+    LargestPool,
+}
+
+fn attacker(text: &str) -> Result<Attacker, &'static str> {
+    if text.eq_ignore_ascii_case("largest-pool") {
+        return Ok(Attacker::LargestPool);
+    }
+    let expected = "expected a number from 0 to 1, such as 0.3, a percentage, or largest-pool";
+    text.parse().map(Attacker::Share).or(Err(expected))
+}
+
 #[derive(Debug, Clone, Args)]
 pub(crate) struct PolicyArgs {
     #[command(flatten)]
@@ -45,9 +59,10 @@ pub(crate) struct PolicyArgs {
     /// The highest risk at which to release
     #[arg(long, default_value = "0.1%", value_name = "RISK", value_parser = risk_limit)]
     risk_limit: Probability,
-    /// The share of hash power that is always assumed to attack
-    #[arg(long, default_value = "12.7%", value_name = "SHARE")]
-    assume_attacker: Probability,
+    /// The share of hash power that is always assumed to attack, or `largest-pool` for that pool's
+    /// share of recent blocks if it is more. That needs a pool list
+    #[arg(long, default_value = "12.7%", value_name = "SHARE", value_parser = attacker)]
+    assume_attacker: Attacker,
     /// How many blocks before the payment give the usual hash rate
     #[arg(
         long,
@@ -71,7 +86,10 @@ impl PolicyArgs {
         policy.estimator = self.estimator.resolve();
         policy.basis = self.basis;
         policy.risk_limit = self.risk_limit;
-        policy.attacker = self.assume_attacker;
+        match self.assume_attacker {
+            Attacker::Share(share) => policy.attacker = share,
+            Attacker::LargestPool => policy.assumes_largest_pool = true,
+        }
         policy.pre_window = self.pre_window.into();
         policy.when_cut_off = self.when_cut_off;
         policy.require_seen = self.require_seen;

@@ -107,7 +107,15 @@ pub(crate) fn verdict_details(verdict: &Verdict) -> String {
         format!(
             "  Compare   Nakamoto {nakamoto}, Rosenfeld {rosenfeld}, for an attacker of {attacker}"
         ),
-        format!("  Assumed   {}", printable(&verdict.assumptions, 500)),
     ]);
+    lines.extend(verdict.largest_pool.as_ref().map(|pool| {
+        format!(
+            "  Largest   {} has {} of recent blocks; as the attacker, its risk is {}",
+            printable(&pool.name, 60),
+            pool.share,
+            pool.risk
+        )
+    }));
+    lines.push(format!("  Assumed   {}", printable(&verdict.assumptions, 500)));
     lines.join("\n")
 }

@@ -4,6 +4,7 @@
 
 mod crashes;
 mod dashboard;
+mod invoices;
 mod node;
 mod peers;
 mod pools;

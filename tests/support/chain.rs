@@ -145,6 +145,27 @@ pub(crate) fn txid() -> Txid {
     Txid::from_bytes([0x7e; 32])
 }
 
+pub(crate) fn address(index: u32) -> bitcoin::Address {
+    bitcoin::Address::p2wsh(&index.to_le_bytes().to_vec().into(), bitcoin::Network::Regtest)
+}
+
+/// Returns a serialised transaction that spends a made-up `coin` to addresses by their index.
+pub(crate) fn paying(coin: u32, outputs: &[(u32, u64)]) -> Vec<u8> {
+    let output = |(index, sat): &(u32, u64)| bitcoin::TxOut {
+        value: bitcoin::Amount::from_sat(*sat),
+        script_pubkey: address(*index).script_pubkey(),
+    };
+    bitcoin::consensus::serialize(&bitcoin::Transaction {
+        version: bitcoin::transaction::Version::TWO,
+        lock_time: bitcoin::absolute::LockTime::ZERO,
+        input: vec![bitcoin::TxIn {
+            previous_output: bitcoin::OutPoint::new(txid().into(), coin),
+            ..Default::default()
+        }],
+        output: outputs.iter().map(output).collect(),
+    })
+}
+
 pub(crate) fn address_of(node: &Subscriber) -> Address {
     node.gossip().borrow().addresses[0].clone()
 }

@@ -58,6 +58,11 @@ pub enum Error {
         /// The pre-window's length.
         pre_window: usize,
     },
+    /// The policy assumes the largest pool, and nothing names any.
+    #[error(
+        "the largest pool can only be found where blocks have names; give --pool-list or --labels"
+    )]
+    NoPoolList,
     /// No pool has the name.
     #[error("no pool is called {name:?}; {}", advice(nearest.as_deref()))]
     UnknownPool {

@@ -55,4 +55,4 @@ pub use policy::{Basis, Bounds, Estimator, Method, Policy, WhenCutOff};
 pub use pool_list::{Attribution, PoolList, PoolListError};
 pub use stats::consistency::Inconsistency;
 pub use units::{HashRate, Probability, ProbabilityError};
-pub use verdict::{Risk, Verdict};
+pub use verdict::{LargestPool, Risk, Verdict};

@@ -92,6 +92,8 @@ pub struct Policy {
     pub basis: Basis,
     /// The share of hash power that is always assumed to attack.
     pub attacker: Probability,
+    /// Whether to assume the largest pool's share instead, where that is more. It needs a pool list.
+    pub assumes_largest_pool: bool,
     /// The highest risk at which to release.
     pub risk_limit: Probability,
     /// How many blocks before the payment give the usual hash rate.
@@ -108,6 +110,7 @@ impl Default for Policy {
             estimator: Estimator::default(),
             basis: Basis::Standard,
             attacker: Probability::saturating(0.127),
+            assumes_largest_pool: false,
             risk_limit: Probability::saturating(0.001),
             pre_window: 100,
             when_cut_off: WhenCutOff::Hold,

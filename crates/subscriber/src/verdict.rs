@@ -36,6 +36,18 @@ impl Risk {
     }
 }
 
+/// The pool that found the most of the recent blocks. Blocks with no name count as one pool.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct LargestPool {
+    /// Its name, which is outside text, or `unknown`.
+    pub name: String,
+    /// Its share of those blocks.
+    pub share: Probability,
+    /// The risk on the deciding basis, were it the attacker.
+    pub risk: Probability,
+}
+
 /// Whether a payment in some block is safe to ship.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
@@ -69,6 +81,9 @@ pub struct Verdict {
     pub rosenfeld: Probability,
     /// The share of hash power that is always assumed to attack.
     pub attacker: Probability,
+    /// The same attack by the largest pool, where there is a pool list.
+    #[serde(default)]
+    pub largest_pool: Option<LargestPool>,
     /// The pre-window's length in blocks.
     pub pre_window: u32,
     /// The post-window's length in time.
@@ -97,7 +112,16 @@ impl Verdict {
         let missing = inputs.assess(policy.basis)?.missing;
         let release = inputs.releases(risk_limit)?;
         let attacker = policy.attacker;
+        let largest_pool = match inputs.largest_pool.clone() {
+            Some((name, share)) => Some(LargestPool {
+                name,
+                share,
+                risk: Probability::saturating(inputs.risk_against(share)?),
+            }),
+            None => None,
+        };
         Ok(Self {
+            largest_pool,
             release,
             reason: reason(&inputs, release, risk.on(policy.basis), risk_limit)?,
             depth: post.length,

@@ -1,7 +1,9 @@
 //! The commands that ask a running subscriber, and how they reach it.
 
+pub(crate) mod answer;
 pub(crate) mod payment;
 pub(crate) mod status;
+mod target;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -39,7 +41,10 @@ impl Connection {
     fn open(&self) -> Result<Client> {
         let endpoint = Endpoint::from_address(&self.http, TIMEOUT)
             .context("--http must be an address such as 127.0.0.1:8339, or a URL")?;
-        Ok(Client { endpoint, token: options::read_secret(self.token_file.as_deref())? })
+        Ok(Client {
+            endpoint,
+            token: options::read_secret("--token-file", self.token_file.as_deref())?,
+        })
     }
 }
 

@@ -1,47 +1,37 @@
-//! `hashbeat check`, `hashbeat wait` and `hashbeat unwatch`.
+//! `hashbeat invoice`, `check`, `wait` and `unwatch`.
 
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, bail, ensure};
 use hashbeat_subscriber::Probability;
-use hashbeat_subscriber::live::{Payment, PaymentState};
-use hashbeat_verifier::Txid;
-use hashbeat_verifier::internal::printable;
 use serde_json::{Value, json};
 
-use super::{Client, Connection, Request, UNKNOWN};
+use super::answer::Answer;
+use super::target::Target;
+use super::{Client, Connection, Request};
 use crate::options;
 use crate::output::{self, Output};
 
-pub(crate) const EXIT_CODES: &str =
-    "Exit codes: 0 release, 1 error, 2 bad usage, 3 not yet, 4 withdrawn, 5 unknown.";
 const POLL: Duration = Duration::from_millis(500);
+const NOT_AN_INVOICE: &str =
+    "an address is no invoice yet; make one with `hashbeat invoice`, and give its id";
 
 #[derive(Debug, clap::Args)]
-pub(crate) struct PaymentArgs {
-    /// The payment's transaction id
-    txid: Txid,
+pub(crate) struct LimitArgs {
     /// The highest risk at which to release [default: the subscriber's]. A stricter watch stands
-    #[arg(
-        long,
-        env = "HASHBEAT_RISK_LIMIT",
-        value_name = "RISK",
-        value_parser = options::risk_limit
-    )]
+    #[arg(long, env = "HASHBEAT_RISK_LIMIT", value_name = "RISK", value_parser = options::risk_limit)]
     risk_limit: Option<Probability>,
-    /// What the goods are worth, in any unit
-    #[arg(long, requires = "acceptable_loss")]
+    /// What the goods are worth, in any unit. It sets a limit, and does not check what was paid
+    #[arg(long)]
     amount: Option<f64>,
     /// The expected loss that is acceptable, in the same unit
-    #[arg(long, requires = "amount", value_name = "LOSS")]
+    #[arg(long, value_name = "LOSS")]
     acceptable_loss: Option<f64>,
-    #[command(flatten)]
-    connection: Connection,
 }
 
-impl PaymentArgs {
-    fn limits(&self) -> impl Iterator<Item = (&'static str, f64)> {
+impl LimitArgs {
+    fn given(&self) -> impl Iterator<Item = (&'static str, f64)> {
         let limits = [
             ("risk_limit", self.risk_limit.map(Probability::get)),
             ("amount", self.amount),
@@ -50,62 +40,153 @@ impl PaymentArgs {
         limits.into_iter().filter_map(|(name, value)| Some((name, value?)))
     }
 
+    /// Returns `request` with the limits in it.
+    fn added_to(&self, mut request: Value) -> Value {
+        for (name, value) in self.given() {
+            request[name] = value.into();
+        }
+        request
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct PaymentArgs {
+    /// A transaction's id or an invoice's. `wait` and `invoice` take an address or a BIP-21 URI
+    #[arg(value_name = "PAYMENT")]
+    target: Target,
+    #[command(flatten)]
+    limits: LimitArgs,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+impl PaymentArgs {
     fn connect(&self) -> Result<Client> {
-        let by_loss = self.acceptable_loss.zip(self.amount).map(|(loss, amount)| loss / amount);
-        if let Some(limit) = self.risk_limit.or(by_loss.and_then(|ratio| ratio.try_into().ok())) {
+        let LimitArgs { risk_limit, amount, acceptable_loss } = self.limits;
+        let by_loss = acceptable_loss.zip(amount).map(|(loss, amount)| loss / amount);
+        if let Some(limit) = risk_limit.or(by_loss.and_then(|ratio| ratio.try_into().ok())) {
             options::warn_if_loose(limit);
         }
+        // The variable may be set for every command.
+        let is_given = amount.or(acceptable_loss).is_some()
+            || (risk_limit.is_some() && std::env::var_os("HASHBEAT_RISK_LIMIT").is_none());
+        ensure!(
+            !(is_given && matches!(self.target, Target::Invoice(_))),
+            "an invoice keeps the limit that it was made with"
+        );
         self.connection.open()
     }
 
-    fn fetch(&self, client: &Client) -> Result<Payment> {
-        let query: Vec<_> = self.limits().map(|(name, value)| (name, value.to_string())).collect();
-        client.ask(&format!("payments/{}", self.txid), &Request::Get(&query))
+    fn fetch(&self, client: &Client, target: &Target) -> Result<Answer> {
+        Ok(match target {
+            Target::Transaction(txid) => {
+                let query: Vec<_> =
+                    self.limits.given().map(|(name, value)| (name, value.to_string())).collect();
+                Answer::Payment(client.ask(&format!("payments/{txid}"), &Request::Get(&query))?)
+            }
+            Target::Invoice(id) => Answer::Invoice(client.get(&format!("invoices/{id}"))?),
+            Target::Address(_) | Target::Uri(_) => bail!(NOT_AN_INVOICE),
+        })
     }
 }
 
 pub(crate) fn check(args: &PaymentArgs, output: Output) -> Result<ExitCode> {
-    conclude(&args.fetch(&args.connect()?)?, output)
+    args.fetch(&args.connect()?, &args.target)?.conclude(output)
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct InvoiceArgs {
+    #[command(flatten)]
+    payment: PaymentArgs,
+    /// What an address is to be paid, in satoshis
+    #[arg(long, value_name = "SAT")]
+    amount_sat: Option<u64>,
+    /// Your own note, such as an order number. With it, asking again gives the same invoice
+    #[arg(long)]
+    label: Option<String>,
+    /// The seconds after which a payment to the address is late [default: none is]
+    #[arg(long, value_name = "SECS")]
+    expires_in: Option<u64>,
+    /// Count what the address was paid in the last 144 blocks too
+    #[arg(long)]
+    count_earlier: bool,
+}
+
+impl InvoiceArgs {
+    /// Has the subscriber watch the payment, and returns its first answer.
+    fn start(&self, client: &Client) -> Result<Answer> {
+        let Self {
+            payment: PaymentArgs { target, limits, .. },
+            amount_sat,
+            label,
+            expires_in,
+            count_earlier,
+        } = self;
+        let invoice = |field: &str, value: &str| {
+            let request = limits.added_to(json!({
+                field: value, "amount_sat": amount_sat, "label": label, "expires_in": expires_in, "count_earlier": count_earlier,
+            }));
+            client.ask("invoices", &Request::Post(&request)).map(Answer::Invoice)
+        };
+        match target {
+            Target::Address(address) => invoice("address", address),
+            Target::Uri(uri) => invoice("uri", uri),
+            _ if amount_sat.or(*expires_in).is_some() || *count_earlier => {
+                bail!("--amount-sat, --expires-in and --count-earlier go with an address or a URI")
+            }
+            Target::Invoice(_) => self.payment.fetch(client, target),
+            Target::Transaction(txid) => {
+                let order = limits.added_to(json!({ "txid": txid, "label": label }));
+                client.ask("watches", &Request::Post(&order)).map(Answer::Payment)
+            }
+        }
+    }
+}
+
+pub(crate) fn invoice(args: &InvoiceArgs, output: Output) -> Result<()> {
+    ensure!(
+        matches!(args.payment.target, Target::Address(_) | Target::Uri(_)),
+        "an invoice is for an address or a BIP-21 URI; `hashbeat wait` watches a transaction"
+    );
+    args.start(&args.payment.connect()?)?.conclude(output).map(drop)
 }
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct WaitArgs {
     #[command(flatten)]
-    payment: PaymentArgs,
+    invoice: InvoiceArgs,
     /// Give up after this long [default: never]
     #[arg(long, value_name = "SECS", value_parser = options::seconds)]
     timeout: Option<Duration>,
 }
 
 pub(crate) fn wait(args: &WaitArgs, output: Output) -> Result<ExitCode> {
-    let client = args.payment.connect()?;
-    let mut order = json!({ "txid": args.payment.txid });
-    for (name, value) in args.payment.limits() {
-        order[name] = value.into();
-    }
-    let mut latest: Result<Payment> = Ok(client.ask("watches", &Request::Post(&order))?);
-    let started = Instant::now();
-    let mut shown = None;
+    let payment = &args.invoice.payment;
+    let client = payment.connect()?;
+    let first = args.invoice.start(&client)?;
+    let target = first.target();
+    let (mut latest, mut shown, started) = (Ok(first), None, Instant::now());
     loop {
-        let position = latest.as_ref().ok().map(|payment| (payment.state, payment.depth));
-        if matches!(position, Some((PaymentState::Release | PaymentState::Withdrawn, _)))
+        if latest.as_ref().is_ok_and(Answer::is_final)
             || args.timeout.is_some_and(|limit| started.elapsed() >= limit)
         {
-            return conclude(&latest?, output);
+            return latest?.conclude(output);
         }
         // A subscriber that restarts keeps the watch, so an error here is waited out.
-        if shown.replace(position) != Some(position) {
-            output::note(latest.as_ref().map_or_else(ToString::to_string, summary));
+        let progress = latest.as_ref().ok().map(Answer::progress);
+        if shown.replace(progress.clone()) != Some(progress) {
+            output::note(latest.as_ref().map_or_else(anyhow::Error::to_string, Answer::summary));
         }
         std::thread::sleep(POLL);
-        latest = args.payment.fetch(&client);
+        latest = payment.fetch(&client, &target);
     }
 }
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct UnwatchArgs {
-    /// The payment's transaction id
-    txid: Txid,
+    /// A transaction's id, or an invoice's
+    #[arg(value_name = "PAYMENT")]
+    target: Target,
     /// Delete only the order with this label [default: all of the payment's orders]
     #[arg(long)]
     label: Option<String>,
@@ -114,25 +195,18 @@ pub(crate) struct UnwatchArgs {
 }
 
 pub(crate) fn unwatch(args: &UnwatchArgs, output: Output) -> Result<()> {
-    let route = format!("watches/{}", args.txid);
     let label = args.label.as_deref().map(|label| ("label", label));
+    let (route, done) = match &args.target {
+        Target::Transaction(txid) => {
+            let scope = if label.is_some() { " under that label" } else { "" };
+            (format!("watches/{txid}"), format!("{txid} is no longer watched{scope}"))
+        }
+        Target::Invoice(id) if label.is_none() => {
+            (format!("invoices/{id}"), format!("{id} is cancelled"))
+        }
+        Target::Invoice(_) => bail!("an invoice has one label; leave out --label"),
+        Target::Address(_) | Target::Uri(_) => bail!(NOT_AN_INVOICE),
+    };
     let answer: Value = args.connection.open()?.ask(&route, &Request::Delete(label))?;
-    let scope = if label.is_some() { " under that label" } else { "" };
-    output.result(&answer, format!("{} is no longer watched{scope}", args.txid))
-}
-
-fn summary(payment: &Payment) -> String {
-    format!("{}: {}", payment.state, printable(&payment.reason, 500))
-}
-
-fn conclude(payment: &Payment, output: Output) -> Result<ExitCode> {
-    let details =
-        payment.verdict.as_ref().map(|verdict| format!("\n{}", output::verdict_details(verdict)));
-    output.result(payment, summary(payment) + &details.unwrap_or_default())?;
-    Ok(ExitCode::from(match payment.state {
-        PaymentState::Release => 0,
-        PaymentState::Unseen | PaymentState::Unconfirmed | PaymentState::Waiting => 3,
-        PaymentState::Withdrawn => 4,
-        _ => UNKNOWN,
-    }))
+    output.result(&answer, done)
 }

@@ -28,6 +28,8 @@ struct Status {
     reports: Reports,
     policy: Policy,
     watches: u64,
+    #[serde(default)]
+    invoices: u64,
     pending_webhooks: Option<u64>,
     alerts: Vec<Alert>,
 }
@@ -42,6 +44,8 @@ struct Reports {
 struct Policy {
     basis: Basis,
     attacker: Probability,
+    #[serde(default)]
+    assumes_largest_pool: bool,
     risk_limit: Probability,
 }
 
@@ -53,7 +57,7 @@ struct Alert {
 
 impl Status {
     fn lines(&self) -> Vec<(&'static str, String)> {
-        let Self { peers, feeds, reports: Reports { accepted }, watches, .. } = self;
+        let Self { peers, feeds, reports: Reports { accepted }, watches, invoices, .. } = self;
         let verdicts = match &self.problem {
             Some(problem) => format!("unknown: {problem}"),
             None => "available".into(),
@@ -73,15 +77,19 @@ impl Status {
         } else {
             "blocks alone; --peer or --feed would add pools' reports".into()
         };
-        let Policy { basis, attacker, risk_limit } = self.policy;
+        let Policy { basis, attacker, assumes_largest_pool, risk_limit } = self.policy;
+        let more = if assumes_largest_pool { " or the largest pool" } else { "" };
         let policy = format!(
             "release at a risk of {risk_limit} on the {basis} basis, assuming an attacker of \
-             {attacker}"
+             {attacker}{more}"
         );
         let pending = self.pending_webhooks.unwrap_or(0);
         lines.push(("Gossip", gossip));
         lines.push(("Policy", policy));
-        lines.push(("Watches", format!("{watches}; webhooks waiting: {pending}")));
+        lines.push((
+            "Watches",
+            format!("{watches}; invoices: {invoices}; webhooks waiting: {pending}"),
+        ));
         // The line on verdicts says that one already.
         let alerts = self.alerts.iter().filter(|alert| alert.kind != "node");
         lines.extend(alerts.map(|alert| ("Alert", alert.message.clone())));

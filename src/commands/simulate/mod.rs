@@ -8,8 +8,8 @@ mod verdicts;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use hashbeat_subscriber::Probability;
 use hashbeat_subscriber::internal::{Scenario, Strategy, Trials};
+use hashbeat_subscriber::{Policy, Probability};
 use serde_json::{Value, json};
 
 use crate::options::{PolicyArgs, one_of};
@@ -59,6 +59,16 @@ pub(crate) struct WorldArgs {
 }
 
 impl WorldArgs {
+    /// Here the largest pool is known, and need not be measured.
+    fn policy(&self) -> Policy {
+        let (mut policy, pools) = (self.policy.resolve(), self.scenario().pools);
+        let largest = pools.iter().copied().fold(0.0, f64::max) / pools.iter().sum::<f64>();
+        if policy.assumes_largest_pool {
+            policy.attacker = Probability::saturating(largest.max(policy.attacker.get()));
+        }
+        policy
+    }
+
     fn scenario(&self) -> Scenario {
         let mut scenario = if self.skewed { Scenario::skewed() } else { Scenario::equal(10) };
         scenario.adoption = self.adoption;

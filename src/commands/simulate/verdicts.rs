@@ -26,7 +26,7 @@ fn setting(args: &WorldArgs, policy: &Policy) -> String {
 }
 
 pub(super) fn depth(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> {
-    let policy = args.policy.resolve();
+    let policy = args.policy();
     let depths = trials.release_depths(&args.scenario(), &policy)?;
     let title = format!("Release depth on an honest chain ({})", setting(args, &policy));
     let mut table = Table::new(&title, &["p50", "p90", "p99", "held"]);
@@ -39,7 +39,7 @@ pub(super) fn depth(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> {
 }
 
 pub(super) fn outage(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> {
-    let policy = args.policy.resolve();
+    let policy = args.policy();
     ensure!(
         policy.estimator.method == Method::Work,
         "outages are simulated only for --method work"
@@ -87,7 +87,7 @@ pub(super) fn attacks(
     args: &AttackerArgs,
     strategies: &[Strategy],
 ) -> Result<Findings> {
-    let policy = args.world.policy.resolve();
+    let policy = args.world.policy();
     let hides =
         |strategy: &Strategy| matches!(strategy, Strategy::HideShares | Strategy::HideSharesLong);
     if args.hidden.is_some() && !strategies.iter().any(hides) {
@@ -131,7 +131,7 @@ pub(super) fn attacks(
 }
 
 pub(super) fn leaving(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> {
-    let policy = args.policy.resolve();
+    let policy = args.policy();
     let title = format!("An attacker who leaves ({})", setting(args, &policy));
     let mut table = Table::new(
         &title,

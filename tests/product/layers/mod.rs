@@ -48,6 +48,7 @@ const CRATES: &[(&str, &str, Layers)] = &[
             &["live/api/", "live/notify/", "live/sync/"],
             &["live/engine/"],
             &["live/store/", "live/backend/"],
+            &["live/invoices/"],
             &["live/payments/", "live/alerts/"],
             &["live/reports/"],
             &["live/chain/"],

@@ -4,7 +4,7 @@ use hashbeat_subscriber::live::Order;
 use serde_json::{Value, json};
 
 use super::Market;
-use crate::support::chain::txid;
+use crate::support::chain::{address, txid};
 use crate::support::web;
 
 #[test]
@@ -48,6 +48,8 @@ fn each_documented_route_answers_with_its_documented_fields() {
     let mut market = Market::new(110, 2, |_| {});
     market.pay_and_confirm(2);
     market.node().watch(Order::new(txid())).unwrap();
+    let invoice =
+        web::post(&market.url("invoices"), &json!({ "address": address(1), "amount_sat": 1 })).1;
     let base = format!("http://{}", market.node().http_address().unwrap());
     let api = web::get(&format!("{base}/openapi.json"));
     let routes = api["paths"]
@@ -60,6 +62,7 @@ fn each_documented_route_answers_with_its_documented_fields() {
         let url = base.clone()
             + &path
                 .replace("{txid}", &txid().to_string())
+                .replace("{id}", invoice["id"].as_str().unwrap())
                 .replace("{hash}", &market.chain[111].id().to_string());
         let (status, body) = web::request("GET", &url, &[], "");
         assert_eq!(status, 200, "{path}: {body}");

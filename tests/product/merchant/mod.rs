@@ -1,13 +1,15 @@
 //! The live node's verdicts, API and webhooks, on a chain that the test mines.
 
 mod api;
+mod btcpay;
+mod invoices;
 mod verdicts;
 mod watches;
 mod webhooks;
 
 use std::time::Duration;
 
-use hashbeat_subscriber::live::{Config, Subscriber, Webhook};
+use hashbeat_subscriber::live::{Config, NewBlock, Subscriber, Webhook};
 use hashbeat_verifier::{Header, Route, Secret, Txid, UnixTime};
 use serde_json::Value;
 
@@ -26,6 +28,9 @@ struct Market {
     chain: Vec<Header>,
     pools: [Pool; 2],
     peer: Option<Sender>,
+    /// What the next block holds.
+    mempool: Vec<Vec<u8>>,
+    coinbase: Option<Vec<u8>>,
     _folder: tempfile::TempDir,
 }
 
@@ -41,8 +46,16 @@ impl Market {
         let chain = vec![block(ORIGIN, 0, UnixTime::now() - (history + to_come) * ROUND)];
         let node = start_node(config.clone(), &chain);
         let peer = Sender::to(network(), address_of(&node));
-        let mut market =
-            Self { node: Some(node), config, chain, pools, peer: Some(peer), _folder: folder };
+        let mut market = Self {
+            node: Some(node),
+            config,
+            chain,
+            pools,
+            peer: Some(peer),
+            mempool: Vec::new(),
+            coinbase: None,
+            _folder: folder,
+        };
         for _ in 0..history {
             market.mine(&[]);
         }
@@ -81,7 +94,10 @@ impl Market {
             let bytes = pool.report_of(parent.id(), headers, parent.time(), 600).sign(&pool.key);
             self.node.as_ref().unwrap().intake().receive(&bytes, Route::Gossip).unwrap();
         }
-        connect(self.node(), &found, self.chain.len(), txids);
+        let mut new = NewBlock::new(found.clone(), self.chain.len() as u64);
+        (new.txids, new.transactions) = (txids.into(), std::mem::take(&mut self.mempool));
+        new.coinbase = self.coinbase.clone();
+        self.node().connect_block(new);
         self.chain.push(found);
     }
 

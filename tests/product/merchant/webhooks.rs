@@ -29,6 +29,9 @@ fn webhooks_wait_across_a_restart_and_a_release_that_no_longer_holds_is_not_sent
         .filter(|kind| kind != "alert")
         .collect();
     assert_eq!(kinds, ["watch.superseded", "watch.withdrawn"]);
+    let release = market.get(&format!("watches/{}", txid()))["events"][0]["id"].clone();
+    let correction = shop.event("watch.superseded");
+    assert!(correction["corrects"] == release && correction["id"] != release, "{correction}");
 }
 
 #[test]

@@ -1,12 +1,13 @@
 //! Gathers the windows before and after a payment's block.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use hashbeat_verifier::{BlockId, UnixTime};
 
 use super::Evidence;
 use crate::risk::{Baseline, HISTORY, Past, PreWindow, RiskInputs, Timing};
-use crate::{Error, Policy, Verdict};
+use crate::{Error, Policy, Probability, Verdict};
 
 /// With fewer blocks than this before the payment, the usual hash rate is a guess.
 const LEAST_PRE_WINDOW: usize = 30;
@@ -118,7 +119,36 @@ impl Evidence {
         }
         let past =
             if pre.window.has_reports() { self.past(parent, first) } else { Past::default() };
-        Ok(RiskInputs::new(Baseline::new(pre, &past, policy)?, self.rival_lead(parent)))
+        let mut inputs =
+            RiskInputs::new(Baseline::new(pre, &past, policy)?, self.rival_lead(parent));
+        match self.largest_pool(parent) {
+            Some((name, share)) => inputs.set_largest_pool(name, share),
+            None if policy.assumes_largest_pool => return Err(Error::NoPoolList),
+            None => {}
+        }
+        Ok(inputs)
+    }
+
+    /// Returns the name with the most of the 100 blocks up to `parent`, and its share of them.
+    ///
+    /// A live node has read the coinbases of only the last day at first, so it looks no further
+    /// back. A tag is free to drop, so the blocks with no name count as one more pool.
+    fn largest_pool(&self, parent: usize) -> Option<(&str, Probability)> {
+        if self.blocks.miners.is_empty() {
+            self.pools.names().next()?;
+        }
+        let is_live = !self.blocks.arrivals.is_empty();
+        let last = if is_live { parent.max(self.tip().saturating_sub(44)) } else { parent };
+        let indexes = last.saturating_sub(99).max(1)..last + 1;
+        let mut counts: BTreeMap<&str, u32> = BTreeMap::new();
+        for index in indexes.clone() {
+            let block = self.round(index - 1).block;
+            let by_coinbase = block.miner.map(|miner| &*self.blocks.miners[miner as usize]);
+            let name = by_coinbase.or_else(|| self.pools.name_of(block.listed_signer()?.key));
+            *counts.entry(name.unwrap_or("unknown")).or_default() += 1;
+        }
+        let (name, count) = counts.into_iter().max_by_key(|(_, count)| *count)?;
+        Some((name, Probability::saturating(f64::from(count) / indexes.len() as f64)))
     }
 
     /// Returns how far past `parent` the longest branch reaches that lacks the next block.

@@ -23,6 +23,9 @@ pub struct Config {
     pub pools: PoolList,
     /// When payments are released, unless a watch has its own risk limit.
     pub policy: Policy,
+    /// The expected loss that is acceptable on all the orders that one reorganisation would undo,
+    /// in the unit of their amounts.
+    pub total_acceptable_loss: Option<f64>,
     /// The blocks that a hash rate covers, unless a request says otherwise.
     pub window: usize,
     /// How long hash rate history, watches and undelivered webhooks are kept.
@@ -49,6 +52,7 @@ impl Config {
             feeds: Vec::new(),
             pools: PoolList::default(),
             policy: Policy::default(),
+            total_acceptable_loss: None,
             window: 120,
             retention_days: 30,
             http: None,
@@ -69,6 +73,21 @@ impl Config {
         }
         if !(1..=366).contains(&self.retention_days) {
             return Err("the retention must be from 1 to 366 days");
+        }
+        if self.total_acceptable_loss.is_some_and(|loss| !(loss > 0.0 && loss.is_finite())) {
+            return Err("the total acceptable loss must be above 0");
+        }
+        if self.policy.assumes_largest_pool && self.pools.names().next().is_none() {
+            return Err("the largest pool can only be found with a pool list; give --pool-list");
+        }
+        let is_known = |wanted: &String| EVENT_TYPES.iter().any(|kind| matches(wanted, kind));
+        if !self.webhooks.iter().flat_map(|hook| &hook.types).all(is_known) {
+            return Err(
+                "a webhook's event types must be such as invoice.release, watch.* or alert",
+            );
+        }
+        if !self.btcpay.iter().flat_map(|link| &link.stores).all(|store| is_btcpay_id(store)) {
+            return Err("a BTCPay store's id is up to 64 letters and digits, as in its settings");
         }
         self.gossip.network.bitcoin().ok_or(
             "a live node follows Bitcoin Core, so its network must be bitcoin, testnet3, \
@@ -92,17 +111,55 @@ impl RpcConfig {
     }
 }
 
+const EVENT_TYPES: [&str; 15] = [
+    "alert",
+    "watch.unseen",
+    "watch.unconfirmed",
+    "watch.waiting",
+    "watch.release",
+    "watch.withdrawn",
+    "watch.superseded",
+    "invoice.unseen",
+    "invoice.underpaid",
+    "invoice.unconfirmed",
+    "invoice.waiting",
+    "invoice.release",
+    "invoice.withdrawn",
+    "invoice.expired",
+    "invoice.superseded",
+];
+
+fn matches(wanted: &str, kind: &str) -> bool {
+    wanted.strip_suffix('*').map_or(wanted == kind, |prefix| kind.starts_with(prefix))
+}
+
+/// Tells whether the id of a store or an invoice is fit to go into a URL.
+pub(crate) fn is_btcpay_id(id: &str) -> bool {
+    (1..=64).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_alphanumeric())
+}
+
 /// A receiver of events.
 #[derive(Debug, Clone)]
 pub struct Webhook {
     pub(crate) url: Secret,
     pub(crate) secret: Secret,
+    /// The types that it takes. Without any, it takes all.
+    types: Vec<String>,
 }
 
 impl Webhook {
     /// Takes where to post, and the key of each body's HMAC-SHA256.
     pub fn new(url: impl Into<String>, secret: Secret) -> Self {
-        Self { url: Secret::new(url), secret }
+        Self { url: Secret::new(url), secret, types: Vec::new() }
+    }
+
+    /// Sends it only events of these types, such as `invoice.release`, `watch.*` or `alert`.
+    pub fn only(self, types: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { types: types.into_iter().map(Into::into).collect(), ..self }
+    }
+
+    pub(crate) fn takes(&self, kind: &str) -> bool {
+        self.types.is_empty() || self.types.iter().any(|wanted| matches(wanted, kind))
     }
 }
 
@@ -112,16 +169,23 @@ pub struct BtcPay {
     pub(crate) webhook_secret: Secret,
     /// The server's URL and an API key.
     pub(crate) settle: Option<(Secret, Secret)>,
+    pub(crate) stores: Vec<String>,
 }
 
 impl BtcPay {
     /// Takes the secret of the webhook that BTCPay sends to `/v1/btcpay`.
     pub fn new(webhook_secret: Secret) -> Self {
-        Self { webhook_secret, settle: None }
+        Self { webhook_secret, settle: None, stores: Vec::new() }
     }
 
     /// Has invoices marked as settled at the server at `url`, once they are released.
     pub fn settling(self, url: impl Into<String>, api_key: Secret) -> Self {
         Self { settle: Some((Secret::new(url), api_key)), ..self }
+    }
+
+    /// Has a store's invoices listed from time to time, even before a webhook names the store.
+    pub fn with_store(mut self, id: impl Into<String>) -> Self {
+        self.stores.push(id.into());
+        self
     }
 }

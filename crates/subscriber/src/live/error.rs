@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 /// How many migrations a store has had.
-pub(crate) const STORE_VERSION: usize = 1;
+pub(crate) const STORE_VERSION: usize = 2;
 pub(crate) const MAX_WATCHES: usize = 50_000;
+pub(crate) const MAX_INVOICES: usize = 100_000;
 pub(crate) const MAX_LABELS: usize = 64;
 
 /// Why the store cannot be used.
@@ -65,7 +66,9 @@ pub enum RpcError {
     )]
     Unauthorized(PathBuf),
     /// The node does not allow a method.
-    #[error("the Bitcoin node does not allow `{0}`; add it to rpcwhitelist")]
+    #[error(
+        "the Bitcoin node does not allow `{0}`: add it to rpcwhitelist, or this machine to rpcallowip"
+    )]
     Forbidden(&'static str),
     /// The node is starting, or its work queue is full.
     #[error("the Bitcoin node is warming up or busy")]

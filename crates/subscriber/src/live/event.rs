@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 
+use super::invoice::{BtcPayInvoice, Invoice};
 use super::payment::Payment;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Display, Serialize, ToSchema)]
@@ -15,6 +16,7 @@ pub(crate) enum AlertKind {
     Node,
     Store,
     Delivery,
+    Btcpay,
     GossipLost,
     Held,
     HashRateDrop,
@@ -53,8 +55,18 @@ pub(crate) struct NewTip {
 #[derive(Debug, Clone)]
 pub(crate) enum News {
     Watch(Box<Payment>),
+    Invoice(Box<Invoice>),
+    BtcPay(BtcPayInvoice),
     Alert(Alert),
     Block(NewTip),
+}
+
+/// One of our invoices, or one of BTCPay's.
+#[derive(Debug, Serialize, ToSchema)]
+#[serde(untagged)]
+enum AnyInvoice {
+    Own(Box<Invoice>),
+    BtcPay(BtcPayInvoice),
 }
 
 /// What the event stream and the webhooks carry.
@@ -63,12 +75,17 @@ pub(crate) enum News {
 pub(crate) struct EventBody {
     /// The same in each try of one delivery.
     id: String,
-    /// `watch.STATE`, `watch.superseded`, `alert` or `block`.
+    /// On a `superseded` event, the id of the release that it is sent in place of.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    corrects: Option<String>,
+    /// `watch.STATE`, `invoice.STATE`, either with `superseded` for the state, `alert` or `block`.
     #[serde(rename = "type")]
     kind: String,
     time_ms: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     payment: Option<Box<Payment>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    invoice: Option<AnyInvoice>,
     #[serde(skip_serializing_if = "Option::is_none")]
     alert: Option<Alert>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -79,6 +96,8 @@ pub(crate) struct EventBody {
 #[derive(Debug, Clone)]
 pub(crate) struct Event {
     pub(crate) kind: String,
+    /// The payment or invoice that it is about, or else its own id.
+    pub(crate) subject: String,
     /// An [`EventBody`], as JSON.
     pub(crate) body: String,
 }
@@ -90,6 +109,8 @@ impl Event {
             kind,
             time_ms: now.to_millis(),
             payment: None,
+            corrects: None,
+            invoice: None,
             alert: None,
             block: None,
         };
@@ -98,10 +119,24 @@ impl Event {
                 let kind = format!("watch.{}", payment.state);
                 EventBody { payment: Some(payment), ..plain(kind) }
             }
+            News::Invoice(invoice) => {
+                let kind = format!("invoice.{}", invoice.state);
+                EventBody { invoice: Some(AnyInvoice::Own(invoice)), ..plain(kind) }
+            }
+            News::BtcPay(invoice) => {
+                let kind = format!("invoice.{}", invoice.state);
+                EventBody { invoice: Some(AnyInvoice::BtcPay(invoice)), ..plain(kind) }
+            }
             News::Alert(alert) => EventBody { alert: Some(alert), ..plain("alert".into()) },
             News::Block(tip) => EventBody { block: Some(tip), ..plain("block".into()) },
         };
-        Self { body: serde_json::json!(body).to_string(), kind: body.kind }
+        let subject = match (&body.payment, &body.invoice) {
+            (Some(payment), _) => payment.txid.to_string(),
+            (_, Some(AnyInvoice::Own(invoice))) => invoice.id.clone(),
+            (_, Some(AnyInvoice::BtcPay(invoice))) => invoice.id.clone(),
+            _ => body.id.clone(),
+        };
+        Self { body: serde_json::json!(body).to_string(), kind: body.kind, subject }
     }
 }
 

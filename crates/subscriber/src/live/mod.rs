@@ -7,7 +7,8 @@
 //! api/   notify/   sync/       the edges, which talk to the outside
 //! engine/                      owns the state, and is the only code that locks it
 //! store/   backend/            SQLite, and the chain sources
-//! payments/   alerts/          rules: no clock, no disk
+//! invoices/                    rules: no clock, no disk
+//! payments/   alerts/          rules
 //! reports/                     rules
 //! chain/                       rules
 //! config, error, event, ...    plain data
@@ -22,6 +23,8 @@ mod config;
 mod engine;
 mod error;
 mod event;
+mod invoice;
+mod invoices;
 mod notify;
 mod payment;
 mod payments;
@@ -37,6 +40,7 @@ mod workers;
 pub(crate) use self::backend::rpc;
 pub use self::config::{BtcPay, Config, RpcConfig, Webhook};
 pub use self::error::{RpcError, StoreError, WatchError};
+pub use self::invoice::{Invoice, InvoiceOutput, InvoiceState};
 pub use self::payment::{Payment, PaymentState};
 pub use self::payments::Order;
 pub use self::subscriber::{NewBlock, StartError, Subscriber};

@@ -41,6 +41,14 @@ pub struct Payment {
     pub state: PaymentState,
     /// Why, in one sentence.
     pub reason: String,
+    /// Whether its release has been delivered, so that only new evidence can end it. The risk and
+    /// the verdict below are still those of this moment.
+    #[serde(default)]
+    pub stands: bool,
+    /// The transaction that spent its inputs instead, if one is known.
+    #[serde(default)]
+    #[schema(value_type = Option<String>)]
+    pub replaced_by: Option<Txid>,
     /// The block that holds it.
     #[schema(value_type = Option<String>)]
     pub block: Option<BlockId>,

@@ -17,7 +17,9 @@ use tokio::time::Instant;
 
 use super::api;
 use super::backend::{Bitcoind, ChainSource};
-use super::chain::{BackendHealth, BlockContents, ChainUpdate, HeaderEntry, Lag, is_late};
+use super::chain::{
+    BackendHealth, BlockContents, BlockRef, ChainUpdate, Detail, HeaderEntry, Lag, is_late,
+};
 use super::clock::SystemClock;
 use super::config::Config;
 use super::engine::Engine;
@@ -69,12 +71,21 @@ pub struct NewBlock {
     pub coinbase: Option<Vec<u8>>,
     /// Its transactions, or at least those that are payments.
     pub txids: Vec<Txid>,
+    /// Serialised transactions, in which outputs to invoices are looked for.
+    pub transactions: Vec<Vec<u8>>,
 }
 
 impl NewBlock {
     /// Returns a block of which only the header and height are known.
     pub fn new(header: Header, height: u64) -> Self {
-        Self { header, height, arrival: None, coinbase: None, txids: Vec::new() }
+        Self {
+            header,
+            height,
+            arrival: None,
+            coinbase: None,
+            txids: Vec::new(),
+            transactions: Vec::new(),
+        }
     }
 }
 
@@ -133,15 +144,21 @@ impl Subscriber {
 
     /// Makes a block the tip, for a subscriber that follows no Bitcoin node.
     ///
-    /// The caller vouches for its validity, and gives each block after its parent.
+    /// The caller vouches for its validity, and gives each block after its parent. It blocks on
+    /// the disk if the block holds a payment.
     pub fn connect_block(&self, block: NewBlock) {
-        let NewBlock { header, height, arrival, coinbase, txids } = block;
+        let NewBlock { header, height, arrival, coinbase, txids, transactions } = block;
         let is_late = arrival.is_some_and(|arrival| is_late(&header, arrival));
         let lag = if is_late { Lag::IsLate } else { Lag::None };
-        let tip = header.id();
+        let (tip, time) = (BlockRef { id: header.id(), height }, header.time());
+        let decoded =
+            transactions.iter().filter_map(|bytes| bitcoin::consensus::deserialize(bytes).ok());
+        let mut contents = BlockContents::whole(decoded.collect());
+        contents.txids.extend(txids);
+        contents.coinbase = coinbase.or(contents.coinbase);
         let entries = vec![HeaderEntry { header, height, arrival, coinbase: None }];
-        let update = ChainUpdate { entries, tip, side_tips: Vec::new(), lag };
-        self.engine().advance(update, Some(&BlockContents { txids, coinbase }));
+        self.engine().advance(ChainUpdate { entries, tip: tip.id, side_tips: Vec::new(), lag });
+        _ = self.engine().scan_block(tip, time, Some(&contents), Detail::Whole);
         self.engine().set_backend_health(BackendHealth {
             result: Ok(()),
             at: None,

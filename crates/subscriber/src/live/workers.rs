@@ -7,18 +7,19 @@ use hashbeat_verifier::internal::http::Endpoint;
 use hashbeat_verifier::node::Status;
 use tokio::sync::watch;
 
-use super::config::{Config, Webhook};
+use super::config::{BtcPay, Config};
 use super::engine::Engine;
-use super::event::QueueId;
 use super::notify::queue::Queue;
 use super::notify::{btcpay, webhook};
-use super::sync::{Follower, PaymentFinder, follow_feed};
+use super::sync::{Follower, PaymentFinder, await_blocks, follow_feed};
 
 const TICK: Duration = Duration::from_millis(100);
-const POLL_SOURCE: Duration = Duration::from_millis(200);
+const LEAST_POLL_GAP: Duration = Duration::from_millis(100);
 const POLL_DEAD_SOURCE: Duration = Duration::from_secs(1);
 const FEED_TIMEOUT: Duration = Duration::from_secs(20);
-const DELIVERY_TIMEOUT: Duration = Duration::from_secs(10);
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(30);
+/// How many events a webhook is sent at once, so that one that hangs delays no other.
+const SENDERS: usize = 4;
 
 /// The configured URLs, checked. Beside the chain source, they are all that gets a request.
 pub(super) struct Remotes {
@@ -34,18 +35,25 @@ impl Remotes {
             let feed = Endpoint::new(url.expose(), FEED_TIMEOUT);
             remotes.feeds.push(feed.ok_or("a feed must be an http:// or https:// URL")?);
         }
-        for Webhook { url, secret } in &config.webhooks {
-            remotes.webhooks.push(webhook::Receiver {
-                queue: QueueId::of_webhook(url),
-                endpoint: Endpoint::new(url.expose(), DELIVERY_TIMEOUT)
-                    .ok_or("a webhook must be an http:// or https:// URL")?,
-                secret: secret.clone(),
-            });
+        for webhook in config.webhooks.iter().cloned() {
+            let endpoint = Endpoint::new(webhook.url.expose(), DELIVERY_TIMEOUT)
+                .ok_or("a webhook must be an http:// or https:// URL")?;
+            remotes.webhooks.push(webhook::Receiver { webhook, endpoint });
         }
-        if let Some((url, api_key)) = config.btcpay.as_ref().and_then(|link| link.settle.clone()) {
-            let endpoint = Endpoint::new(url.expose(), DELIVERY_TIMEOUT)
-                .ok_or("BTCPay's address must be an http:// or https:// URL")?;
-            remotes.btcpay = Some(btcpay::Server { endpoint, api_key });
+        match config.btcpay.clone() {
+            Some(BtcPay { settle: Some((url, api_key)), stores, .. }) => {
+                let endpoint = Endpoint::new(url.expose(), DELIVERY_TIMEOUT)
+                    .ok_or("BTCPay's address must be an http:// or https:// URL")?;
+                remotes.btcpay = Some(btcpay::Server { endpoint, api_key, stores });
+            }
+            Some(BtcPay { stores, .. }) if !stores.is_empty() => {
+                return Err("listing a BTCPay store needs --btcpay-url and --btcpay-key-file");
+            }
+            Some(_) => tracing::warn!(
+                "without a BTCPay API key the amount of an invoice cannot be known, so watch.release \
+                 is sent for an underpayment too; give --btcpay-url and --btcpay-key-file"
+            ),
+            None => {}
         }
         Ok(remotes)
     }
@@ -70,7 +78,13 @@ impl Workers {
                 engine.hear(status);
             }
         });
-        if self.engine.source.is_some() {
+        if let Some(source) = self.engine.source.clone() {
+            let engine = Arc::downgrade(&self.engine);
+            let started = self
+                .engine
+                .supervisor
+                .thread("block waiter", move || await_blocks(&engine, &*source));
+            self.note_start("block waiter", started);
             self.spawn("chain follower", follow_chain);
             if !is_relay {
                 self.spawn("payment finder", find_payments);
@@ -80,10 +94,15 @@ impl Workers {
             self.spawn("feed reader", move |engine| follow_feed(engine, index, &feed));
         }
         for webhook in remotes.webhooks {
-            self.spawn("webhook sender", |engine| Queue::new(webhook).run(engine));
+            let queue = Arc::new(Queue::new(webhook));
+            for queue in vec![queue; SENDERS] {
+                self.spawn("webhook sender", move |engine| queue.run(engine));
+            }
         }
         if let Some(server) = remotes.btcpay {
-            self.spawn("BTCPay link", |engine| Queue::new(server).run(engine));
+            let queue = Queue::new(server.clone());
+            self.spawn("BTCPay link", move |engine| queue.run(engine));
+            self.spawn("BTCPay lister", move |engine| server.keep_listing(engine));
         }
     }
 
@@ -100,6 +119,10 @@ impl Workers {
                 engine.supervisor.fail(format!("the {name} ended early"));
             }
         });
+        self.note_start(name, started);
+    }
+
+    fn note_start(&self, name: &str, started: std::io::Result<()>) {
         if let Err(error) = started {
             self.engine.supervisor.fail(format!("the {name} cannot start: {error}"));
         }
@@ -120,9 +143,12 @@ impl Drop for Workers {
 fn follow_chain(engine: &Arc<Engine>) {
     let Some(source) = &engine.source else { return };
     let mut follower = Follower::default();
-    let mut wait = Duration::ZERO;
-    while engine.signals.pause(wait) {
-        wait = if follower.poll(engine, &**source) { POLL_SOURCE } else { POLL_DEAD_SOURCE };
+    loop {
+        let wait = follower.poll(engine, &**source);
+        // Those who ask for fresh tips meanwhile share one reading.
+        if !(engine.signals.pause(LEAST_POLL_GAP) && engine.signals.await_poll(wait)) {
+            return;
+        }
     }
 }
 

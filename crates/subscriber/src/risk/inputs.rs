@@ -31,6 +31,8 @@ pub(crate) struct RiskInputs {
     pub(crate) hearing: Hearing,
     /// Whether reports are left out, as the merchant asked for when they are cut off.
     pub(crate) is_blocks_alone: bool,
+    /// Its name and its share of recent blocks, where blocks have names.
+    pub(crate) largest_pool: Option<(String, Probability)>,
     /// When the newest block arrived, if that was seen.
     newest_arrival: Option<f64>,
 }
@@ -41,7 +43,15 @@ impl RiskInputs {
         let mut post = Window::default();
         post.add_time(baseline.pre.end());
         let hearing = Hearing::default();
-        Self { baseline, post, rival_lead, hearing, is_blocks_alone: false, newest_arrival: None }
+        Self {
+            baseline,
+            post,
+            rival_lead,
+            hearing,
+            is_blocks_alone: false,
+            largest_pool: None,
+            newest_arrival: None,
+        }
     }
 
     /// Adds a round, so that the post-window ends with its block. Its start never moves.
@@ -80,6 +90,7 @@ impl RiskInputs {
             post: post.without_reports(),
             hearing: Hearing::default(),
             is_blocks_alone: true,
+            largest_pool: self.largest_pool.clone(),
             ..*self
         }))
     }
@@ -133,6 +144,30 @@ impl RiskInputs {
     /// Returns the share of the usual hash power that was seen, and beyond doubt no longer is.
     pub(crate) fn proven_loss(&self) -> f64 {
         self.baseline.proven_loss(&self.post, 0.0)
+    }
+
+    /// Returns the share of the usual hash power that has left beyond doubt, by the blocks or by
+    /// the reports. The last `unheard` seconds are not held against the reports.
+    pub(crate) fn proven_drop(&self, unheard: f64) -> f64 {
+        let Self { baseline, post, .. } = self;
+        let most = post.blocks.high(baseline.policy.estimator.level(), baseline.block_work);
+        baseline.proven_loss(post, unheard).max(1.0 - most / (baseline.rate.low * post.seconds()))
+    }
+
+    /// Returns the risk that a stronger or weaker `attacker` would bring.
+    pub(crate) fn risk_against(&self, attacker: Probability) -> Result<f64, Error> {
+        let mut inputs = self.clone();
+        inputs.baseline.policy.attacker = attacker;
+        Ok(inputs.assess(self.baseline.policy.basis)?.risk)
+    }
+
+    /// Notes the largest pool, and takes it for the attacker if the policy says so.
+    pub(crate) fn set_largest_pool(&mut self, name: &str, share: Probability) {
+        let policy = &mut self.baseline.policy;
+        if policy.assumes_largest_pool && share > policy.attacker {
+            policy.attacker = share;
+        }
+        self.largest_pool = Some((name.to_owned(), share));
     }
 
     /// Returns the share of the usual hash power that reports show to be building on the payment.

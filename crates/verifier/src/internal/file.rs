@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
@@ -59,6 +59,17 @@ pub fn lock_folder(folder: &Path) -> io::Result<File> {
             "another Hashbeat process is using it; stop that one, or choose another --data-dir",
         )),
     }
+}
+
+/// Returns the name of a secret's file for an error, unless it may be the secret itself, typed in
+/// place of the name. A name is shown if the file or its folder exists, or it is Core's cookie.
+pub fn name_unless_secret(path: &Path) -> PathBuf {
+    let has_folder =
+        path.parent().is_some_and(|folder| folder.file_name().is_some() && folder.is_dir());
+    if path.exists() || has_folder || path.ends_with(".cookie") {
+        return path.to_owned();
+    }
+    "(not shown, as it may be the secret and not a file's name)".into()
 }
 
 fn folder_of(path: &Path) -> &Path {

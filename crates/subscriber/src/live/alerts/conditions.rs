@@ -7,18 +7,15 @@ use hashbeat_verifier::{ChainView, UnixTime};
 
 use crate::live::chain::HeaderTree;
 use crate::live::event::{Alert, AlertKind};
-use crate::live::reports::View;
+use crate::live::reports::{RECENT_BLOCKS, View};
 use crate::risk::{HISTORY, RiskInputs};
 use crate::window::Signer;
-use crate::{Estimator, Evidence, Inconsistency, Policy, Probability, WhenCutOff, estimate};
+use crate::{Evidence, Inconsistency, Policy, WhenCutOff, estimate};
 
 /// Ten report intervals.
 const QUIET_AFTER: Duration = Duration::from_secs(600);
 /// An unlisted pool is missed if it found this part of the pre-window's shares.
 const NOTABLE_POOL: f64 = 0.01;
-/// The level of the test for a drop. It is strict because it runs all the time.
-const DROP_LEVEL: f64 = 1e-4;
-const DROP_WINDOW: usize = 6;
 const NOTABLE_DROP: f64 = 0.1;
 
 /// Returns an alert for each condition of the node and the network that applies.
@@ -30,7 +27,7 @@ pub(crate) fn conditions(view: View<'_>, policy: &Policy, is_relay: bool) -> Vec
         let effect = if is_relay { "The relay is not current" } else { "No verdict can be given" };
         alerts.push(Alert::new(AlertKind::Node, "", format!("{effect}: {problem}.")));
     } else {
-        let recent = recent_blocks(view, policy);
+        let recent = view.recent(RECENT_BLOCKS, policy);
         if !is_relay {
             alerts.extend(hold(view, recent.as_ref(), policy));
         }
@@ -57,14 +54,6 @@ pub(crate) fn conditions(view: View<'_>, policy: &Policy, is_relay: bool) -> Vec
     alerts
 }
 
-/// Looks at the last few blocks, and the time since, as the post-window of a payment.
-fn recent_blocks(view: View<'_>, policy: &Policy) -> Option<RiskInputs> {
-    let estimator =
-        Estimator { alpha: Probability::saturating(DROP_LEVEL), ..Estimator::default() };
-    let first = *view.chain.tree.best().iter().nth_back(DROP_WINDOW - 1)?;
-    view.inputs(first, &Policy { estimator, ..*policy }).ok()
-}
-
 /// Tells of a hold that no number of confirmations ends.
 fn hold(view: View<'_>, recent: Option<&RiskInputs>, policy: &Policy) -> Option<Alert> {
     let is_read_in_part = view.hearing(*view.chain.tree.best().last()?, policy).is_read_in_part;
@@ -78,7 +67,7 @@ fn hold(view: View<'_>, recent: Option<&RiskInputs>, policy: &Policy) -> Option<
     }
     let message = format!(
         "Payments are held until reports show {} of the hash power, as --require-seen asks. Over \
-         the last {DROP_WINDOW} blocks they show {:.0}%.",
+         the last {RECENT_BLOCKS} blocks they show {:.0}%.",
         policy.require_seen,
         (100.0 * recent?.seen()).floor(),
     );
@@ -107,7 +96,7 @@ fn hash_rate_drop(recent: &RiskInputs) -> Option<Alert> {
         estimate::rate(&post.without_reports(), &baseline.policy.estimator, &[]).ok()?;
     let drop = recent.proven_loss().max(1.0 - by_blocks.high / baseline.rate.value);
     let message = format!(
-        "The hash rate seen over the last {DROP_WINDOW} blocks is at least {:.0}% below that of the \
+        "The hash rate seen over the last {RECENT_BLOCKS} blocks is at least {:.0}% below that of the \
          {} before. Payments are held until it is back, or enough blocks prove the work.",
         100.0 * drop,
         baseline.pre.window.length,

@@ -83,7 +83,7 @@ pub(super) async fn risk(
     let verdict = move |state: &State, now| -> Result<Verdict, Refusal> {
         let view = state.view(now);
         view.health()?;
-        let policy = choices.policy(state.payments.policy);
+        let policy = choices.policy(state.policy);
         Ok(match choices.depth {
             Some(depth) => view.verdict_at_depth(block, depth, &policy)?,
             None => view.verdict(block, &policy)?,
@@ -99,7 +99,7 @@ pub(super) async fn risk(
 pub(super) async fn recent_blocks(app: App, chosen: Chosen) -> Answer<Blocks> {
     let Query(choices) = chosen?;
     let list = move |state: &State, now| {
-        let (tree, policy) = (&state.chain.tree, choices.policy(state.payments.policy));
+        let (tree, policy) = (&state.chain.tree, choices.policy(state.policy));
         let entries = tree.best().iter().rev().take(RECENT_BLOCKS).filter_map(|id| tree.get(*id));
         Blocks { blocks: entries.map(|entry| describe(state.view(now), entry, &policy)).collect() }
     };

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::handler::{Answer, App, blocking};
 use super::refusal::Refusal;
-use crate::live::payments::btcpay;
+use crate::live::payments::btcpay::{Notice, notice_in};
 use crate::live::signature;
 
 #[derive(Serialize, ToSchema)]
@@ -27,13 +27,24 @@ pub(super) async fn btcpay_webhook(
     body: Bytes,
 ) -> Answer<Watching> {
     let claimed = headers.get("btcpay-sig").and_then(|value| value.to_str().ok());
-    if !signature::is_signed(&secret, claimed.unwrap_or_default(), &body) {
+    let is_signed = signature::is_signed(&secret, claimed.unwrap_or_default(), &body);
+    // A request with no signature at all is not BTCPay's, and says nothing of the secret.
+    if claimed.is_some() {
+        app.note_btcpay_signature(is_signed);
+    }
+    if !is_signed {
         return Err(Refusal(StatusCode::UNAUTHORIZED, "BTCPay-Sig is missing or wrong".into()));
     }
-    let order = btcpay::order_in(&serde_json::from_slice(&body).map_err(Refusal::bad_request)?);
+    let notice = notice_in(&serde_json::from_slice(&body).map_err(Refusal::bad_request)?);
     blocking(app, |engine| {
-        let payment = order.map(|order| engine.watch(order)).transpose()?;
-        Ok(Watching { watching: payment.map(|payment| payment.txid) })
+        let Some((invoice, notice)) = notice else { return Ok(Watching { watching: None }) };
+        invoice.store.as_ref().map_or(Ok(()), |store| engine.note_btcpay_store(store, None))?;
+        let watching = match notice {
+            Notice::Watch(txid) => Some(engine.watch(invoice.order(txid))?.txid),
+            Notice::Examine => engine.queue_btcpay(&invoice).map(|()| None)?,
+            Notice::Nothing => None,
+        };
+        Ok(Watching { watching })
     })
     .await
 }

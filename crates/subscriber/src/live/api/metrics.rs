@@ -26,7 +26,7 @@ pub(super) async fn metrics(app: App) -> impl IntoResponse {
 
 fn registry(state: &State, window: usize, now: Moment) -> Registry {
     type Labelled<M> = Family<[(&'static str, String); 1], M>;
-    let State { chain, reports, payments, alerts, .. } = state;
+    let State { chain, reports, policy, alerts, .. } = state;
     let gossip = &reports.sync.gossip;
     let mut registry = Registry::with_prefix("hashbeat");
     for (name, help, value) in [
@@ -47,16 +47,21 @@ fn registry(state: &State, window: usize, now: Moment) -> Registry {
     registry.register("reports", "Reports received, by outcome", outcomes);
     let watches = Labelled::<Gauge>::default();
     let raised = Labelled::<Gauge>::default();
-    for watch in payments.watches.values() {
+    for watch in state.watches.all.values() {
         watches.get_or_create(&[("state", watch.state.to_string())]).inc();
     }
+    let invoices = Labelled::<Gauge>::default();
+    for record in state.invoices.newest_first() {
+        invoices.get_or_create(&[("state", record.told.state.to_string())]).inc();
+    }
+    registry.register("invoices", "Invoices, by the state last announced", invoices);
     for alert in alerts.iter() {
         raised.get_or_create(&[("kind", alert.kind.to_string())]).inc();
     }
     registry.register("watches", "Watches, by the state last announced", watches);
     registry.register("alerts", "Current alerts, by kind", raised);
 
-    if let Ok(estimate) = reports.evidence.estimate(window, &payments.policy.estimator) {
+    if let Ok(estimate) = reports.evidence.estimate(window, &policy.estimator) {
         let rates = Labelled::<Gauge<f64, AtomicU64>>::default();
         for (bound, rate) in
             [("estimate", estimate.hash_rate), ("low", estimate.low), ("high", estimate.high)]

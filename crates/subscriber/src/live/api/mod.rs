@@ -3,6 +3,7 @@
 mod blocks;
 mod btcpay;
 mod handler;
+mod invoices;
 mod metrics;
 mod node;
 mod openapi;
@@ -59,6 +60,8 @@ pub(super) fn routes(engine: &Arc<Engine>, config: &Config) -> (Router, Router) 
         .route("/v1/blocks", get(blocks::recent_blocks))
         .route("/v1/blocks/{hash}/risk", get(blocks::risk))
         .route("/v1/branches", get(blocks::branches))
+        .route("/v1/invoices", get(invoices::list_invoices).post(invoices::create_invoice))
+        .route("/v1/invoices/{id}", get(invoices::read_invoice).delete(invoices::cancel_invoice))
         .route("/v1/payments/{txid}", get(watches::check_payment))
         .route("/v1/watches", get(watches::list_watches).post(watches::create_watch))
         .route("/v1/watches/{txid}", get(watches::read_watch).delete(watches::delete_watch));

@@ -45,6 +45,7 @@ pub(super) struct Status {
     /// How many reports were accepted, and refused for each reason, since the start.
     reports: BTreeMap<&'static str, u64>,
     watches: usize,
+    invoices: usize,
     pending_webhooks: u64,
     window: usize,
     policy: Policy,
@@ -55,6 +56,7 @@ struct Policy {
     method: Method,
     basis: Basis,
     attacker: Probability,
+    assumes_largest_pool: bool,
     risk_limit: Probability,
     pre_window: usize,
     when_cut_off: WhenCutOff,
@@ -103,9 +105,8 @@ pub(super) async fn status(app: App) -> Answer<Status> {
 }
 
 fn describe(engine: &Engine, state: &State, now: Moment) -> Status {
-    let State { chain, reports, payments, .. } = state;
+    let State { chain, reports, policy, .. } = state;
     let problem = state.view(now).health().err();
-    let policy = &payments.policy;
     Status {
         version: env!("CARGO_PKG_VERSION"),
         network: engine.network.to_string(),
@@ -120,13 +121,15 @@ fn describe(engine: &Engine, state: &State, now: Moment) -> Status {
         expects_gossip: reports.sync.are_expected(),
         hears_gossip: reports.sync.are_reachable(),
         reports: reports.outcomes.clone(),
-        watches: payments.watches.len(),
+        watches: state.watches.all.len(),
+        invoices: state.invoices.newest_first().count(),
         pending_webhooks: state.pending_deliveries,
         window: engine.window,
         policy: Policy {
             method: policy.estimator.method,
             basis: policy.basis,
             attacker: policy.attacker,
+            assumes_largest_pool: policy.assumes_largest_pool,
             risk_limit: policy.risk_limit,
             pre_window: policy.pre_window,
             when_cut_off: policy.when_cut_off,

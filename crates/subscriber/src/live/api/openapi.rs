@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use utoipa::{OpenApi, ToSchema};
 
 use super::refusal::ErrorBody;
-use super::{blocks, btcpay, metrics, node, rates, watches};
+use super::{blocks, btcpay, invoices, metrics, node, rates, watches};
 use crate::Bounds;
 use crate::live::event::EventBody;
 
@@ -28,6 +28,10 @@ pub(super) static DOCUMENT: LazyLock<String> = LazyLock::new(|| format!("{:#}\n"
         blocks::recent_blocks,
         blocks::risk,
         blocks::branches,
+        invoices::create_invoice,
+        invoices::list_invoices,
+        invoices::read_invoice,
+        invoices::cancel_invoice,
         watches::check_payment,
         watches::list_watches,
         watches::create_watch,
@@ -77,7 +81,7 @@ fn document() -> Value {
         json!({ "type": "http", "scheme": "bearer" });
     document["components"]["responses"]["Error"] = json!({
         "description": "400 bad request, 401 token, 403 other origin, 404 not known, 409 too many \
-            labels, 422 too little evidence, 503 unknown, 507 not stored or too many watches",
+            labels, 422 too little evidence, 503 unknown, 507 not stored or too many watches or invoices",
         "content": json_of("Error"),
     });
     document["webhooks"]["event"]["post"] = json!({

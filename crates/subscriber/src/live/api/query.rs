@@ -1,12 +1,17 @@
-//! The query string of the routes about hash rates and blocks.
+//! What several routes take: the choice of estimator, limits, labels and pages.
 
 use axum::extract::Query;
 use axum::extract::rejection::QueryRejection;
+use hashbeat_verifier::internal::printable;
 use serde::Deserialize;
 use utoipa::IntoParams;
 
+use super::handler::App;
 use super::refusal::Refusal;
+use crate::live::payments::{MAX_LABEL_CHARS, stricter};
 use crate::{Basis, Bounds, Estimator, Method, Policy, Probability};
+
+const MAX_LISTED: usize = 200;
 
 pub(super) type Chosen = Result<Query<Choices>, QueryRejection>;
 
@@ -51,4 +56,44 @@ pub(super) fn check_limit(limit: Option<Probability>) -> Result<Option<Probabili
         return Err(Refusal::bad_request("a risk limit must be below 100%; 1% is 0.01"));
     }
     Ok(limit)
+}
+
+/// Returns the limit that an order asks for. Of two, the stricter stands.
+pub(super) fn limit_of(
+    app: &App,
+    risk_limit: Option<Probability>,
+    amount: Option<f64>,
+    acceptable_loss: Option<f64>,
+) -> Result<Option<Probability>, Refusal> {
+    let has_total = || app.read(|state, _| state.total_acceptable_loss.is_some());
+    let by_loss = match (amount, acceptable_loss) {
+        (None, None) => None,
+        (Some(amount), None) if amount > 0.0 && amount.is_finite() && has_total() => None,
+        (Some(amount), Some(loss)) if 0.0 < loss && loss < amount && amount.is_finite() => {
+            Some(Probability::saturating(loss / amount))
+        }
+        _ => {
+            return Err(Refusal::bad_request(
+                "give both the amount and a smaller acceptable loss, above 0 and in one unit",
+            ));
+        }
+    };
+    check_limit(risk_limit.into_iter().chain(by_loss).reduce(stricter))
+}
+
+pub(super) fn check_label(label: Option<String>) -> Result<Option<String>, Refusal> {
+    if label.as_ref().is_some_and(|label| *label != printable(label, MAX_LABEL_CHARS)) {
+        return Err(Refusal::bad_request(
+            "a label is at most 200 characters, with no control characters",
+        ));
+    }
+    Ok(label)
+}
+
+/// Returns the size of a page.
+pub(super) fn check_count(count: Option<usize>) -> Result<usize, Refusal> {
+    let too_many = || {
+        Refusal::bad_request(format!("count is at most {MAX_LISTED}; ask for the rest with offset"))
+    };
+    Some(count.unwrap_or(MAX_LISTED)).filter(|count| *count <= MAX_LISTED).ok_or_else(too_many)
 }

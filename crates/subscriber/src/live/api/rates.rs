@@ -83,7 +83,7 @@ async fn ask<T: Send + 'static>(
             Ok(answer(Question {
                 evidence: &state.reports.evidence,
                 window: choices.window.unwrap_or(engine.window),
-                estimator: choices.policy(state.payments.policy).estimator,
+                estimator: choices.policy(state.policy).estimator,
                 pools: choices.pool.as_deref().map(split),
             })?)
         })

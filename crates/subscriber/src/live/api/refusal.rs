@@ -9,6 +9,7 @@ use utoipa::ToSchema;
 
 use crate::Error;
 use crate::live::chain::Problem;
+use crate::live::engine::InvoiceError;
 use crate::live::error::{StoreError, WatchError};
 
 /// The body of every error answer.
@@ -57,6 +58,17 @@ impl From<WatchError> for Refusal {
         let status = match error {
             WatchError::TooManyLabels => StatusCode::CONFLICT,
             WatchError::TooMany | WatchError::Store(_) => StatusCode::INSUFFICIENT_STORAGE,
+        };
+        Self(status, error.to_string())
+    }
+}
+
+impl From<InvoiceError> for Refusal {
+    fn from(error: InvoiceError) -> Self {
+        let status = match error {
+            InvoiceError::NoSource => StatusCode::BAD_REQUEST,
+            InvoiceError::NoHeight(_) => StatusCode::SERVICE_UNAVAILABLE,
+            InvoiceError::TooMany | InvoiceError::Store(_) => StatusCode::INSUFFICIENT_STORAGE,
         };
         Self(status, error.to_string())
     }

@@ -7,20 +7,17 @@ use axum::extract::rejection::{JsonRejection, QueryRejection};
 use axum::extract::{Path, Query};
 use axum::http::StatusCode;
 use hashbeat_verifier::Txid;
-use hashbeat_verifier::internal::printable;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::handler::{Answer, App, blocking};
-use super::query::check_limit;
+use super::query::{check_count, check_label, limit_of};
 use super::refusal::Refusal;
 use crate::Probability;
 use crate::live::clock::Moment;
 use crate::live::engine::State;
 use crate::live::payment::Payment;
-use crate::live::payments::{MAX_LABEL_CHARS, Order, stricter};
-
-const MAX_LISTED: usize = 200;
+use crate::live::payments::Order;
 
 /// What to watch. Unknown fields are refused, so that a misspelt limit cannot go unnoticed.
 #[derive(Debug, Deserialize, ToSchema, IntoParams)]
@@ -59,20 +56,13 @@ pub(super) struct Deleted {
 }
 
 impl Request {
-    /// Of two limits, the stricter stands.
-    fn risk_limit(&self) -> Result<Option<Probability>, Refusal> {
-        let by_loss = match (self.amount, self.acceptable_loss) {
-            (None, None) => None,
-            (Some(amount), Some(loss)) if 0.0 < loss && loss < amount && amount.is_finite() => {
-                Some(Probability::saturating(loss / amount))
-            }
-            _ => {
-                return Err(Refusal::bad_request(
-                    "give both the amount and a smaller acceptable loss, above 0 and in one unit",
-                ));
-            }
-        };
-        check_limit(self.risk_limit.into_iter().chain(by_loss).reduce(stricter))
+    fn order(self, txid: &str, app: &App) -> Result<Order, Refusal> {
+        Ok(Order {
+            risk_limit: limit_of(app, self.risk_limit, self.amount, self.acceptable_loss)?,
+            label: check_label(self.label)?,
+            worth: self.amount,
+            ..Order::new(parse_txid(txid)?)
+        })
     }
 }
 
@@ -80,8 +70,10 @@ fn parse_txid(text: &str) -> Result<Txid, Refusal> {
     text.parse().map_err(Refusal::bad_request)
 }
 
-fn not_watched() -> Refusal {
-    Refusal(StatusCode::NOT_FOUND, "that payment is not watched".into())
+fn not_watched(by_label: bool) -> Refusal {
+    let cause =
+        if by_label { "that payment has no such label" } else { "that payment is not watched" };
+    Refusal(StatusCode::NOT_FOUND, cause.into())
 }
 
 /// Watch a payment. If it is watched already, the stricter limit stands
@@ -91,17 +83,8 @@ pub(super) async fn create_watch(
     request: Result<Json<Request>, JsonRejection>,
 ) -> Answer<Payment> {
     let Json(request) = request?;
-    if request.label.as_ref().is_some_and(|label| *label != printable(label, MAX_LABEL_CHARS)) {
-        return Err(Refusal::bad_request(
-            "a label is at most 200 characters, with no control characters",
-        ));
-    }
-    let order = Order {
-        txid: parse_txid(&request.txid)?,
-        risk_limit: request.risk_limit()?,
-        label: request.label,
-        invoice: None,
-    };
+    let txid = request.txid.clone();
+    let order = request.order(&txid, &app)?;
     blocking(app, |engine| Ok(engine.watch(order)?)).await
 }
 
@@ -112,7 +95,7 @@ pub(super) async fn check_payment(
     Path(txid): Path<String>,
     request: Result<Query<Request>, QueryRejection>,
 ) -> Answer<Payment> {
-    let order = Order { risk_limit: request?.risk_limit()?, ..Order::new(parse_txid(&txid)?) };
+    let order = request?.0.order(&txid, &app)?;
     blocking(app, move |engine| Ok(engine.check(&order))).await
 }
 
@@ -134,15 +117,11 @@ pub(super) async fn list_watches(
     page: Result<Query<Paging>, QueryRejection>,
 ) -> Answer<Watches> {
     let Query(Paging { offset, count }) = page?;
-    let count = count.unwrap_or(MAX_LISTED);
-    if count > MAX_LISTED {
-        let cause = format!("count is at most {MAX_LISTED}; ask for the rest with offset");
-        return Err(Refusal::bad_request(cause));
-    }
+    let count = check_count(count)?;
     blocking(app, move |engine| {
         let (total, watches) = engine.with_fresh_tips(
-            |state, now| (state.payments.watches.len(), newest(state, offset, count, now)),
-            |(_, payments)| payments.iter().any(Payment::is_released),
+            |state, now| (state.watches.all.len(), newest(state, offset, count, now)),
+            |(_, payments)| payments.iter().any(|payment| payment.is_released() && !payment.stands),
         );
         Ok(Watches { total, watches })
     })
@@ -151,24 +130,34 @@ pub(super) async fn list_watches(
 
 /// Returns the answers for `count` watches, after the `offset` newest.
 fn newest(state: &State, offset: usize, count: usize, now: Moment) -> Vec<Payment> {
-    let mut watches: Vec<_> = state.payments.watches.values().collect();
+    let mut watches: Vec<_> = state.watches.all.values().collect();
     watches.sort_by_key(|watch| Reverse(watch.created_ms));
     let listed = watches.iter().skip(offset).take(count);
-    listed.map(|watch| state.payments.answer(state.view(now), watch)).collect()
+    let judge = state.judge(now, None);
+    listed.filter_map(|watch| state.watches.answer(&judge, (*watch).clone(), None)).collect()
+}
+
+#[derive(Debug, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Reading {
+    /// Gives the answer for this order alone. Otherwise it is `release` only if each order's is.
+    label: Option<String>,
 }
 
 /// A watched payment, with its last 100 events
-#[utoipa::path(get, path = "/v1/watches/{txid}", params(("txid" = String, Path)), responses((status = 200, description = "OK", body = Payment)))]
-pub(super) async fn read_watch(app: App, Path(txid): Path<String>) -> Answer<Payment> {
+#[utoipa::path(get, path = "/v1/watches/{txid}", params(("txid" = String, Path), Reading), responses((status = 200, description = "OK", body = Payment)))]
+pub(super) async fn read_watch(
+    app: App,
+    Path(txid): Path<String>,
+    selection: Result<Query<Reading>, QueryRejection>,
+) -> Answer<Payment> {
+    let Query(Reading { label }) = selection?;
     let txid = parse_txid(&txid)?;
     blocking(app, move |engine| {
         // The disk may be slow, so the answer is drawn last.
-        let events = engine.read_store(|store| store.verdicts(txid))?;
-        let payment = engine.with_fresh_tips(
-            |state, now| state.payments.get(state.view(now), txid),
-            |payment| payment.as_ref().is_some_and(Payment::is_released),
-        );
-        let payment = payment.ok_or_else(not_watched)?;
+        let events = engine.read_store(|store| store.verdicts(&txid.to_string()))?;
+        let payment =
+            engine.watched(txid, label.as_deref()).ok_or_else(|| not_watched(label.is_some()))?;
         Ok(Payment { events: Some(events), ..payment })
     })
     .await
@@ -193,8 +182,7 @@ pub(super) async fn delete_watch(
     let Query(Selection { label }) = selection?;
     blocking(app, move |engine| match engine.unwatch(txid, label.as_deref())? {
         true => Ok(Deleted { deleted: txid }),
-        false if label.is_none() => Err(not_watched()),
-        false => Err(Refusal(StatusCode::NOT_FOUND, "that payment has no such label".into())),
+        false => Err(not_watched(label.is_some())),
     })
     .await
 }

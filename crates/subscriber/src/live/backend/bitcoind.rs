@@ -1,23 +1,27 @@
 //! Bitcoin Core as a chain source.
 
+use std::time::Duration;
+
 use bitcoin::consensus::encode::deserialize_hex;
 use bitcoin::{OutPoint, Transaction};
 use hashbeat_verifier::{BlockId, Header, Network, Txid, UnixTime};
+use parking_lot::Mutex;
 use serde::Deserialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 
 use super::rpc::Rpc;
 use super::source::{ChainSource, SourceTip};
-use crate::live::chain::{BlockContents, BlockRef, Problem, TxAnswer, health};
+use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, health, some_inputs};
 use crate::live::config::RpcConfig;
 use crate::live::error::RpcError;
-
-const INPUTS_KEPT: usize = 8;
 
 #[derive(Debug)]
 pub(crate) struct Bitcoind {
     rpc: Rpc,
     network: Network,
+    /// The optional calls that it has turned down.
+    refused: Mutex<Vec<&'static str>>,
 }
 
 impl Bitcoind {
@@ -28,17 +32,75 @@ impl Bitcoind {
             Err(error) if error.may_pass() => tracing::warn!("waiting: {error}"),
             answer => _ = answer?,
         }
-        Ok(Self { rpc, network })
+        Ok(Self { rpc, network, refused: Mutex::default() })
     }
 
-    fn is_any_spent(&self, inputs: &[OutPoint]) -> Result<bool, RpcError> {
+    /// Makes a call that the node need not allow. After one refusal it is not made again.
+    fn optional<T: DeserializeOwned>(
+        &self,
+        method: &'static str,
+        params: Value,
+    ) -> Result<Option<T>, RpcError> {
+        if self.refused.lock().contains(&method) {
+            return Ok(None);
+        }
+        match self.rpc.call(method, params) {
+            Err(RpcError::Forbidden(_) | RpcError::Refused { .. } | RpcError::Garbled(_)) => {
+                // A proxy or rpcallowip may be turning every call down just now.
+                self.rpc.call::<BlockId>("getbestblockhash", json!([]))?;
+                tracing::info!(
+                    "the Bitcoin node does not answer `{method}`, so Hashbeat does without it"
+                );
+                self.refused.lock().push(method);
+                Ok(None)
+            }
+            answer => answer.map(Some),
+        }
+    }
+
+    /// Returns an output that a transaction in the mempool spends, if one of `inputs` is that.
+    ///
+    /// An output may also be gone because its own transaction was evicted, or is not loaded yet
+    /// after a restart. So it must be shown to exist first.
+    fn spent_in_mempool(&self, inputs: &[OutPoint]) -> Result<Option<OutPoint>, RpcError> {
         for input in inputs {
-            if self.rpc.call::<Value>("gettxout", json!([input.txid, input.vout, true]))?.is_null()
+            let is_unspent = |with_mempool: bool| {
+                self.rpc
+                    .call::<Value>("gettxout", json!([input.txid, input.vout, with_mempool]))
+                    .map(|output| !output.is_null())
+            };
+            if !is_unspent(true)?
+                && (is_unspent(false)? || self.knows(input.txid.into())?)
+                && !is_unspent(true)?
             {
-                return Ok(true);
+                return Ok(Some(*input));
             }
         }
-        Ok(false)
+        Ok(None)
+    }
+
+    fn knows(&self, txid: Txid) -> Result<bool, RpcError> {
+        Ok(self.rpc.find::<IgnoredAny>("getrawtransaction", json!([txid, false]))?.is_some())
+    }
+
+    /// Tells why a transaction is not in the mempool.
+    fn absence(&self, txid: Txid, inputs: &[OutPoint]) -> Result<TxAnswer, RpcError> {
+        #[derive(Deserialize)]
+        struct Spend {
+            spendingtxid: Option<Txid>,
+        }
+        let Some(spent) = self.spent_in_mempool(inputs)? else { return Ok(TxAnswer::Absent) };
+        let asked = json!([[{ "txid": spent.txid, "vout": spent.vout }]]);
+        let spends = self.optional::<[Spend; 1]>("gettxspendingprevout", asked)?;
+        let by = spends.and_then(|[spend]| spend.spendingtxid);
+        // It may have come back meanwhile, and be the spender itself.
+        let is_back = by.map_or_else(|| self.is_in_mempool(txid), |by| Ok(by == txid))?;
+        Ok(if is_back { TxAnswer::Mempool(inputs.to_vec()) } else { TxAnswer::Replaced(by) })
+    }
+
+    fn is_in_mempool(&self, txid: Txid) -> Result<bool, RpcError> {
+        let found = self.rpc.find::<Value>("getrawtransaction", json!([txid, true]))?;
+        Ok(found.is_some_and(|found| found["blockhash"].is_null()))
     }
 }
 
@@ -50,6 +112,20 @@ impl ChainSource for Bitcoind {
         }
         let block = BlockRef { id: info.bestblockhash, height: info.blocks };
         Ok(SourceTip { block, behind: info.headers.saturating_sub(info.blocks), first_height: 0 })
+    }
+
+    fn best_block(&self) -> Result<BlockId, Problem> {
+        Ok(self.rpc.call("getbestblockhash", json!([]))?)
+    }
+
+    fn await_tip(&self, longest: Duration) -> Result<Option<BlockId>, Problem> {
+        #[derive(Deserialize)]
+        struct Tip {
+            hash: BlockId,
+        }
+        let tip: Option<Tip> =
+            self.optional("waitfornewblock", json!([longest.as_millis() as u64]))?;
+        Ok(tip.map(|tip| tip.hash))
     }
 
     fn header(&self, id: BlockId) -> Result<Header, Problem> {
@@ -82,10 +158,21 @@ impl ChainSource for Bitcoind {
         health::check_offset(peers.timeoffset).map(|()| date)
     }
 
-    fn block(&self, id: BlockId) -> Result<Option<BlockContents>, Problem> {
+    fn block(&self, id: BlockId, detail: Detail) -> Result<Option<BlockContents>, Problem> {
         #[derive(Deserialize)]
         struct Block {
             tx: Vec<Txid>,
+        }
+        if detail == Detail::Whole {
+            let Some(hex) = self.rpc.find::<String>("getblock", json!([id, 0]))? else {
+                return Ok(None);
+            };
+            let block = deserialize_hex(&hex)
+                .ok()
+                .filter(|block: &bitcoin::Block| block.block_hash() == id.into());
+            return Ok(Some(BlockContents::whole(
+                block.ok_or(RpcError::Garbled("getblock"))?.txdata,
+            )));
         }
         let Some(Block { tx: txids }) = self.rpc.find("getblock", json!([id, 1]))? else {
             return Ok(None);
@@ -94,10 +181,8 @@ impl ChainSource for Bitcoind {
             Some(txid) => self.rpc.find("getrawtransaction", json!([txid, false, id]))?,
             None => None,
         };
-        Ok(Some(BlockContents {
-            txids,
-            coinbase: coinbase.and_then(|text| hex::decode(text).ok()),
-        }))
+        let coinbase = coinbase.and_then(|text| hex::decode(text).ok());
+        Ok(Some(BlockContents { txids, coinbase, transactions: Vec::new() }))
     }
 
     fn transaction(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem> {
@@ -115,12 +200,25 @@ impl ChainSource for Bitcoind {
             Some(Found { blockhash: None, hex, .. }) => {
                 let transaction: Transaction =
                     deserialize_hex(&hex).or(Err(RpcError::Garbled("getrawtransaction")))?;
-                let spent = transaction.input.iter().map(|input| input.previous_output);
-                TxAnswer::Mempool(spent.take(INPUTS_KEPT).collect())
+                TxAnswer::Mempool(some_inputs(&transaction))
             }
-            _ => TxAnswer::Absent { is_spent: self.is_any_spent(inputs)? },
+            _ => self.absence(txid, inputs)?,
         };
-        Ok((answer, self.rpc.call("getbestblockhash", json!([]))?))
+        Ok((answer, self.best_block()?))
+    }
+
+    fn mempool(&self) -> Result<Option<Vec<Txid>>, Problem> {
+        Ok(self.optional("getrawmempool", json!([]))?)
+    }
+
+    fn mempool_transactions(&self, txids: &[Txid]) -> Result<Vec<Transaction>, Problem> {
+        let found: Vec<String> = self
+            .rpc
+            .find_each("getrawtransaction", txids.iter().map(|txid| json!([txid, false])))?;
+        let decode = |hex: &String| {
+            deserialize_hex(hex).or(Err(RpcError::Garbled("getrawtransaction").into()))
+        };
+        found.iter().map(decode).collect()
     }
 
     fn blind_spot(&self) -> Option<&'static str> {

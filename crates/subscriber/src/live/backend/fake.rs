@@ -1,25 +1,52 @@
 //! A chain source that a test fills by hand. It answers as a pruned Core without an index does.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
 
-use bitcoin::OutPoint;
+use bitcoin::absolute::LockTime;
+use bitcoin::transaction::Version;
+use bitcoin::{OutPoint, Transaction};
 use hashbeat_verifier::{BlockId, Header, Txid, UnixTime};
 use parking_lot::Mutex;
 
 use super::source::{ChainSource, SourceTip};
-use crate::live::chain::{BlockContents, BlockRef, Problem, TxAnswer};
+use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, some_inputs};
 use crate::live::error::RpcError;
 
 #[derive(Debug, Default)]
 pub(crate) struct Blocks {
     known: HashMap<BlockId, (Header, u64, Vec<Txid>)>,
+    transactions: HashMap<Txid, Transaction>,
     tip: Option<BlockRef>,
     rivals: Vec<BlockRef>,
     /// The height of a block whose parent is not known.
     pub(crate) first_height: u64,
-    /// Each transaction's inputs.
-    pub(crate) mempool: HashMap<Txid, Vec<OutPoint>>,
+    pub(crate) pruned_below: u64,
+    pub(crate) mempool: BTreeSet<Txid>,
+    pub(crate) hides_mempool: bool,
     pub(crate) is_down: bool,
+    /// How often the tips were listed, and a block was read.
+    pub(crate) tip_scans: u32,
+    pub(crate) block_reads: u32,
+}
+
+impl Blocks {
+    /// Returns the other transactions in the mempool that spend one of `inputs`.
+    fn rivals_of(&self, txid: Txid, inputs: &[OutPoint]) -> Vec<Txid> {
+        let is_rival = |other: &&Txid| {
+            **other != txid
+                && some_inputs(&self.transactions[other]).iter().any(|input| inputs.contains(input))
+        };
+        self.mempool.iter().filter(is_rival).copied().collect()
+    }
+
+    /// Drops a transaction from the mempool, with all that conflict with it.
+    fn evict_for(&mut self, txid: Txid) {
+        let inputs = self.transactions.get(&txid).map(some_inputs).unwrap_or_default();
+        for gone in [self.rivals_of(txid, &inputs), vec![txid]].concat() {
+            self.mempool.remove(&gone);
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -35,8 +62,24 @@ impl FakeChain {
         let is_best = blocks.tip.is_none_or(|tip| height > tip.height);
         blocks.rivals.extend(if is_best { blocks.tip.replace(block) } else { Some(block) });
         blocks.rivals.retain(|rival| rival.id != header.parent());
-        blocks.mempool.retain(|txid, _| !(is_best && txids.contains(txid)));
+        txids.iter().filter(|_| is_best).for_each(|txid| blocks.evict_for(*txid));
         blocks.known.insert(block.id, (header, height, txids));
+    }
+
+    /// Makes a transaction known, so that a block can hold it, without sending it.
+    pub(crate) fn prepare(&self, transaction: Transaction) -> Txid {
+        let txid = transaction.compute_txid().into();
+        self.0.lock().transactions.insert(txid, transaction);
+        txid
+    }
+
+    /// Puts a transaction in the mempool, in place of any that conflict with it.
+    pub(crate) fn send(&self, transaction: Transaction) -> Txid {
+        let txid = self.prepare(transaction);
+        let blocks = &mut *self.0.lock();
+        blocks.evict_for(txid);
+        blocks.mempool.insert(txid);
+        txid
     }
 
     fn ask<T>(&self, answer: impl FnOnce(&Blocks) -> Option<T>) -> Result<T, Problem> {
@@ -52,11 +95,20 @@ impl ChainSource for FakeChain {
         })
     }
 
+    fn best_block(&self) -> Result<BlockId, Problem> {
+        self.ask(|blocks| Some(blocks.tip?.id))
+    }
+
+    fn await_tip(&self, _: Duration) -> Result<Option<BlockId>, Problem> {
+        Ok(None)
+    }
+
     fn header(&self, id: BlockId) -> Result<Header, Problem> {
         self.ask(|blocks| Some(blocks.known.get(&id)?.0.clone()))
     }
 
     fn rival_tips(&self) -> Result<Vec<BlockRef>, Problem> {
+        self.0.lock().tip_scans += 1;
         self.ask(|blocks| Some(blocks.rivals.clone()))
     }
 
@@ -64,20 +116,45 @@ impl ChainSource for FakeChain {
         self.ask(|_| Some(None))
     }
 
-    fn block(&self, id: BlockId) -> Result<Option<BlockContents>, Problem> {
-        let contents = |(.., txids): &(_, _, Vec<Txid>)| BlockContents {
-            txids: txids.clone(),
-            coinbase: None,
-        };
-        self.ask(|blocks| Some(blocks.known.get(&id).map(contents)))
+    fn block(&self, id: BlockId, detail: Detail) -> Result<Option<BlockContents>, Problem> {
+        self.0.lock().block_reads += 1;
+        self.ask(|blocks| {
+            let (_, height, txids) = blocks.known.get(&id)?;
+            let empty = Transaction {
+                version: Version::TWO,
+                lock_time: LockTime::ZERO,
+                input: vec![],
+                output: vec![],
+            };
+            let whole =
+                txids.iter().map(|txid| blocks.transactions.get(txid).unwrap_or(&empty).clone());
+            let transactions = whole.filter(|_| detail == Detail::Whole).collect();
+            let contents = BlockContents { txids: txids.clone(), coinbase: None, transactions };
+            Some((*height >= blocks.pruned_below).then_some(contents))
+        })
     }
 
     fn transaction(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem> {
         self.ask(|blocks| {
-            let is_spent = blocks.mempool.values().flatten().any(|spent| inputs.contains(spent));
-            let found = blocks.mempool.get(&txid).cloned().map(TxAnswer::Mempool);
-            Some((found.unwrap_or(TxAnswer::Absent { is_spent }), blocks.tip?.id))
+            let answer = match blocks.rivals_of(txid, inputs).pop() {
+                _ if blocks.mempool.contains(&txid) => {
+                    TxAnswer::Mempool(some_inputs(&blocks.transactions[&txid]))
+                }
+                Some(by) => TxAnswer::Replaced(Some(by)),
+                None => TxAnswer::Absent,
+            };
+            Some((answer, blocks.tip?.id))
         })
+    }
+
+    fn mempool(&self) -> Result<Option<Vec<Txid>>, Problem> {
+        self.ask(|blocks| {
+            Some((!blocks.hides_mempool).then(|| blocks.mempool.iter().copied().collect()))
+        })
+    }
+
+    fn mempool_transactions(&self, txids: &[Txid]) -> Result<Vec<Transaction>, Problem> {
+        self.ask(|blocks| txids.iter().map(|txid| blocks.transactions.get(txid).cloned()).collect())
     }
 
     fn blind_spot(&self) -> Option<&'static str> {

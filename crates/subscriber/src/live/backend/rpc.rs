@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bitcoin::base64::prelude::{BASE64_STANDARD, Engine};
 use hashbeat_verifier::internal::http::{Endpoint, cause_of};
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::internal::{file, printable};
 use hashbeat_verifier::{BlockId, Chain, Header, Network, Secret, UnixTime};
 use jiff::fmt::rfc2822::DateTimeParser;
 use serde::Deserialize;
@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 use crate::live::config::RpcConfig;
 use crate::live::error::RpcError;
 
-const MAX_RESPONSE_BYTES: u64 = 32 << 20;
+const MAX_RESPONSE_BYTES: u64 = 128 << 20;
 const TIMEOUT: Duration = Duration::from_secs(10);
 const WARMING_UP: i64 = -28;
 /// Core's codes for a block that it has pruned, and for a block or transaction that it lacks.
@@ -93,10 +93,7 @@ impl Rpc {
         method: &'static str,
         params: Value,
     ) -> Result<Option<T>, RpcError> {
-        match self.call(method, params) {
-            Err(RpcError::Refused { code, .. }) if NOT_THERE.contains(&code) => Ok(None),
-            other => other,
-        }
+        if_there(self.call(method, params)).map(Option::flatten)
     }
 
     pub(crate) fn call<T: DeserializeOwned>(
@@ -113,30 +110,44 @@ impl Rpc {
         method: &'static str,
         params: Value,
     ) -> Result<(T, Option<UnixTime>), RpcError> {
-        #[derive(Deserialize)]
-        struct Answer {
-            #[serde(default)]
-            result: Value,
-            error: Option<Fault>,
-        }
-        #[derive(Deserialize)]
-        struct Fault {
-            code: i64,
-            message: String,
-        }
+        let (body, date) = self.post(method, &request(method, params))?;
+        let answer: Answer = serde_json::from_slice(&body).or(Err(RpcError::Garbled(method)))?;
+        Ok((answer.into_result(method)?, date))
+    }
 
+    /// Makes a call for each of `params` in one request, and leaves out what the node lacks.
+    pub(crate) fn find_each<T: DeserializeOwned>(
+        &self,
+        method: &'static str,
+        params: impl Iterator<Item = Value>,
+    ) -> Result<Vec<T>, RpcError> {
+        let (body, _) =
+            self.post(method, &params.map(|params| request(method, params)).collect())?;
+        let answers: Vec<Answer> =
+            serde_json::from_slice(&body).or(Err(RpcError::Garbled(method)))?;
+        answers
+            .into_iter()
+            .filter_map(|answer| if_there(answer.into_result(method)).transpose())
+            .collect()
+    }
+
+    fn post(
+        &self,
+        method: &'static str,
+        body: &Value,
+    ) -> Result<(Vec<u8>, Option<UnixTime>), RpcError> {
         let Self { endpoint, credentials } = self;
+        let shown = || file::name_unless_secret(credentials);
         // The node writes a new cookie each time it starts.
         let secret = Secret::read(credentials).map_err(|error| match error.kind() {
-            ErrorKind::NotFound => RpcError::NoCookie(credentials.clone()),
-            _ => RpcError::Credentials(credentials.clone(), error.to_string()),
+            ErrorKind::NotFound => RpcError::NoCookie(shown()),
+            _ => RpcError::Credentials(shown(), error.to_string()),
         })?;
         let unreachable = |error| match error {
             ureq::Error::Timeout(phase) if phase != ureq::Timeout::Connect => RpcError::Silent,
             other => RpcError::Unreachable(endpoint.to_string(), cause_of(other)),
         };
         let basic = format!("Basic {}", BASE64_STANDARD.encode(secret.expose()));
-        let body = json!({ "jsonrpc": "1.0", "id": 0, "method": method, "params": params });
         let request = endpoint.post("").header("authorization", basic);
         let mut response = request.send(body.to_string()).map_err(unreachable)?;
         match response.status().as_u16() {
@@ -155,16 +166,42 @@ impl Rpc {
             .limit(MAX_RESPONSE_BYTES)
             .read_to_vec()
             .map_err(unreachable)?;
-        let answer: Answer = serde_json::from_slice(&body).or(Err(RpcError::Garbled(method)))?;
-        match answer.error {
+        Ok((body, date))
+    }
+}
+
+fn request(method: &str, params: Value) -> Value {
+    json!({ "jsonrpc": "1.0", "id": 0, "method": method, "params": params })
+}
+
+fn if_there<T>(result: Result<T, RpcError>) -> Result<Option<T>, RpcError> {
+    match result {
+        Err(RpcError::Refused { code, .. }) if NOT_THERE.contains(&code) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+#[derive(Deserialize)]
+struct Answer {
+    #[serde(default)]
+    result: Value,
+    error: Option<Fault>,
+}
+
+#[derive(Deserialize)]
+struct Fault {
+    code: i64,
+    message: String,
+}
+
+impl Answer {
+    fn into_result<T: DeserializeOwned>(self, method: &'static str) -> Result<T, RpcError> {
+        match self.error {
             Some(Fault { code: WARMING_UP, .. }) => Err(RpcError::Busy),
             Some(Fault { code, message }) => {
                 Err(RpcError::Refused { method, code, message: printable(&message, 200) })
             }
-            None => Ok((
-                serde_json::from_value(answer.result).or(Err(RpcError::Garbled(method)))?,
-                date,
-            )),
+            None => serde_json::from_value(self.result).or(Err(RpcError::Garbled(method))),
         }
     }
 }

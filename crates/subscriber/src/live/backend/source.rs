@@ -1,11 +1,12 @@
 //! What the node needs of whatever tells it the chain.
 
 use std::fmt::Debug;
+use std::time::Duration;
 
-use bitcoin::OutPoint;
+use bitcoin::{OutPoint, Transaction};
 use hashbeat_verifier::{BlockId, Header, Txid, UnixTime};
 
-use crate::live::chain::{BlockContents, BlockRef, Problem, TxAnswer};
+use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer};
 
 /// A source's best block.
 #[derive(Debug, Clone, Copy)]
@@ -24,6 +25,18 @@ pub(crate) trait ChainSource: Debug + Send + Sync {
     /// Fails while it is not ready, as in its initial sync.
     fn tip(&self) -> Result<SourceTip, Problem>;
 
+    /// Returns its best block, as cheaply as it can.
+    fn best_block(&self) -> Result<BlockId, Problem>;
+
+    /// Waits until its best block changes or the time is up, and returns that block. Gives `None`
+    /// at once if it cannot wait, and must be polled.
+    fn await_tip(&self, longest: Duration) -> Result<Option<BlockId>, Problem>;
+
+    /// Tells whether its tips and health may be read every few seconds.
+    fn are_tips_cheap(&self) -> bool {
+        false
+    }
+
     fn header(&self, id: BlockId) -> Result<Header, Problem>;
 
     /// Returns the tips of the side branches that are not known to be invalid.
@@ -34,11 +47,21 @@ pub(crate) trait ChainSource: Debug + Send + Sync {
     fn check_health(&self) -> Result<Option<UnixTime>, Problem>;
 
     /// Gives `None` for a block that it has pruned.
-    fn block(&self, id: BlockId) -> Result<Option<BlockContents>, Problem>;
+    fn block(&self, id: BlockId, detail: Detail) -> Result<Option<BlockContents>, Problem>;
 
     /// Says where a transaction is, and which was its best block afterwards. If the transaction
-    /// is nowhere, it looks whether one of `inputs` is spent.
+    /// is nowhere, it looks whether another spends one of `inputs`.
     fn transaction(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem>;
+
+    /// Lists its mempool, if it has one and may show it.
+    fn mempool(&self) -> Result<Option<Vec<Txid>>, Problem> {
+        Ok(None)
+    }
+
+    /// Returns those of the transactions that are still in its mempool.
+    fn mempool_transactions(&self, _txids: &[Txid]) -> Result<Vec<Transaction>, Problem> {
+        Ok(Vec::new())
+    }
 
     /// Says what it cannot see, such as rival branches. Each verdict's assumptions repeat that.
     fn blind_spot(&self) -> Option<&'static str>;

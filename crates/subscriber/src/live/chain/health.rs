@@ -6,7 +6,7 @@ use hashbeat_verifier::UnixTime;
 
 use crate::live::error::RpcError;
 
-/// The node is asked several times a second, so this long without an answer means that it hangs.
+/// The node answers at least every 4 s, so this long without an answer means that it hangs.
 const LONGEST_SILENCE: Duration = Duration::from_secs(10);
 /// Bitcoin goes this long without a block about once in three years.
 const STALE_TIP: Duration = Duration::from_secs(2 * 3600);
@@ -20,6 +20,8 @@ pub(crate) enum Problem {
     Starting,
     #[error("the reports that were missed are still being fetched")]
     CatchingUp,
+    #[error("the blocks are still being searched for it")]
+    Searching,
     #[error(transparent)]
     Rpc(#[from] RpcError),
     #[error("{}", RpcError::Silent)]

@@ -1,14 +1,14 @@
 //! The chain as the node knows it. These rules have no clock and do no I/O.
 
+mod contents;
 mod difficulty;
 mod header_tree;
 pub(crate) mod health;
 mod state;
 mod tx_index;
 
+pub(crate) use self::contents::{BlockContents, Detail, TxAnswer, TxStatus, some_inputs};
 pub(crate) use self::header_tree::{HeaderEntry, HeaderTree, is_late};
 pub(crate) use self::health::{BackendHealth, Problem};
-pub(crate) use self::state::{
-    BlockContents, BlockRef, ChainState, ChainUpdate, LEAST_HEADERS, Lag, TxAnswer, TxStatus,
-};
-pub(crate) use self::tx_index::SEARCH_DEPTH;
+pub(crate) use self::state::{ChainState, ChainUpdate, LEAST_HEADERS, Lag};
+pub(crate) use self::tx_index::{BlockRef, SEARCH_DEPTH, TxIndex};

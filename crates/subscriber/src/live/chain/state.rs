@@ -1,26 +1,19 @@
 //! The headers, the recent transactions, and whether they can be trusted to be current.
 
+use std::ops::Range;
 use std::time::Instant;
 
-use bitcoin::OutPoint;
 use hashbeat_verifier::{BlockId, Route, Txid};
-use serde::{Deserialize, Serialize};
 
+use super::contents::{TxAnswer, TxStatus};
 use super::header_tree::{Coinbase, HeaderEntry, HeaderTree};
 use super::health::{self, BackendHealth, Problem};
-use super::tx_index::TxIndex;
+use super::tx_index::{BlockRef, SEARCH_DEPTH, TxIndex};
 use crate::PoolList;
 use crate::live::clock::Moment;
 
 /// The fewest headers kept: a difficulty period before the oldest block that reports may be on.
 pub(crate) const LEAST_HEADERS: u64 = 2016 + Route::CatchUp.max_age() as u64 + 1;
-
-/// A block, and its height.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct BlockRef {
-    pub(crate) id: BlockId,
-    pub(crate) height: u64,
-}
 
 /// New headers, and the tips that they lead to.
 #[derive(Debug)]
@@ -41,40 +34,20 @@ pub(crate) enum Lag {
     WasAway,
 }
 
-/// What is needed of a block beside its header.
-#[derive(Debug, Default)]
-pub(crate) struct BlockContents {
-    pub(crate) txids: Vec<Txid>,
-    /// Its serialised coinbase transaction.
-    pub(crate) coinbase: Option<Vec<u8>>,
-}
-
-/// What a chain source says of a transaction.
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) enum TxAnswer {
-    /// In a block of its best chain.
-    Confirmed { block: BlockId, confirmations: u64 },
-    /// In its mempool, spending these outputs.
-    Mempool(Vec<OutPoint>),
-    /// Nowhere that it can look. `is_spent` if an output that it was asked about is gone.
-    Absent { is_spent: bool },
-}
-
-/// Where a transaction is, once a [`TxAnswer`] has been compared with the chain.
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) enum TxStatus {
-    Block(BlockRef),
-    /// With some of the outputs that it spends, and the tip's height.
-    Mempool(Vec<OutPoint>, u64),
-    Missing,
-    Conflicted,
-}
-
 #[derive(Debug)]
 pub(crate) struct ChainState {
     pub(crate) tree: HeaderTree,
     pub(crate) transactions: TxIndex,
+    /// The height up to which the best chain has been searched for every watch and invoice.
+    pub(crate) scanned: Option<u64>,
+    /// Heights that left the kept headers before they were buried, as after a long absence.
+    /// Nothing shows that a payment's block there is still in the chain.
+    pub(crate) unproven: Option<Range<u64>>,
+    /// Whether a chain source is followed. If not, the caller supplies each block.
+    pub(crate) has_source: bool,
     pub(crate) backend: BackendHealth,
+    /// When the source last began to list its tips.
+    pub(crate) tips_read_at: Option<Instant>,
     /// Why the last search for payments failed, if it did.
     pub(crate) finder_problem: Option<Problem>,
     /// What the chain's source cannot see, as a sentence for each verdict's assumptions.
@@ -84,10 +57,14 @@ pub(crate) struct ChainState {
 }
 
 impl ChainState {
-    pub(crate) fn new(network: bitcoin::Network, retention_days: u32) -> Self {
+    pub(crate) fn new(network: bitcoin::Network, retention_days: u32, index_key: u128) -> Self {
         Self {
             tree: HeaderTree::new(network),
-            transactions: TxIndex::default(),
+            transactions: TxIndex::new(index_key),
+            scanned: None,
+            unproven: None,
+            has_source: false,
+            tips_read_at: None,
             backend: BackendHealth {
                 result: Err(Problem::Starting),
                 at: None,
@@ -99,31 +76,64 @@ impl ChainState {
         }
     }
 
+    /// Moves to a new tip. A block at `unburied` or above could still have left the chain before.
     pub(crate) fn advance(
         &mut self,
         entries: Vec<HeaderEntry>,
         tip: BlockId,
         side_tips: Vec<BlockId>,
+        unburied: u64,
     ) {
+        let (first, old_tip) = (self.tree.first_height(), self.tree.best().last().copied());
         for entry in entries {
             self.tree.insert(entry);
         }
         self.tree.set_tips(tip, side_tips, self.kept);
-        self.transactions.retain(self.tree.best());
+        self.transactions.forget_below(TxIndex::lowest(self.height()));
+        let Some(old_tip) = old_tip else {
+            self.scanned = self.scanned.or(Some(self.height()));
+            return;
+        };
+        let fork = self.tree.ancestry(old_tip).find(|entry| self.tree.is_best(entry.header.id()));
+        let still_scanned = fork.map_or(unburied.saturating_sub(1), |fork| fork.height);
+        self.scanned = self.scanned.map(|scanned| scanned.min(still_scanned));
+        let start = self.unproven.as_ref().map_or(unburied.max(first), |range| range.start);
+        self.unproven = Some(start..self.tree.first_height()).filter(|range| !range.is_empty());
     }
 
-    /// Takes a block's transactions. Returns its header if the coinbase adds to that.
+    /// Takes the digests of a block's transactions. Returns its header if the coinbase adds to that.
     pub(crate) fn index_block(
         &mut self,
-        id: BlockId,
-        contents: &BlockContents,
+        block: BlockRef,
+        digests: Vec<u64>,
+        coinbase: Option<&[u8]>,
         pools: &PoolList,
     ) -> Option<HeaderEntry> {
-        self.transactions.insert(id, &contents.txids);
-        let coinbase = Some(Coinbase::read(contents.coinbase.as_ref()?, pools));
-        let entry = HeaderEntry { coinbase, ..self.tree.get(id)?.clone() };
+        self.transactions.insert(block, digests);
+        let coinbase = Some(Coinbase::read(coinbase?, pools));
+        let entry = HeaderEntry { coinbase, ..self.tree.get(block.id)?.clone() };
         self.tree.insert(entry.clone());
         Some(entry)
+    }
+
+    /// Returns the best chain's block at a height, if its header is kept.
+    pub(crate) fn block_at(&self, height: u64) -> Option<&HeaderEntry> {
+        let index = height.checked_sub(self.tree.first_height())?;
+        self.tree.get(*self.tree.best().get(usize::try_from(index).ok()?)?)
+    }
+
+    /// Tells whether every block has been searched for the watches and invoices.
+    pub(crate) fn is_scanned(&self) -> bool {
+        self.scanned.is_none_or(|scanned| scanned >= self.height())
+    }
+
+    /// Tells whether a payment could be in a block that has not been searched yet.
+    pub(crate) fn is_searching(&self) -> bool {
+        !self.is_scanned() || (self.has_source && !self.blocks_to_index().is_empty())
+    }
+
+    pub(crate) fn is_unproven(&self, block: BlockRef) -> bool {
+        self.unproven.as_ref().is_some_and(|range| range.contains(&block.height))
     }
 
     pub(crate) fn height(&self) -> u64 {
@@ -131,14 +141,16 @@ impl ChainState {
     }
 
     /// Returns the recent blocks whose transactions are not known yet, newest first.
-    pub(crate) fn blocks_to_index(&self) -> Vec<BlockId> {
-        self.transactions.missing(self.tree.best())
+    pub(crate) fn blocks_to_index(&self) -> Vec<BlockRef> {
+        let recent =
+            self.tree.best().iter().rev().zip((0..=self.height()).rev()).take(SEARCH_DEPTH);
+        let missing = recent.filter(|(id, _)| !self.transactions.has(**id));
+        missing.map(|(id, height)| BlockRef { id: *id, height }).collect()
     }
 
     /// Returns the recent block of the best chain that holds a transaction.
     pub(crate) fn block_of(&self, txid: Txid) -> Option<BlockRef> {
-        let id = self.transactions.find(txid).filter(|id| self.tree.is_best(*id))?;
-        Some(BlockRef { id, height: self.tree.get(id)?.height })
+        self.transactions.find(txid).find(|block| self.tree.is_best(block.id))
     }
 
     /// A block from before the kept headers was buried when they left it behind, or the chain
@@ -166,14 +178,12 @@ impl ChainState {
                 let height = self.tree.get(block).map_or(by_depth, |entry| entry.height);
                 Some(TxStatus::Block(BlockRef { id: block, height }))
             }
-            TxAnswer::Mempool(inputs) => Some(TxStatus::Mempool(inputs, tip.height)),
-            TxAnswer::Absent { .. }
-                if self.transactions.find(txid).is_some() || !self.blocks_to_index().is_empty() =>
-            {
-                None
+            TxAnswer::Mempool(inputs) => Some(TxStatus::Mempool(inputs)),
+            _ if self.block_of(txid).is_some() || self.is_searching() => {
+                self.block_of(txid).map(TxStatus::Block)
             }
-            TxAnswer::Absent { is_spent: true } => Some(TxStatus::Conflicted),
-            TxAnswer::Absent { is_spent: false } => Some(TxStatus::Missing),
+            TxAnswer::Replaced(by) => Some(TxStatus::Replaced(by)),
+            TxAnswer::Absent => Some(TxStatus::Missing),
         }
     }
 

@@ -1,47 +1,77 @@
 //! Which recent block holds a transaction, for nodes without `txindex`.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasher, RandomState};
 
+use bitcoin::hashes::siphash24;
 use hashbeat_verifier::{BlockId, Txid};
 
 /// How many blocks back a payment is looked for: a day, and half of what a pruned node keeps.
 pub(crate) const SEARCH_DEPTH: usize = 144;
 
+/// A block, and its height.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct BlockRef {
+    pub(crate) id: BlockId,
+    pub(crate) height: u64,
+}
+
 /// It keeps 8 bytes of each id. They are keyed with a secret, so nobody can craft a transaction
 /// that passes for another.
-#[derive(Debug, Default)]
 pub(crate) struct TxIndex {
-    hasher: RandomState,
-    blocks: HashMap<BlockId, Vec<u64>>,
+    key: u128,
+    /// Each block's height and sorted digests. Those that have left the best chain stay a while.
+    blocks: HashMap<BlockId, (u64, Vec<u64>)>,
+}
+
+impl std::fmt::Debug for TxIndex {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "TxIndex({} blocks)", self.blocks.len())
+    }
 }
 
 impl TxIndex {
-    pub(crate) fn insert(&mut self, block: BlockId, txids: &[Txid]) {
-        let mut digests: Vec<u64> = txids.iter().map(|txid| self.hasher.hash_one(txid)).collect();
+    pub(crate) fn new(key: u128) -> Self {
+        Self { key, blocks: HashMap::new() }
+    }
+
+    pub(crate) fn digests(&self, txids: &[Txid]) -> Vec<u64> {
+        let mut digests: Vec<u64> = txids.iter().map(|txid| self.digest(*txid)).collect();
         digests.sort_unstable();
-        self.blocks.insert(block, digests);
+        digests
     }
 
-    /// Returns the recent blocks of `best` that have not been searched, newest first.
-    pub(crate) fn missing(&self, best: &[BlockId]) -> Vec<BlockId> {
-        recent(best).iter().rev().filter(|id| !self.blocks.contains_key(id)).copied().collect()
+    fn digest(&self, txid: Txid) -> u64 {
+        siphash24::Hash::hash_to_u64_with_keys(
+            self.key as u64,
+            (self.key >> 64) as u64,
+            txid.as_bytes(),
+        )
     }
 
-    /// Forgets all but the recent blocks of `best`.
-    pub(crate) fn retain(&mut self, best: &[BlockId]) {
-        self.blocks.retain(|id, _| recent(best).contains(id));
+    pub(crate) fn insert(&mut self, block: BlockRef, digests: Vec<u64>) {
+        self.blocks.insert(block.id, (block.height, digests));
     }
 
-    pub(crate) fn find(&self, txid: Txid) -> Option<BlockId> {
-        let digest = self.hasher.hash_one(txid);
-        self.blocks
+    pub(crate) fn has(&self, block: BlockId) -> bool {
+        self.blocks.contains_key(&block)
+    }
+
+    /// Returns the lowest height that is kept when the tip is at `height`.
+    pub(crate) fn lowest(height: u64) -> u64 {
+        (height + 1).saturating_sub(SEARCH_DEPTH as u64)
+    }
+
+    pub(super) fn forget_below(&mut self, lowest: u64) {
+        self.blocks.retain(|_, (height, _)| *height >= lowest);
+    }
+
+    /// Returns the blocks that hold a transaction, on the best chain or off it.
+    pub(crate) fn find(&self, txid: Txid) -> impl Iterator<Item = BlockRef> {
+        let digest = self.digest(txid);
+        let holding = self
+            .blocks
             .iter()
-            .find(|(_, digests)| digests.binary_search(&digest).is_ok())
-            .map(|(id, _)| *id)
+            .filter(move |(_, (_, digests))| digests.binary_search(&digest).is_ok());
+        holding.map(|(id, (height, _))| BlockRef { id: *id, height: *height })
     }
-}
-
-fn recent(best: &[BlockId]) -> &[BlockId] {
-    &best[best.len().saturating_sub(SEARCH_DEPTH)..]
 }

@@ -1,7 +1,7 @@
 //! The engine's parts, and what the threads that follow the chain and write to disk ask of it.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hashbeat_verifier::internal::Supervisor;
 use hashbeat_verifier::{BlockId, Network};
@@ -14,12 +14,12 @@ use super::state::State;
 use super::tip_refresh::TipRefresh;
 use super::writer::{Disk, Writer};
 use crate::live::backend::ChainSource;
-use crate::live::chain::{BackendHealth, BlockContents, ChainUpdate, Problem};
+use crate::live::chain::{BackendHealth, ChainUpdate, Problem};
 use crate::live::clock::{Clock, Moment};
 use crate::live::config::Config;
 use crate::live::error::StoreError;
 use crate::live::event::{Event, NewTip, News, QueueId};
-use crate::live::store::{Change, Store};
+use crate::live::store::Store;
 
 const REVIEW_EVERY: Duration = Duration::from_secs(1);
 const NO_SOURCE: &str = "Its blocks are handed to it one by one, so it knows of no rival branch.";
@@ -35,7 +35,7 @@ pub(crate) struct Engine {
     pub(crate) supervisor: Supervisor,
     pub(super) state: Mutex<State>,
     disk: Mutex<Disk>,
-    sinks: EventSinks,
+    pub(super) sinks: EventSinks,
     clock: Arc<dyn Clock>,
     retention: Duration,
     is_relay: bool,
@@ -50,10 +50,11 @@ impl Engine {
         clock: Arc<dyn Clock>,
     ) -> Result<Self, StoreError> {
         let store = Store::open(&config.data_dir.join("hashbeat.sqlite"), config.gossip.network)?;
-        let mut state = State::load(&store, config, network, clock.now())?;
+        let sinks = EventSinks::new(config);
+        let mut state = State::load(&store, config, network, &sinks, clock.now())?;
+        state.chain.has_source = source.is_some();
         state.chain.blind_spot =
             source.as_ref().map_or(Some(NO_SOURCE), |source| source.blind_spot());
-        let sinks = EventSinks::new(config);
         state.pending.extend(sinks.adopt_queues(&store)?);
         let engine = Self {
             network: config.gossip.network,
@@ -93,27 +94,37 @@ impl Engine {
         Writer { disk: self.disk.lock(), state, sinks, signals, clock: &**clock }
     }
 
-    /// Adds headers and moves to a new tip, with its `contents` if they are at hand.
-    pub(crate) fn advance(&self, update: ChainUpdate, contents: Option<&BlockContents>) {
+    /// Adds headers and moves to a new tip.
+    pub(crate) fn advance(&self, update: ChainUpdate) {
         let (hash, now) = (update.tip, self.now());
         let mut state = self.state.lock();
         let is_new = state.chain.tree.best().last() != Some(&hash);
         state.advance(update, now.wall - self.retention, now);
-        if let Some(contents) = contents {
-            state.index_block(hash, contents);
-        }
         if is_new {
             let tip = NewTip { hash, height: state.chain.height() };
             self.sinks.broadcast(Event::new(News::Block(tip), now.wall));
         }
     }
 
-    pub(crate) fn index_block(&self, id: BlockId, contents: &BlockContents) {
-        self.state.lock().index_block(id, contents);
-    }
-
     pub(crate) fn set_backend_health(&self, health: BackendHealth) {
         self.state.lock().chain.backend = health;
+    }
+
+    /// Notes that the tips have been listed, beginning `at` that time.
+    pub(crate) fn note_tips_read(&self, at: Instant) {
+        let mut state = self.state.lock();
+        state.chain.tips_read_at = Some(at);
+        state.is_review_due = true;
+    }
+
+    /// Takes the chain source's word on its best block. Returns whether that is nothing new.
+    pub(crate) fn heartbeat(&self, best: BlockId) -> bool {
+        let (now, chain) = (self.now().steady, &mut self.state.lock().chain);
+        let is_level = chain.backend.check(now).is_ok() && chain.tree.best().last() == Some(&best);
+        if is_level {
+            chain.backend.at = Some(now);
+        }
+        is_level
     }
 
     pub(crate) fn set_finder_problem(&self, problem: Option<Problem>) {
@@ -132,7 +143,10 @@ impl Engine {
         let is_due = std::mem::take(&mut self.state.lock().is_review_due);
         if is_due || writer.disk.reviewed.is_none_or(|at| now - at >= REVIEW_EVERY) {
             writer.disk.reviewed = Some(now);
-            _ = writer.review_watches(self.retention);
+            if writer.review_payments(self.retention).unwrap_or(false) {
+                self.tips.request();
+                self.signals.want_poll();
+            }
             writer.review_alerts(self.is_relay);
         } else {
             _ = writer.commit(&[]);
@@ -146,19 +160,6 @@ impl Engine {
 
     pub(crate) fn subscribe(&self) -> broadcast::Receiver<Event> {
         self.sinks.subscribe()
-    }
-
-    /// Returns the first delivery in `queue` that comes after `after`. It blocks on the disk.
-    pub(crate) fn next_delivery(
-        &self,
-        queue: &QueueId,
-        after: i64,
-    ) -> Result<Option<(i64, String)>, StoreError> {
-        self.read_store(|store| store.next_delivery(queue, after))
-    }
-
-    pub(crate) fn forget_delivery(&self, id: i64) {
-        _ = self.writer().commit(&[Change::Delivered(id)]);
     }
 
     /// Notes where a queue goes and why its last delivery failed, or that it did not.

@@ -3,9 +3,13 @@
 //! There are two locks. The state's guards memory only, and nothing waits for a disk or a socket
 //! under it. The writer's guards SQLite, and is always taken first.
 
+mod btcpay;
 mod core;
+mod deliveries;
 mod event_sinks;
 mod gossip;
+mod invoices;
+mod scanning;
 mod signals;
 mod state;
 mod tip_refresh;
@@ -13,4 +17,6 @@ mod watches;
 mod writer;
 
 pub(crate) use self::core::Engine;
+pub(crate) use self::deliveries::Released;
+pub(crate) use self::invoices::InvoiceError;
 pub(crate) use self::state::State;

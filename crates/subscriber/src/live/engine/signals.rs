@@ -8,6 +8,7 @@ use parking_lot::{Condvar, Mutex};
 struct Flags {
     is_stopping: bool,
     is_save_due: bool,
+    is_poll_due: bool,
     /// How many times deliveries have been stored.
     queued: u64,
 }
@@ -29,13 +30,22 @@ impl Signals {
         self.wait(longest, |flags| std::mem::take(&mut flags.is_save_due))
     }
 
+    /// Pauses, unless or until the chain source must be asked for its tip.
+    pub(crate) fn await_poll(&self, longest: Duration) -> bool {
+        self.wait(longest, |flags| std::mem::take(&mut flags.is_poll_due))
+    }
+
+    pub(crate) fn want_poll(&self) {
+        self.raise(|flags| flags.is_poll_due = true);
+    }
+
     /// Returns what to give [`Signals::await_delivery`] if the queue is then found empty.
     pub(crate) fn queued(&self) -> u64 {
         self.flags.lock().queued
     }
 
-    pub(crate) fn await_delivery(&self, seen: u64) -> bool {
-        self.wait(Duration::from_secs(60), |flags| flags.queued != seen)
+    pub(crate) fn await_delivery(&self, seen: u64, longest: Duration) -> bool {
+        self.wait(longest, |flags| flags.queued != seen)
     }
 
     pub(crate) fn is_stopping(&self) -> bool {

@@ -1,30 +1,42 @@
 //! All that the subscriber holds in memory, and what keeps its parts in step.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use hashbeat_verifier::internal::Supervisor;
 use hashbeat_verifier::node::Status;
-use hashbeat_verifier::{BlockId, Route, UnixTime, VerifyError};
+use hashbeat_verifier::{Route, UnixTime, VerifyError};
 
-use crate::Evidence;
+use super::event_sinks::EventSinks;
 use crate::evidence::BlockReports;
 use crate::live::alerts::{self, Board};
-use crate::live::chain::{BlockContents, ChainState, ChainUpdate};
+use crate::live::chain::{BlockContents, BlockRef, ChainState, ChainUpdate, HeaderEntry, TxIndex};
 use crate::live::clock::Moment;
 use crate::live::config::Config;
 use crate::live::error::StoreError;
 use crate::live::event::{Alert, AlertKind, QueueId};
-use crate::live::payments::Payments;
+use crate::live::invoices::Invoices;
+use crate::live::payments::btcpay::Listed;
+use crate::live::payments::{Exposure, Judge, Setup, Watch, Watches};
 use crate::live::reports::{Kept, ReportPool, ReportSync, Source, View};
 use crate::live::store::{Change, Pending, Store};
 use crate::window::Tally;
+use crate::{Evidence, Policy};
+
+const BTCPAY_ALERT_LASTS: Duration = Duration::from_secs(86_400);
 
 #[derive(Debug)]
 pub(crate) struct State {
     pub(crate) chain: ChainState,
     pub(crate) reports: ReportPool,
-    /// Only the writer changes the watches and the alerts.
-    pub(crate) payments: Payments,
+    pub(crate) policy: Policy,
+    pub(crate) total_acceptable_loss: Option<f64>,
+    /// Only the writer changes the watches, the invoices, BTCPay's stores and the alerts.
+    pub(crate) watches: Watches,
+    pub(crate) invoices: Invoices,
+    pub(crate) btcpay_stores: BTreeMap<String, Listed>,
+    /// When a webhook from BTCPay last had a wrong signature, unless a right one has come since.
+    pub(super) btcpay_refused_at: Option<Instant>,
     pub(crate) alerts: Board,
     /// Why the last transaction failed, if it did.
     pub(crate) store_error: Option<String>,
@@ -43,11 +55,13 @@ impl State {
         store: &Store,
         config: &Config,
         network: bitcoin::Network,
+        sinks: &EventSinks,
         now: Moment,
     ) -> Result<Self, StoreError> {
-        let mut chain = ChainState::new(network, config.retention_days);
+        let mut chain = ChainState::new(network, config.retention_days, store.index_key()?);
+        chain.scanned = store.scanned()?;
         if let Some(tip) = store.tip()? {
-            chain.advance(store.headers()?, tip, Vec::new());
+            chain.advance(store.headers()?, tip, Vec::new(), 0);
         }
         let mut evidence = Evidence::new(chain.tree.to_blocks(), config.pools.clone());
         let totals = store.totals()?.into_iter();
@@ -68,11 +82,18 @@ impl State {
         }
         reports.sync.resume(store.last_heard()?, store.read_in_part_at()?, now.steady);
         reports.equivocators = store.equivocations()?.into_iter().map(|(key, _)| key).collect();
-        Ok(Self {
+        let setup =
+            Setup { has_receiver: sinks.takes("watch.release"), asks_btcpay: sinks.settles };
+        let mut state = Self {
             saved_read_in_part_at: reports.sync.history.read_in_part_at,
             chain,
             reports,
-            payments: Payments::new(config.policy, store.watches()?),
+            policy: config.policy,
+            total_acceptable_loss: config.total_acceptable_loss,
+            watches: Watches::new(setup, store.watches()?),
+            invoices: Invoices::new(sinks.takes("invoice.release"), store.invoices()?),
+            btcpay_stores: store.btcpay_stores()?,
+            btcpay_refused_at: None,
             alerts: Board::default(),
             store_error: None,
             pending_deliveries: store.pending_deliveries()?,
@@ -80,7 +101,20 @@ impl State {
             supervisor: Supervisor::default(),
             pending: Pending::default(),
             is_review_due: true,
-        })
+        };
+        // The pool list may be another than when these blocks were read.
+        for (block, digests, coinbase) in store.digests()? {
+            state.take_digests(block, digests, coinbase.as_deref());
+        }
+        Ok(state)
+    }
+
+    /// Returns the judge of payments as of `now`. A `changed` watch stands in for its stored self.
+    pub(crate) fn judge(&self, now: Moment, changed: Option<&Watch>) -> Judge<'_> {
+        let worths =
+            || self.watches.worths(changed, &self.chain).chain(self.invoices.worths(&self.chain));
+        let exposure = self.total_acceptable_loss.map(|loss| Exposure::new(loss, worths()));
+        Judge::new(self.view(now), &self.policy, exposure)
     }
 
     pub(crate) fn view(&self, now: Moment) -> View<'_> {
@@ -128,9 +162,8 @@ impl State {
     pub(super) fn advance(&mut self, update: ChainUpdate, oldest: UnixTime, now: Moment) {
         let ChainUpdate { entries, tip, side_tips, lag } = update;
         self.pending.extend(entries.iter().map(|entry| Change::Header(Box::new(entry.clone()))));
-        let (first, before) = (self.chain.tree.first_height(), self.chain.height());
-        self.chain.advance(entries, tip, side_tips);
-        self.payments.note_advance(&self.chain, first, before);
+        self.chain.advance(entries, tip, side_tips, Judge::lowest_unburied(self.chain.height()));
+        self.pending.extend(self.chain.scanned.map(Change::Scanned));
         self.pending.extend([Change::Tip(tip), Change::LastHeard(self.reports.sync.last_heard)]);
         for kept in self.reports.advance(&self.chain.tree, now.wall) {
             self.save_report(kept);
@@ -140,6 +173,7 @@ impl State {
         }
         self.pending.push(Change::Prune {
             reports_below: ReportPool::oldest_parent(&self.chain.tree),
+            digests_below: TxIndex::lowest(self.chain.height()),
             history_below: self.chain.height().saturating_sub(self.chain.kept),
             before: oldest,
         });
@@ -147,17 +181,71 @@ impl State {
         self.is_review_due = true;
     }
 
-    /// Takes a block's transactions, and names its pool by its coinbase.
-    pub(super) fn index_block(&mut self, id: BlockId, contents: &BlockContents) {
+    /// Takes a recent block's transactions, unless it has them.
+    pub(super) fn index_block(&mut self, block: BlockRef, contents: &BlockContents) {
+        let is_known = self.chain.transactions.has(block.id)
+            && (self.chain.has_source || contents.txids.is_empty());
+        if is_known || block.height < TxIndex::lowest(self.chain.height()) {
+            return;
+        }
+        let (digests, coinbase) =
+            (self.chain.transactions.digests(&contents.txids), contents.coinbase.clone());
+        if let Some(entry) = self.take_digests(block, digests.clone(), coinbase.as_deref()) {
+            self.pending.push(Change::Header(Box::new(entry)));
+        }
+        self.pending.push(Change::Digests { block, digests, coinbase });
         self.is_review_due = true;
+    }
+
+    /// Names the block's pool by its coinbase, and returns its header with that name.
+    fn take_digests(
+        &mut self,
+        block: BlockRef,
+        digests: Vec<u64>,
+        coinbase: Option<&[u8]>,
+    ) -> Option<HeaderEntry> {
         let Evidence { pools, blocks, .. } = &mut self.reports.evidence;
-        let Some(entry) = self.chain.index_block(id, contents, pools) else { return };
+        let entry = self.chain.index_block(block, digests, coinbase, pools)?;
         if let Some((name, _)) = entry.coinbase.as_ref().and_then(|coinbase| coinbase.pool.as_ref())
-            && let Some(index) = blocks.position(id)
+            && let Some(index) = blocks.position(block.id)
         {
             blocks.set_miner(index, name);
         }
-        self.pending.push(Change::Header(Box::new(entry)));
+        Some(entry)
+    }
+
+    pub(super) fn awaits_payments(&self) -> bool {
+        self.invoices.len() > 0 || self.watches.unconfirmed(&self.chain).next().is_some()
+    }
+
+    /// Notes that a block has been searched, if it is the next of the best chain.
+    pub(super) fn note_scanned(&mut self, block: BlockRef) {
+        // A caller that supplies the blocks cannot be asked for one that it left out.
+        let is_next = |scanned: u64| {
+            scanned + 1 == block.height || (!self.chain.has_source && scanned < block.height)
+        };
+        if self.chain.scanned.is_some_and(is_next) && self.chain.is_on_best_chain(block) {
+            self.chain.scanned = Some(block.height);
+            self.pending.push(Change::Scanned(block.height));
+            self.is_review_due = true;
+        }
+    }
+
+    /// Takes their blocks from the payments at unproven heights.
+    pub(super) fn forget_unproven_blocks(&mut self) {
+        let Some(heights) = self.chain.unproven.take() else { return };
+        self.pending.extend(
+            self.watches
+                .forget_blocks(&heights)
+                .into_iter()
+                .map(|watch| Change::Watch(watch.into())),
+        );
+        self.pending.extend(
+            self.invoices
+                .forget_blocks(&heights)
+                .into_iter()
+                .map(|record| Change::Invoice(record.into())),
+        );
     }
 
     /// Brings the alerts up to date, and returns those that are to be announced.
@@ -172,7 +260,13 @@ impl State {
         let store = (self.store_error.as_ref()).map(|error| {
             Alert::new(AlertKind::Store, "", format!("Nothing can be saved: {error}."))
         });
-        let others = alerts::conditions(self.view(now), &self.payments.policy, is_relay);
-        self.alerts.update(deliveries.chain(store).chain(others), now.steady)
+        let btcpay =
+            self.btcpay_refused_at.filter(|at| now.steady - *at < BTCPAY_ALERT_LASTS).map(|_| {
+                let message = "A webhook from BTCPay had a wrong signature, so its payment is not \
+                           watched; check --btcpay-secret-file.";
+                Alert::new(AlertKind::Btcpay, "", message)
+            });
+        let others = alerts::conditions(self.view(now), &self.policy, is_relay);
+        self.alerts.update(deliveries.chain(store).chain(btcpay).chain(others), now.steady)
     }
 }

@@ -33,16 +33,26 @@ pub(crate) struct TipRefresh {
 
 impl TipRefresh {
     /// Waits for the end of a reading that began after `since`, or else that has not begun yet.
-    pub(crate) fn await_one(&self, since: Option<UnixTime>) -> Result<(), Problem> {
+    pub(crate) fn await_one(
+        &self,
+        since: Option<UnixTime>,
+        wake: impl FnOnce(),
+    ) -> Result<(), Problem> {
         let mut queue = self.queue.lock();
         if since.is_some_and(|since| queue.done.began > since) {
             return Ok(());
         }
         queue.last_ticket += 1;
         let own = queue.last_ticket;
+        wake();
         let must_wait = |queue: &mut Queue| queue.done.ticket < own && !queue.is_closed;
         self.changed.wait_while_for(&mut queue, must_wait, TIMEOUT);
         if queue.done.ticket < own { Err(Problem::Silent) } else { Ok(()) }
+    }
+
+    /// Asks for a reading without waiting for it.
+    pub(crate) fn request(&self) {
+        self.queue.lock().last_ticket += 1;
     }
 
     /// Returns the reading that would begin now, if anybody waits for one.
@@ -73,13 +83,14 @@ mod tests {
         let refresh = TipRefresh::default();
         refresh.close();
         assert!(
-            refresh.wanted(UnixTime::from_secs(9)).is_none() && refresh.await_one(None).is_err()
+            refresh.wanted(UnixTime::from_secs(9)).is_none()
+                && refresh.await_one(None, || ()).is_err()
         );
         let reading = refresh.wanted(UnixTime::from_secs(9)).expect("a ticket was taken");
         refresh.finish(reading);
-        assert!(refresh.await_one(Some(reading.began - Duration::from_millis(1))).is_ok());
+        assert!(refresh.await_one(Some(reading.began - Duration::from_millis(1)), || ()).is_ok());
         assert!(refresh.wanted(UnixTime::from_secs(9)).is_none());
-        assert!(refresh.await_one(Some(reading.began)).is_err());
-        assert!(refresh.await_one(None).is_err());
+        assert!(refresh.await_one(Some(reading.began), || ()).is_err());
+        assert!(refresh.await_one(None, || ()).is_err());
     }
 }

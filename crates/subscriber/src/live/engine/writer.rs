@@ -1,4 +1,4 @@
-//! The one owner of SQLite, and the only code that changes a watch.
+//! The one owner of SQLite, and the only code that changes a watch or an invoice.
 //!
 //! A review has three steps: work out the transitions under the state's lock, store them in one
 //! transaction without it, and then apply and announce them under it. So a watch is on disk before
@@ -16,8 +16,49 @@ use super::state::State;
 use crate::live::clock::{Clock, Moment};
 use crate::live::error::StoreError;
 use crate::live::event::{AlertKind, Event, News};
-use crate::live::payments::Transition;
+use crate::live::invoice::{BtcPayInvoice, InvoiceState};
+use crate::live::invoices::{InvoiceRecord, InvoiceTransition};
+use crate::live::payment::{Payment, PaymentState};
+use crate::live::payments::{Transition, Watch};
 use crate::live::store::{Change, Store};
+
+/// How long after the tips were read a release may be announced.
+const TIPS_STAY_FRESH: Duration = Duration::from_secs(2);
+
+/// Changes that are stored together or not at all.
+#[derive(Debug, Default)]
+pub(super) struct Batch {
+    pub(super) watches: Vec<Transition>,
+    pub(super) invoices: Vec<InvoiceTransition>,
+    pub(super) deleted_watches: Vec<Txid>,
+    pub(super) deleted_invoices: Vec<String>,
+    pub(super) news: Vec<News>,
+    pub(super) changes: Vec<Change>,
+}
+
+impl Batch {
+    /// Returns one that stores watches and invoices, and announces nothing.
+    pub(super) fn quiet(
+        watches: impl IntoIterator<Item = Watch>,
+        invoices: impl IntoIterator<Item = InvoiceRecord>,
+    ) -> Self {
+        Self {
+            watches: watches.into_iter().map(Into::into).collect(),
+            invoices: invoices.into_iter().map(Into::into).collect(),
+            ..Self::default()
+        }
+    }
+
+    /// Drops the transitions that announce a release, and tells whether there were any.
+    fn take_out_releases(&mut self) -> bool {
+        let before = self.watches.len() + self.invoices.len();
+        self.watches.retain(|transition| !transition.news.iter().any(Payment::is_released));
+        self.invoices.retain(|transition| {
+            transition.news.as_ref().is_none_or(|news| news.state != InvoiceState::Release)
+        });
+        self.watches.len() + self.invoices.len() < before
+    }
+}
 
 /// What the writer's lock guards.
 #[derive(Debug)]
@@ -69,44 +110,109 @@ impl Writer<'_> {
         result
     }
 
-    /// Stores each watch with its events and webhooks, and then lets that take effect.
-    pub(super) fn enact(&mut self, transitions: Vec<Transition>) -> Result<(), StoreError> {
-        let (mut changes, mut events) = (Vec::new(), Vec::new());
-        for Transition { watch, news, settlements } in &transitions {
-            for payment in news {
-                let event = Event::new(News::Watch(payment.clone().into()), self.clock.now().wall);
-                changes.push(Change::Verdict { txid: watch.txid, event: event.body.clone() });
-                changes.extend(self.sinks.deliveries(&event));
-                events.push((watch.txid, event));
+    /// Stores each watch and invoice with its events and webhooks, and then lets that take effect.
+    pub(super) fn enact(&mut self, mut batch: Batch) -> Result<(), StoreError> {
+        let (mut changes, mut news) = (std::mem::take(&mut batch.changes), Vec::new());
+        for Transition { watch, news: payments, settlements } in &mut batch.watches {
+            for payment in payments.drain(..) {
+                let ended = self.end_btcpay_release(watch, &payment, &mut changes)?;
+                news.extend([News::Watch(payment.into())].into_iter().chain(ended));
             }
             changes.extend(settlements.iter().filter_map(|invoice| self.sinks.settlement(invoice)));
             changes.push(Change::Watch(Box::new(watch.clone())));
         }
+        for InvoiceTransition { record, news: invoice } in &mut batch.invoices {
+            news.extend(invoice.take().map(|invoice| News::Invoice(invoice.into())));
+            changes.push(Change::Invoice(Box::new(record.clone())));
+        }
+        changes.extend(batch.deleted_watches.iter().copied().map(Change::Unwatch));
+        changes.extend(batch.deleted_invoices.iter().cloned().map(Change::DeleteInvoice));
+        let now = self.clock.now().wall;
+        let events: Vec<Event> =
+            news.into_iter().chain(batch.news).map(|news| Event::new(news, now)).collect();
+        for event in &events {
+            changes.push(Change::Verdict {
+                subject: event.subject.clone(),
+                event: event.body.clone(),
+            });
+            changes.extend(self.sinks.deliveries(event));
+        }
         self.commit(&changes)?;
-        let watches = transitions.into_iter().map(|Transition { watch, .. }| (watch.txid, watch));
-        self.state.lock().payments.watches.extend(watches);
-        for (txid, event) in events {
-            tracing::info!("{txid}: {}", event.kind);
+
+        let mut state = self.state.lock();
+        state
+            .watches
+            .all
+            .extend(batch.watches.into_iter().map(|Transition { watch, .. }| (watch.txid, watch)));
+        for txid in &batch.deleted_watches {
+            state.watches.all.remove(txid);
+        }
+        batch.invoices.into_iter().for_each(|transition| state.invoices.insert(transition.record));
+        batch.deleted_invoices.iter().for_each(|id| state.invoices.remove(id));
+        drop(state);
+        for event in events {
+            tracing::info!("{}: {}", event.subject, event.kind);
             self.sinks.broadcast(event);
         }
         Ok(())
     }
 
-    /// Deletes watches, and returns how many there were.
-    pub(super) fn remove(&mut self, txids: &[Txid]) -> Result<usize, StoreError> {
-        self.commit(&txids.iter().copied().map(Change::Unwatch).collect::<Vec<_>>())?;
-        let watches = &mut self.state.lock().payments.watches;
-        Ok(txids.iter().filter_map(|txid| watches.remove(txid)).count())
+    /// Returns the news that a BTCPay invoice is no longer released, if that follows from `payment`.
+    fn end_btcpay_release(
+        &self,
+        watch: &Watch,
+        payment: &Payment,
+        changes: &mut Vec<Change>,
+    ) -> Result<Option<News>, StoreError> {
+        let is_end = matches!(payment.state, PaymentState::Waiting | PaymentState::Withdrawn);
+        let Some(id) =
+            payment.label.clone().filter(|label| is_end && watch.has_lost_clearance(label))
+        else {
+            return Ok(None);
+        };
+        let is_ended =
+            |change: &Change| matches!(change, Change::BtcPayRelease(other, _) if *other == id);
+        if changes.iter().any(is_ended) || !self.disk.store.is_btcpay_released(&id)? {
+            return Ok(None);
+        }
+        changes.push(Change::BtcPayRelease(id.clone(), false));
+        let (state, reason) = (payment.state, payment.reason.clone());
+        Ok(Some(News::BtcPay(BtcPayInvoice {
+            label: id.clone(),
+            id,
+            state,
+            reason,
+            txids: vec![payment.txid],
+        })))
     }
 
-    /// Drops the watches that are past the retention, and brings the others up to date.
-    pub(super) fn review_watches(&mut self, retention: Duration) -> Result<(), StoreError> {
-        let expired = self.read(|state, now| state.payments.expired(state.view(now), retention));
-        if !expired.is_empty() {
-            self.remove(&expired)?;
-        }
-        let transitions = self.read(|state, now| state.payments.review_all(state.view(now)));
-        self.enact(transitions)
+    /// Brings the watches and invoices up to date, and drops those past the retention. Returns
+    /// whether a release waits for the chain source's tips to be read afresh.
+    pub(super) fn review_payments(&mut self, retention: Duration) -> Result<bool, StoreError> {
+        let (batch, awaits_tips) = self.read(|state, now| {
+            let judge = state.judge(now, None);
+            let mut batch = Batch {
+                watches: state.watches.review_all(&judge),
+                invoices: state.invoices.review_all(&judge),
+                ..Batch::default()
+            };
+            // Nothing expires by a clock that cannot be trusted.
+            if judge.health.is_ok() {
+                let oldest = now.wall - retention;
+                let expired = state
+                    .watches
+                    .all
+                    .values()
+                    .filter(|watch| watch.created_ms < oldest.to_millis());
+                batch.deleted_watches = expired.map(|watch| watch.txid).collect();
+                batch.deleted_invoices = state.invoices.past_retention(oldest, &state.chain);
+            }
+            let is_fresh =
+                state.chain.tips_read_at.is_some_and(|at| now.steady - at < TIPS_STAY_FRESH);
+            let awaits_tips = state.chain.has_source && !is_fresh && batch.take_out_releases();
+            (batch, awaits_tips)
+        });
+        self.enact(batch).map(|()| awaits_tips)
     }
 
     pub(super) fn review_alerts(&mut self, is_relay: bool) {
@@ -126,11 +232,10 @@ impl Writer<'_> {
         read(&self.lock_state(), self.clock.now())
     }
 
-    /// Watches lose their unproven blocks here, so that this is stored with the headers behind it.
+    /// Payments lose their unproven blocks here, so that this is stored with the headers behind it.
     fn lock_state(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
-        let forgotten = state.payments.forget_unproven_blocks();
-        state.pending.extend(forgotten.into_iter().map(|watch| Change::Watch(watch.into())));
+        state.forget_unproven_blocks();
         state
     }
 }

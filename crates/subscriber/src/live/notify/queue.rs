@@ -1,100 +1,138 @@
-//! Delivers what waits in the store, in order and at least once.
+//! Delivers what waits in the store: at least once, and in order for each payment or invoice.
 
+use std::io::ErrorKind;
 use std::time::Duration;
 
 use hashbeat_verifier::internal::http::cause_of;
+use parking_lot::Mutex;
 
-use crate::live::engine::Engine;
+use super::lanes::{Lanes, Outcome};
+use crate::live::engine::{Engine, Released};
+use crate::live::error::StoreError;
 use crate::live::event::QueueId;
 
-const UNDECIDED_RETRY: Duration = Duration::from_millis(100);
-const FIRST_RETRY: Duration = Duration::from_millis(500);
-const LAST_RETRY: Duration = Duration::from_secs(300);
+/// The pause after a refusal, so that a receiver that refuses all is not flooded.
+const AFTER_REFUSAL: Duration = Duration::from_millis(50);
+const IDLE: Duration = Duration::from_secs(60);
 
 /// Why a delivery must be tried again.
+#[derive(Debug, thiserror::Error)]
 pub(crate) enum DeliveryError {
-    /// It may not go while verdicts are unknown.
-    NotYet,
+    /// It may not go while verdicts are unknown. It is tried again after this long.
+    #[error("the verdict is unknown just now")]
+    NotYet(Duration),
+    /// Perhaps only this one was refused.
+    #[error("{0}")]
     Failed(String),
+    /// No connection could be made.
+    #[error("{0}")]
+    Unreachable(String),
+}
+
+impl DeliveryError {
+    pub(crate) fn of(cause: impl ToString) -> Self {
+        Self::Failed(cause.to_string())
+    }
 }
 
 impl From<ureq::Error> for DeliveryError {
     fn from(error: ureq::Error) -> Self {
-        Self::Failed(cause_of(error))
+        use ureq::Error::{ConnectionFailed, HostNotFound, Io, Timeout};
+        let is_unreachable = match &error {
+            Io(error) => matches!(
+                error.kind(),
+                ErrorKind::ConnectionRefused
+                    | ErrorKind::HostUnreachable
+                    | ErrorKind::NetworkUnreachable
+            ),
+            other => {
+                matches!(other, ConnectionFailed | HostNotFound | Timeout(ureq::Timeout::Connect))
+            }
+        };
+        if is_unreachable {
+            Self::Unreachable(cause_of(error))
+        } else {
+            Self::Failed(cause_of(error))
+        }
     }
 }
 
 /// A server that has a queue in the store.
 pub(crate) trait Destination {
-    /// Returns the name of its queue.
     fn queue(&self) -> QueueId;
 
     /// Returns where it is, without any secret.
     fn origin(&self) -> String;
 
-    /// Tries one delivery. It blocks.
-    fn deliver(&self, engine: &Engine, body: &str) -> Result<(), DeliveryError>;
+    /// Tries one delivery, and returns what that released. It blocks.
+    fn deliver(&self, engine: &Engine, body: &str) -> Result<Option<Released>, DeliveryError>;
 }
 
-/// What a queue's thread should do after a step.
-#[derive(Debug, PartialEq)]
-pub(crate) enum Next {
-    /// Nothing waits.
-    Idle,
-    After(Duration),
-}
-
-/// A destination's place in its queue.
+/// A destination's queue. Several threads may work on it, each in another lane.
 pub(crate) struct Queue<D> {
-    pub(crate) destination: D,
-    /// If the store cannot forget a delivery, this still keeps it from going again.
-    last_done: i64,
-    retry: Duration,
+    destination: D,
+    lanes: Mutex<Lanes>,
 }
 
 impl<D: Destination> Queue<D> {
     pub(crate) fn new(destination: D) -> Self {
-        Self { destination, last_done: 0, retry: FIRST_RETRY }
+        Self { destination, lanes: Mutex::default() }
     }
 
-    /// Tries the next delivery, and forgets it if it is done.
-    pub(crate) fn step(&mut self, engine: &Engine) -> Next {
+    /// Tries a delivery that is due, and returns how long to wait for the next.
+    pub(crate) fn step(&self, engine: &Engine) -> Duration {
         let queue = self.destination.queue();
-        let (id, body) = match engine.next_delivery(&queue, self.last_done) {
-            Ok(Some(delivery)) => delivery,
-            Ok(None) => {
-                engine.set_delivery_failure(&queue, None);
-                return Next::Idle;
-            }
-            Err(_) => return Next::After(FIRST_RETRY),
+        let cursor = self.lanes.lock().cursor;
+        let Ok(new) = engine.read_store(|store| store.subjects(&queue, cursor)) else {
+            return AFTER_REFUSAL;
         };
-        Next::After(match self.destination.deliver(engine, &body) {
-            Ok(()) => {
-                engine.set_delivery_failure(&queue, None);
-                engine.forget_delivery(id);
-                (self.last_done, self.retry) = (id, FIRST_RETRY);
-                Duration::ZERO
+        let mut lanes = self.lanes.lock();
+        new.into_iter().for_each(|(id, subject)| lanes.add(id, subject));
+        let (subject, after) = match lanes.take(engine.now().steady) {
+            Ok(turn) => turn,
+            Err(wait) => return wait.unwrap_or(IDLE),
+        };
+        drop(lanes);
+        let outcome =
+            self.attempt(engine, &subject, after).unwrap_or(Outcome::Wait(Duration::from_secs(1)));
+        let wait =
+            if matches!(outcome, Outcome::Refused(_)) { AFTER_REFUSAL } else { Duration::ZERO };
+        let mut lanes = self.lanes.lock();
+        lanes.put_back(subject, outcome, engine.now().steady);
+        engine.set_delivery_failure(
+            &queue,
+            lanes.failure().map(|cause| (self.destination.origin(), cause.clone())),
+        );
+        wait
+    }
+
+    fn attempt(&self, engine: &Engine, subject: &str, after: i64) -> Result<Outcome, StoreError> {
+        let next = engine
+            .read_store(|store| store.next_delivery(&self.destination.queue(), subject, after))?;
+        let Some((id, body)) = next else { return Ok(Outcome::Done(None)) };
+        let result = self.destination.deliver(engine, &body);
+        if let Err(error @ (DeliveryError::Failed(_) | DeliveryError::Unreachable(_))) = &result {
+            tracing::info!(
+                "cannot deliver to {}: {error}; it will be tried again",
+                self.destination.origin()
+            );
+        }
+        Ok(match result {
+            Ok(released) => {
+                engine.finish_delivery(id, released.as_ref());
+                Outcome::Done(Some(id))
             }
-            Err(DeliveryError::NotYet) => UNDECIDED_RETRY,
-            Err(DeliveryError::Failed(cause)) => {
-                let (origin, wait) = (self.destination.origin(), self.retry);
-                tracing::info!("cannot deliver to {origin}: {cause}; trying again in {wait:?}");
-                engine.set_delivery_failure(&queue, Some((origin, cause)));
-                self.retry = (2 * wait).min(LAST_RETRY);
-                wait
-            }
+            Err(DeliveryError::NotYet(wait)) => Outcome::Wait(wait),
+            Err(DeliveryError::Failed(cause)) => Outcome::Refused(cause),
+            Err(DeliveryError::Unreachable(cause)) => Outcome::Unreachable(cause),
         })
     }
 
     /// Delivers until the subscriber stops.
-    pub(crate) fn run(mut self, engine: &Engine) {
+    pub(crate) fn run(&self, engine: &Engine) {
         loop {
             let queued = engine.signals.queued();
-            let goes_on = match self.step(engine) {
-                Next::Idle => engine.signals.await_delivery(queued),
-                Next::After(wait) => engine.signals.pause(wait),
-            };
-            if !goes_on {
+            if !engine.signals.await_delivery(queued, self.step(engine)) {
                 return;
             }
         }

@@ -1,30 +1,81 @@
 //! What BTCPay Server's messages ask for, and when one of its invoices is safe.
 
+use std::fmt;
+
 use hashbeat_verifier::Txid;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::order::Order;
+use crate::live::config::is_btcpay_id;
 
 /// What BTCPay has called on-chain bitcoin in its several versions.
 const ON_CHAIN: [&str; 3] = ["BTC", "BTC-CHAIN", "BTC-OnChain"];
 
-/// Returns the watch that a webhook asks for, if it is about an on-chain payment.
-pub(crate) fn order_in(event: &Value) -> Option<Order> {
-    let invoice = event["invoiceId"].as_str()?;
-    // The id goes into a URL.
-    let is_plain = (1..=64).contains(&invoice.len())
-        && invoice.bytes().all(|byte| byte.is_ascii_alphanumeric());
-    if event["type"] != "InvoiceReceivedPayment" || !is_on_chain(event) || !is_plain {
-        return None;
+/// When a store's invoices were first and last listed, in milliseconds since 1970.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Listed {
+    pub(crate) first_ms: u64,
+    pub(crate) last_ms: u64,
+}
+
+/// An invoice, and its store if that is known. It is stored as `STORE/ID`, or `ID`.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct InvoiceRef {
+    pub(crate) store: Option<String>,
+    pub(crate) id: String,
+}
+
+impl InvoiceRef {
+    /// Both ids go into a URL, so they must be plain.
+    pub(crate) fn new(store: Option<&str>, id: &str) -> Option<Self> {
+        (is_btcpay_id(id) && store.is_none_or(is_btcpay_id))
+            .then(|| Self { store: store.map(Into::into), id: id.into() })
     }
-    Some(Order {
-        txid: txid_in(&event["payment"])?,
-        risk_limit: None,
-        label: Some(invoice.to_owned()),
-        // Whether to honour a late payment is the merchant's decision.
-        invoice: (event["afterExpiration"] != true).then(|| invoice.to_owned()),
-    })
+
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        text.split_once('/').map_or(Self::new(None, text), |(store, id)| Self::new(Some(store), id))
+    }
+
+    /// Returns the order to watch one of its payments.
+    pub(crate) fn order(&self, txid: Txid) -> Order {
+        Order { label: Some(self.id.clone()), invoice: Some(self.to_string()), ..Order::new(txid) }
+    }
+}
+
+impl fmt::Display for InvoiceRef {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.store {
+            Some(store) => write!(f, "{store}/{}", self.id),
+            None => f.write_str(&self.id),
+        }
+    }
+}
+
+/// What a webhook asks for.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Notice {
+    /// An on-chain payment has come.
+    Watch(Txid),
+    /// The invoice may now be paid in full, as by Lightning.
+    Examine,
+    Nothing,
+}
+
+/// Returns the invoice that a webhook is about, if any, and what to do.
+pub(crate) fn notice_in(event: &Value) -> Option<(InvoiceRef, Notice)> {
+    let invoice = InvoiceRef::new(event["storeId"].as_str(), event["invoiceId"].as_str()?)?;
+    let notice = match event["type"].as_str()? {
+        "InvoiceReceivedPayment" if is_on_chain(event) => {
+            Notice::Watch(txid_in(&event["payment"])?)
+        }
+        "InvoiceReceivedPayment"
+        | "InvoicePaymentSettled"
+        | "InvoiceProcessing"
+        | "InvoiceSettled" => Notice::Examine,
+        _ => Notice::Nothing,
+    };
+    Some((invoice, notice))
 }
 
 fn is_on_chain(object: &Value) -> bool {
@@ -47,24 +98,34 @@ pub(crate) struct Method {
     rest: Value,
 }
 
+impl Method {
+    fn valid_payments(&self) -> impl Iterator<Item = &Value> {
+        self.payments.iter().filter(|payment| payment["status"] != "Invalid")
+    }
+}
+
+/// Returns the transactions that pay an invoice on Bitcoin's chain.
+pub(crate) fn on_chain_payments(methods: &[Method]) -> Vec<Txid> {
+    let ours = methods.iter().filter(|method| is_on_chain(&method.rest));
+    let mut txids: Vec<Txid> = ours.flat_map(Method::valid_payments).filter_map(txid_in).collect();
+    txids.sort_unstable();
+    txids.dedup();
+    txids
+}
+
 /// Returns the transactions that must be released for an invoice to be safe, or `None` if that
 /// would not be enough: something is due, or a payment by another method is not final.
 pub(crate) fn deciding_payments(methods: &[Method]) -> Option<Vec<Txid>> {
-    let mut txids = Vec::new();
-    for method in methods {
-        let is_ours = is_on_chain(&method.rest);
-        if is_ours && !method.due.parse().is_ok_and(|due: f64| due <= 0.0) {
-            return None;
-        }
-        for payment in method.payments.iter().filter(|payment| payment["status"] != "Invalid") {
-            if is_ours {
-                txids.push(txid_in(payment)?);
-            } else if payment["status"] != "Settled" {
-                return None;
-            }
-        }
-    }
-    (!txids.is_empty()).then_some(txids)
+    let used: Vec<&Method> =
+        methods.iter().filter(|method| method.valid_payments().next().is_some()).collect();
+    let is_enough = |method: &&Method| {
+        let is_final = |payment: &Value| match is_on_chain(&method.rest) {
+            true => txid_in(payment).is_some(),
+            false => payment["status"] == "Settled",
+        };
+        method.due.parse().is_ok_and(|due: f64| due <= 0.0) && method.valid_payments().all(is_final)
+    };
+    (!used.is_empty() && used.iter().all(is_enough)).then(|| on_chain_payments(methods))
 }
 
 #[cfg(test)]

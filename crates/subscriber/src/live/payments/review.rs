@@ -1,41 +1,13 @@
-//! Working out where each watch stands, and what is to be announced of it.
+//! Working out where each order of a watch stands, and what is to be announced of it.
 
-use std::collections::{BTreeMap, HashMap};
-use std::ops::Range;
-use std::time::Duration;
+use std::fmt::Display;
 
-use hashbeat_verifier::{BlockId, Txid, UnixTime};
-
-use super::order::Order;
+use super::judge::{Judge, Limits};
+use super::order::Entry;
 use super::watch::Watch;
-use crate::live::chain::{BlockRef, ChainState, TxStatus};
-use crate::live::error::{MAX_WATCHES, WatchError};
+use crate::Probability;
+use crate::live::chain::Problem;
 use crate::live::payment::{Payment, PaymentState};
-use crate::live::reports::View;
-use crate::risk::RiskInputs;
-use crate::{Error, Policy, Probability};
-
-/// From this depth on, a released payment is only checked for still being in the best chain.
-const SETTLED_DEPTH: u64 = 100;
-
-/// A release that waits to be delivered.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Release<'a> {
-    pub(crate) txid: Txid,
-    pub(crate) label: Option<&'a str>,
-    /// The limit that it was announced at. The watch may have a looser one by now.
-    pub(crate) limit: Option<Probability>,
-}
-
-/// What has become of a [`Release`].
-#[derive(Debug, PartialEq)]
-pub(crate) enum ReleaseCheck {
-    Holds,
-    /// It must be asked again.
-    Undecided,
-    /// With the answer as it is now, unless its order is gone.
-    Lapsed(Option<Box<Payment>>),
-}
 
 /// A change to one watch. It takes effect once it is stored.
 #[derive(Debug)]
@@ -43,217 +15,139 @@ pub(crate) struct Transition {
     pub(crate) watch: Watch,
     /// What is to be announced, in order.
     pub(crate) news: Vec<Payment>,
-    /// The BTCPay invoices that may now be settled.
+    /// The BTCPay invoices that may now be safe.
     pub(crate) settlements: Vec<String>,
 }
 
-/// The windows already gathered in one pass. Watches in one block differ only in their limit.
-type Gathered = HashMap<BlockId, Result<RiskInputs, Error>>;
-
-#[derive(Debug)]
-pub(crate) struct Payments {
-    pub(crate) policy: Policy,
-    /// Each as it is in the store.
-    pub(crate) watches: BTreeMap<Txid, Watch>,
-    /// Heights that left the kept headers before they were buried, as after a long absence.
-    /// Nothing shows that a block there is still in the chain.
-    unproven: Option<Range<u64>>,
+impl From<Watch> for Transition {
+    fn from(watch: Watch) -> Self {
+        Self { watch, news: Vec::new(), settlements: Vec::new() }
+    }
 }
 
-impl Payments {
-    pub(crate) fn new(policy: Policy, watches: Vec<Watch>) -> Self {
-        let watches = watches.into_iter().map(|watch| (watch.txid, watch)).collect();
-        Self { policy, watches, unproven: None }
-    }
+/// What the merchant's settings mean for a review.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Setup {
+    /// Whether a release is delivered by a webhook. If not, it counts as delivered at once.
+    pub(crate) has_receiver: bool,
+    /// Whether BTCPay is asked if an invoice is paid in full.
+    pub(crate) asks_btcpay: bool,
+}
 
-    /// Returns a copy of a payment's watch, or a new one that has no order yet.
-    pub(crate) fn watch_of(&self, txid: Txid, now: UnixTime) -> Watch {
-        self.watches.get(&txid).cloned().unwrap_or_else(|| Watch::new(txid, now.to_millis()))
-    }
-
-    /// Returns what taking an order changes. The watch's retention begins anew.
-    pub(crate) fn add(
-        &self,
-        view: View<'_>,
-        order: Order,
-        status: Option<TxStatus>,
-    ) -> Result<Transition, WatchError> {
-        if self.watches.len() >= MAX_WATCHES && !self.watches.contains_key(&order.txid) {
-            return Err(WatchError::TooMany);
-        }
-        let mut watch = self.watch_of(order.txid, view.now.wall);
-        watch.created_ms = view.now.wall.to_millis();
-        let is_due = |invoice: &String| {
-            watch.state == PaymentState::Release
-                && watch.orders.invoices().all(|known| known != invoice)
-        };
-        let settlement = order.invoice.clone().filter(is_due);
-        watch.orders.add(order)?;
-        if let Some(status) = status {
-            watch.sight(status);
-        }
-        let mut transition = self.review(view, watch, &mut Gathered::new());
-        transition.settlements.extend(settlement);
-        Ok(transition)
-    }
-
-    /// Returns the answer as of now, which may be ahead of what has been announced.
-    pub(crate) fn answer(&self, view: View<'_>, watch: &Watch) -> Payment {
-        let mut watch = watch.clone();
-        if self.has_unproven_block(&watch) {
-            watch.block = None;
-        }
-        while follow_chain(view.chain, &mut watch) {}
-        self.payment(view, &watch, &mut Gathered::new())
-    }
-
-    /// Returns the answer for a watched payment.
-    pub(crate) fn get(&self, view: View<'_>, txid: Txid) -> Option<Payment> {
-        self.watches.get(&txid).map(|watch| self.answer(view, watch))
-    }
-
-    /// Returns what the chain source's word on a watched payment changes.
-    pub(crate) fn sight(&self, view: View<'_>, txid: Txid, status: TxStatus) -> Option<Transition> {
-        let mut watch = self.watches.get(&txid)?.clone();
-        watch.sight(status);
-        Some(self.review(view, watch, &mut Gathered::new())).filter(|found| self.is_change(found))
-    }
-
-    /// Notes that the tip has moved on from height `before`, which the kept headers began at
-    /// `first` for.
-    pub(crate) fn note_advance(&mut self, chain: &ChainState, first: u64, before: u64) {
-        let unburied = (before + 2).saturating_sub(SETTLED_DEPTH).max(first);
-        let start = self.unproven.as_ref().map_or(unburied, |range| range.start);
-        self.unproven = Some(start..chain.tree.first_height()).filter(|range| !range.is_empty());
-    }
-
-    /// Takes their blocks from the watches at unproven heights, and returns those watches.
-    pub(crate) fn forget_unproven_blocks(&mut self) -> Vec<Watch> {
-        let Some(range) = self.unproven.take() else { return Vec::new() };
-        let forget = |watch: &mut Watch| {
-            watch.block.take_if(|block| range.contains(&block.height)).map(|_| watch.clone())
-        };
-        self.watches.values_mut().filter_map(forget).collect()
-    }
-
-    fn has_unproven_block(&self, watch: &Watch) -> bool {
-        self.unproven
-            .as_ref()
-            .zip(watch.block)
-            .is_some_and(|(range, block)| range.contains(&block.height))
-    }
-
-    /// Tells whether an announced release may still go out.
-    pub(crate) fn check_release(&self, view: View<'_>, release: Release<'_>) -> ReleaseCheck {
-        let Release { txid, label, limit } = release;
-        let has_order = |watch: &&Watch| {
-            label.is_none_or(|label| watch.orders.labels().any(|known| known == label))
-        };
-        let Some(watch) = self.watches.get(&txid).filter(has_order) else {
-            return ReleaseCheck::Lapsed(None);
-        };
-        let mut payment = self.answer(view, watch);
-        // A review is about to announce a change, except for a settled watch, which gets none.
-        let is_announced = payment.is_released() == (watch.state == PaymentState::Release);
-        if payment.state == PaymentState::Unknown
-            || !(is_announced || is_settled(view.chain, watch))
-        {
-            return ReleaseCheck::Undecided;
-        }
-        if limit.is_some_and(|limit| limit < payment.risk_limit) {
-            let mut stricter = watch.clone();
-            stricter.orders.add_limit(limit);
-            payment = self.answer(view, &stricter);
-        }
-        if payment.is_released() {
-            ReleaseCheck::Holds
-        } else {
-            ReleaseCheck::Lapsed(Some(payment.into()))
-        }
-    }
-
-    /// Returns the watches that are past the retention. None is, unless the clock can be trusted.
-    pub(crate) fn expired(&self, view: View<'_>, retention: Duration) -> Vec<Txid> {
-        let oldest =
-            if view.health().is_ok() { (view.now.wall - retention).to_millis() } else { 0 };
-        let expired = self.watches.values().filter(|watch| watch.created_ms < oldest);
-        expired.map(|watch| watch.txid).collect()
-    }
-
-    /// Returns what it takes to bring every watch up to date.
-    pub(crate) fn review_all(&self, view: View<'_>) -> Vec<Transition> {
-        if view.health().is_err() {
-            return Vec::new();
-        }
-        let mut gathered = Gathered::new();
-        let open = self.watches.values().filter(|watch| !is_settled(view.chain, watch));
-        let reviewed = open.map(|watch| self.review(view, watch.clone(), &mut gathered));
-        reviewed.filter(|transition| self.is_change(transition)).collect()
-    }
-
-    fn is_change(&self, Transition { watch, news, .. }: &Transition) -> bool {
-        self.watches.get(&watch.txid) != Some(watch) || !news.is_empty()
-    }
-
-    fn review(&self, view: View<'_>, mut watch: Watch, gathered: &mut Gathered) -> Transition {
-        let (mut news, mut settlements) = (Vec::new(), Vec::new());
-        // A payment that a reorganisation moves to another block is withdrawn on the way.
-        let mut has_moved = view.health().is_ok();
-        while has_moved {
-            has_moved = follow_chain(view.chain, &mut watch);
-            let payment = self.payment(view, &watch, gathered);
-            if payment.is_released() && watch.state != PaymentState::Release {
-                settlements.extend(watch.orders.invoices().cloned());
+/// Brings a watch up to date, and returns each of its orders' answers.
+pub(super) fn answers(judge: &Judge<'_>, setup: Setup, watch: &mut Watch) -> Vec<Payment> {
+    let is_placed = judge.health.is_ok() && watch.follow(judge.view.chain, judge.is_searching);
+    let fresh = watch.limit(judge.policy);
+    let plain = Payment {
+        txid: watch.txid,
+        label: None,
+        labels: watch.labels().cloned().collect(),
+        state: PaymentState::Unknown,
+        reason: String::new(),
+        stands: false,
+        replaced_by: watch.replaced_by,
+        block: watch.block.map(|block| block.id),
+        depth: 0,
+        risk: Probability::saturating(1.0),
+        risk_limit: fresh,
+        expected_wait_seconds: None,
+        reporting: None,
+        verdict: None,
+        events: None,
+    };
+    let (block, outside) = (watch.block, watch.block.is_none().then(|| watch.outside_blocks()));
+    let answer = |entry: &mut Entry| {
+        let plain = Payment { label: entry.label.clone(), ..plain.clone() };
+        let block = match (&judge.health, block, &outside) {
+            (Err(problem), ..) => return unknown(plain, problem),
+            (_, Some(block), _) if is_placed => block,
+            (_, _, Some((state, reason))) if is_placed => {
+                return Payment { state: *state, reason: reason.clone(), ..plain };
             }
-            news.extend(watch.announce(&payment));
+            _ => return unknown(plain, &Problem::Searching),
+        };
+        let plain = Payment { depth: judge.view.chain.depth(block), ..plain };
+        let limits = Limits { own: entry.limit.under(judge.policy), fresh };
+        let decision = match judge.decide(block, entry.release, limits) {
+            Ok(decision) => decision,
+            Err(error) => return unknown(plain, &error),
+        };
+        entry.release = decision.record;
+        let is_cleared = entry.is_cleared || !(setup.asks_btcpay && entry.invoice.is_some());
+        let is_released = entry.release.is_released && is_cleared;
+        Payment {
+            state: if is_released { PaymentState::Release } else { PaymentState::Waiting },
+            stands: decision.stands(),
+            reason: match entry.release.is_released && !is_cleared {
+                true => {
+                    "It is safe, but BTCPay has not shown its invoice to be paid in full and safe."
+                        .into()
+                }
+                false => decision.reason,
+            },
+            risk: decision.verdict.risk.on(decision.verdict.basis),
+            risk_limit: entry
+                .release
+                .grant
+                .map_or(decision.verdict.risk_limit, |grant| grant.limit),
+            expected_wait_seconds: if is_released {
+                Some(0.0)
+            } else {
+                decision.verdict.expected_wait_seconds.filter(|_| !decision.verdict.release)
+            },
+            reporting: Some(decision.verdict.reporting),
+            verdict: Some(decision.verdict),
+            ..plain
         }
-        Transition { watch, news, settlements }
-    }
+    };
+    watch.orders.iter_mut().map(answer).collect()
+}
 
-    fn payment(&self, view: View<'_>, watch: &Watch, gathered: &mut Gathered) -> Payment {
-        let policy = &self.policy;
-        if let Err(problem) = view.health() {
-            return watch.unknown(policy, &problem);
-        }
-        let Some(block) = watch.block else { return watch.unconfirmed(policy) };
-        let depth = view.chain.depth(block);
-        let judged = block_to_judge(view.chain, block, policy);
-        let inputs = gathered.entry(judged).or_insert_with(|| view.inputs(judged, policy));
-        let limit = watch.orders.limit(policy);
-        match inputs.as_ref().map_err(Error::clone).and_then(|inputs| view.judge(inputs, limit)) {
-            Ok(verdict) => watch.confirmed(policy, depth, verdict),
-            Err(error) => Payment { depth, ..watch.unknown(policy, &error) },
-        }
+/// Returns the answer for a whole watch, which is a release only if each order's is.
+pub(super) fn overall(answers: Vec<Payment>) -> Option<Payment> {
+    let weakest = answers.into_iter().min_by_key(|answer| (answer.is_released(), answer.stands))?;
+    Some(Payment { label: weakest.labels.first().cloned(), ..weakest })
+}
+
+pub(crate) fn unknown(payment: Payment, cause: &impl Display) -> Payment {
+    Payment {
+        state: PaymentState::Unknown,
+        reason: format!("No verdict can be given: {cause}."),
+        stands: false,
+        risk: Probability::saturating(1.0),
+        expected_wait_seconds: None,
+        verdict: None,
+        ..payment
     }
 }
 
-/// Returns the payment's block or, if the kept headers do not hold its pre-window, the oldest
-/// block whose pre-window they do. Undoing the one means undoing the other too.
-fn block_to_judge(chain: &ChainState, block: BlockRef, policy: &Policy) -> BlockId {
-    let first = chain.tree.first_height();
-    let is_ancient = first > 0 && block.height <= first + policy.pre_window as u64;
-    let oldest = chain.tree.best().get(policy.pre_window + 1);
-    oldest.copied().filter(|_| is_ancient).unwrap_or(block.id)
-}
-
-/// Takes one step towards where the payment now is. Returns whether there was one to take.
-fn follow_chain(chain: &ChainState, watch: &mut Watch) -> bool {
-    match watch.block {
-        Some(block) if chain.is_on_best_chain(block) => return false,
-        Some(_) => watch.lose_block(),
-        None => match chain.block_of(watch.txid) {
-            Some(block) => watch.sight(TxStatus::Block(block)),
-            None => return false,
-        },
+/// Returns what it takes to bring a watch up to date: a new state is announced under each label.
+pub(super) fn review(judge: &Judge<'_>, setup: Setup, mut watch: Watch) -> Transition {
+    let were_safe: Vec<bool> = watch.orders.iter().map(|entry| entry.release.is_released).collect();
+    let answers = answers(judge, setup, &mut watch);
+    let (mut news, mut settlements) = (Vec::new(), Vec::new());
+    if answers.iter().any(|answer| answer.state == PaymentState::Unknown) {
+        return watch.into();
     }
-    true
-}
-
-fn is_settled(chain: &ChainState, watch: &Watch) -> bool {
-    let is_buried = |block| chain.is_on_best_chain(block) && chain.depth(block) >= SETTLED_DEPTH;
-    watch.state == PaymentState::Release
-        && !watch.has_untold_label()
-        && watch.block.is_some_and(is_buried)
+    let is_newly_named = watch.replaced_by.is_some() && watch.replaced_by != watch.told_replacement;
+    watch.told_replacement = watch.replaced_by;
+    for ((entry, answer), was_safe) in watch.orders.iter_mut().zip(&answers).zip(were_safe) {
+        let is_news = entry.told.unwrap_or(PaymentState::Unseen) != answer.state || is_newly_named;
+        // An order without a label has events of its own only if there is no other.
+        if is_news && (entry.label.is_some() || answer.labels.is_empty()) {
+            news.push(answer.clone());
+        }
+        entry.told = Some(answer.state);
+        entry.is_cleared &= entry.release.is_released;
+        if entry.release.is_released && !was_safe {
+            settlements.extend(entry.invoice.clone());
+        }
+        if let Some(block) = watch.block.filter(|_| answer.is_released() && !setup.has_receiver) {
+            judge.grant(block, answer.risk_limit, &mut entry.release);
+        }
+    }
+    watch.state = overall(answers).map_or(watch.state, |answer| answer.state);
+    Transition { watch, news, settlements }
 }
 
 #[cfg(test)]

@@ -1,19 +1,20 @@
-//! A watched payment and its states. These rules do no I/O.
-
-use std::fmt;
+//! A watched transaction: its orders, and where it has been seen.
 
 use bitcoin::OutPoint;
 use hashbeat_verifier::Txid;
+use hashbeat_verifier::internal::printable;
 use serde::{Deserialize, Serialize};
 
-use super::order::Orders;
-use crate::live::chain::{BlockRef, SEARCH_DEPTH, TxStatus};
-use crate::live::payment::{Payment, PaymentState};
-use crate::{Policy, Probability, Verdict};
+use super::grant::ReleaseRecord;
+use super::order::{Entry, MAX_LABEL_CHARS, Order, stricter};
+use crate::live::chain::{BlockRef, ChainState, TxStatus};
+use crate::live::error::{MAX_LABELS, WatchError};
+use crate::live::payment::PaymentState;
+use crate::{Policy, Probability};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Withdrawal {
+enum Withdrawal {
     Reorganisation,
     Conflict,
 }
@@ -21,170 +22,186 @@ pub(crate) enum Withdrawal {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Watch {
     pub(crate) txid: Txid,
-    pub(crate) orders: Orders,
+    pub(super) orders: Vec<Entry>,
     /// When it was last asked for, which is when its retention begins.
     pub(crate) created_ms: u64,
-    /// The state that was last announced.
+    /// The state that was last announced. It is `Release` only if that holds for every order.
     pub(crate) state: PaymentState,
     pub(crate) block: Option<BlockRef>,
-    inputs: Vec<OutPoint>,
-    /// The height at which it was last seen, in the mempool or in a block that was then lost.
-    seen_at: u64,
+    pub(crate) inputs: Vec<OutPoint>,
     in_mempool: bool,
     withdrawal: Option<Withdrawal>,
-    /// The depth at which a release was taken back. It is not given again until the next block,
-    /// so that a risk near the limit does not flap with every report.
-    retracted_at: Option<u64>,
+    #[serde(default)]
+    pub(super) replaced_by: Option<Txid>,
+    /// The replacement that the shop has been told of.
+    #[serde(default)]
+    pub(super) told_replacement: Option<Txid>,
+    /// Whether the chain source has yet to be asked about it.
+    #[serde(default)]
+    pub(crate) awaits_look_up: bool,
+    /// Whether a block that could hold it was pruned before it could be searched.
+    #[serde(default)]
+    pub(super) missed_a_block: bool,
 }
 
 impl Watch {
-    pub(crate) fn new(txid: Txid, created_ms: u64) -> Self {
+    pub(crate) fn new(txid: Txid, awaits_look_up: bool) -> Self {
         Self {
             txid,
-            orders: Orders::default(),
-            created_ms,
+            orders: Vec::new(),
+            created_ms: 0,
             state: PaymentState::Unseen,
             block: None,
             inputs: Vec::new(),
-            seen_at: 0,
             in_mempool: false,
             withdrawal: None,
-            retracted_at: None,
+            replaced_by: None,
+            told_replacement: None,
+            awaits_look_up,
+            missed_a_block: false,
         }
     }
 
-    /// Takes the node's word on a payment that has no block yet.
-    pub(crate) fn sight(&mut self, status: TxStatus) {
-        if self.block.is_some() {
+    /// Gives each order of a version 1 watch the state that was announced for it.
+    pub(super) fn upgrade(&mut self) {
+        for entry in self.orders.iter_mut().filter(|entry| entry.is_told) {
+            (entry.is_told, entry.told) = (false, Some(self.state));
+            entry.is_cleared = self.state == PaymentState::Release;
+            entry.release.is_released = entry.is_cleared;
+        }
+    }
+
+    /// Takes an order, or adds it to the one with its label.
+    pub(super) fn add(&mut self, order: Order) -> Result<(), WatchError> {
+        let label = order.label.map(|label| printable(&label, MAX_LABEL_CHARS));
+        let known = self.orders.iter().position(|entry| entry.label == label);
+        if known.is_none() && label.is_some() && self.labels().count() >= MAX_LABELS {
+            return Err(WatchError::TooManyLabels);
+        }
+        let index = known.unwrap_or_else(|| {
+            self.orders.push(Entry { label, ..Entry::default() });
+            self.orders.len() - 1
+        });
+        let entry = &mut self.orders[index];
+        entry.limit.add(order.risk_limit);
+        entry.worth = entry.worth.into_iter().chain(order.worth).reduce(f64::max);
+        entry.invoice = order.invoice.or(entry.invoice.take());
+        Ok(())
+    }
+
+    /// Drops the order with `label`. Returns how many are left, if there was one.
+    pub(crate) fn remove(&mut self, label: &str) -> Option<usize> {
+        let index = self.orders.iter().position(|entry| entry.label.as_deref() == Some(label))?;
+        self.orders.remove(index);
+        Some(self.orders.len())
+    }
+
+    pub(crate) fn labels(&self) -> impl Iterator<Item = &String> {
+        self.orders.iter().filter_map(|entry| entry.label.as_ref())
+    }
+
+    /// Returns the strictest of its orders' limits.
+    pub(super) fn limit(&self, policy: &Policy) -> Probability {
+        let limits = self.orders.iter().map(|entry| entry.limit.under(policy));
+        limits.reduce(stricter).unwrap_or(policy.risk_limit)
+    }
+
+    /// Tells whether the order with `label` pays a BTCPay invoice, and is no longer safe.
+    pub(crate) fn has_lost_clearance(&self, label: &str) -> bool {
+        let own = self.orders.iter().find(|entry| entry.label.as_deref() == Some(label));
+        own.is_some_and(|entry| entry.invoice.is_some() && !entry.release.is_released)
+    }
+
+    pub(super) fn worth(&self) -> f64 {
+        self.orders.iter().filter_map(|entry| entry.worth).sum()
+    }
+
+    pub(super) fn is_confirmed(&self, chain: &ChainState) -> bool {
+        self.block.is_some_and(|block| chain.is_on_best_chain(block))
+    }
+
+    /// Takes word of a payment that is not in the best chain as far as it knows.
+    pub(super) fn sight(&mut self, status: TxStatus, chain: &ChainState) {
+        self.awaits_look_up = false;
+        if self.is_confirmed(chain) {
             return;
         }
-        self.in_mempool = matches!(status, TxStatus::Mempool(..));
+        self.in_mempool = matches!(status, TxStatus::Mempool(_));
         match status {
-            TxStatus::Block(block) => (self.block, self.withdrawal) = (Some(block), None),
-            TxStatus::Mempool(inputs, height) => {
-                self.inputs = inputs;
-                self.seen_at = height;
-                self.withdrawal = self.withdrawal.filter(|cause| *cause != Withdrawal::Conflict);
+            TxStatus::Block(block) => {
+                (self.block, self.withdrawal, self.replaced_by) = (Some(block), None, None);
             }
-            TxStatus::Conflicted => self.withdrawal = Some(Withdrawal::Conflict),
+            TxStatus::Mempool(inputs) => {
+                (self.inputs, self.replaced_by, self.missed_a_block) = (inputs, None, false);
+                self.withdrawal.take_if(|cause| *cause == Withdrawal::Conflict);
+            }
+            TxStatus::Replaced(by) => {
+                (self.withdrawal, self.replaced_by) =
+                    (Some(Withdrawal::Conflict), by.or(self.replaced_by));
+            }
             TxStatus::Missing => {}
         }
     }
 
-    /// Notes that its block has left the best chain.
-    pub(crate) fn lose_block(&mut self) {
-        self.seen_at = self.block.map_or(self.seen_at, |block| block.height);
-        self.block = None;
-        self.retracted_at = None;
-        self.withdrawal = Some(Withdrawal::Reorganisation);
-    }
-
-    /// Returns the outputs whose spending would show a conflict. After a long absence there are
-    /// none: the payment itself may have spent them, in a block too old to have been searched.
-    pub(crate) fn inputs_to_check(&self, height: u64) -> Vec<OutPoint> {
-        if height < self.seen_at + SEARCH_DEPTH as u64 { self.inputs.clone() } else { Vec::new() }
-    }
-
-    /// Tells whether a label was added since the state was last announced.
-    pub(crate) fn has_untold_label(&self) -> bool {
-        self.state != PaymentState::Unseen && self.orders.untold_labels().next().is_some()
-    }
-
-    /// Returns what is to be announced of `payment`, and notes it as done: a new state under each
-    /// label, or the same state under each new label.
-    pub(crate) fn announce(&mut self, payment: &Payment) -> Vec<Payment> {
-        let is_news = payment.state != self.state;
-        if payment.state == PaymentState::Unknown || !(is_news || self.has_untold_label()) {
-            return Vec::new();
+    /// Moves it to where the searched blocks have it. Returns false if that cannot be told yet.
+    ///
+    /// A reorganisation that puts it in another block does not withdraw it.
+    pub(super) fn follow(&mut self, chain: &ChainState, is_searching: bool) -> bool {
+        if self.is_confirmed(chain) {
+            return true;
         }
-        if (self.state, payment.state) == (PaymentState::Release, PaymentState::Waiting) {
-            self.retracted_at = Some(payment.depth);
+        if let Some(block) = chain.block_of(self.txid) {
+            self.sight(TxStatus::Block(block), chain);
+            return true;
         }
-        if is_news {
-            self.orders.set_told(false);
+        if self.block.is_some() && !is_searching {
+            self.block = None;
+            self.withdrawal.get_or_insert(Withdrawal::Reorganisation);
+            for entry in &mut self.orders {
+                entry.release = ReleaseRecord::default();
+            }
         }
-        let labelled = |label: &String| Payment { label: Some(label.clone()), ..payment.clone() };
-        let mut news: Vec<Payment> = self.orders.untold_labels().map(labelled).collect();
-        if news.is_empty() {
-            news.push(payment.clone());
-        }
-        self.state = payment.state;
-        self.orders.set_told(true);
-        news
+        let is_unseen = !self.in_mempool && self.withdrawal.is_none();
+        self.block.is_none() && !(is_unseen && (is_searching || self.awaits_look_up))
     }
 
-    /// Returns the answer while nothing can be said.
-    pub(crate) fn unknown(&self, policy: &Policy, cause: &impl fmt::Display) -> Payment {
-        self.plain(policy, PaymentState::Unknown, format!("No verdict can be given: {cause}."))
-    }
-
-    /// Returns the answer for a payment that no block holds.
-    pub(crate) fn unconfirmed(&self, policy: &Policy) -> Payment {
+    /// Returns the state of a payment that no block holds, and why.
+    pub(super) fn outside_blocks(&self) -> (PaymentState, String) {
+        use PaymentState::{Unconfirmed, Unseen, Withdrawn};
+        if let Some(by) = self.replaced_by {
+            return (
+                Withdrawn,
+                format!("It has been replaced by {by}, which spends what it spends."),
+            );
+        }
         let (state, reason) = match (self.withdrawal, self.in_mempool) {
             (Some(Withdrawal::Reorganisation), true) => (
-                PaymentState::Withdrawn,
-                "Its block has left the best chain. It is back in the mempool, and may confirm \
-                 again.",
+                Withdrawn,
+                "Its block has left the best chain. It is back in the mempool, and may confirm again.",
             ),
-            (Some(Withdrawal::Reorganisation), false) => (
-                PaymentState::Withdrawn,
-                "Its block has left the best chain, and no other block holds it.",
+            (Some(Withdrawal::Reorganisation), false) => {
+                (Withdrawn, "Its block has left the best chain, and no other block holds it.")
+            }
+            (Some(Withdrawal::Conflict), _) => {
+                (Withdrawn, "It has been replaced: another transaction spends what it spends.")
+            }
+            (None, true) => {
+                (Unconfirmed, "It is in the mempool, where its sender can still replace it.")
+            }
+            (None, false) if self.missed_a_block => (
+                Unseen,
+                "It may be in a block that the Bitcoin node pruned while Hashbeat was not running; \
+                 ask your wallet.",
             ),
-            (Some(Withdrawal::Conflict), _) => (
-                PaymentState::Withdrawn,
-                "It has been replaced: what it spends is spent by another transaction, or gone.",
-            ),
-            (None, true) => (
-                PaymentState::Unconfirmed,
-                "It is in the mempool, where its sender can still replace it.",
-            ),
+            (None, false) if !self.inputs.is_empty() => {
+                (Unseen, "It has left the mempool with no sign of a conflict, and may come back.")
+            }
             (None, false) => (
-                PaymentState::Unseen,
+                Unseen,
                 "The Bitcoin node has it neither in its mempool nor in the last 144 blocks; an \
                  older one needs txindex.",
             ),
         };
-        self.plain(policy, state, reason.into())
-    }
-
-    /// Returns the answer for a payment that is `depth` deep, given the verdict on its block.
-    pub(crate) fn confirmed(&self, policy: &Policy, depth: u64, mut verdict: Verdict) -> Payment {
-        if verdict.release && self.retracted_at.is_some_and(|retracted| depth <= retracted) {
-            verdict.release = false;
-            verdict.expected_wait_seconds = None;
-            verdict.reason = "The risk has been above the limit since the last block, so it waits \
-                              for the next."
-                .into();
-        }
-        Payment {
-            depth,
-            risk: verdict.risk.on(verdict.basis),
-            expected_wait_seconds: verdict.expected_wait_seconds,
-            reporting: Some(verdict.reporting),
-            verdict: Some(verdict.clone()),
-            ..self.plain(
-                policy,
-                if verdict.release { PaymentState::Release } else { PaymentState::Waiting },
-                verdict.reason,
-            )
-        }
-    }
-
-    fn plain(&self, policy: &Policy, state: PaymentState, reason: String) -> Payment {
-        Payment {
-            txid: self.txid,
-            label: self.orders.labels().next().cloned(),
-            labels: self.orders.labels().cloned().collect(),
-            state,
-            reason,
-            block: self.block.map(|block| block.id),
-            depth: 0,
-            risk: Probability::saturating(1.0),
-            risk_limit: self.orders.limit(policy),
-            expected_wait_seconds: None,
-            reporting: None,
-            verdict: None,
-            events: None,
-        }
+        (state, reason.into())
     }
 }

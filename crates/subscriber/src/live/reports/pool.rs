@@ -1,7 +1,7 @@
 //! Checking reports, counting them, and noting the faults of their signers.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use hashbeat_verifier::{
     Admitted, BlockId, ChainView, Gate, MessageId, Network, PoolKey, Route, UnixTime, VerifyError,
@@ -13,6 +13,9 @@ use crate::Evidence;
 use crate::evidence::{BlockReports, BlockTotals};
 use crate::live::chain::{HeaderTree, Lag};
 
+/// Gossip that resumes after this long has left reports out, which catch-up then fetches.
+const GAP: Duration = Duration::from_secs(120);
+const GAP_FILLED: Duration = Duration::from_secs(60);
 const MAX_FAULTY_KEYS: usize = 100;
 /// How many reports on unknown blocks the gate is sure to keep until their block comes.
 const SURE_TO_WAIT: u64 = 256;
@@ -37,6 +40,9 @@ pub(crate) struct ReportPool {
     pub(crate) equivocators: BTreeSet<PoolKey>,
     /// Keys whose reports claimed the same time twice, with the parent on which they last did.
     pub(crate) overlapping: BTreeMap<PoolKey, BlockId>,
+    /// Where the latest report ends, and when one last came after a gap.
+    heard_until: UnixTime,
+    resumed_at: UnixTime,
     gate: Gate,
     topic: String,
     /// How many reports named an unknown block since the last new one.
@@ -56,6 +62,8 @@ impl ReportPool {
             gate: Gate::new(network, evidence.pools.current_keys(now)),
             topic: network.topic(),
             orphans: 0,
+            heard_until: UnixTime::default(),
+            resumed_at: UnixTime::default(),
             evidence,
             sync,
             outcomes: BTreeMap::new(),
@@ -68,7 +76,7 @@ impl ReportPool {
     /// Verifies a stored report again, and counts it.
     pub(crate) fn restore(&mut self, bytes: &[u8], tree: &HeaderTree, now: UnixTime) {
         if let Ok(admitted) = self.gate.admit(bytes, Route::Store, tree, now) {
-            self.count(&admitted, tree);
+            self.count(&admitted, tree, now);
         }
     }
 
@@ -92,10 +100,18 @@ impl ReportPool {
             (Err(VerifyError::UnknownParent { .. }), _) => self.orphans += 1,
             _ => {}
         }
-        let result = result.map(|admitted| self.keep(&admitted, tree));
+        let result = result.map(|admitted| self.keep(&admitted, tree, now));
         let outcome = result.as_ref().map_or_else(VerifyError::code, |_| "accepted");
         *self.outcomes.entry(outcome).or_default() += 1;
         result
+    }
+
+    /// Returns for how many seconds no report has come, or for ever while a gap is being filled.
+    pub(crate) fn unheard(&self, now: UnixTime) -> f64 {
+        if now.since(self.resumed_at) < GAP_FILLED {
+            return f64::INFINITY;
+        }
+        now.since(self.heard_until).as_secs_f64()
     }
 
     pub(crate) fn has(&self, id: MessageId) -> bool {
@@ -103,18 +119,23 @@ impl ReportPool {
     }
 
     /// Returns the height of the report's parent.
-    fn count(&mut self, admitted: &Admitted, tree: &HeaderTree) -> u64 {
+    fn count(&mut self, admitted: &Admitted, tree: &HeaderTree, now: UnixTime) -> u64 {
         let height = tree.get(admitted.report.report().parent).map_or(0, |parent| parent.height);
         self.evidence.add(&admitted.report);
         if self.evidence.is_evidence(&admitted.report) {
             self.sync.expect_reports();
+            let interval = admitted.report.report().interval;
+            if interval.start.since(self.heard_until) > GAP && self.sync.gossip.peers > 0 {
+                self.resumed_at = now;
+            }
+            self.heard_until = self.heard_until.max(interval.end.min(now));
         }
         self.held.insert(admitted.report.signed().id(), height);
         height
     }
 
-    fn keep(&mut self, admitted: &Admitted, tree: &HeaderTree) -> Kept {
-        let height = self.count(admitted, tree);
+    fn keep(&mut self, admitted: &Admitted, tree: &HeaderTree, now: UnixTime) -> Kept {
+        let height = self.count(admitted, tree, now);
         let signed = admitted.report.signed();
         let key = signed.report().stream.key;
         if matches!(admitted.fault, Some(VerifyError::Overlap { .. }))
@@ -146,7 +167,7 @@ impl ReportPool {
         let is_recent = |age| age <= Route::Gossip.max_age();
         self.overlapping.retain(|_, parent| tree.age(*parent).is_some_and(is_recent));
         let admitted = self.gate.advance(tree, now);
-        admitted.iter().map(|admitted| self.keep(admitted, tree)).collect()
+        admitted.iter().map(|admitted| self.keep(admitted, tree, now)).collect()
     }
 
     /// Returns the height of the oldest block on which peers accept reports.

@@ -7,7 +7,12 @@ use super::pool::ReportPool;
 use crate::live::chain::{ChainState, Problem};
 use crate::live::clock::Moment;
 use crate::risk::{Hearing, RiskInputs};
-use crate::{Error, Policy, Probability, Verdict};
+use crate::{Error, Estimator, Policy, Probability, Verdict};
+
+/// The most blocks that a drop in hash power is looked for in.
+pub(crate) const RECENT_BLOCKS: u64 = 6;
+/// The level of the test for a drop. It is strict because it runs all the time.
+const DROP_LEVEL: f64 = 1e-4;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct View<'a> {
@@ -45,6 +50,22 @@ impl View<'_> {
         let mut inputs = self.reports.evidence.inputs_at_depth(block, Some(depth), policy)?;
         inputs.hearing = Hearing { lost_for: None, ..self.hearing(block, policy) };
         self.judge(&inputs, policy.risk_limit)
+    }
+
+    /// Looks at the last few `blocks`, and the time since, as the post-window of a payment.
+    pub(crate) fn recent(&self, blocks: u64, policy: &Policy) -> Option<RiskInputs> {
+        let estimator =
+            Estimator { alpha: Probability::saturating(DROP_LEVEL), ..Estimator::default() };
+        let first = *self.chain.tree.best().iter().nth_back(blocks as usize - 1)?;
+        self.inputs(first, &Policy { estimator, ..*policy }).ok()
+    }
+
+    /// Returns the share of the hash power that is proven to have left in the last few `blocks`,
+    /// and how long they took. The time since the last report proves nothing.
+    pub(crate) fn loss_in_last(&self, blocks: u64, policy: &Policy) -> (f64, f64) {
+        let unheard = self.reports.unheard(self.now.wall);
+        self.recent(blocks, policy)
+            .map_or((0.0, 0.0), |recent| (recent.proven_drop(unheard), recent.post.seconds()))
     }
 
     /// Says how well the reports that bear on a block have reached the node.

@@ -1,19 +1,25 @@
 //! The changes that can be made to the store, and the SQL of each.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use hashbeat_verifier::{BlockId, MessageId, PoolKey, Txid, UnixTime};
 use rusqlite::{Transaction, params};
 
 use super::columns::{millis, to_json};
 use crate::evidence::BlockTotals;
-use crate::live::chain::HeaderEntry;
+use crate::live::chain::{BlockRef, HeaderEntry};
 use crate::live::event::QueueId;
+use crate::live::invoices::InvoiceRecord;
 use crate::live::payments::Watch;
+use crate::live::payments::btcpay::Listed;
 
-/// The most rows in each of the tables of verdicts, deliveries and equivocations.
-const MAX_ROWS: [(&str, i64); 3] =
-    [("verdicts", 500_000), ("deliveries", 500_000), ("equivocations", 1000)];
+/// The most rows in each of the tables that are pruned by time.
+const MAX_ROWS: [(&str, i64); 4] = [
+    ("verdicts", 500_000),
+    ("deliveries", 500_000),
+    ("btcpay_releases", 500_000),
+    ("equivocations", 1000),
+];
 
 /// One change to the store.
 #[derive(Debug, Clone)]
@@ -22,17 +28,55 @@ pub(crate) enum Change {
     Tip(BlockId),
     LastHeard(UnixTime),
     ReadInPartAt(Option<u64>),
-    Report { id: MessageId, height: u64, bytes: Vec<u8> },
-    Totals { parent: BlockId, height: u64, totals: BlockTotals },
-    Equivocation { key: PoolKey, first: MessageId, second: Vec<u8> },
+    Report {
+        id: MessageId,
+        height: u64,
+        bytes: Vec<u8>,
+    },
+    Totals {
+        parent: BlockId,
+        height: u64,
+        totals: BlockTotals,
+    },
+    Equivocation {
+        key: PoolKey,
+        first: MessageId,
+        second: Vec<u8>,
+    },
+    Digests {
+        block: BlockRef,
+        digests: Vec<u64>,
+        coinbase: Option<Vec<u8>>,
+    },
+    Scanned(u64),
     Watch(Box<Watch>),
     Unwatch(Txid),
-    Verdict { txid: Txid, event: String },
-    Delivery { queue: QueueId, body: String },
-    Redirect { from: QueueId, to: QueueId },
+    Invoice(Box<InvoiceRecord>),
+    DeleteInvoice(String),
+    BtcPayStores(BTreeMap<String, Listed>),
+    /// Whether an invoice is now announced as released.
+    BtcPayRelease(String, bool),
+    Verdict {
+        subject: String,
+        event: String,
+    },
+    Delivery {
+        queue: QueueId,
+        subject: String,
+        body: String,
+    },
+    Redirect {
+        from: QueueId,
+        to: QueueId,
+    },
     Webhooks(BTreeSet<QueueId>),
     Delivered(i64),
-    Prune { reports_below: u64, history_below: u64, before: UnixTime },
+    Prune {
+        reports_below: u64,
+        digests_below: u64,
+        history_below: u64,
+        before: UnixTime,
+    },
 }
 
 impl Change {
@@ -91,21 +135,41 @@ impl Change {
             Self::Unwatch(txid) => {
                 run("DELETE FROM watches WHERE txid = ?", params![txid.to_string()])
             }
-            Self::Verdict { txid, event } => run(
-                "INSERT INTO verdicts VALUES (NULL, ?, ?, ?)",
-                params![txid.to_string(), now, event],
-            ),
-            Self::Delivery { queue, body } => {
-                run("INSERT INTO deliveries VALUES (NULL, ?, ?, ?)", params![queue.0, now, body])
+            Self::Digests { block, digests, coinbase } => {
+                let digests: Vec<u8> =
+                    digests.iter().flat_map(|digest| digest.to_le_bytes()).collect();
+                let values = params![block.id.as_bytes(), block.height as i64, digests, coinbase];
+                run("INSERT OR REPLACE INTO block_digests VALUES (?, ?, ?, ?)", values)
             }
+            Self::Scanned(height) => set_meta("scanned", height.to_string()),
+            Self::Invoice(record) => run(
+                "INSERT OR REPLACE INTO invoices VALUES (?, ?)",
+                params![record.id, to_json(record)?],
+            ),
+            Self::DeleteInvoice(id) => run("DELETE FROM invoices WHERE id = ?", params![id]),
+            Self::BtcPayStores(stores) => set_meta("btcpay_stores", to_json(stores)?),
+            Self::BtcPayRelease(id, true) => {
+                run("INSERT OR REPLACE INTO btcpay_releases VALUES (?, ?)", params![id, now])
+            }
+            Self::BtcPayRelease(id, false) => {
+                run("DELETE FROM btcpay_releases WHERE id = ?", params![id])
+            }
+            Self::Verdict { subject, event } => {
+                run("INSERT INTO verdicts VALUES (NULL, ?, ?, ?)", params![subject, now, event])
+            }
+            Self::Delivery { queue, subject, body } => run(
+                "INSERT INTO deliveries VALUES (NULL, ?, ?, ?, ?)",
+                params![queue.0, now, body, subject],
+            ),
             Self::Redirect { from, to } => {
                 run("UPDATE deliveries SET target = ? WHERE target = ?", params![to.0, from.0])
             }
             Self::Webhooks(queues) => set_meta("webhooks", to_json(queues)?),
             Self::Delivered(id) => run("DELETE FROM deliveries WHERE id = ?", params![id]),
-            Self::Prune { reports_below, history_below, before } => {
+            Self::Prune { reports_below, digests_below, history_below, before } => {
                 for (table, below) in [
                     ("reports", reports_below),
+                    ("block_digests", digests_below),
                     ("headers", history_below),
                     ("sums", history_below),
                 ] {

@@ -4,25 +4,30 @@ mod change;
 mod columns;
 mod pending;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use hashbeat_verifier::{BlockId, Chain, MessageId, Network, PoolKey, Txid, UnixTime};
+use hashbeat_verifier::{BlockId, Chain, MessageId, Network, PoolKey, UnixTime};
 use rusqlite::types::FromSql;
 use rusqlite::{Connection, OptionalExtension, Params, Row, params};
 
 pub(crate) use self::change::Change;
 use self::columns::{damaged, from_json};
 pub(crate) use self::pending::Pending;
-use super::chain::HeaderEntry;
+use super::chain::{BlockRef, HeaderEntry};
 use super::error::{STORE_VERSION, StoreError};
 use super::event::QueueId;
+use super::invoices::InvoiceRecord;
 use super::payments::Watch;
+use super::payments::btcpay::Listed;
 use crate::evidence::BlockTotals;
 
 /// In order. The store's version is how many have been applied.
-const MIGRATIONS: [&str; STORE_VERSION] = [include_str!("migrations/001_initial.sql")];
+const MIGRATIONS: [&str; STORE_VERSION] =
+    [include_str!("migrations/001_initial.sql"), include_str!("migrations/002_invoices.sql")];
 
+/// A block, the digests of its transactions, and its coinbase.
+type IndexedBlock = (BlockRef, Vec<u64>, Option<Vec<u8>>);
 pub(crate) type ReportPair = [Vec<u8>; 2];
 
 /// SQLite's own error type stays out of the public API.
@@ -109,10 +114,48 @@ impl Store {
         self.rows("SELECT watch FROM watches", [], |row| from_json(row, 0))
     }
 
-    pub(crate) fn verdicts(&self, txid: Txid) -> Result<Vec<serde_json::Value>, StoreError> {
+    pub(crate) fn invoices(&self) -> Result<Vec<InvoiceRecord>, StoreError> {
+        self.rows("SELECT invoice FROM invoices", [], |row| from_json(row, 0))
+    }
+
+    pub(crate) fn index_key(&self) -> Result<u128, StoreError> {
+        let key = self.meta("index_key")?.and_then(|text| u128::from_str_radix(&text, 16).ok());
+        key.ok_or(StoreError::Database("it has lost its index key".into()))
+    }
+
+    pub(crate) fn scanned(&self) -> Result<Option<u64>, StoreError> {
+        Ok(self.meta("scanned")?.and_then(|text| text.parse().ok()))
+    }
+
+    pub(crate) fn digests(&self) -> Result<Vec<IndexedBlock>, StoreError> {
+        self.rows("SELECT id, height, digests, coinbase FROM block_digests", [], |row| {
+            let block = BlockRef {
+                id: BlockId::from_bytes(row.get(0)?),
+                height: row.get::<_, i64>(1)? as u64,
+            };
+            let bytes: Vec<u8> = row.get(2)?;
+            Ok((
+                block,
+                bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect(),
+                row.get(3)?,
+            ))
+        })
+    }
+
+    pub(crate) fn btcpay_stores(&self) -> Result<BTreeMap<String, Listed>, StoreError> {
+        let sql = "SELECT value FROM meta WHERE name = 'btcpay_stores'";
+        Ok(self.rows(sql, [], |row| from_json(row, 0))?.pop().unwrap_or_default())
+    }
+
+    pub(crate) fn is_btcpay_released(&self, invoice: &str) -> Result<bool, StoreError> {
+        Ok(self.value::<i64>("SELECT 1 FROM btcpay_releases WHERE id = ?", [invoice])?.is_some())
+    }
+
+    /// Returns the last events about a payment or an invoice, oldest first.
+    pub(crate) fn verdicts(&self, subject: &str) -> Result<Vec<serde_json::Value>, StoreError> {
         let sql = "SELECT event FROM (SELECT * FROM verdicts WHERE txid = ? ORDER BY id DESC \
                    LIMIT 100) ORDER BY id";
-        self.rows(sql, [txid.to_string()], |row| from_json(row, 0))
+        self.rows(sql, [subject], |row| from_json(row, 0))
     }
 
     /// Returns each key that signed two reports for one slot, with the two.
@@ -142,14 +185,27 @@ impl Store {
         self.value("SELECT report FROM reports WHERE id = ?", [id.as_bytes()])
     }
 
-    /// Returns the first delivery in `queue` that comes after `after`.
+    /// Returns the first delivery about `subject` in `queue` that comes after `after`.
     pub(crate) fn next_delivery(
         &self,
         queue: &QueueId,
+        subject: &str,
         after: i64,
     ) -> Result<Option<(i64, String)>, StoreError> {
-        let sql = "SELECT id, body FROM deliveries WHERE target = ? AND id > ? ORDER BY id LIMIT 1";
-        Ok(self.rows(sql, params![queue.0, after], |row| Ok((row.get(0)?, row.get(1)?)))?.pop())
+        let sql = "SELECT id, body FROM deliveries WHERE target = ? AND subject = ? AND id > ? ORDER BY id LIMIT 1";
+        Ok(self
+            .rows(sql, params![queue.0, subject, after], |row| Ok((row.get(0)?, row.get(1)?)))?
+            .pop())
+    }
+
+    /// Returns the id and subject of each delivery in `queue` that comes after `after`, in order.
+    pub(crate) fn subjects(
+        &self,
+        queue: &QueueId,
+        after: i64,
+    ) -> Result<Vec<(i64, String)>, StoreError> {
+        let sql = "SELECT id, subject FROM deliveries WHERE target = ? AND id > ? ORDER BY id";
+        self.rows(sql, params![queue.0, after], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
     /// Returns the queues in which something waits.

@@ -1,4 +1,4 @@
-//! Follows a chain source by polling: its headers, its side branches and its health.
+//! Follows a chain source: its headers, its side branches and its health.
 
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
@@ -11,8 +11,13 @@ use crate::live::chain::{
 };
 use crate::live::engine::Engine;
 
-/// Listing the tips walks Bitcoin Core's whole block index, so between blocks it is done less often.
-const READ_TIPS_EVERY: Duration = Duration::from_secs(3);
+/// Listing the tips walks Bitcoin Core's whole block index, so between blocks it is seldom done.
+const READ_TIPS_EVERY: Duration = Duration::from_secs(35);
+/// How often a source is asked while something is wrong with it, and while it is only behind.
+const POLL_UNHEALTHY: Duration = Duration::from_secs(1);
+const POLL_BEHIND: Duration = Duration::from_millis(200);
+/// A block's arrival is known if the source was level with us this recently.
+const LEVEL_LASTS: Duration = Duration::from_secs(6);
 const MAX_SIDE_TIPS: usize = 64;
 
 #[derive(Debug, Default)]
@@ -25,14 +30,18 @@ pub(crate) struct Follower {
 }
 
 impl Follower {
-    /// Polls once, and returns whether the source is answering.
-    pub(crate) fn poll(&mut self, engine: &Engine, source: &dyn ChainSource) -> bool {
+    /// Polls once, and returns how long the next poll can wait if nothing wakes it.
+    pub(crate) fn poll(&mut self, engine: &Engine, source: &dyn ChainSource) -> Duration {
         let reading = engine.tips.wanted(engine.now().wall);
         if reading.is_some() {
             self.tips_read = None;
         }
         let result = self.follow_chain(engine, source);
-        let is_answering = !matches!(result, Err(Problem::Rpc(_)));
+        let wait = match result {
+            Ok(()) => READ_TIPS_EVERY,
+            Err(Problem::Behind(_)) => POLL_BEHIND,
+            Err(_) => POLL_UNHEALTHY,
+        };
         engine.set_backend_health(BackendHealth {
             result,
             at: Some(engine.now().steady),
@@ -41,24 +50,34 @@ impl Follower {
         if let Some(reading) = reading {
             engine.tips.finish(reading);
         }
-        is_answering
+        wait
     }
 
     fn follow_chain(&mut self, engine: &Engine, source: &dyn ChainSource) -> Result<(), Problem> {
         let tip = source.tip()?;
         let now = engine.now();
-        let is_recent = |at: Instant| now.steady - at < READ_TIPS_EVERY;
-        let is_level =
-            engine.read(|state, _| state.chain.tree.best().last() == Some(&tip.block.id));
-        if !is_level || !self.tips_read.as_ref().is_some_and(|(at, _)| is_recent(*at)) {
-            let arrival = self.level_at.is_some_and(is_recent).then_some(now.wall);
+        let (is_level, heartbeat) = engine.read(|state, _| {
+            let backend = &state.chain.backend;
+            (
+                state.chain.tree.best().last() == Some(&tip.block.id),
+                backend.at.filter(|_| backend.result.is_ok()),
+            )
+        });
+        let is_recent = |(at, health): &(Instant, Result<(), Problem>)| {
+            now.steady - *at < if health.is_ok() { READ_TIPS_EVERY } else { LEVEL_LASTS }
+        };
+        if !is_level || source.are_tips_cheap() || !self.tips_read.as_ref().is_some_and(is_recent) {
+            let was_level =
+                self.level_at.max(heartbeat).is_some_and(|at| now.steady - at < LEVEL_LASTS);
+            let arrival = was_level.then_some(now.wall);
             let update =
                 Walk { engine, source, first_height: tip.first_height, entries: Vec::new() }
                     .to(tip.block, arrival, now.wall)?;
             if !is_level || engine.read(|state, _| state.chain.tree.side_tips() != update.side_tips)
             {
-                engine.advance(update, None);
+                engine.advance(update);
             }
+            engine.note_tips_read(now.steady);
             let (their_time, now) = (source.check_health(), engine.now());
             self.confirms_clock =
                 matches!(their_time, Ok(Some(time)) if health::agrees(time, now.wall));

@@ -1,64 +1,71 @@
-//! Finding payments: in recent blocks, in the mempool, and by the source's index if it has one.
+//! Finding payments: in blocks, in the mempool, and by the source's index if it has one.
 
 use std::time::{Duration, Instant};
 
 use bitcoin::OutPoint;
 use hashbeat_verifier::Txid;
 
+use super::block_reader::BlockReader;
+use super::mempool_reader::MempoolReader;
 use crate::live::backend::ChainSource;
 use crate::live::chain::Problem;
 use crate::live::engine::Engine;
 
-/// Reading blocks and looking payments up may each take this long before the other has a turn.
+/// Each kind of search may take this long before the others have a turn.
 const TIME_SLICE: Duration = Duration::from_millis(250);
-const LOOK_UP_EVERY: Duration = Duration::from_millis(500);
+const LOOK_UP_EVERY: Duration = Duration::from_secs(1);
+/// A watch is looked up in every round at first, and a round less often for each minute of its
+/// age, down to once in this many. Blocks are searched for it all the same.
+const RAREST_LOOK_UP: u64 = 60;
 
-/// The search for watched payments, which goes on a slice at a time.
+/// The search for payments, which goes on a slice at a time.
 #[derive(Debug, Default)]
 pub(crate) struct PaymentFinder {
-    looked_up: Option<Instant>,
-    next_watch: usize,
+    blocks: BlockReader,
+    mempool: MempoolReader,
+    /// The watches that are still to be looked up in this round, with what they spend.
+    to_look_up: Vec<(Txid, Vec<OutPoint>)>,
+    round: u64,
+    round_began: Option<Instant>,
 }
 
 impl PaymentFinder {
-    /// Takes one turn, and returns whether there are blocks left to read.
+    /// Takes one turn, and returns whether there is more to do at once.
     pub(crate) fn poll(
         &mut self,
         engine: &Engine,
         source: &dyn ChainSource,
     ) -> Result<bool, Problem> {
-        let started = engine.now().steady;
-        let missing = engine.read(|state, _| {
-            state.chain.backend.check(started).map(|()| state.chain.blocks_to_index())
-        });
-        let Ok(missing) = missing else { return Ok(false) };
-        for id in &missing {
-            if engine.now().steady - started >= TIME_SLICE {
-                return Ok(true);
-            }
-            // A block that a pruned node has dropped counts as empty.
-            engine.index_block(*id, &source.block(*id)?.unwrap_or_default());
+        let deadline = || engine.now().steady + TIME_SLICE;
+        if engine.read(|state, now| state.chain.backend.check(now.steady)).is_err() {
+            return Ok(false);
         }
-        if self.looked_up.is_none_or(|at| started - at >= LOOK_UP_EVERY) {
-            self.look_up_watches(engine)?;
-            self.looked_up = Some(engine.now().steady);
+        if self.blocks.read(engine, source, deadline())? {
+            return Ok(true);
         }
-        Ok(false)
+        self.look_up_watches(engine, deadline())?;
+        self.mempool.read(engine, source, deadline())
     }
 
-    /// Looks up as many of the unconfirmed payments as there is time for, taking turns.
-    fn look_up_watches(&mut self, engine: &Engine) -> Result<(), Problem> {
-        let mut unconfirmed: Vec<(Txid, Vec<OutPoint>)> = engine.read(|state, _| {
-            let watches = state.payments.watches.values().filter(|watch| watch.block.is_none());
-            watches.map(|watch| (watch.txid, watch.inputs_to_check(state.chain.height()))).collect()
-        });
-        self.next_watch %= unconfirmed.len().max(1);
-        unconfirmed.rotate_left(self.next_watch);
-        let started = engine.now().steady;
-        let has_time = |_: &&_| engine.now().steady - started < TIME_SLICE;
-        for (txid, inputs) in unconfirmed.iter().take_while(has_time) {
-            self.next_watch += 1;
-            engine.find_payment(*txid, inputs)?;
+    fn look_up_watches(&mut self, engine: &Engine, deadline: Instant) -> Result<(), Problem> {
+        let now = engine.now();
+        if self.to_look_up.is_empty()
+            && self.round_began.is_none_or(|at| now.steady - at >= LOOK_UP_EVERY)
+        {
+            self.to_look_up = engine.read(|state, _| {
+                let due = state.watches.unconfirmed(&state.chain).filter(|watch| {
+                    let minutes = now.wall.to_millis().saturating_sub(watch.created_ms) / 60_000;
+                    watch.awaits_look_up
+                        || self.round.is_multiple_of(minutes.clamp(1, RAREST_LOOK_UP))
+                });
+                due.map(|watch| (watch.txid, watch.inputs.clone())).collect()
+            });
+            (self.round, self.round_began) = (self.round + 1, Some(now.steady));
+        }
+        while engine.now().steady < deadline
+            && let Some((txid, inputs)) = self.to_look_up.pop()
+        {
+            engine.find_payment(txid, &inputs)?;
         }
         Ok(())
     }

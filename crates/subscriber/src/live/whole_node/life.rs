@@ -24,13 +24,12 @@ fn the_shop_hears_each_change_once_through_restarts_and_a_reorganisation() {
     let fork = miners.tip.clone();
     let paid = miners.mine_many(10);
     let txid = payment_in(&paid[0].header);
-    node.chain.0.lock().mempool.insert(txid, Vec::new());
     node.watch(Order::new(txid));
     for mined in &paid {
         node.play(mined);
         node.restart();
     }
-    assert_eq!(node.told(txid), ["watch.unconfirmed", "watch.waiting", "watch.release"]);
+    assert_eq!(node.told(txid), ["watch.waiting", "watch.release"]);
 
     miners.tip = fork;
     miners.powers = [30.0; 4];
@@ -41,7 +40,7 @@ fn the_shop_hears_each_change_once_through_restarts_and_a_reorganisation() {
     }
     node.restart();
     node.wait(1);
-    assert_eq!(node.told(txid)[3..], ["watch.withdrawn"]);
+    assert_eq!(node.told(txid)[2..], ["watch.withdrawn"]);
 }
 
 #[test]

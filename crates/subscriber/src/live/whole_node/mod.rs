@@ -5,8 +5,10 @@
 //! clock that the test moves.
 
 mod agreement;
+mod invoices;
 mod laws;
 mod life;
 mod miners;
 mod node;
+mod standing;
 mod wire;

@@ -12,9 +12,9 @@ use super::miners::{Mined, Miners, key, network};
 use crate::live::backend::fake::FakeChain;
 use crate::live::clock::{Clock, Moment};
 use crate::live::config::{Config, Webhook};
-use crate::live::engine::Engine;
+use crate::live::engine::{Engine, Released};
 use crate::live::event::QueueId;
-use crate::live::notify::queue::{DeliveryError, Destination, Next, Queue};
+use crate::live::notify::queue::{DeliveryError, Destination, Queue};
 use crate::live::notify::webhook;
 use crate::live::payment::Payment;
 use crate::live::payments::Order;
@@ -38,7 +38,8 @@ impl Clock for HandClock {
 #[derive(Debug, Default)]
 pub(super) struct Shop {
     pub(super) events: Vec<Value>,
-    pub(super) is_down: bool,
+    /// It refuses the events that hold this text.
+    pub(super) refuses: Option<String>,
 }
 
 struct Receiver(QueueId, Arc<Mutex<Shop>>);
@@ -52,14 +53,14 @@ impl Destination for Receiver {
         "the shop".into()
     }
 
-    fn deliver(&self, engine: &Engine, event: &str) -> Result<(), DeliveryError> {
-        let body = webhook::as_of_now(engine, event)?;
+    fn deliver(&self, engine: &Engine, event: &str) -> Result<Option<Released>, DeliveryError> {
+        let outgoing = webhook::as_of_now(engine, event)?;
         let mut shop = self.1.lock();
-        if shop.is_down {
-            return Err(DeliveryError::Failed("it is down".into()));
+        if shop.refuses.as_ref().is_some_and(|text| outgoing.body.contains(text)) {
+            return Err(DeliveryError::Failed("status 500".into()));
         }
-        shop.events.push(serde_json::from_str(&body).unwrap());
-        Ok(())
+        shop.events.push(serde_json::from_str(&outgoing.body).unwrap());
+        Ok(outgoing.released)
     }
 }
 
@@ -149,16 +150,25 @@ impl Node {
         self.turn();
     }
 
+    /// Like [`Node::restart`], after being down until `time`.
+    pub(super) fn restart_at(&mut self, time: UnixTime) {
+        self.move_clock(time);
+        self.restart();
+    }
+
+    fn move_clock(&self, time: UnixTime) {
+        let mut now = self.clock.0.lock();
+        let wait = time.since(now.wall);
+        *now = Moment { wall: now.wall + wait, steady: now.steady + wait };
+    }
+
     pub(super) fn now(&self) -> UnixTime {
         self.clock.now().wall
     }
 
     /// Lets time pass, unless it is later already.
     pub(super) fn wait_until(&mut self, time: UnixTime) {
-        let mut now = self.clock.0.lock();
-        let wait = time.since(now.wall);
-        *now = Moment { wall: now.wall + wait, steady: now.steady + wait };
-        drop(now);
+        self.move_clock(time);
         let Process { engine, follower, .. } = self.process.as_mut().unwrap();
         follower.poll(engine, &*self.chain);
     }
@@ -185,10 +195,16 @@ impl Node {
         status.generation = engine.intake(None).generation();
         engine.hear(status);
         let (engine, chain) = (&**engine, &*self.chain);
-        beside_follower(engine, follower, chain, || {
+        engine.tick();
+        if engine.tips.wanted(engine.now().wall).is_some() {
+            follower.poll(engine, chain);
             engine.tick();
-            while queue.step(engine) == Next::After(Duration::ZERO) {}
-        });
+        }
+        if engine.read(|state, _| state.pending_deliveries > 0) {
+            beside_follower(engine, follower, chain, || {
+                while queue.step(engine) <= Duration::from_millis(50) {}
+            });
+        }
     }
 
     /// Asks something that may wait for the tips to be read afresh.

@@ -1,17 +1,18 @@
 //! Every transition of a payment, as a table of what happens and what is then announced.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bitcoin::OutPoint;
 use hashbeat_verifier::internal::Supervisor;
-use hashbeat_verifier::{Chain, Header, Network};
+use hashbeat_verifier::{BlockId, Chain, Header, Network, Txid, UnixTime};
 
 use self::Step::*;
 use super::*;
-use crate::live::chain::{BackendHealth, BlockContents, HeaderEntry, Problem};
+use crate::live::chain::{BackendHealth, BlockRef, ChainState, HeaderEntry, TxStatus};
 use crate::live::clock::Moment;
-use crate::live::reports::{ReportPool, ReportSync};
-use crate::{Blocks, Evidence, PoolList};
+use crate::live::payments::{Order, Release, Watches};
+use crate::live::reports::{ReportPool, ReportSync, View};
+use crate::{Blocks, Evidence, Policy, PoolList};
 
 const TXID: Txid = Txid::from_bytes([7; 32]);
 
@@ -21,7 +22,8 @@ enum Step {
     Ask(&'static str, Option<f64>),
     Mempool,
     Missing,
-    Conflict,
+    /// Another transaction, whose id may be known, spends its inputs.
+    Conflict(bool),
     /// A block that holds it.
     Confirm,
     /// So many blocks without it, ten minutes apart.
@@ -34,12 +36,18 @@ enum Step {
     Rival(usize),
     NodeDown,
     NodeUp,
+    ShopDown,
+    /// The merchant restarts with an attacker of this share.
+    Assume(f64),
 }
 
 struct Bench {
     chain: ChainState,
     reports: ReportPool,
-    payments: Payments,
+    watches: Watches,
+    policy: Policy,
+    /// Whether the shop takes its webhooks.
+    is_up: bool,
     supervisor: Supervisor,
     now: Moment,
     salt: u8,
@@ -52,9 +60,11 @@ impl Bench {
         let evidence = Evidence::new(Blocks::new(Chain::Bitcoin, Vec::new()), PoolList::default());
         let sync = ReportSync::new(0, false, now.steady);
         let mut bench = Self {
-            chain: ChainState::new(bitcoin::Network::Regtest, 1),
+            chain: ChainState::new(bitcoin::Network::Regtest, 1, 0),
             reports: ReportPool::new(Network::REGTEST, evidence, sync, now.wall),
-            payments: Payments::new(Policy::default(), Vec::new()),
+            watches: Watches::new(Setup { has_receiver: true, asks_btcpay: false }, Vec::new()),
+            policy: Policy::default(),
+            is_up: true,
             supervisor: Supervisor::default(),
             now,
             salt: 0,
@@ -72,6 +82,10 @@ impl Bench {
             supervisor: &self.supervisor,
             now: self.now,
         }
+    }
+
+    fn judge(&self) -> Judge<'_> {
+        Judge::new(self.view(), &self.policy, None)
     }
 
     /// Adds `count` blocks after leaving out the last `back`, and returns the newest.
@@ -93,18 +107,18 @@ impl Bench {
             let header = (0..).map(header).find(Header::is_block).unwrap();
             tip = header.id();
             self.chain.tree.insert(HeaderEntry { header, height, arrival: None, coinbase: None });
-            let txids = (holds_it && height == first).then_some(TXID).into_iter().collect();
-            self.chain.index_block(
-                tip,
-                &BlockContents { txids, coinbase: None },
-                &PoolList::default(),
-            );
+            let digests = self
+                .chain
+                .transactions
+                .digests((holds_it && height == first).then_some(TXID).as_slice());
+            self.chain.transactions.insert(BlockRef { id: tip, height }, digests);
         }
         tip
     }
 
     fn set_tips(&mut self, tip: BlockId, side_tips: Vec<BlockId>) {
-        self.chain.advance(Vec::new(), tip, side_tips);
+        self.chain.advance(Vec::new(), tip, side_tips, 0);
+        self.chain.scanned = Some(self.chain.height());
         self.reports.advance(&self.chain.tree, self.now.wall);
     }
 
@@ -114,12 +128,21 @@ impl Bench {
                 format!("{}:{}", payment.label.as_deref().unwrap_or(""), payment.state)
             };
             self.told.extend(news.iter().map(tell));
-            self.payments.watches.insert(TXID, watch);
+            self.watches.all.insert(TXID, watch);
+            for payment in news.iter().filter(|payment| self.is_up && payment.is_released()) {
+                let release = Release {
+                    txid: TXID,
+                    label: payment.label.as_deref(),
+                    limit: Some(payment.risk_limit),
+                };
+                let watch = self.watches.delivered(&self.judge(), release).unwrap();
+                self.watches.all.insert(TXID, watch);
+            }
         }
     }
 
     fn sight(&mut self, status: TxStatus) {
-        self.enact(self.payments.sight(self.view(), TXID, status));
+        self.enact(self.watches.sight(TXID, status, &self.chain).map(Transition::from));
     }
 
     fn take(&mut self, step: Step) {
@@ -127,15 +150,19 @@ impl Bench {
             Ask(label, limit) => {
                 let risk_limit = limit.map(Probability::saturating);
                 let order = Order { label: Some(label.into()), risk_limit, ..Order::new(TXID) };
-                self.enact([self.payments.add(self.view(), order, None).unwrap()]);
+                let watch =
+                    self.watches.with_order(order, None, &self.chain, self.now.wall).unwrap();
+                self.enact([self.watches.add(&self.judge(), watch).unwrap()]);
             }
-            Mempool => self.sight(TxStatus::Mempool(vec![OutPoint::null()], self.chain.height())),
+            Mempool => self.sight(TxStatus::Mempool(vec![OutPoint::null()])),
             Missing => self.sight(TxStatus::Missing),
-            Conflict => self.sight(TxStatus::Conflicted),
+            Conflict(is_named) => {
+                self.sight(TxStatus::Replaced(is_named.then_some(Txid::from_bytes([8; 32]))))
+            }
             Confirm | Mine(1) => {
                 self.now.wall = self.now.wall + Duration::from_secs(600);
                 let tip = self.branch(0, 1, matches!(step, Confirm));
-                self.set_tips(tip, Vec::new());
+                self.set_tips(tip, self.chain.tree.side_tips().to_vec());
             }
             Mine(count) => (0..count).for_each(|_| self.take(Mine(1))),
             Wait(minutes) => self.now.wall = self.now.wall + Duration::from_secs(60 * minutes),
@@ -147,12 +174,14 @@ impl Bench {
                 let rival = self.branch(back, back, false);
                 self.set_tips(*self.chain.tree.best().last().unwrap(), vec![rival]);
             }
+            ShopDown => self.is_up = false,
+            Assume(share) => self.policy.attacker = Probability::saturating(share),
             NodeDown | NodeUp => {
                 let result = if matches!(step, NodeUp) { Ok(()) } else { Err(Problem::Silent) };
                 self.chain.backend = BackendHealth { result, at: None, confirms_clock: false };
             }
         }
-        self.enact(self.payments.review_all(self.view()));
+        self.enact(self.watches.review_all(&self.judge()));
     }
 }
 
@@ -163,7 +192,8 @@ fn check(steps: &[Step], told: &str, state: PaymentState) {
     for step in [&[Ask("a", None)], steps].concat() {
         bench.take(step);
     }
-    let answer = bench.payments.get(bench.view(), TXID).unwrap();
+    let answer =
+        bench.watches.answer(&bench.judge(), bench.watches.all[&TXID].clone(), None).unwrap();
     assert_eq!(
         (&*bench.told.join(" "), answer.state),
         (told, state),
@@ -179,37 +209,55 @@ fn a_payment_moves_between_the_states_before_its_release() {
     check(&[Missing], "", Unseen);
     check(&[Mempool], "a:unconfirmed", Unconfirmed);
     check(&[Mempool, Missing], "a:unconfirmed a:unseen", Unseen);
-    check(&[Mempool, Conflict], "a:unconfirmed a:withdrawn", Withdrawn);
-    check(&[Mempool, Missing, Conflict], "a:unconfirmed a:unseen a:withdrawn", Withdrawn);
-    check(&[Mempool, Conflict, Mempool], "a:unconfirmed a:withdrawn a:unconfirmed", Unconfirmed);
-    check(&[Mempool, Conflict, Confirm], "a:unconfirmed a:withdrawn a:waiting", Waiting);
+    check(&[Mempool, Conflict(false)], "a:unconfirmed a:withdrawn", Withdrawn);
+    check(&[Mempool, Missing, Conflict(false)], "a:unconfirmed a:unseen a:withdrawn", Withdrawn);
+    check(
+        &[Mempool, Conflict(false), Mempool],
+        "a:unconfirmed a:withdrawn a:unconfirmed",
+        Unconfirmed,
+    );
+    check(&[Mempool, Conflict(false), Confirm], "a:unconfirmed a:withdrawn a:waiting", Waiting);
+    check(
+        &[Mempool, Conflict(false), Conflict(true), Conflict(true)],
+        "a:unconfirmed a:withdrawn a:withdrawn",
+        Withdrawn,
+    );
     check(&[Confirm], "a:waiting", Waiting);
     check(&[Mempool, Confirm, Mine(4)], "a:unconfirmed a:waiting", Waiting);
-    check(&[Confirm, Conflict], "a:waiting", Waiting);
+    check(&[Confirm, Conflict(false)], "a:waiting", Waiting);
     check(&[Confirm, Reorganise(1, false)], "a:waiting a:withdrawn", Withdrawn);
     check(&[Confirm, Reorganise(1, false), Mempool], "a:waiting a:withdrawn", Withdrawn);
     check(&[Confirm, Reorganise(1, false), Confirm], "a:waiting a:withdrawn a:waiting", Waiting);
-    check(&[Confirm, Reorganise(1, true)], "a:waiting a:withdrawn a:waiting", Waiting);
+    check(&[Confirm, Reorganise(1, true)], "a:waiting", Waiting);
 }
 
 #[test]
-fn a_release_is_given_and_taken_back() {
-    use PaymentState::*;
+fn a_delivered_release_ends_only_on_new_evidence_or_stricter_terms() {
+    use PaymentState::{Release, Waiting, Withdrawn};
     let released = |more: &[Step], told: &str, state| {
         let told = format!("a:waiting a:release {told}");
         check(&[&[Confirm, Mine(6)], more].concat(), told.trim_end(), state);
     };
     released(&[], "", Release);
     released(&[Mine(120)], "", Release);
-    released(&[Wait(90)], "a:waiting", Waiting);
+    released(&[Wait(90)], "", Release);
+    released(&[Wait(90), Ask("b", None)], "b:waiting", Waiting);
+    released(&[Ask("a", Some(1e-9))], "a:waiting", Waiting);
+    released(&[Assume(0.3)], "a:waiting", Waiting);
+    released(&[Assume(0.13)], "", Release);
+    released(&[Assume(0.1), Wait(90)], "", Release);
+    released(&[Mine(3), Rival(10), Mine(1), Wait(90)], "a:waiting", Waiting);
+    released(&[Rival(2), Wait(90)], "", Release);
     released(&[Rival(7)], "a:waiting", Waiting);
-    released(&[Rival(7), Mine(1)], "a:waiting a:release", Release);
+    released(&[Rival(7), Mine(14)], "a:waiting a:release", Release);
     released(&[Reorganise(3, false)], "", Release);
     released(&[Reorganise(7, false)], "a:withdrawn", Withdrawn);
     released(&[Mine(120), Reorganise(127, false)], "a:withdrawn", Withdrawn);
     released(&[Ask("a", None)], "", Release);
     released(&[Ask("b", None)], "b:release", Release);
-    released(&[Ask("b", Some(1e-9))], "a:waiting b:waiting", Waiting);
+    released(&[Ask("b", Some(1e-9))], "b:waiting", Waiting);
+    // Until it is delivered, a release follows the evidence.
+    check(&[ShopDown, Confirm, Mine(6), Wait(90)], "a:waiting a:release a:waiting", Waiting);
 }
 
 #[test]

@@ -1,0 +1,87 @@
+//! Searching a full block for the outputs that pay invoices.
+
+use std::time::Duration;
+
+use hashbeat_subscriber::live::{NewBlock, Subscriber};
+use hashbeat_verifier::{Header, UnixTime};
+use serde_json::json;
+
+use crate::support::chain::{address, block, blocks, node_config, paying, start_node};
+use crate::support::web;
+use crate::{shortest, target};
+
+/// As in a full block of mainnet, with two outputs each.
+const TRANSACTIONS: u32 = 4000;
+/// How many of them pay an invoice.
+const PAYING: u32 = 10;
+const ROUNDS: u32 = 30;
+
+struct Shop {
+    node: Subscriber,
+    chain: Vec<Header>,
+    _folder: tempfile::TempDir,
+}
+
+impl Shop {
+    fn with(invoices: u32) -> Self {
+        let (folder, chain) =
+            (tempfile::tempdir().unwrap(), blocks(110, UnixTime::now() - Duration::from_secs(600)));
+        let mut config = node_config(folder.path(), &[]);
+        config.http = Some("127.0.0.1:0".parse().unwrap());
+        let node = start_node(config, &chain);
+        let (client, url) =
+            (web::client(), format!("http://{}/v1/invoices", node.http_address().unwrap()));
+        for index in 0..invoices {
+            let request =
+                json!({ "address": address(index), "amount_sat": 1000, "expires_in": 3600 });
+            let mut answer = client
+                .post(&url)
+                .content_type("application/json")
+                .send(request.to_string())
+                .unwrap();
+            assert!(answer.body_mut().read_to_string().unwrap().contains("inv-"));
+        }
+        Self { node, chain, _folder: folder }
+    }
+
+    /// Connects the next block, and stores what it pays.
+    fn take(&mut self, rounds: &[Vec<Vec<u8>>]) {
+        let header = block(self.chain.last().unwrap().id(), 0, UnixTime::now());
+        let mut new = NewBlock::new(header.clone(), self.chain.len() as u64);
+        new.transactions = rounds[self.chain.len() - 110].clone();
+        self.node.connect_block(new);
+        self.chain.push(header);
+    }
+
+    fn paid(&self) -> usize {
+        let url = format!(
+            "http://{}/v1/invoices?state=unseen&count=0",
+            self.node.http_address().unwrap()
+        );
+        let all = web::get(&url.replace("state=unseen&", ""))["total"].as_u64().unwrap();
+        (all - web::get(&url)["total"].as_u64().unwrap()) as usize
+    }
+}
+
+pub(crate) fn full_block() -> Vec<bool> {
+    let transactions = |round: u32| {
+        let transaction = |index: u32| {
+            let coin = round * TRANSACTIONS + index;
+            let payee = if index < PAYING { round * PAYING + index } else { 1_000_000 + coin };
+            paying(coin, &[(payee, 1000), (2_000_000 + coin, 5000)])
+        };
+        (0..TRANSACTIONS).map(transaction).collect()
+    };
+    let rounds: Vec<Vec<Vec<u8>>> = (0..ROUNDS).map(transactions).collect();
+    let [mut few, mut many] = [500, 50_000].map(Shop::with);
+    let [short, long] = shortest(ROUNDS, [&mut || few.take(&rounds), &mut || many.take(&rounds)]);
+    crate::support::wait("every payment is found", || {
+        [few.paid(), many.paid()] == [(ROUNDS * PAYING) as usize; 2]
+    });
+    vec![target(
+        "a full block's time with 50,000 open invoices over that with 500",
+        long / short,
+        ..=1.5,
+        format!("{:.1} ms against {:.1}", 1e3 * long, 1e3 * short),
+    )]
+}

@@ -1,0 +1,70 @@
+//! What a chain source says of a block's transactions, and of a single one.
+
+use bitcoin::{OutPoint, Transaction};
+use hashbeat_verifier::{BlockId, Txid};
+
+use super::tx_index::BlockRef;
+
+/// How many of a payment's inputs are kept, to notice another transaction that spends them.
+const INPUTS_KEPT: usize = 8;
+
+pub(crate) fn some_inputs(transaction: &Transaction) -> Vec<OutPoint> {
+    let spent = transaction.input.iter().map(|input| input.previous_output);
+    spent.filter(|spent| !spent.is_null()).take(INPUTS_KEPT).collect()
+}
+
+/// How much of a block is needed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Detail {
+    Txids,
+    Whole,
+}
+
+/// What is needed of a block beside its header.
+#[derive(Debug, Default)]
+pub(crate) struct BlockContents {
+    pub(crate) txids: Vec<Txid>,
+    /// Its serialised coinbase transaction.
+    pub(crate) coinbase: Option<Vec<u8>>,
+    /// In the order of `txids`, or none unless the block was read whole.
+    pub(crate) transactions: Vec<Transaction>,
+}
+
+impl BlockContents {
+    pub(crate) fn whole(transactions: Vec<Transaction>) -> Self {
+        let coinbase = transactions.first().filter(|first| first.is_coinbase());
+        Self {
+            txids: transactions.iter().map(|one| one.compute_txid().into()).collect(),
+            coinbase: coinbase.map(bitcoin::consensus::serialize),
+            transactions,
+        }
+    }
+
+    /// Returns each whole transaction with its id.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Txid, &Transaction)> + Clone {
+        self.txids.iter().copied().zip(&self.transactions)
+    }
+}
+
+/// What a chain source says of a transaction.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum TxAnswer {
+    /// In a block of its best chain.
+    Confirmed { block: BlockId, confirmations: u64 },
+    /// In its mempool, spending these outputs.
+    Mempool(Vec<OutPoint>),
+    /// Another transaction in its mempool, whose id it may know, spends one of its inputs.
+    Replaced(Option<Txid>),
+    /// Nowhere that it can look.
+    Absent,
+}
+
+/// Where a transaction is, once a [`TxAnswer`] has been compared with the chain.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum TxStatus {
+    Block(BlockRef),
+    /// With some of the outputs that it spends.
+    Mempool(Vec<OutPoint>),
+    Replaced(Option<Txid>),
+    Missing,
+}

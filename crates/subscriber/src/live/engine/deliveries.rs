@@ -1,0 +1,84 @@
+//! What the delivery queues ask of the engine.
+
+use std::time::Duration;
+
+use hashbeat_verifier::{Txid, UnixTime};
+use serde_json::{Value, json};
+
+use super::core::Engine;
+use super::state::State;
+use super::writer::Batch;
+use crate::Probability;
+use crate::live::clock::Moment;
+use crate::live::payments::{Release, ReleaseCheck};
+use crate::live::store::Change;
+
+/// How long one reading of the tips serves a queue of webhooks.
+const READING_LASTS: Duration = Duration::from_secs(1);
+
+/// What a queued event releases.
+#[derive(Debug, Clone)]
+pub(crate) enum Released {
+    /// The order with a label in each of some watches, at the limit that was announced.
+    Watches {
+        txids: Vec<Txid>,
+        label: Option<String>,
+        limit: Option<Probability>,
+    },
+    Invoice(String),
+}
+
+impl Released {
+    fn watches(&self) -> Vec<Release<'_>> {
+        let Self::Watches { txids, label, limit } = self else { return Vec::new() };
+        txids
+            .iter()
+            .map(|txid| Release { txid: *txid, label: label.as_deref(), limit: *limit })
+            .collect()
+    }
+}
+
+impl Engine {
+    /// Tells whether a release may still go out, given when it was `announced`.
+    pub(crate) fn check_release(
+        &self,
+        released: &Released,
+        announced: UnixTime,
+    ) -> ReleaseCheck<Value> {
+        let check = |state: &State, now: Moment| {
+            let judge = state.judge(now, None);
+            if let Released::Invoice(id) = released {
+                return state.invoices.check_release(&judge, id).map(|invoice| json!(invoice));
+            }
+            let mut checks = released
+                .watches()
+                .into_iter()
+                .map(|release| state.watches.check_release(&judge, release));
+            checks
+                .find(|check| *check != ReleaseCheck::Holds)
+                .unwrap_or(ReleaseCheck::Holds)
+                .map(|payment| json!(payment))
+        };
+        let since = announced.max(self.now().wall - READING_LASTS);
+        self.with_tips_since(Some(since), check, |check| *check == ReleaseCheck::Holds)
+    }
+
+    /// Forgets a delivery that is done. If it `released` anything, that stands from now on.
+    pub(crate) fn finish_delivery(&self, id: i64, released: Option<&Released>) {
+        let mut writer = self.writer();
+        let grant = |state: &State, now| {
+            let (judge, released) = (state.judge(now, None), released?);
+            let watches = released
+                .watches()
+                .into_iter()
+                .filter_map(|release| state.watches.delivered(&judge, release));
+            let invoice = match released {
+                Released::Invoice(id) => state.invoices.delivered(&judge, id),
+                Released::Watches { .. } => None,
+            };
+            Some(Batch::quiet(watches, invoice))
+        };
+        let batch = released.and_then(|_| writer.read(grant)).unwrap_or_default();
+        _ = writer.enact(Batch { changes: vec![Change::Delivered(id)], ..batch });
+    }
+}

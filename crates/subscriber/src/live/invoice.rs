@@ -1,0 +1,109 @@
+//! The answer for one invoice, as callers and events get it.
+
+use hashbeat_verifier::Txid;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::payment::PaymentState;
+use crate::Probability;
+use crate::choices::choices;
+
+choices! {
+    /// Where an invoice stands. Only `release` means ship.
+    InvoiceState, "state" {
+        /// Nothing has been paid.
+        Unseen = "unseen",
+        /// Less than the amount has been paid.
+        Underpaid = "underpaid",
+        /// The amount has been sent, and some of it is still in the mempool.
+        Unconfirmed = "unconfirmed",
+        /// The amount is in blocks, and the risk is above the limit.
+        Waiting = "waiting",
+        /// Outputs that are each safe add up to the amount.
+        Release = "release",
+        /// A payment that it needs has left the best chain, or was replaced.
+        Withdrawn = "withdrawn",
+        /// The amount was not paid in time.
+        Expired = "expired",
+        /// No answer can be trusted just now. This state is never stored.
+        Unknown = "unknown",
+    }
+}
+
+/// The answer for an address that is watched for an amount. Amounts are in satoshis.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Invoice {
+    /// Names it in the API.
+    pub id: String,
+    /// The merchant's own note, such as an order number.
+    pub label: Option<String>,
+    /// Where it is to be paid.
+    pub address: String,
+    /// What is to be paid.
+    pub amount_sat: u64,
+    /// Where it stands.
+    pub state: InvoiceState,
+    /// Why, in a sentence or two.
+    pub reason: String,
+    /// Whether its release has been delivered, so that only new evidence can end it.
+    pub stands: bool,
+    /// All that is in the mempool or in blocks. It may be more than the amount.
+    pub paid_sat: u64,
+    /// The part of that which came after the expiry. It does not count towards a release.
+    pub late_sat: u64,
+    /// The part of it that came in time and is safe.
+    pub released_sat: u64,
+    /// When it was made, in milliseconds since 1970.
+    pub created_ms: u64,
+    /// When payments start to be late.
+    pub expires_ms: Option<u64>,
+    /// The highest risk at which an output is released.
+    pub risk_limit: Probability,
+    /// The time to release if hash power stays as it is.
+    pub expected_wait_seconds: Option<f64>,
+    /// What has paid it, or once did.
+    pub outputs: Vec<InvoiceOutput>,
+    /// Its last 100 events, oldest first. Only `GET /v1/invoices/{id}` gives them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Vec<Object>>)]
+    pub(crate) events: Option<Vec<serde_json::Value>>,
+}
+
+/// One output to an invoice's address.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct InvoiceOutput {
+    /// Its transaction.
+    #[schema(value_type = String)]
+    pub txid: Txid,
+    /// Its index in that.
+    pub vout: u32,
+    /// What it pays.
+    pub amount_sat: u64,
+    /// Where it stands, as a watch of it would.
+    pub state: PaymentState,
+    /// Its confirmations.
+    pub depth: u64,
+    /// The chance of a double spend. It is 1 without a verdict.
+    pub risk: Probability,
+    /// Whether it came after the expiry.
+    pub late: bool,
+    /// The transaction that spent its inputs instead.
+    #[schema(value_type = Option<String>)]
+    pub replaced_by: Option<Txid>,
+}
+
+/// What an event says of one of BTCPay Server's invoices.
+#[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
+pub(crate) struct BtcPayInvoice {
+    /// BTCPay's id.
+    pub(crate) id: String,
+    /// The same.
+    pub(crate) label: String,
+    pub(crate) state: PaymentState,
+    pub(crate) reason: String,
+    /// The on-chain payments that this rests on.
+    #[schema(value_type = Vec<String>)]
+    pub(crate) txids: Vec<Txid>,
+}

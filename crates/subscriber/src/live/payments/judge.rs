@@ -1,0 +1,207 @@
+//! Whether a confirmed payment is released: afresh, or because its release stands.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use hashbeat_verifier::BlockId;
+
+use super::exposure::Exposure;
+use super::grant::{Grant, ReleaseRecord, Terms};
+use super::order::stricter;
+use crate::live::chain::{BlockRef, Problem};
+use crate::live::reports::{RECENT_BLOCKS, View};
+use crate::risk::RiskInputs;
+use crate::{Error, Policy, Probability, Verdict};
+
+/// From this depth on, a released payment is only checked for still being in the best chain.
+const SETTLED_DEPTH: u64 = 100;
+/// The least loss of hash power that can end a release.
+const NOTABLE_LOSS: f64 = 0.1;
+
+/// The limits on one order's risk.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Limits {
+    /// What was asked for it. A release that was given at this limit or a stricter one stands.
+    pub(crate) own: Probability,
+    /// What it is judged afresh at, which the payment's other orders may make stricter.
+    pub(crate) fresh: Probability,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Decision {
+    /// The verdict on its block as of now, whether or not a release stands.
+    pub(crate) verdict: Verdict,
+    pub(crate) reason: String,
+    /// What to remember. It says whether the payment is released.
+    pub(crate) record: ReleaseRecord,
+}
+
+impl Decision {
+    pub(crate) fn stands(&self) -> bool {
+        self.record.grant.is_some()
+    }
+}
+
+type Cache<K, V> = RefCell<HashMap<K, Result<V, Error>>>;
+
+/// Judges payments as of one moment. Those in one block share their windows.
+pub(crate) struct Judge<'a> {
+    pub(crate) view: View<'a>,
+    pub(crate) policy: &'a Policy,
+    pub(crate) health: Result<(), Problem>,
+    /// Whether a payment could be in a block that has not been searched yet.
+    pub(crate) is_searching: bool,
+    exposure: Option<Exposure>,
+    inputs: Cache<BlockId, Rc<RiskInputs>>,
+    verdicts: Cache<(BlockId, u64), Verdict>,
+    losses: RefCell<HashMap<u64, (f64, f64)>>,
+}
+
+impl<'a> Judge<'a> {
+    pub(crate) fn new(view: View<'a>, policy: &'a Policy, exposure: Option<Exposure>) -> Self {
+        Self {
+            view,
+            policy,
+            health: view.health(),
+            is_searching: view.chain.is_searching(),
+            exposure,
+            inputs: Cache::default(),
+            verdicts: Cache::default(),
+            losses: RefCell::default(),
+        }
+    }
+
+    pub(crate) fn is_buried(&self, block: BlockRef) -> bool {
+        self.view.chain.is_on_best_chain(block) && self.view.chain.depth(block) >= SETTLED_DEPTH
+    }
+
+    /// Returns the lowest height at which a block was not yet buried when the tip was at `height`.
+    pub(crate) fn lowest_unburied(height: u64) -> u64 {
+        (height + 2).saturating_sub(SETTLED_DEPTH)
+    }
+
+    pub(crate) fn decide(
+        &self,
+        block: BlockRef,
+        before: ReleaseRecord,
+        limits: Limits,
+    ) -> Result<Decision, Error> {
+        let by_total = self.exposure.as_ref().map(|exposure| exposure.limit(block));
+        let verdict = self
+            .verdict(block, by_total.map_or(limits.fresh, |total| stricter(total, limits.fresh)))?;
+        let height = self.view.chain.height();
+        let applies = |grant: &Grant| {
+            grant.block == block.id && grant.limit <= limits.own && grant.terms.satisfy(self.policy)
+        };
+        let mut record = ReleaseRecord { grant: before.grant.filter(applies), ..before };
+        let objection = match &mut record.grant {
+            Some(grant) => self.threat(block, grant)?,
+            None if !verdict.release => Some(verdict.reason.clone()),
+            None if before.retracted_at.is_some_and(|retracted| height <= retracted) => Some(
+                "The risk has been above the limit since the last block, so it waits for the next."
+                    .into(),
+            ),
+            None => match before.ended_grant {
+                Some(since) => self.loss(block, since, verdict.risk_limit)?,
+                None => None,
+            }
+            .or(self.excess(block)),
+        };
+        record.is_released = objection.is_none();
+        if !record.is_released {
+            record.ended_grant =
+                record.grant.take().map(|grant| grant.height).or(before.ended_grant);
+            record.retracted_at =
+                if before.is_released { Some(height) } else { before.retracted_at };
+        }
+        let reason = objection.unwrap_or_else(|| match verdict.release {
+            true => verdict.reason.clone(),
+            false => "It was released, and nothing has been shown against it since.".into(),
+        });
+        Ok(Decision { verdict, reason, record })
+    }
+
+    /// Notes that a release at `limit` has been delivered.
+    pub(crate) fn grant(&self, block: BlockRef, limit: Probability, record: &mut ReleaseRecord) {
+        if record.is_released && record.grant.is_none() {
+            let (terms, height) = (Terms::of(self.policy), self.view.chain.height());
+            record.grant = Some(Grant { block: block.id, limit, terms, height, rival_lead: 0 });
+            record.ended_grant = None;
+        }
+    }
+
+    /// Returns the new evidence that ends a release, if there is any. A slow block is none, and
+    /// nor are reports that have stopped coming altogether.
+    fn threat(&self, block: BlockRef, grant: &mut Grant) -> Result<Option<String>, Error> {
+        let rival_lead = self.inputs(block)?.rival_lead;
+        if rival_lead > grant.rival_lead || self.view.chain.height() < grant.height {
+            let verdict = self.verdict(block, grant.limit)?;
+            if !verdict.release {
+                return Ok(Some(verdict.reason));
+            }
+            grant.rival_lead = rival_lead;
+        }
+        self.loss(block, grant.height, grant.limit)
+    }
+
+    /// Says so if enough hash power has left since the tip was at `height` to undo the payment.
+    fn loss(
+        &self,
+        block: BlockRef,
+        height: u64,
+        limit: Probability,
+    ) -> Result<Option<String>, Error> {
+        let blocks = self.view.chain.height().saturating_sub(height).clamp(1, RECENT_BLOCKS);
+        let measure = || self.view.loss_in_last(blocks, self.policy);
+        let (loss, seconds) = *self.losses.borrow_mut().entry(blocks).or_insert_with(measure);
+        let inputs = self.inputs(block)?;
+        let is_threat = loss >= NOTABLE_LOSS
+            && inputs.baseline.project(loss, seconds, inputs.effective_depth()) > limit.get();
+        Ok(is_threat.then(|| {
+            format!(
+                "Its release is ended: at least {:.0}% of the hash power has since stopped building \
+                 on it, which could undo it.",
+                100.0 * loss
+            )
+        }))
+    }
+
+    /// Says so if a reorganisation from an earlier block would now cost too much.
+    fn excess(&self, block: BlockRef) -> Option<String> {
+        let exposure = self.exposure.as_ref()?;
+        let is_excessive = |earlier: &BlockRef| {
+            let verdict = self.verdict(*earlier, exposure.limit(*earlier));
+            verdict.is_ok_and(|verdict| verdict.risk.on(verdict.basis) > verdict.risk_limit)
+        };
+        let earlier = exposure.before(block).find(is_excessive)?;
+        Some(format!(
+            "With the orders from block {} on, the expected loss is above the acceptable total.",
+            earlier.height
+        ))
+    }
+
+    fn verdict(&self, block: BlockRef, limit: Probability) -> Result<Verdict, Error> {
+        let draw = || self.view.judge(&*self.inputs(block)?, limit);
+        self.verdicts
+            .borrow_mut()
+            .entry((block.id, limit.get().to_bits()))
+            .or_insert_with(draw)
+            .clone()
+    }
+
+    fn inputs(&self, block: BlockRef) -> Result<Rc<RiskInputs>, Error> {
+        let judged = self.block_to_judge(block);
+        let gather = || self.view.inputs(judged, self.policy).map(Rc::new);
+        self.inputs.borrow_mut().entry(judged).or_insert_with(gather).clone()
+    }
+
+    /// Returns the payment's block or, if the kept headers do not hold its pre-window, the oldest
+    /// block whose pre-window they do. Undoing the one means undoing the other too.
+    fn block_to_judge(&self, block: BlockRef) -> BlockId {
+        let (tree, pre_window) = (&self.view.chain.tree, self.policy.pre_window);
+        let is_ancient =
+            tree.first_height() > 0 && block.height <= tree.first_height() + pre_window as u64;
+        tree.best().get(pre_window + 1).copied().filter(|_| is_ancient).unwrap_or(block.id)
+    }
+}

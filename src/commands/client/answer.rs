@@ -1,0 +1,111 @@
+//! Showing the subscriber's answer for a payment or an invoice, and its exit code.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use hashbeat_subscriber::live::{Invoice, InvoiceState, Payment, PaymentState};
+use hashbeat_verifier::internal::printable;
+
+use super::UNKNOWN;
+use super::target::Target;
+use crate::output::{self, Output};
+
+pub(crate) const EXIT_CODES: &str = "Exit codes: 0 release, 1 error, 2 bad usage, 3 not yet, 4 withdrawn, \
+                                     5 unknown, 6 underpaid, 7 expired.";
+const RELEASE: u8 = 0;
+const NOT_YET: u8 = 3;
+const WITHDRAWN: u8 = 4;
+const UNDERPAID: u8 = 6;
+const EXPIRED: u8 = 7;
+
+pub(super) enum Answer {
+    Payment(Box<Payment>),
+    Invoice(Box<Invoice>),
+}
+
+impl Answer {
+    /// Returns what to ask about to get its next answer.
+    pub(super) fn target(&self) -> Target {
+        match self {
+            Self::Payment(payment) => Target::Transaction(payment.txid),
+            Self::Invoice(invoice) => Target::Invoice(invoice.id.clone()),
+        }
+    }
+
+    /// Tells whether `wait` ends on it. An underpayment may still be made up.
+    pub(super) fn is_final(&self) -> bool {
+        matches!(self.exit_code(), RELEASE | WITHDRAWN | EXPIRED)
+    }
+
+    /// Returns its state and its confirmations, a change in which is worth a line.
+    pub(super) fn progress(&self) -> (String, Vec<u64>) {
+        match self {
+            Self::Payment(payment) => (payment.state.to_string(), vec![payment.depth]),
+            Self::Invoice(invoice) => (
+                invoice.state.to_string(),
+                invoice.outputs.iter().map(|output| output.depth).collect(),
+            ),
+        }
+    }
+
+    pub(super) fn summary(&self) -> String {
+        let line = match self {
+            Self::Payment(payment) => format!("{}: {}", payment.state, payment.reason),
+            Self::Invoice(invoice) => {
+                format!("{} {}: {}", invoice.id, invoice.state, invoice.reason)
+            }
+        };
+        printable(&line, 600)
+    }
+
+    pub(super) fn conclude(&self, output: Output) -> Result<ExitCode> {
+        let mut lines = vec![self.summary()];
+        match self {
+            Self::Payment(payment) => {
+                lines.extend(
+                    payment
+                        .verdict
+                        .as_ref()
+                        .filter(|verdict| verdict.release || !payment.stands)
+                        .map(output::verdict_details),
+                );
+                output.result(payment, lines.join("\n"))?;
+            }
+            Self::Invoice(invoice) => {
+                let address = printable(&invoice.address, 100);
+                lines.push(format!(
+                    "  {} of {} satoshis paid to {address}",
+                    invoice.paid_sat, invoice.amount_sat
+                ));
+                lines.extend(invoice.outputs.iter().map(|paid| {
+                    let late = if paid.late { ", late" } else { "" };
+                    format!(
+                        "  {}:{}  {} satoshis, {}, depth {}{late}",
+                        paid.txid, paid.vout, paid.amount_sat, paid.state, paid.depth
+                    )
+                }));
+                output.result(invoice, lines.join("\n"))?;
+            }
+        }
+        Ok(self.exit_code().into())
+    }
+
+    fn exit_code(&self) -> u8 {
+        match self {
+            Self::Payment(payment) => match payment.state {
+                PaymentState::Release => RELEASE,
+                PaymentState::Unseen | PaymentState::Unconfirmed | PaymentState::Waiting => NOT_YET,
+                PaymentState::Withdrawn => WITHDRAWN,
+                _ => UNKNOWN,
+            },
+            Self::Invoice(invoice) => match invoice.state {
+                InvoiceState::Release => RELEASE,
+                InvoiceState::Unseen | InvoiceState::Unconfirmed | InvoiceState::Waiting => NOT_YET,
+                InvoiceState::Withdrawn => WITHDRAWN,
+                InvoiceState::Underpaid => UNDERPAID,
+                InvoiceState::Expired => EXPIRED,
+                _ => UNKNOWN,
+            },
+        }
+    }
+}
