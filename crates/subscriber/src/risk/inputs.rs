@@ -154,6 +154,14 @@ impl RiskInputs {
         baseline.proven_loss(post, unheard).max(1.0 - most / (baseline.rate.low * post.seconds()))
     }
 
+    /// Returns the likeliest size of that drop, of which the proof covers only a part.
+    pub(crate) fn likely_drop(&self, unheard: f64) -> f64 {
+        let seconds = self.post.reportable_seconds() - unheard;
+        let by_reports =
+            if seconds > 0.0 { self.baseline.loss(self.post.shares().work / seconds) } else { 0.0 };
+        by_reports.max(self.proven_drop(unheard))
+    }
+
     /// Returns the risk that a stronger or weaker `attacker` would bring.
     pub(crate) fn risk_against(&self, attacker: Probability) -> Result<f64, Error> {
         let mut inputs = self.clone();

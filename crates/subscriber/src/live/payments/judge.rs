@@ -10,7 +10,7 @@ use super::exposure::Exposure;
 use super::grant::{Grant, ReleaseRecord, Terms};
 use super::order::stricter;
 use crate::live::chain::{BlockRef, Problem};
-use crate::live::reports::{RECENT_BLOCKS, View};
+use crate::live::reports::{Loss, RECENT_BLOCKS, View};
 use crate::risk::RiskInputs;
 use crate::{Error, Policy, Probability, Verdict};
 
@@ -55,7 +55,7 @@ pub(crate) struct Judge<'a> {
     exposure: Option<Exposure>,
     inputs: Cache<BlockId, Rc<RiskInputs>>,
     verdicts: Cache<(BlockId, u64), Verdict>,
-    losses: RefCell<HashMap<u64, (f64, f64)>>,
+    losses: RefCell<HashMap<u64, Loss>>,
 }
 
 impl<'a> Judge<'a> {
@@ -154,15 +154,16 @@ impl<'a> Judge<'a> {
     ) -> Result<Option<String>, Error> {
         let blocks = self.view.chain.height().saturating_sub(height).clamp(1, RECENT_BLOCKS);
         let measure = || self.view.loss_in_last(blocks, self.policy);
-        let (loss, seconds) = *self.losses.borrow_mut().entry(blocks).or_insert_with(measure);
+        let Loss { proven, likely, seconds } =
+            *self.losses.borrow_mut().entry(blocks).or_insert_with(measure);
         let inputs = self.inputs(block)?;
-        let is_threat = loss >= NOTABLE_LOSS
-            && inputs.baseline.project(loss, seconds, inputs.effective_depth()) > limit.get();
+        let is_threat = proven >= NOTABLE_LOSS
+            && inputs.baseline.project(likely, seconds, inputs.effective_depth()) > limit.get();
         Ok(is_threat.then(|| {
             format!(
                 "Its release is ended: at least {:.0}% of the hash power has since stopped building \
                  on it, which could undo it.",
-                100.0 * loss
+                100.0 * proven
             )
         }))
     }

@@ -14,6 +14,14 @@ pub(crate) const RECENT_BLOCKS: u64 = 6;
 /// The level of the test for a drop. It is strict because it runs all the time.
 const DROP_LEVEL: f64 = 1e-4;
 
+/// The share of the usual hash power that has left over some seconds.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Loss {
+    pub(crate) proven: f64,
+    pub(crate) likely: f64,
+    pub(crate) seconds: f64,
+}
+
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct View<'a> {
     pub(crate) chain: &'a ChainState,
@@ -60,12 +68,14 @@ impl View<'_> {
         self.inputs(first, &Policy { estimator, ..*policy }).ok()
     }
 
-    /// Returns the share of the hash power that is proven to have left in the last few `blocks`,
-    /// and how long they took. The time since the last report proves nothing.
-    pub(crate) fn loss_in_last(&self, blocks: u64, policy: &Policy) -> (f64, f64) {
+    /// Returns what has left in the last few `blocks`. The time since the last report proves nothing.
+    pub(crate) fn loss_in_last(&self, blocks: u64, policy: &Policy) -> Loss {
         let unheard = self.reports.unheard(self.now.wall);
-        self.recent(blocks, policy)
-            .map_or((0.0, 0.0), |recent| (recent.proven_drop(unheard), recent.post.seconds()))
+        self.recent(blocks, policy).map_or_else(Loss::default, |recent| Loss {
+            proven: recent.proven_drop(unheard),
+            likely: recent.likely_drop(unheard),
+            seconds: recent.post.seconds(),
+        })
     }
 
     /// Says how well the reports that bear on a block have reached the node.

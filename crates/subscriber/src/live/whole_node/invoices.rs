@@ -59,7 +59,7 @@ struct Till {
 
 impl Till {
     fn new() -> Self {
-        let (node, miners) = running(1);
+        let (node, miners) = running(2);
         Self { node, miners }
     }
 
@@ -262,6 +262,7 @@ fn what_confirms_in_an_outage_of_any_length_is_found_or_said_to_be_pruned() {
         till.node.has_peer = false;
         till.mine(blocks, false);
         till.node.wait(11);
+        till.node.wait(1);
         let (invoice, payment) = (till.get(&id), till.node.check(txid));
         if is_pruned {
             assert!(
