@@ -7,7 +7,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::client::{payment, status};
 use crate::commands::{
-    agent, client, demo, estimate, export, history, keys, simulate, subscribe, verify,
+    agent, client, demo, estimate, export, history, keys, merged, simulate, subscribe, verify,
 };
 use crate::output::Output;
 use crate::{config_file, environment};
@@ -81,6 +81,9 @@ pub(crate) enum Command {
     #[command(after_help = "Example: hashbeat history --headers headers.bin --view rate --format \
                             svg > rate.svg")]
     History(history::Args),
+    /// Show the hash rate that a file of Rootstock's merge-mined headers proves
+    #[command(after_help = "Example: hashbeat merged rootstock.jsonl --pool-list miners.csv")]
+    Merged(merged::Args),
     /// Write a range of headers from Bitcoin Core
     #[command(after_help = "Example: hashbeat export --rpc-cookie ~/.bitcoin/.cookie --last 5000 \
                             --out headers.csv")]
@@ -143,6 +146,7 @@ impl Command {
             Self::Estimate(args) => estimate::estimate(&args, output),
             Self::Risk(args) => estimate::risk(&args, output),
             Self::History(args) => history::run(&args, output),
+            Self::Merged(args) => merged::run(&args, output),
             Self::Export(args) => export::run(&args, output),
             Self::Simulate(experiment) => experiment.run(output),
             Self::Completions { shell } => {

@@ -8,6 +8,7 @@ pub(crate) mod estimate;
 pub(crate) mod export;
 pub(crate) mod history;
 pub(crate) mod keys;
+pub(crate) mod merged;
 pub(crate) mod simulate;
 pub(crate) mod subscribe;
 pub(crate) mod verify;

@@ -4,11 +4,13 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use hashbeat_subscriber::Method;
 use hashbeat_subscriber::live::{BtcPay, Config, Subscriber, Webhook};
 use hashbeat_verifier::{Network, Secret};
 
 use super::{client, daemon};
 use crate::options::{self, DiscoveryArgs, GossipArgs, PolicyArgs, RpcArgs};
+use crate::output::note;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct NodeArgs {
@@ -31,7 +33,8 @@ pub(crate) struct NodeArgs {
     /// A feed of reports to poll, ending in /v1/reports. May be repeated
     #[arg(long, value_name = "URL")]
     feed: Vec<String>,
-    /// A pool list in mempool's format, with any report keys and identities. May be repeated
+    /// A pool list in mempool's format, with any report keys and identities, or a table of
+    /// Rootstock's miners. May be repeated
     #[arg(long, value_name = "FILE")]
     pool_list: Vec<PathBuf>,
 }
@@ -49,6 +52,14 @@ pub(crate) struct Args {
     /// How long to keep history, watches and undelivered webhooks
     #[arg(long, default_value_t = 30, value_name = "DAYS")]
     retention_days: u32,
+
+    /// A JSON-RPC endpoint of Rootstock, whose blocks and uncles are weak shares of Bitcoin. May be
+    /// repeated
+    #[arg(long, value_name = "URL", help_heading = "Merged mining")]
+    rootstock: Vec<String>,
+    /// The most calls that each endpoint gets in a day. More also polls it more often
+    #[arg(long, default_value_t = 24_000, value_name = "N", help_heading = "Merged mining")]
+    rootstock_calls: u32,
 
     /// A URL to post events to. May be repeated
     #[arg(long, value_name = "URL", help_heading = "Webhooks")]
@@ -93,6 +104,11 @@ pub(crate) fn run(args: Args) -> Result<()> {
     config.policy = args.policy.resolve();
     config.window = args.window;
     config.retention_days = args.retention_days;
+    config.rootstock = args.rootstock.into_iter().map(Secret::new).collect();
+    config.rootstock_calls = args.rootstock_calls;
+    if !config.rootstock.is_empty() && config.policy.estimator.method != Method::Work {
+        note("only the work method reads merged shares, so --rootstock changes no verdict");
+    }
     for url in args.webhook {
         let secret = secret(&args.webhook_secret_file)?
             .context("webhooks are signed, so --webhook needs --webhook-secret-file")?;
@@ -131,13 +147,14 @@ fn serve(config: Config) -> Result<()> {
     let network = config.gossip.network;
     let is_alone = config.gossip.peers.is_empty()
         && config.gossip.listen.is_empty()
-        && config.feeds.is_empty();
+        && config.feeds.is_empty()
+        && config.rootstock.is_empty();
     daemon::run(|stop| async move {
         let subscriber = Subscriber::start(config).await.map_err(daemon::flatten)?;
         tracing::info!("following {network}");
         if is_alone {
             tracing::info!(
-                "there is no --peer, --listen or --feed, so verdicts go by blocks alone"
+                "there is no --peer, --listen, --feed or --rootstock, so verdicts go by blocks alone"
             );
         }
         let failure = tokio::select! {

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
-use hashbeat_subscriber::{Blocks, Evidence, Method, PoolList, headers};
+use hashbeat_subscriber::internal::read_merge_miners;
+use hashbeat_subscriber::{Blocks, Evidence, Method, PoolList, PoolListError, headers};
 use hashbeat_verifier::{BlockId, Chain, Network};
 
 use super::{heights, one_of};
@@ -162,7 +163,10 @@ pub(crate) fn read_headers(path: &Path, chain: Chain) -> Result<Blocks> {
     Ok(loaded.blocks)
 }
 
-fn read_input<T>(path: &Path, read: impl FnOnce(Box<dyn Read>) -> Result<T>) -> Result<T> {
+pub(crate) fn read_input<T>(
+    path: &Path,
+    read: impl FnOnce(Box<dyn Read>) -> Result<T>,
+) -> Result<T> {
     if path == Path::new("-") {
         return read(Box::new(io::stdin())).context("standard input");
     }
@@ -175,8 +179,16 @@ fn read_input<T>(path: &Path, read: impl FnOnce(Box<dyn Read>) -> Result<T>) -> 
 pub(crate) fn read_pool_lists(paths: &[PathBuf], network: Network) -> Result<PoolList> {
     let mut pools = PoolList::default();
     for path in paths {
-        let added = pools.add_file(path, network).map_err(|error| anyhow!("{error}"));
+        let added = add_pool_list(path, network, &mut pools);
         added.with_context(|| format!("cannot use the pool list {}", path.display()))?;
     }
     Ok(pools)
+}
+
+/// A file that is not JSON may be a table of Rootstock's miners.
+fn add_pool_list(path: &Path, network: Network, pools: &mut PoolList) -> Result<()> {
+    match pools.add_file(path, network) {
+        Err(PoolListError::Format(_)) if read_merge_miners(File::open(path)?, pools)? > 0 => Ok(()),
+        added => added.map_err(|error| anyhow!("{error}")),
+    }
 }

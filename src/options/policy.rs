@@ -56,11 +56,12 @@ pub(crate) struct PolicyArgs {
         value_parser = clap::value_parser!(u16).range(2..=2016)
     )]
     pre_window: u16,
-    /// When reports are cut off: hold payments, or go by blocks alone, which an attacker who cuts
-    /// them off gains from
+    /// When reports or Rootstock are cut off: hold payments, or go without them, which an attacker
+    /// who cuts them off gains from
     #[arg(long, default_value = "hold", value_name = "RULE", ignore_case = true, value_parser = one_of(WhenCutOff::ALL))]
     when_cut_off: WhenCutOff,
-    /// Release only while reports show this share of the hash power building on the payment
+    /// Release only while reports or merged shares show this share of the hash power building on
+    /// the payment
     #[arg(long, default_value = "0", value_name = "SHARE", value_parser = required_share)]
     require_seen: Probability,
 }

@@ -8,10 +8,13 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use anyhow::Result;
+use hashbeat_subscriber::internal::MergedRate;
 use hashbeat_subscriber::{Estimate, Probability, Risk, Verdict};
 use hashbeat_verifier::internal::printable;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
+
+use self::table::{Cell, Table};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Output {
@@ -82,12 +85,25 @@ pub(crate) fn rate_with_bounds(estimate: &Estimate) -> String {
     format!("{} ({} to {})", estimate.hash_rate, estimate.low, estimate.high)
 }
 
+pub(crate) fn merged_pools(title: &str, pools: &[MergedRate]) -> Table {
+    let mut table = Table::new(title, &["pool", "hash_rate", "low", "high", "headers"]);
+    for pool in pools {
+        let [rate, low, high] = [pool.hash_rate, pool.low, pool.high].map(Cell::from);
+        table.push([Cell::text(&pool.name), rate, low, high, pool.headers.into()]);
+    }
+    table
+}
+
 /// Returns the lines that go under a verdict's reason.
 pub(crate) fn verdict_details(verdict: &Verdict) -> String {
     let Verdict { method, basis, pre_window, reporting, attacker, nakamoto, rosenfeld, .. } =
         verdict;
     let Risk { standard, estimate, worst, best, .. } = verdict.risk;
     let elapsed = duration(verdict.seconds);
+    let merging = match verdict.merge_mining {
+        share if share.get() > 0.0 => format!(", and {share} merge-mines"),
+        _ => String::new(),
+    };
     let mut lines = Vec::new();
     if !verdict.release {
         lines.push(match verdict.expected_wait_seconds {
@@ -102,7 +118,7 @@ pub(crate) fn verdict_details(verdict: &Verdict) -> String {
         ),
         format!(
             "  Evidence  {elapsed} since the parent block, against the {pre_window} blocks \
-             before; {method} method; {reporting} of hash power reports"
+             before; {method} method; {reporting} of hash power reports{merging}"
         ),
         format!(
             "  Compare   Nakamoto {nakamoto}, Rosenfeld {rosenfeld}, for an attacker of {attacker}"

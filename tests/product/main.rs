@@ -12,6 +12,7 @@ mod header_files;
 mod layers;
 mod links;
 mod merchant;
+mod merged;
 mod real_data;
 mod relay;
 mod reports;

@@ -42,6 +42,7 @@ mod policy;
 mod pool_list;
 mod risk;
 mod simulate;
+mod stand_in;
 mod stats;
 mod units;
 mod verdict;

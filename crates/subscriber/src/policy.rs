@@ -98,7 +98,8 @@ pub struct Policy {
     pub pre_window: usize,
     /// What to go by when reports are cut off.
     pub when_cut_off: WhenCutOff,
-    /// The share of the hash power that reports must show to be building on a payment.
+    /// The share of the hash power that reports or merge-mined shares must show to be building on
+    /// a payment.
     pub require_seen: Probability,
 }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use bitcoin::{Address, ScriptBuf, Transaction};
 use hashbeat_verifier::internal::{file, printable};
-use hashbeat_verifier::{IdentityClaim, IdentityError, Network, PoolKey, UnixTime};
+use hashbeat_verifier::{IdentityClaim, IdentityError, MinerAddress, Network, PoolKey, UnixTime};
 use serde::{Deserialize, Serialize};
 
 const MAX_FILE_BYTES: u64 = 8 << 20;
@@ -57,6 +57,8 @@ struct Entry {
     keys: Vec<PoolKey>,
     #[serde(default)]
     identities: Vec<Proof>,
+    #[serde(default)]
+    rootstock: Vec<MinerAddress>,
 }
 
 #[derive(Deserialize)]
@@ -83,6 +85,7 @@ pub struct PoolList {
     scripts: HashMap<ScriptBuf, (Attribution, String)>,
     /// Each tag in lower case, with its pool, in the order of the list.
     tags: Vec<(String, String)>,
+    merge_miners: HashMap<MinerAddress, String>,
 }
 
 impl PoolList {
@@ -95,7 +98,7 @@ impl PoolList {
     }
 
     /// Adds pools in mempool's format. An entry may also have `keys`, which the merchant
-    /// vouches for, and `identities`, which prove themselves.
+    /// vouches for, `identities`, which prove themselves, and `rootstock`, its addresses there.
     ///
     /// # Errors
     /// If the text is not such a list, a proof fails, or a key is weak or given to two pools.
@@ -113,6 +116,9 @@ impl PoolList {
             for key in entry.keys {
                 self.add_key(key, &name)?;
             }
+            for miner in entry.rootstock {
+                self.add_merge_miner(miner, &name);
+            }
             for proof in &entry.identities {
                 if proof.claim.network.name() == network.name() {
                     self.add_identity(proof, &name)?;
@@ -129,6 +135,16 @@ impl PoolList {
     pub fn add_key(&mut self, key: PoolKey, pool: &str) -> Result<(), PoolListError> {
         let pool = printable(pool, MAX_NAME_CHARS);
         self.add_tenure(key, Tenure { pool, since: UnixTime::default(), until: None, payout: None })
+    }
+
+    /// Names the pool behind an address on Rootstock, in place of any earlier name. No verdict
+    /// depends on it.
+    pub fn add_merge_miner(&mut self, miner: MinerAddress, pool: &str) {
+        self.merge_miners.insert(miner, printable(pool, MAX_NAME_CHARS));
+    }
+
+    pub(crate) fn merge_miner_name(&self, miner: MinerAddress) -> String {
+        self.merge_miners.get(&miner).cloned().unwrap_or_else(|| format!("0x{miner}"))
     }
 
     fn add_tenure(&mut self, key: PoolKey, tenure: Tenure) -> Result<(), PoolListError> {

@@ -58,7 +58,11 @@ pub struct Verdict {
     pub missing: Probability,
     /// The share of the usual hash power that reports.
     pub reporting: Probability,
-    /// The share of the usual hash power that reports show to be building on the block.
+    /// The share of the usual hash power that Rootstock's merge-mined shares showed before the block.
+    #[serde(default)]
+    pub merge_mining: Probability,
+    /// The share of the usual hash power that is seen to be building on the block: by reports, or
+    /// by merge-mined shares if they show more.
     #[serde(default)]
     pub seen: Probability,
     /// The time to release if hash power stays as it is, or `None` if it would never come.
@@ -109,6 +113,9 @@ impl Verdict {
             reporting: Probability::saturating(
                 baseline.reported / baseline.rate.value.max(f64::MIN_POSITIVE),
             ),
+            merge_mining: Probability::saturating(
+                baseline.merged.rate / baseline.rate.value.max(f64::MIN_POSITIVE),
+            ),
             seen: Probability::saturating(inputs.seen()),
             expected_wait_seconds: if release {
                 Some(0.0)
@@ -130,7 +137,7 @@ impl Verdict {
 }
 
 fn expected_wait(inputs: &RiskInputs, missing: f64, limit: Probability) -> Option<f64> {
-    if inputs.hearing.is_read_in_part || !inputs.sees_enough() {
+    if inputs.hearing.has_hole() || !inputs.sees_enough() {
         return None;
     }
     let (baseline, depth) = (&inputs.baseline, inputs.effective_depth());
@@ -155,17 +162,23 @@ fn reason(
                    part has been read, and the rest could show hash power that has left."
             .into());
     }
-    let depth = inputs.post.length;
-    let aside =
-        if inputs.is_blocks_alone { " (gossip is lost, so this goes by blocks alone)" } else { "" };
+    if inputs.hearing.is_merged_read_in_part {
+        return Ok(
+            "It is held until an endpoint gives the rest of Rootstock's blocks and uncles: \
+                   only a part has been read, and the rest could show hash power that has left."
+                .into(),
+        );
+    }
+    let (depth, aside) = (inputs.post.length, sources(inputs));
     let plural = if depth == 1 { "" } else { "s" };
     let opening = format!("After {depth} confirmation{plural} the risk is {risk}");
     Ok(if release {
         format!("{opening}, within the limit of {limit}{aside}.")
     } else if risk <= limit && !inputs.sees_enough() {
         format!(
-            "{opening}, but it is held until reports show {} of the hash power building on it; \
+            "{opening}, but it is held until {} show {} of the hash power building on it; \
              they show {:.0}%{aside}.",
+            if has_merged(inputs) { "shares" } else { "reports" },
             inputs.baseline.policy.require_seen,
             (100.0 * inputs.seen()).floor(),
         )
@@ -174,12 +187,47 @@ fn reason(
     })
 }
 
+fn has_merged(inputs: &RiskInputs) -> bool {
+    inputs.baseline.merged.rate > 0.0
+        || inputs.hearing.merged_lost_for.is_some()
+        || inputs.seen_merged() > 0.0
+}
+
+/// Says in brackets what the verdict goes by, unless that is reports and blocks as usual.
+fn sources(inputs: &RiskInputs) -> String {
+    let [reports, merged] =
+        [inputs.seen_in_reports(), inputs.seen_merged()].map(|seen| 100.0 * seen);
+    let seen = format!("merged shares from Rootstock show {merged:.0}% of the hash power on it");
+    let aside = match (inputs.left_out.reports, inputs.left_out.merged, has_merged(inputs)) {
+        (false, false, false) => return String::new(),
+        (false, false, true) if reports > 0.0 => format!("{seen}, and reports {reports:.0}%"),
+        (false, false, true) => seen,
+        (true, _, true) => format!("gossip is lost; {seen}"),
+        (true, _, false) => "gossip is lost, so this goes by blocks alone".into(),
+        (false, true, _) => format!(
+            "Rootstock is cut off, so this goes without it; reports show {reports:.0}% of the hash \
+             power on it"
+        ),
+    };
+    format!(" ({aside})")
+}
+
 /// Says why the risk is above the limit.
 fn cause(inputs: &RiskInputs) -> Result<String, Error> {
     const UNTIL: &str =
         "so it is held until those reports are back, or enough blocks prove the work";
     let lost = 100.0 * inputs.proven_loss();
-    Ok(if lost >= 5.0 && inputs.hearing.lost_for.is_some() {
+    Ok(if lost >= 5.0 && inputs.proven_loss() > inputs.proven_reported_loss() {
+        let what = if inputs.hearing.merged_lost_for.is_some() {
+            "can no longer be seen, as no Rootstock endpoint gives new blocks"
+        } else {
+            "has stopped building on this payment or left Rootstock"
+        };
+        format!(
+            "at least {lost:.0}% of the hash power {what}, so it is held until those shares are \
+             back, or enough blocks prove the work"
+        )
+    } else if lost >= 5.0 && inputs.hearing.lost_for.is_some() {
         format!(
             "gossip is lost, and at least {lost:.0}% of the hash power can no longer be seen, {UNTIL}"
         )

@@ -1,5 +1,6 @@
 //! A window: the sum of what happened over a run of blocks. Every estimator reads one.
 
+use derive_more::{Add, AddAssign};
 use hashbeat_verifier::{Level, PoolKey};
 use serde::{Deserialize, Serialize};
 
@@ -99,6 +100,17 @@ impl Tally {
     }
 }
 
+/// Merge-mined shares. No key signs them, and the same hashing may be in a pool's reports too.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Add, AddAssign, Serialize, Deserialize)]
+pub(crate) struct Merged {
+    /// Rootstock's blocks and uncles.
+    pub(crate) all: Count,
+    /// Its blocks alone.
+    pub(crate) main: Count,
+    /// The uncles that an endpoint without the uncle calls could not give.
+    pub(crate) unread_uncles: u64,
+}
+
 /// A block, on the chain or stale.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Found {
@@ -144,6 +156,9 @@ pub(crate) struct Window {
     pub(crate) silent: Count,
     /// Sorted by signer.
     pub(crate) tallies: Vec<Tally>,
+    pub(crate) merged: Merged,
+    /// The seconds at its end whose merge-mined shares cannot have been listed yet.
+    pub(crate) merged_in_flight: f64,
     /// Whether it holds only some of the miners.
     pub(crate) is_partial: bool,
 }
@@ -174,6 +189,7 @@ impl Window {
             );
         }
         longer.add_tallies(&before.tallies);
+        longer.merged += before.merged;
         for block in &before.found {
             longer.add_block(*block);
         }
@@ -252,8 +268,17 @@ impl Window {
 
     /// Returns the seconds that reports can have covered, which is never 0.
     pub(crate) fn reportable_seconds(&self) -> f64 {
+        self.seconds_before(self.in_flight)
+    }
+
+    /// Returns the hashes a second, if its merge-mined shares prove this `work`.
+    pub(crate) fn merged_pace(&self, work: f64) -> f64 {
+        work / self.seconds_before(self.merged_in_flight)
+    }
+
+    fn seconds_before(&self, in_flight: f64) -> f64 {
         let seconds = self.seconds().max(f64::MIN_POSITIVE.sqrt());
-        seconds - self.in_flight.min(seconds / 2.0)
+        seconds - in_flight.min(seconds / 2.0)
     }
 
     /// Returns the shares that count as work.

@@ -10,6 +10,9 @@
 //!
 //! A [`Gate`] runs all three for a node that is open to strangers.
 //!
+//! An [`AuxHeader`] is a weak share that needs no report: a header of Rootstock, a chain that is
+//! merge-mined with Bitcoin.
+//!
 //! ```
 //! use std::time::Duration;
 //!
@@ -55,7 +58,12 @@ pub mod node;
 mod primitives;
 mod report;
 
-pub use chain::{Chain, Header, HeaderError, Network, ParseNetworkError};
+pub use chain::{
+    AuxError, AuxHeader, Chain, Header, HeaderError, MinerAddress, Network, ParseNetworkError,
+    VerifiedAuxHeader,
+};
+#[doc(hidden)]
+pub use chain::{MAX_AUXPOW_BYTES, auxpow_length};
 pub use checks::{Admitted, ChainView, Gate, Ledger, Route, SignedReport, VerifiedReport};
 #[cfg(feature = "http")]
 #[doc(inline)]

@@ -3,6 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
+use hashbeat_subscriber::internal::MergedRate;
 use hashbeat_subscriber::{Basis, Estimate, Method, PoolEstimate, Probability};
 use hashbeat_verifier::internal::printable;
 use serde::Deserialize;
@@ -26,6 +27,7 @@ struct Status {
     peers: u64,
     feeds: u64,
     reports: Reports,
+    rootstock: Option<Rootstock>,
     policy: Policy,
     watches: u64,
     pending_webhooks: Option<u64>,
@@ -36,6 +38,35 @@ struct Status {
 struct Reports {
     #[serde(default)]
     accepted: u64,
+}
+
+#[derive(Deserialize)]
+struct Rootstock {
+    hears: bool,
+    whole: bool,
+    rate: Option<MergedRate>,
+}
+
+impl Rootstock {
+    fn line(&self) -> String {
+        let state = match (self.hears, self.whole) {
+            (false, _) => "no endpoint gives new blocks",
+            (true, false) => "read in part",
+            (true, true) => "followed",
+        };
+        match &self.rate {
+            Some(MergedRate {
+                hash_rate: Some(rate),
+                low: Some(low),
+                high: Some(high),
+                headers,
+                ..
+            }) => {
+                format!("{state}; {headers} merged shares prove {rate} ({low} to {high})")
+            }
+            _ => format!("{state}; no merged share counts yet"),
+        }
+    }
 }
 
 #[derive(Deserialize)]
@@ -70,8 +101,11 @@ impl Status {
             format!("peers: {peers}; feeds: {feeds}; reports accepted since the start: {accepted}")
         } else if self.expects_gossip {
             "no peer or feed is reachable".into()
+        } else if self.rootstock.is_some() {
+            "none; --peer or --feed would add pools' reports".into()
         } else {
-            "blocks alone; --peer or --feed would add pools' reports".into()
+            "blocks alone; --peer or --feed would add pools' reports, and --rootstock merged shares"
+                .into()
         };
         let Policy { basis, attacker, risk_limit } = self.policy;
         let policy = format!(
@@ -80,6 +114,7 @@ impl Status {
         );
         let pending = self.pending_webhooks.unwrap_or(0);
         lines.push(("Gossip", gossip));
+        lines.extend(self.rootstock.as_ref().map(|rootstock| ("Rootstock", rootstock.line())));
         lines.push(("Policy", policy));
         lines.push(("Watches", format!("{watches}; webhooks waiting: {pending}")));
         // The line on verdicts says that one already.
@@ -118,7 +153,13 @@ pub(crate) fn pools(args: &PoolsArgs, output: Output) -> Result<()> {
     query.extend(args.window.map(|window| ("window", window.to_string())));
     query.extend(args.method.map(|method| ("method", method.to_string())));
     let answer: Value = args.connection.open()?.ask("pools", &Request::Get(&query))?;
-    output.result(&answer, pool_table(&Vec::deserialize(&answer["pools"])?))
+    let mut text = pool_table(&Vec::deserialize(&answer["pools"])?).to_string();
+    let merged = Option::<Vec<MergedRate>>::deserialize(&answer["merged"])?.unwrap_or_default();
+    if !merged.is_empty() {
+        let title = "What merged shares from Rootstock prove of the same hash power";
+        text += &format!("\n\n{}", output::merged_pools(title, &merged));
+    }
+    output.result(&answer, text)
 }
 
 fn pool_table(pools: &[PoolEstimate]) -> Table {

@@ -12,6 +12,7 @@ use hashbeat_verifier::{
 };
 use tokio::sync::mpsc;
 
+use super::merging::MergeMining;
 use super::plan::{PAYMENT_HEIGHT, POOLS, payment};
 use super::stage::Stage;
 
@@ -49,6 +50,7 @@ pub(super) struct Miners {
     /// The round in progress: its `id` and `height` are the tip's.
     round: Mined,
     secret_tip: Option<BlockId>,
+    merging: Option<MergeMining>,
 }
 
 impl Miners {
@@ -71,7 +73,9 @@ impl Miners {
         });
         let round =
             Mined { id: origin, height: 0, hashes: [0; POOLS.len()], shares: 0, secret_blocks: 0 };
-        Self { stage, pace, bits, diverted, jobs: 0, round, secret_tip: None }
+        let merging = (stage.rootstock.as_ref())
+            .map(|(node, _)| MergeMining::new(node.clone(), target.work().to_hashes()));
+        Self { stage, pace, bits, diverted, jobs: 0, round, secret_tip: None, merging }
     }
 
     /// Mines until nobody listens for blocks. Another thread hands them to the nodes, because a
@@ -119,9 +123,14 @@ impl Miners {
     fn mine_public(&mut self, pool: usize, hashes: usize) -> Option<Announcement> {
         let stage = Arc::clone(&self.stage);
         let height = self.round.height + 1;
-        let agent = &stage.agents[pool];
-        let coinbase =
-            self.coinbase(POOLS[pool].0, &agent.begin_job(self.round.id).to_full_bytes());
+        let agent = stage.agents.get(pool);
+        let template = self.merging.as_ref().and_then(|merging| merging.template(pool));
+        let commitment = match (agent, &template) {
+            (Some(agent), _) => agent.begin_job(self.round.id).to_full_bytes().to_vec(),
+            (None, Some(template)) => template.commitment(),
+            (None, None) => Vec::new(),
+        };
+        let coinbase = self.coinbase(POOLS[pool].0, &commitment);
         let branch =
             if height == PAYMENT_HEIGHT { vec![in_wire_order(payment())] } else { Vec::new() };
         let proof = CoinbaseProof { coinbase: bitcoin::consensus::serialize(&coinbase), branch };
@@ -130,16 +139,21 @@ impl Miners {
             .take(hashes)
         {
             self.round.hashes[pool] += 1;
-            if stage.network.is_weak(&header) {
+            if !stage.network.is_weak(&header) {
+                continue;
+            }
+            if let Some(agent) = agent {
                 self.round.shares += 1;
-                let mut share = Share::new(header);
-                share.target = Some(stage.network.weak_target(share.header.target()));
+                let mut share = Share::new(header.clone());
+                share.target = Some(stage.network.weak_target(header.target()));
                 share.proof = Some(proof.clone());
                 agent.submit(&share);
-                if share.header.is_block() {
-                    found = Some(share.header);
-                    break;
-                }
+            } else if let Some((merging, job)) = self.merging.as_mut().zip(template.as_ref()) {
+                self.round.shares += u64::from(merging.submit(job, &header, &proof));
+            }
+            if header.is_block() {
+                found = Some(header);
+                break;
             }
         }
         Some(self.build_on(found?, height, Some(proof.coinbase)))

@@ -1,8 +1,9 @@
 //! `hashbeat demo`: the whole path on real proof of work, in one process.
 //!
 //! The miners tell the subscriber about blocks, as a Bitcoin node would. Reports reach it only
-//! by gossip, through the relay.
+//! by gossip, through the relay, and merge-mined shares only from an endpoint of Rootstock.
 
+mod merging;
 mod mining;
 mod plan;
 mod stage;
@@ -12,12 +13,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use hashbeat_subscriber::{Estimator, Method, Probability, Verdict};
+use hashbeat_subscriber::internal::merged_rates;
+use hashbeat_subscriber::{Estimator, HashRate, Method, Probability, Verdict};
 use serde_json::json;
 use tokio::sync::mpsc;
 
 use self::mining::{Mined, Miners};
-use self::plan::{PAYMENT_HEIGHT, POOLS, PRE_WINDOW, payment};
+use self::plan::{MERGING_POOLS, PAYMENT_HEIGHT, POOLS, PRE_WINDOW, payment};
 use self::stage::Stage;
 use super::daemon;
 use crate::options;
@@ -34,6 +36,9 @@ pub(crate) struct Args {
     /// The share of the hash power that leaves for a secret branch when the payment is made
     #[arg(long, default_value = "0", value_name = "SHARE")]
     attack: Probability,
+    /// Let no pool run an agent. The two largest merge-mine Rootstock, and the verdict rests on that
+    #[arg(long)]
+    merged: bool,
     /// Serve the dashboard here, such as on 127.0.0.1:8339, and go on mining for ten minutes
     #[arg(long, value_name = "ADDR", value_parser = options::socket_address)]
     http: Option<SocketAddr>,
@@ -47,7 +52,7 @@ pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
     let folder = tempfile::tempdir().context("cannot make a temporary folder")?;
     daemon::run(|stop| async {
         let deadline = Instant::now() + TIME_LIMIT;
-        let stage = Arc::new(Stage::start(folder.path(), args.http).await?);
+        let stage = Arc::new(Stage::start(folder.path(), args.http, args.merged).await?);
         let (sender, blocks) = mpsc::channel(1024);
         let miners = Miners::new(Arc::clone(&stage), args.attack.get());
         let mining = tokio::task::spawn_blocking(move || miners.run(&sender));
@@ -77,10 +82,13 @@ struct Story<'a> {
 impl Story<'_> {
     async fn tell(mut self, args: &Args) -> Result<()> {
         let output = self.output;
-        output.step(format!(
-            "{} pools are hashing Bitcoin headers, and gossiping signed reports through a relay.",
-            POOLS.len()
-        ))?;
+        let evidence = if args.merged {
+            format!("none reports. The largest {MERGING_POOLS} merge-mine Rootstock")
+        } else {
+            "gossiping signed reports through a relay".into()
+        };
+        output
+            .step(format!("{} pools are hashing Bitcoin headers, and {evidence}.", POOLS.len()))?;
         if let Some(address) = self.stage.subscriber.http_address() {
             output.step(format!("The dashboard is at http://{address}/#{}", payment()))?;
         }
@@ -124,6 +132,10 @@ impl Story<'_> {
         // One round may take no measurable time, and so have no estimate.
         let due = std::mem::replace(&mut self.last_shares, mined.shares) + mined.shares;
         let heard = || {
+            if self.stage.rootstock.is_some() {
+                let rates = merged_rates(&self.stage.subscriber, mined.height as usize, 2);
+                return rates.map_or(0, |(all, _)| all.headers);
+            }
             let rounds = self.stage.subscriber.with_evidence(|evidence| {
                 evidence.estimate_at(mined.height as usize, 2, &Estimator::default())
             });
@@ -148,6 +160,50 @@ impl Story<'_> {
             }
             bar.inc(1);
         }
+        if self.stage.rootstock.is_some() {
+            self.merged_pools(hashes)
+        } else {
+            self.reporting_pools(hashes)
+        }
+    }
+
+    fn merged_pools(&self, hashes: [u64; POOLS.len()]) -> Result<Table> {
+        let (_, rates) = merged_rates(&self.stage.subscriber, PRE_WINDOW, PRE_WINDOW)?;
+        let window = self.stage.subscriber.with_evidence(|evidence| {
+            evidence.estimate_at(PRE_WINDOW, PRE_WINDOW, &Estimator::default())
+        })?;
+        let mut table = Table::new(
+            format!("What the subscriber read from Rootstock ({})", output::basis_of(&window)),
+            &[
+                "name",
+                "true_hash_rate",
+                "hash_rate",
+                "low",
+                "high",
+                "error",
+                "merged_shares",
+                "reports",
+            ],
+        );
+        for ((name, _), hashes) in POOLS.into_iter().zip(hashes).take(MERGING_POOLS) {
+            let seen = rates.iter().find(|rate| rate.name == name);
+            let seen = seen.with_context(|| format!("no share of {name} arrived"))?;
+            let truth = HashRate::from_hashes_per_second(hashes as f64 / window.seconds);
+            table.push([
+                name.into(),
+                truth.into(),
+                seen.hash_rate.into(),
+                seen.low.into(),
+                seen.high.into(),
+                Cell::Change(seen.work / hashes as f64 - 1.0),
+                seen.headers.into(),
+                window.reports.into(),
+            ]);
+        }
+        Ok(table)
+    }
+
+    fn reporting_pools(&self, hashes: [u64; POOLS.len()]) -> Result<Table> {
         let [by_work, by_minima] = [Method::Work, Method::MinHash].map(|method| {
             self.stage.subscriber.with_evidence(|evidence| {
                 evidence.pools_at(PRE_WINDOW, PRE_WINDOW, &Estimator::new(method))
@@ -181,7 +237,7 @@ impl Story<'_> {
             let truth = hashes as f64 / work.seconds;
             table.push([
                 name.into(),
-                hashbeat_subscriber::HashRate::from_hashes_per_second(truth).into(),
+                HashRate::from_hashes_per_second(truth).into(),
                 work.hash_rate.into(),
                 work.low.into(),
                 work.high.into(),

@@ -6,10 +6,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hashbeat_agent::Agent;
+use hashbeat_subscriber::internal::Rskj;
 use hashbeat_subscriber::live::{self, Order, Subscriber};
 use hashbeat_subscriber::{Policy, PoolList};
-use hashbeat_verifier::{Network, SecretKey};
+use hashbeat_verifier::internal::http::Server;
+use hashbeat_verifier::{Network, Secret, SecretKey};
 
+use super::merging;
 use super::plan::{POOLS, PRE_WINDOW, payment};
 use crate::commands::daemon::flatten;
 
@@ -26,13 +29,19 @@ pub(super) fn policy() -> Policy {
 pub(super) struct Stage {
     pub(super) network: Network,
     pub(super) agents: Vec<Agent>,
+    /// The endpoint of Rootstock, if pools merge-mine. Then there is no agent.
+    pub(super) rootstock: Option<(Rskj, Server)>,
     pub(super) relay: Subscriber,
     pub(super) subscriber: Subscriber,
 }
 
 impl Stage {
     /// Starts every node, and waits until gossip can flow.
-    pub(super) async fn start(folder: &Path, http: Option<SocketAddr>) -> Result<Self> {
+    pub(super) async fn start(
+        folder: &Path,
+        http: Option<SocketAddr>,
+        is_merged: bool,
+    ) -> Result<Self> {
         let network: Network = NETWORK.parse()?;
         let keys = POOLS.iter().map(|_| SecretKey::generate()).collect::<Result<Vec<_>, _>>()?;
         let mut pools = PoolList::default();
@@ -40,6 +49,9 @@ impl Stage {
             .iter()
             .zip(&keys)
             .try_for_each(|((name, _), key)| pools.add_key(key.pool_key(), name))?;
+        for (index, (name, _)) in POOLS.iter().enumerate() {
+            pools.add_merge_miner(merging::address(index), name);
+        }
         let node = |name: &str| {
             let mut config = live::Config::new(network, folder.join(name));
             config.pools = pools.clone();
@@ -59,11 +71,19 @@ impl Stage {
         let mut config = node("subscriber");
         config.gossip.peers = addresses.clone();
         config.http = http;
+        let mut rootstock = None;
+        if is_merged {
+            let endpoint = Rskj::default();
+            let server = endpoint.serve().await?;
+            config.rootstock = vec![Secret::new(format!("http://{}", server.address()))];
+            config.rootstock_calls = u32::MAX;
+            rootstock = Some((endpoint, server));
+        }
         let subscriber = Subscriber::start(config).await.map_err(flatten)?;
         subscriber.watch(Order::new(payment()))?;
 
         let mut agents = Vec::new();
-        for ((name, _), key) in POOLS.iter().zip(keys) {
+        for ((name, _), key) in POOLS.iter().zip(keys).filter(|_| !is_merged) {
             let mut config = hashbeat_agent::Config::new(network, key, folder.join(name));
             config.interval = REPORT_INTERVAL;
             config.commit = true;
@@ -79,7 +99,7 @@ impl Stage {
         tokio::time::timeout(Duration::from_secs(10), connected)
             .await
             .context("the nodes cannot connect on 127.0.0.1")??;
-        Ok(Self { network, agents, relay, subscriber })
+        Ok(Self { network, agents, rootstock, relay, subscriber })
     }
 
     pub(super) async fn stop(self) {

@@ -8,6 +8,7 @@ mod verdicts;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use clap::builder::ArgPredicate;
 use hashbeat_subscriber::Probability;
 use hashbeat_subscriber::internal::{Scenario, Strategy, Trials};
 use serde_json::{Value, json};
@@ -32,9 +33,19 @@ pub(crate) struct RunArgs {
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct WorldArgs {
-    /// The share of hash power that reports
+    /// The share of hash power that reports. With --merged the default is 0
     #[arg(long, default_value = "1", value_name = "A")]
+    #[arg(default_value_if("merged", ArgPredicate::IsPresent, "0"))]
     adoption: Probability,
+    /// The share of hash power that merge-mines Rootstock. An attacker is among it
+    #[arg(long, value_name = "SHARE")]
+    merged: Option<Probability>,
+    /// Put the attacker outside the hash power that merge-mines
+    #[arg(long, requires = "merged")]
+    unseen: bool,
+    /// Give the merchant Rootstock's main chain alone, as an endpoint without the uncle calls may
+    #[arg(long, requires = "merged")]
+    no_uncles: bool,
     /// Use twenty pools as unequal as Bitcoin's, in place of ten equal ones
     #[arg(long)]
     skewed: bool,
@@ -65,6 +76,9 @@ impl WorldArgs {
         scenario.interval = self.interval.into();
         scenario.is_listed = !self.unlisted;
         scenario.drift = self.drift;
+        scenario.merged = self.merged.unwrap_or_default();
+        scenario.is_attacker_unseen = self.unseen;
+        scenario.has_uncles = !self.no_uncles;
         scenario
     }
 }

@@ -19,9 +19,17 @@ fn setting(args: &WorldArgs, policy: &Policy) -> String {
     let list = if args.unlisted { ", no key listed" } else { "" };
     let drift =
         if args.drift.get() > 0.0 { format!(", {} drift", args.drift) } else { String::new() };
+    let merged = args.merged.filter(|_| *method == Method::Work).map_or(String::new(), |share| {
+        let uncles = if args.no_uncles { " without uncles" } else { "" };
+        let unseen = if args.unseen { ", the attacker unseen" } else { "" };
+        format!(", {share} merge-mining{uncles}{unseen}")
+    });
     match method {
         Method::Moments => format!("{method} method, {basis} basis, blocks alone"),
-        _ => format!("{method} method, {basis} basis, {} reporting{list}{drift}", args.adoption),
+        _ => format!(
+            "{method} method, {basis} basis, {} reporting{list}{merged}{drift}",
+            args.adoption
+        ),
     }
 }
 
@@ -44,6 +52,7 @@ pub(super) fn outage(trials: Trials<'_>, args: &WorldArgs) -> Result<Findings> {
         policy.estimator.method == Method::Work,
         "outages are simulated only for --method work"
     );
+    ensure!(args.merged.is_none(), "outages are simulated only for reports; leave out --merged");
     let title = format!("The seconds that an outage adds to the wait ({})", setting(args, &policy));
     let mut table = Table::new(title, &["outage_minutes", "delayed", "mean", "p99"]);
     for minutes in OUTAGES {

@@ -69,7 +69,9 @@ impl Evidence {
         policy: &Policy,
     ) -> Result<RiskInputs, Error> {
         let mut inputs = self.inputs_at_depth(block, None, policy)?;
-        inputs.post.add_tallies(self.tallies(self.blocks.best[self.tip()].id));
+        let tip = self.blocks.best[self.tip()].id;
+        inputs.post.add_tallies(self.tallies(tip));
+        inputs.post.merged += self.merged_on(tip);
         self.add_side_branches(&mut inputs.post, self.tip());
         inputs.end_at(Timing::seconds(now));
         Ok(inputs)

@@ -1,5 +1,6 @@
 //! Blocks and verified reports together, and the questions that can be asked of them.
 
+pub(crate) mod aux_headers;
 pub(crate) mod block_reports;
 mod gather;
 mod pools;
@@ -11,6 +12,8 @@ use std::time::Duration;
 use hashbeat_verifier::{BlockId, Link, Lowest, VerifiedReport};
 use parking_lot::Mutex;
 
+use self::aux_headers::BlockShares;
+pub use self::aux_headers::MergedRate;
 pub(crate) use self::block_reports::{BlockReports, BlockTotals};
 use self::block_reports::{Claim, Slot, WeakShare};
 pub use self::pools::PoolEstimate;
@@ -31,6 +34,8 @@ pub struct Evidence {
     pub(crate) pools: PoolList,
     /// By the parent block that was mined on.
     pub(crate) reports: HashMap<BlockId, BlockReports>,
+    /// Merge-mined shares, by the same.
+    pub(crate) merged: HashMap<BlockId, BlockShares>,
     /// No report is accepted any more on the blocks before this index.
     closed_before: usize,
     /// What the history holds from each index up to there, so that a verdict need not sum it again.
@@ -44,6 +49,7 @@ impl Evidence {
             blocks,
             pools,
             reports: HashMap::new(),
+            merged: HashMap::new(),
             closed_before: 0,
             closed_history: Mutex::default(),
         }
@@ -155,14 +161,17 @@ impl Evidence {
         self.blocks.best.len().saturating_sub(1)
     }
 
-    /// Without reports the window is timed by timestamps, so that it agrees with Bitcoin Core.
+    /// Without shares the window is timed by timestamps, so that it agrees with Bitcoin Core.
     pub(crate) fn window_ending(&self, last: usize, length: usize) -> Result<Window, Error> {
         let last = last.min(self.tip());
         let rounds = last.saturating_sub(length)..last;
         if rounds.is_empty() {
             return Err(Error::EmptyWindow);
         }
-        let has_reports = |block: &Block| self.tallies(block.id).iter().any(Tally::is_evidence);
+        let has_reports = |block: &Block| {
+            self.tallies(block.id).iter().any(Tally::is_evidence)
+                || self.merged_on(block.id).all.headers > 0
+        };
         let by_arrival = self.blocks.best[rounds.clone()].iter().any(has_reports);
         let time = |timing: Timing| if by_arrival { timing.likely() } else { timing.timestamp };
         let mut window = Window::default();
@@ -187,6 +196,7 @@ impl Evidence {
         let (parent, next) = (self.blocks.best[index].id, &self.blocks.best[index + 1]);
         Round {
             reports: self.tallies(parent).into(),
+            merged: self.merged_on(parent),
             block: found(next, self.reported_by(parent, next), false),
             timing: self.timing(index + 1),
         }
@@ -201,6 +211,7 @@ impl Evidence {
             let reported_by = parents().find_map(|parent| self.reported_by(parent, &stale.block));
             window.add_block(found(&stale.block, reported_by, true));
             window.add_tallies(self.tallies(stale.block.id));
+            window.merged += self.merged_on(stale.block.id);
         }
     }
 

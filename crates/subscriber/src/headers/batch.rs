@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use super::linker::Checked;
 use super::record::Record;
-use super::{InputError, Problem};
+use super::{InputError, Problem, auxpow};
 use crate::Block;
 
 const MAX_BYTES: usize = 4 << 20;
@@ -100,10 +100,8 @@ fn diagnose(bytes: &[u8], chain: Chain, refused: Result<Header, HeaderError>) ->
     if let Some((found, _)) = fitting.iter().find(is_own).or(fitting.first()) {
         return Problem::WrongChain { given: chain, found: *found };
     }
-    // A merged-mined header names its chain in the top half of its version. Dogecoin's is 98.
-    let is_dogecoin = bytes.get(2..4) == Some(&[98, 0]);
     let named = others().filter_map(|(_, read)| read.err()).find(|error| match error {
-        HeaderError::MergedMined => is_dogecoin,
+        HeaderError::MergedMined => auxpow::is_flagged(bytes),
         other => matches!(other, HeaderError::AfterMerge(_)),
     });
     match (named, refused) {

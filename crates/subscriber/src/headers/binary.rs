@@ -8,7 +8,7 @@ use hashbeat_verifier::HeaderError;
 use super::error::count;
 use super::record::{Record, Sink};
 use super::source::{MAX_RECORD_BYTES, Source};
-use super::{InputError, Place, Problem};
+use super::{InputError, Place, Problem, auxpow};
 
 /// Passes over the zeros with which Electrum fills the heights that it has not fetched.
 pub(super) fn read_raw(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), InputError> {
@@ -22,7 +22,10 @@ pub(super) fn read_raw(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), In
             return Ok(());
         }
         let (headers, rest) = chunk.as_chunks::<80>();
-        for header in headers {
+        for (index, header) in headers.iter().enumerate() {
+            if auxpow::is_flagged(header) {
+                return auxpow::read_raw(chunk[80 * index..].chain(source), &mark, records, sink);
+            }
             let place = Place::Raw(count(&mut records)?);
             if *header != [0; 80] {
                 sink(Record::new(place, header))?;
@@ -43,7 +46,7 @@ pub(super) fn read_rlp(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), In
     while !reader.fill_buf()?.is_empty() {
         mark.set();
         let place = Place::Item(count(&mut records)?);
-        read_item(&mut reader, &mut item, place)?;
+        read_item(&mut reader, &mut item, place, || Problem::Header(HeaderError::Rlp))?;
         let malformed = || Problem::Header(HeaderError::Rlp).at(place);
         let (header, ommers) = match list(&item).ok_or_else(malformed)?[..] {
             [header, ommers] | [header, _, ommers] | [header, _, ommers, _] => {
@@ -61,7 +64,13 @@ pub(super) fn read_rlp(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), In
     Ok(())
 }
 
-fn read_item(reader: &mut impl Read, item: &mut Vec<u8>, place: Place) -> Result<(), InputError> {
+/// Reads one RLP list into `item`.
+pub(super) fn read_item(
+    reader: &mut impl Read,
+    item: &mut Vec<u8>,
+    place: Place,
+    malformed: fn() -> Problem,
+) -> Result<(), InputError> {
     let mut extend = |item: &mut Vec<u8>, bytes: u64| match reader.take(bytes).read_to_end(item)? {
         read if read as u64 == bytes => Ok(()),
         _ => Err(Problem::CutOff.at(place)),
@@ -69,7 +78,7 @@ fn read_item(reader: &mut impl Read, item: &mut Vec<u8>, place: Place) -> Result
     item.clear();
     extend(item, 1)?;
     let prefix @ 0xf8..=0xfa = item[0] else {
-        return Err(Problem::Header(HeaderError::Rlp).at(place));
+        return Err(malformed().at(place));
     };
     extend(item, (prefix - 0xf7).into())?;
     let length = item[1..].iter().fold(0, |length, byte| length << 8 | u64::from(*byte));

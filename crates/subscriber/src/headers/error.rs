@@ -2,7 +2,7 @@
 
 use std::{fmt, io};
 
-use hashbeat_verifier::{BlockId, Chain, HeaderError};
+use hashbeat_verifier::{AuxError, BlockId, Chain, HeaderError};
 
 /// The most headers, rows or values in one input: five times Bitcoin's whole chain.
 const MAX_RECORDS: u64 = 5_000_000;
@@ -83,6 +83,9 @@ pub enum Problem {
     /// A field is missing or cannot be read.
     #[error("{0}")]
     Field(String),
+    /// The Rootstock header with this number proves no work.
+    #[error("Rootstock block {0} fails its proof: {1}")]
+    Aux(u64, AuxError),
 }
 
 impl Problem {
@@ -121,6 +124,15 @@ pub enum InputError {
         "the labels go by height, but the headers do not say their heights; give --first-height"
     )]
     NoHeights,
+    /// Nothing in it is a Rootstock header.
+    #[error(
+        "no Rootstock headers found: expected whole headers in RLP, or the JSON of \
+         eth_getBlockByNumber; a table lacks their proofs"
+    )]
+    NoRootstock,
+    /// It has too many Rootstock headers.
+    #[error("the input has more than a million Rootstock headers, which is the limit")]
+    TooManyMerged,
 }
 
 /// Counts a record, and returns its number.

@@ -12,16 +12,39 @@ use super::error::count;
 use super::fields::{self, Fields};
 use super::record::{Record, Sink};
 use super::source::{RecordMark, Source};
-use super::{InputError, Place, Problem};
+use super::{InputError, Place, Problem, auxpow};
+
+/// Takes one block, or one header in hex.
+type Take<'a> = &'a mut dyn FnMut(&Value, Place) -> Result<(), InputError>;
 
 pub(super) fn read(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), InputError> {
-    let mut walker = Walker {
-        sink,
-        mark: source.mark(),
-        assembler: Assembler::default(),
-        items: 0,
-        fault: None,
-    };
+    let mut assembler = Assembler::default();
+    each_value(source, &mut |value, place| {
+        let refuse = |cause: &str| Problem::Field(cause.into()).at(place);
+        if let Value::String(text) = value {
+            let bytes =
+                fields::unhex(text.trim()).ok_or_else(|| refuse("expected a header in hex"))?;
+            return sink(Record::new(place, &bytes));
+        }
+        let object =
+            value.as_object().ok_or_else(|| refuse("expected a block or a header in hex"))?;
+        let texts: Vec<(String, String)> = object
+            .iter()
+            .filter_map(|(name, value)| Some((fields::plain_name(name), cell(value)?)))
+            .collect();
+        let fields =
+            Fields(texts.iter().map(|(name, text)| (name.as_str(), text.as_str())).collect());
+        let Some(proof) = value.get("auxpow") else { return assembler.take(&fields, place, sink) };
+        let proof = auxpow::from_json(proof).ok_or_else(|| refuse("cannot read `auxpow`"))?;
+        assembler.take(&fields, place, &mut |record| {
+            sink(Record { bytes: &[record.bytes, &proof].concat(), ..record })
+        })
+    })
+}
+
+/// Calls `take` for each value in the input that is not an array or a wrapper.
+pub(super) fn each_value(source: &mut Source<'_>, take: Take<'_>) -> Result<(), InputError> {
+    let mut walker = Walker { take, mark: source.mark(), items: 0, fault: None };
     let mut parser = serde_json::Deserializer::from_reader(source.buffered());
     while parser.end().is_err() {
         if let Err(error) = (&mut walker).deserialize(&mut parser) {
@@ -38,9 +61,8 @@ pub(super) fn read(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), InputE
 
 /// Goes through arrays an element at a time, so that a long one is never in memory whole.
 struct Walker<'a> {
-    sink: Sink<'a>,
+    take: Take<'a>,
     mark: RecordMark,
-    assembler: Assembler,
     items: u32,
     fault: Option<InputError>,
 }
@@ -65,26 +87,10 @@ impl Walker<'_> {
             return self.take(inner);
         }
         let place = Place::Item(count(&mut self.items)?);
-        let refuse = |cause: &str| Problem::Field(cause.into()).at(place);
-        match value {
-            _ if wrapped.is_some() => Err(refuse("the node's answer here holds no block")),
-            Value::String(text) => {
-                let bytes =
-                    fields::unhex(text.trim()).ok_or_else(|| refuse("expected a header in hex"))?;
-                (self.sink)(Record::new(place, &bytes))
-            }
-            Value::Object(object) => {
-                let texts: Vec<(String, String)> = object
-                    .iter()
-                    .filter_map(|(name, value)| Some((fields::plain_name(name), cell(value)?)))
-                    .collect();
-                let fields = Fields(
-                    texts.iter().map(|(name, text)| (name.as_str(), text.as_str())).collect(),
-                );
-                self.assembler.take(&fields, place, self.sink)
-            }
-            _ => Err(refuse("expected a block or a header in hex")),
+        if wrapped.is_some() {
+            return Err(Problem::Field("the node's answer here holds no block".into()).at(place));
         }
+        (self.take)(value, place)
     }
 }
 

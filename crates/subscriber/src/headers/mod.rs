@@ -5,6 +5,7 @@
 //! ```
 
 mod assembler;
+mod auxpow;
 mod batch;
 mod binary;
 mod error;
@@ -13,6 +14,7 @@ mod json;
 mod labels;
 mod linker;
 mod record;
+pub(crate) mod rootstock;
 mod source;
 mod table;
 
@@ -31,8 +33,8 @@ use crate::Blocks;
 
 /// Reads headers, and checks their links and proofs of work.
 ///
-/// It takes raw headers (Electrum's file too), Ethereum RLP, hex lines, CSV, TSV, JSON and JSON
-/// Lines, in any order.
+/// It takes raw headers (Electrum's file, and Dogecoin's with their AuxPoW), Ethereum RLP,
+/// hex lines, CSV, TSV, JSON and JSON Lines, in any order.
 ///
 /// # Errors
 /// With the place and cause of the first fault.

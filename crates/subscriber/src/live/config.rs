@@ -19,6 +19,10 @@ pub struct Config {
     pub rpc: Option<RpcConfig>,
     /// Feeds to poll for reports. A URL may hold a secret.
     pub feeds: Vec<Secret>,
+    /// JSON-RPC endpoints of Rootstock, whose blocks are weak shares. A URL may hold a secret.
+    pub rootstock: Vec<Secret>,
+    /// The most calls that each of them gets in a day.
+    pub rootstock_calls: u32,
     /// Names for keys and coinbases.
     pub pools: PoolList,
     /// When payments are released, unless a watch has its own risk limit.
@@ -47,6 +51,8 @@ impl Config {
             gossip: node::Config::new(network),
             rpc: None,
             feeds: Vec::new(),
+            rootstock: Vec::new(),
+            rootstock_calls: 24_000,
             pools: PoolList::default(),
             policy: Policy::default(),
             window: 120,
@@ -69,6 +75,9 @@ impl Config {
         }
         if !(1..=366).contains(&self.retention_days) {
             return Err("the retention must be from 1 to 366 days");
+        }
+        if self.rootstock_calls < 16_000 {
+            return Err("following Rootstock takes at least 16000 calls a day");
         }
         self.gossip.network.bitcoin().ok_or(
             "a live node follows Bitcoin Core, so its network must be bitcoin, testnet3, \

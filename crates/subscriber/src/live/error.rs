@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 /// How many migrations a store has had.
-pub(crate) const STORE_VERSION: usize = 1;
+pub(crate) const STORE_VERSION: usize = 2;
 pub(crate) const MAX_WATCHES: usize = 50_000;
 pub(crate) const MAX_LABELS: usize = 64;
 

@@ -23,6 +23,8 @@ pub(crate) enum AlertKind {
     Inconsistent,
     Overlap,
     Equivocation,
+    RootstockLost,
+    MergedDrop,
 }
 
 /// Something that is wrong just now.

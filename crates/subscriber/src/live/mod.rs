@@ -9,6 +9,7 @@
 //! store/   backend/            SQLite, and the chain sources
 //! payments/   alerts/          rules: no clock, no disk
 //! reports/                     rules
+//! merged/                      rules
 //! chain/                       rules
 //! config, error, event, ...    plain data
 //! ```
@@ -22,6 +23,7 @@ mod config;
 mod engine;
 mod error;
 mod event;
+mod merged;
 mod notify;
 mod payment;
 mod payments;

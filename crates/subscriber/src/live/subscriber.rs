@@ -26,7 +26,8 @@ use super::payment::Payment;
 use super::payments::Order;
 use super::reports::Source;
 use super::workers::{Remotes, Workers};
-use crate::Evidence;
+use crate::evidence::MergedRate;
+use crate::{Error, Estimator, Evidence};
 
 /// How long stopping waits for requests in progress.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
@@ -219,4 +220,17 @@ impl Subscriber {
 /// Makes every write to a subscriber's store take `delay` longer, to measure what waits for it.
 pub fn delay_writes(subscriber: &Subscriber, delay: Duration) {
     subscriber.engine().delay_writes(delay);
+}
+
+/// Returns the rate that merge-mined shares prove in the `length` blocks up to index `last`, and
+/// each pool's.
+///
+/// # Errors
+/// If the window is empty.
+pub fn merged_rates(
+    subscriber: &Subscriber,
+    last: usize,
+    length: usize,
+) -> Result<(MergedRate, Vec<MergedRate>), Error> {
+    subscriber.with_evidence(|evidence| evidence.merged_rates(last, length, &Estimator::default()))
 }

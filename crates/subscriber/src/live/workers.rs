@@ -12,7 +12,7 @@ use super::engine::Engine;
 use super::event::QueueId;
 use super::notify::queue::Queue;
 use super::notify::{btcpay, webhook};
-use super::sync::{Follower, PaymentFinder, follow_feed};
+use super::sync::{Follower, PaymentFinder, RootstockFollower, follow_feed};
 
 const TICK: Duration = Duration::from_millis(100);
 const POLL_SOURCE: Duration = Duration::from_millis(200);
@@ -23,16 +23,24 @@ const DELIVERY_TIMEOUT: Duration = Duration::from_secs(10);
 /// The configured URLs, checked. Beside the chain source, they are all that gets a request.
 pub(super) struct Remotes {
     feeds: Vec<Endpoint>,
+    /// Each with the most calls that it gets in a day.
+    rootstock: Vec<(Endpoint, u32)>,
     webhooks: Vec<webhook::Receiver>,
     btcpay: Option<btcpay::Server>,
 }
 
 impl Remotes {
     pub(super) fn new(config: &Config) -> Result<Self, &'static str> {
-        let mut remotes = Self { feeds: Vec::new(), webhooks: Vec::new(), btcpay: None };
+        let mut remotes =
+            Self { feeds: Vec::new(), rootstock: Vec::new(), webhooks: Vec::new(), btcpay: None };
         for url in &config.feeds {
             let feed = Endpoint::new(url.expose(), FEED_TIMEOUT);
             remotes.feeds.push(feed.ok_or("a feed must be an http:// or https:// URL")?);
+        }
+        for url in &config.rootstock {
+            let endpoint = Endpoint::new(url.expose(), FEED_TIMEOUT)
+                .ok_or("a Rootstock endpoint must be an http:// or https:// URL")?;
+            remotes.rootstock.push((endpoint, config.rootstock_calls));
         }
         for Webhook { url, secret } in &config.webhooks {
             remotes.webhooks.push(webhook::Receiver {
@@ -78,6 +86,17 @@ impl Workers {
         }
         for (index, feed) in remotes.feeds.into_iter().enumerate() {
             self.spawn("feed reader", move |engine| follow_feed(engine, index, &feed));
+        }
+        for (index, (endpoint, calls)) in remotes.rootstock.into_iter().enumerate() {
+            self.spawn("Rootstock follower", move |engine| {
+                let mut follower =
+                    RootstockFollower::new(endpoint, index, calls, engine.now().steady);
+                while engine.signals.pause(if follower.step(engine) {
+                    Duration::ZERO
+                } else {
+                    TICK / 2
+                }) {}
+            });
         }
         for webhook in remotes.webhooks {
             self.spawn("webhook sender", |engine| Queue::new(webhook).run(engine));

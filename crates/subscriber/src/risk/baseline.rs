@@ -1,6 +1,7 @@
 //! The network as it was before a payment, and how much of it reports show to have left.
 
 use super::history::{Past, PreWindow, Seen};
+use super::merged::MergedPace;
 use crate::estimate::{self, ProvenWork};
 use crate::stats::Count;
 use crate::stats::race::{race, ratio_rule};
@@ -11,6 +12,9 @@ use crate::{Error, Method, Policy};
 /// A report takes up to an interval and a half to come: 90 s on Bitcoin, 15% of a block's time.
 const IN_FLIGHT_SECONDS: f64 = 90.0;
 const IN_FLIGHT_BLOCKS: f64 = 0.15;
+/// All but 1% of Rootstock's uncles are listed within 150 s, a quarter of a block's time.
+const MERGED_IN_FLIGHT_SECONDS: f64 = 150.0;
+const MERGED_IN_FLIGHT_BLOCKS: f64 = 0.25;
 
 /// The risk on one basis.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -32,6 +36,8 @@ pub(crate) struct Baseline {
     pub(crate) reported: f64,
     /// Where reports showed more than that.
     seen: Vec<Seen>,
+    /// What merge-mined shares showed. Only the `work` method reads them.
+    pub(crate) merged: MergedPace,
     pub(super) hiding: Vec<Signer>,
     /// Whether `moments` has anybody to estimate.
     pub(super) has_unreported: bool,
@@ -49,6 +55,7 @@ impl Baseline {
         let mut rate = estimate::rate(window, estimator, &hiding)?;
         let shares = window.shares();
         let (mut has_unreported, mut seen) = (true, Vec::new());
+        let mut merged = MergedPace::default();
         let reported = if estimator.method == Method::Work {
             let alpha = estimator.level();
             let work = ProvenWork::in_window(window, &hiding);
@@ -60,8 +67,10 @@ impl Baseline {
             }
             rate.high = rate.high.max(past.lasting_rate(window, alpha));
             if shares.headers > 0 {
-                seen = pre.seen_above(shares.work / seconds);
+                seen = pre.seen_above(shares.work / seconds, |mark| mark.reported);
             }
+            merged = MergedPace::new(&pre);
+            (rate.value, rate.high) = (rate.value.max(merged.rate), rate.high.max(merged.rate));
             shares.work / seconds
         } else {
             let reported = estimate::reported_rate(window, estimator);
@@ -78,6 +87,7 @@ impl Baseline {
             rate,
             reported,
             seen,
+            merged,
             hiding,
             has_unreported,
             block_work: window.heaviest_work,
@@ -89,8 +99,35 @@ impl Baseline {
     /// Returns the share of the usual hash power that reports once showed, and that is not among
     /// the hashes a second that they show `now`.
     pub(super) fn loss(&self, now: f64) -> f64 {
-        let stretches = self.seen.iter().map(|seen| seen.weight * (seen.rate - now));
-        (stretches.fold(self.reported - now, f64::max) / self.rate.value).clamp(0.0, 1.0)
+        (Seen::largest_fall(&self.seen, self.reported, now) / self.rate.value).clamp(0.0, 1.0)
+    }
+
+    /// Returns the share of the usual hash power that merge-mined shares once showed, and do not
+    /// show in `post`.
+    pub(super) fn merged_loss(&self, post: &Window) -> f64 {
+        let fall = self.merged.fall(post.merged, |shares| post.merged_pace(shares.work));
+        (fall / self.rate.value).clamp(0.0, 1.0)
+    }
+
+    /// Like [`Baseline::proven_loss`], for merge-mined shares.
+    pub(super) fn proven_merged_loss(&self, post: &Window, unheard: f64) -> f64 {
+        let seconds = post.seconds() - unheard - self.longest_merged_in_flight();
+        if seconds <= 0.0 || self.merged.rate <= 0.0 {
+            return 0.0;
+        }
+        let (alpha, next) = (self.policy.estimator.level(), self.merged.share_work);
+        let fall = self.merged.fall(post.merged, |shares| shares.high(alpha, next) / seconds);
+        (fall / self.rate.value).clamp(0.0, 1.0)
+    }
+
+    /// Returns the larger of the two proven losses, since the same hash power may be in both.
+    pub(super) fn any_proven_loss(&self, post: &Window) -> f64 {
+        self.proven_loss(post, 0.0).max(self.proven_merged_loss(post, 0.0))
+    }
+
+    /// Returns how long an honest merge-mined share can take to be listed, in seconds.
+    pub(super) fn longest_merged_in_flight(&self) -> f64 {
+        MERGED_IN_FLIGHT_SECONDS.min(MERGED_IN_FLIGHT_BLOCKS / self.blocks_per_second())
     }
 
     /// Returns the share of the usual hash power that has stopped reporting in `post` beyond

@@ -65,14 +65,28 @@ pub(super) struct Seen {
     pub(super) weight: f64,
 }
 
+impl Seen {
+    /// Returns how far the rate `now` is below the `average`, or below one of the `stretches`.
+    pub(super) fn largest_fall(stretches: &[Self], average: f64, now: f64) -> f64 {
+        stretches.iter().map(|seen| seen.weight * (seen.rate - now)).fold(average - now, f64::max)
+    }
+}
+
+/// A block of the pre-window, and the shares up to it.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Mark {
+    timing: Timing,
+    pub(super) reported: Count,
+    pub(super) merged: Count,
+}
+
 /// The rounds that end with the payment's parent.
 #[derive(Debug, Clone)]
 pub(crate) struct PreWindow {
     pub(crate) window: Window,
     /// The blocks just before the first, oldest first.
     before: Vec<Timing>,
-    /// At each block, its timing and the shares so far.
-    marks: Vec<(Timing, Count)>,
+    marks: Vec<Mark>,
     /// The round that the payment's parent ended.
     pub(super) last_round: Window,
     length: usize,
@@ -85,23 +99,26 @@ impl PreWindow {
     /// Starts one of `length` rounds at the `first` block, given its neighbours `before` it.
     pub(crate) fn new(before: Vec<Timing>, first: Timing, length: usize) -> Self {
         let mut marks = Vec::with_capacity(length + 1);
-        marks.push((first, Count::default()));
+        marks.push(Mark { timing: first, reported: Count::default(), merged: Count::default() });
         let mut window = Window::default();
         window.add_time(first.likely());
         Self { window, before, marks, last_round: Window::default(), length }
     }
 
     pub(crate) fn push(&mut self, round: &Round<'_>) {
-        let (began, so_far) = self.marks[self.marks.len() - 1];
+        let Mark { timing: began, reported, merged } = self.marks[self.marks.len() - 1];
         self.window.add_time(round.timing.likely());
         self.window.add_tallies(&round.reports);
         self.window.add_block(round.block);
+        self.window.merged += round.merged;
         let shares = round.reports.iter().map(|tally| tally.proven_shares()).sum();
-        self.marks.push((round.timing, so_far + shares));
+        let (reported, merged) = (reported + shares, merged + round.merged.all);
+        self.marks.push(Mark { timing: round.timing, reported, merged });
         if self.marks.len() > self.length {
             self.last_round.add_time(began.earliest());
             self.last_round.add_tallies(&round.reports);
             self.last_round.add_block(round.block);
+            self.last_round.merged = round.merged;
             self.settle_span();
         }
     }
@@ -112,10 +129,10 @@ impl PreWindow {
     /// starts at the median time of the blocks around that one, which a minority cannot move far.
     fn settle_span(&mut self) {
         let reach = self.before.len().min(self.length);
-        let after = || self.marks.iter().take(Self::NEIGHBOURS + 1).map(|(timing, _)| *timing);
+        let after = || self.marks.iter().take(Self::NEIGHBOURS + 1).map(|mark| mark.timing);
         let is_prompt = |timing: Timing| timing.arrival.is_some() && !timing.is_late();
         let start =
-            self.marks[0].0.arrival.filter(|_| after().any(is_prompt)).unwrap_or_else(|| {
+            self.marks[0].timing.arrival.filter(|_| after().any(is_prompt)).unwrap_or_else(|| {
                 let around =
                     self.before.iter().rev().take(reach).copied().chain(after().take(reach + 1));
                 let mut times: Vec<f64> = around.map(Timing::likely).collect();
@@ -129,29 +146,34 @@ impl PreWindow {
 
     /// Returns when the post-window starts.
     pub(super) fn end(&self) -> f64 {
-        self.marks[self.marks.len() - 1].0.earliest()
+        self.marks[self.marks.len() - 1].timing.earliest()
     }
 
     /// Returns it as it would be had no report arrived.
     pub(super) fn without_reports(&self) -> Self {
         Self {
             window: self.window.without_reports(),
-            marks: self.marks.iter().map(|(timing, _)| (*timing, Count::default())).collect(),
+            marks: self
+                .marks
+                .iter()
+                .map(|mark| Mark { reported: Count::default(), ..*mark })
+                .collect(),
             last_round: self.last_round.without_reports(),
             before: self.before.clone(),
             length: self.length,
         }
     }
 
-    /// Returns the stretches in which shares proved more than their `average` rate, as they do
+    /// Returns the stretches in which `shares` proved more than their `average` rate, as they do
     /// where the reports have a hole, or began lately.
     ///
     /// It takes two stretches in a row, since one false timestamp makes one of them look short.
-    pub(super) fn seen_above(&self, average: f64) -> Vec<Seen> {
+    pub(super) fn seen_above(&self, average: f64, shares: fn(&Mark) -> Count) -> Vec<Seen> {
         let rounds = self.marks.len() - 1;
         let block_time = self.window.seconds() / rounds as f64;
         let rate = |from: usize, to: usize| {
-            let ((start, before), (end, after)) = (self.marks[from], self.marks[to]);
+            let [(start, before), (end, after)] =
+                [from, to].map(|index| (self.marks[index].timing, shares(&self.marks[index])));
             let headers = (after.headers - before.headers) as f64;
             let part = (1.0 - STRETCH_DEVIATIONS / headers.sqrt()).max(0.0);
             let stamped = [start, end].iter().filter(|timing| timing.arrival.is_none()).count();

@@ -13,13 +13,31 @@ use crate::{Basis, Error, Method, Policy, Probability, WhenCutOff, estimate};
 /// With this much of the hash power gone, the time of the payment's parent is not taken on trust.
 const SUSPICIOUS_LOSS: f64 = 0.05;
 
-/// How well reports reach the node.
+/// How well reports and merge-mined shares reach the node.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct Hearing {
     /// For how many seconds no peer or feed has been reachable.
     pub(crate) lost_for: Option<f64>,
     /// Whether the reports that it missed were fetched only in part.
     pub(crate) is_read_in_part: bool,
+    /// For how many seconds no endpoint has given a new Rootstock block, once that is too long.
+    pub(crate) merged_lost_for: Option<f64>,
+    /// Whether a Rootstock block or uncle that bears on the payment is still missing.
+    pub(crate) is_merged_read_in_part: bool,
+}
+
+impl Hearing {
+    /// Tells whether evidence is known to exist that the node does not have.
+    pub(crate) fn has_hole(self) -> bool {
+        self.is_read_in_part || self.is_merged_read_in_part
+    }
+}
+
+/// The evidence that is left out, as the merchant asked for when it is cut off.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct LeftOut {
+    pub(crate) reports: bool,
+    pub(crate) merged: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -29,8 +47,7 @@ pub(crate) struct RiskInputs {
     /// How far a public branch without the payment is ahead of the payment's parent.
     pub(crate) rival_lead: u32,
     pub(crate) hearing: Hearing,
-    /// Whether reports are left out, as the merchant asked for when they are cut off.
-    pub(crate) is_blocks_alone: bool,
+    pub(crate) left_out: LeftOut,
     /// When the newest block arrived, if that was seen.
     newest_arrival: Option<f64>,
 }
@@ -40,14 +57,15 @@ impl RiskInputs {
     pub(crate) fn new(baseline: Baseline, rival_lead: u32) -> Self {
         let mut post = Window::default();
         post.add_time(baseline.pre.end());
-        let hearing = Hearing::default();
-        Self { baseline, post, rival_lead, hearing, is_blocks_alone: false, newest_arrival: None }
+        let (hearing, left_out) = Default::default();
+        Self { baseline, post, rival_lead, hearing, left_out, newest_arrival: None }
     }
 
     /// Adds a round, so that the post-window ends with its block. Its start never moves.
     pub(crate) fn push(&mut self, round: &Round<'_>) {
         self.post.add_tallies(&round.reports);
         self.post.add_block(round.block);
+        self.post.merged += round.merged;
         self.post.extend_to(round.timing.latest());
         self.newest_arrival = round.timing.arrival;
     }
@@ -61,6 +79,8 @@ impl RiskInputs {
         // in their reports are not used, since anybody can sign those.
         let since_block = self.newest_arrival.map_or(f64::INFINITY, |arrival| now - arrival);
         self.post.in_flight = since_block.clamp(0.0, self.baseline.longest_in_flight() / 3.0);
+        // Blocks and uncles together are listed about 50 s after they are found.
+        self.post.merged_in_flight = self.baseline.longest_merged_in_flight() / 3.0;
     }
 
     /// Returns the inputs that the policy goes by: these, unless it falls back on blocks alone.
@@ -71,15 +91,33 @@ impl RiskInputs {
         if baseline.policy.when_cut_off == WhenCutOff::Hold || *hearing == Hearing::default() {
             return Ok(Cow::Borrowed(self));
         }
-        let unheard =
-            hearing.lost_for.filter(|_| !hearing.is_read_in_part).unwrap_or(f64::INFINITY);
-        let attacker = baseline.policy.attacker.get() + baseline.proven_loss(post, unheard);
-        let policy = Policy { attacker: Probability::saturating(attacker), ..baseline.policy };
+        let unheard = |lost_for: Option<f64>, is_read_in_part: bool| {
+            if is_read_in_part { Some(f64::INFINITY) } else { lost_for }
+        };
+        let reports = unheard(hearing.lost_for, hearing.is_read_in_part);
+        let merged = unheard(hearing.merged_lost_for, hearing.is_merged_read_in_part);
+        let lost = f64::max(
+            reports.map_or(0.0, |unheard| baseline.proven_loss(post, unheard)),
+            merged.map_or(0.0, |unheard| baseline.proven_merged_loss(post, unheard)),
+        );
+        let attacker = Probability::saturating(baseline.policy.attacker.get() + lost);
+        let policy = Policy { attacker, ..baseline.policy };
+        let (mut baseline, mut post) = match reports {
+            Some(_) => (
+                Baseline::new(baseline.pre.without_reports(), &Past::default(), &policy)?,
+                post.without_reports(),
+            ),
+            None => (baseline.clone(), post.clone()),
+        };
+        baseline.policy = policy;
+        if merged.is_some() {
+            (baseline.merged, post.merged) = Default::default();
+        }
         Ok(Cow::Owned(Self {
-            baseline: Baseline::new(baseline.pre.without_reports(), &Past::default(), &policy)?,
-            post: post.without_reports(),
+            baseline,
+            post,
             hearing: Hearing::default(),
-            is_blocks_alone: true,
+            left_out: LeftOut { reports: reports.is_some(), merged: merged.is_some() },
             ..*self
         }))
     }
@@ -93,7 +131,7 @@ impl RiskInputs {
 
     pub(crate) fn assess(&self, basis: Basis) -> Result<Assessment, Error> {
         let found = self.assess_window(&self.post, basis)?;
-        if self.hearing.is_read_in_part {
+        if self.hearing.has_hole() {
             return Ok(Assessment { risk: 1.0, ..found });
         }
         let Some(longer) = self.window_if_doubtful() else { return Ok(found) };
@@ -132,19 +170,41 @@ impl RiskInputs {
 
     /// Returns the share of the usual hash power that was seen, and beyond doubt no longer is.
     pub(crate) fn proven_loss(&self) -> f64 {
+        self.baseline.any_proven_loss(&self.post)
+    }
+
+    /// Returns the part of that which reports alone prove.
+    pub(crate) fn proven_reported_loss(&self) -> f64 {
         self.baseline.proven_loss(&self.post, 0.0)
     }
 
-    /// Returns the share of the usual hash power that reports show to be building on the payment.
+    /// Returns the share of the usual hash power that is seen to be building on the payment, by
+    /// the source that shows more.
     pub(crate) fn seen(&self) -> f64 {
-        let Baseline { policy, rate, .. } = &self.baseline;
-        let share = |post: &Window| {
-            let shown = match policy.estimator.method {
-                Method::Work => post.shares().work / post.reportable_seconds(),
-                _ => estimate::reported_rate(post, &policy.estimator).value,
-            };
-            (shown / rate.value.max(f64::MIN_POSITIVE)).min(1.0)
-        };
+        self.seen_in_reports().max(self.seen_merged())
+    }
+
+    pub(crate) fn seen_in_reports(&self) -> f64 {
+        let estimator = &self.baseline.policy.estimator;
+        self.least_share(|post| match estimator.method {
+            Method::Work => post.shares().work / post.reportable_seconds(),
+            _ => estimate::reported_rate(post, estimator).value,
+        })
+    }
+
+    pub(crate) fn seen_merged(&self) -> f64 {
+        if self.baseline.policy.estimator.method != Method::Work
+            || self.post.merged.all.headers == 0
+        {
+            return 0.0;
+        }
+        self.least_share(|post| post.merged_pace(post.merged.all.work))
+    }
+
+    /// Returns the hashes a second that are `shown` since the payment, over the usual ones.
+    fn least_share(&self, shown: impl Fn(&Window) -> f64) -> f64 {
+        let usual = self.baseline.rate.value.max(f64::MIN_POSITIVE);
+        let share = |post: &Window| (shown(post) / usual).min(1.0);
         share(&self.post).min(self.window_if_doubtful().as_ref().map_or(1.0, share))
     }
 

@@ -53,6 +53,8 @@ impl<'a> MissingWork<'a> {
     fn standard(&self) -> Assessment {
         let Baseline { rate, policy, .. } = self.baseline;
         let lost = self.baseline.loss(self.stretch * self.shares.work / self.seconds);
+        // The same hash power may be missed in both.
+        let lost = lost.max(self.baseline.merged_loss(self.post));
         let by_blocks = 1.0 - self.most_by_blocks() / (rate.low * self.seconds);
         let assumed = self.with_missing((policy.attacker.get() + lost).max(by_blocks), rate.value);
         let worst = self.worst();
@@ -61,19 +63,28 @@ impl<'a> MissingWork<'a> {
 
     fn estimate(&self) -> Assessment {
         let work = ProvenWork::in_window(self.post, &self.baseline.hiding);
-        self.with_credit(work.total(self.stretch), self.baseline.rate.value)
+        let merged = self.seconds * self.post.merged_pace(self.post.merged.all.work);
+        self.with_credit(work.total(self.stretch).max(merged), self.baseline.rate.value)
     }
 
     fn worst(&self) -> Assessment {
-        let Baseline { reported, rate, .. } = self.baseline;
+        let Baseline { reported, merged, rate, .. } = self.baseline;
         let by_blocks = |part: f64| self.post.blocks.low(part * self.alpha);
         let by_shares = |part: f64| self.stretch * self.shares.low(part * self.alpha);
-        // Either bound could be wrong, so they share the level. The one that matters gets most.
-        // A maximum, since a pool that reports shares and hides its blocks would be in both.
-        let credit = match *reported / rate.value {
-            0.0 => by_blocks(1.0),
-            ..0.7 => by_shares(0.1).max(by_blocks(0.9)),
-            _ => by_shares(0.9).max(by_blocks(0.1)),
+        let by_merged = |part: f64| {
+            self.seconds * self.post.merged_pace(self.post.merged.all.low(part * self.alpha))
+        };
+        // Any bound could be wrong, so they share the level. The one that matters gets most.
+        // A maximum, since the same hashing may be in a report, on Rootstock and in a block.
+        let credit = match (*reported / rate.value, merged.rate / rate.value) {
+            (0.0, 0.0) => by_blocks(1.0),
+            (..0.7, 0.0) => by_shares(0.1).max(by_blocks(0.9)),
+            (_, 0.0) => by_shares(0.9).max(by_blocks(0.1)),
+            (..0.7, ..0.7) => by_blocks(0.9).max(by_shares(0.05)).max(by_merged(0.05)),
+            (own, other) if own < other - 0.1 => {
+                by_merged(0.9).max(by_shares(0.05)).max(by_blocks(0.05))
+            }
+            _ => by_shares(0.9).max(by_merged(0.05)).max(by_blocks(0.05)),
         };
         self.with_credit(credit, rate.high)
     }
@@ -94,7 +105,7 @@ impl<'a> MissingWork<'a> {
 
     /// Silent blocks do not stand in for reports that have stopped, unless they prove the work.
     fn at_least_the_loss(&self, found: Assessment) -> Assessment {
-        let lost = self.baseline.proven_loss(self.post, 0.0);
+        let lost = self.baseline.any_proven_loss(self.post);
         if lost <= found.missing {
             return found;
         }

@@ -6,6 +6,7 @@
 mod baseline;
 mod history;
 mod inputs;
+mod merged;
 mod missing_work;
 mod ratio;
 mod round;

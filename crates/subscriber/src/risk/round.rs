@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use hashbeat_verifier::UnixTime;
 
-use crate::window::{Found, Tally};
+use crate::window::{Found, Merged, Tally};
 
 /// A block that arrives longer than this after its timestamp was held up on its way.
 const LATEST_ARRIVAL: f64 = 300.0;
@@ -61,6 +61,8 @@ impl Timing {
 pub(crate) struct Round<'a> {
     /// What the reports on the block add up to.
     pub(crate) reports: Cow<'a, [Tally]>,
+    /// The merge-mined shares on the block.
+    pub(crate) merged: Merged,
     /// The next block.
     pub(crate) block: Found,
     pub(crate) timing: Timing,

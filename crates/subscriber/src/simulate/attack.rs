@@ -1,5 +1,6 @@
 //! How often an attack double-spends.
 
+use super::merge_miners::MergeMiners;
 use super::scenario::Scenario;
 use super::strategy::{Attack, SPLIT_KEYS, Strategy};
 use super::trial::{Score, Trial};
@@ -43,8 +44,10 @@ impl Trials<'_> {
         let power = attack.power.get().clamp(1e-6, 0.99);
         let keys = if attack.strategy == Strategy::SplitKeys { SPLIT_KEYS } else { 1 };
         let world = World::new(scenario, policy.estimator.method, &vec![power / keys as f64; keys]);
-        let scores =
-            self.run(|random| Trial::begin(&world, random, policy, attack, power)?.play())?;
+        let merging = MergeMiners::new(scenario, power);
+        let scores = self.run(|random| {
+            Trial::begin(&world, merging.clone(), random, policy, attack, power)?.play()
+        })?;
         let count = scores.len().max(1) as f64;
         let mean = |value: &dyn Fn(&Score) -> f64| scores.iter().map(value).sum::<f64>() / count;
         let rate = |value: fn(&Score) -> f64| Probability::saturating(mean(&value));

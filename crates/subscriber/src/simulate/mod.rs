@@ -4,6 +4,7 @@
 mod attack;
 mod forgery;
 pub(crate) mod merchant;
+mod merge_miners;
 mod outage;
 mod scenario;
 mod strategy;

@@ -92,7 +92,7 @@ impl Chain {
                 cut_off.inputs.push(round);
             } else if now < back {
                 let block = Found { reported_by: None, ..round.block };
-                let heard = Round { reports: until(start).into(), block, timing: round.timing };
+                let heard = Round { reports: until(start).into(), block, ..round.clone() };
                 is_released = cut_off
                     .see(&heard, Hearing { lost_for: Some(now - start), ..Hearing::default() })?;
             }

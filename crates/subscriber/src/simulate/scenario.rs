@@ -18,6 +18,12 @@ pub struct Scenario {
     pub is_listed: bool,
     /// The standard deviation of the hash rate after the payment, over that before it.
     pub drift: Probability,
+    /// The share of hash power that merge-mines Rootstock.
+    pub merged: Probability,
+    /// Whether an attacker is outside that, as far as it fits.
+    pub is_attacker_unseen: bool,
+    /// Whether the merchant's endpoint gives Rootstock's uncles.
+    pub has_uncles: bool,
 }
 
 impl Scenario {
@@ -29,6 +35,9 @@ impl Scenario {
             interval: 60.0,
             is_listed: true,
             drift: Probability::default(),
+            merged: Probability::default(),
+            is_attacker_unseen: false,
+            has_uncles: true,
         }
     }
 

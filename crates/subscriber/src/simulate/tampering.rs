@@ -3,7 +3,7 @@
 use super::strategy::{Attack, Strategy};
 use super::world::{self, SPACING};
 use crate::risk::{Hearing, Round};
-use crate::window::Signer;
+use crate::window::{Merged, Signer};
 
 /// How long [`Strategy::DelayedParent`] holds blocks back: about until the release.
 const HELD_FOR: f64 = 5.0 * SPACING;
@@ -27,17 +27,18 @@ pub(super) fn tamper(attack: Attack, index: usize, round: &mut Round<'_>) {
         Strategy::DelayedParent if found >= 0.0 => round.timing.arrival = Some(found.max(HELD_FOR)),
         _ if hearing(attack, found).lost_for.is_some() => {
             round.reports = Vec::new().into();
+            round.merged = Merged::default();
             round.block.reported_by = None;
         }
         _ => {}
     }
 }
 
-/// Says how well reports reach the merchant at the time `now`.
+/// Says how well reports and merge-mined shares reach the merchant at the time `now`.
 pub(super) fn hearing(attack: Attack, now: f64) -> Hearing {
     let is_eclipse = matches!(attack.strategy, Strategy::EclipseGossip | Strategy::EclipseChain);
     let lost_for = Some(now + attack.cut_before).filter(|seconds| is_eclipse && *seconds > 0.0);
-    Hearing { lost_for, ..Hearing::default() }
+    Hearing { lost_for, merged_lost_for: lost_for, ..Hearing::default() }
 }
 
 /// Has a fresh key be the first to sign the round's block, and a `percent` of its shares.

@@ -2,6 +2,7 @@
 
 use super::forgery::{self, FalseMinimum};
 use super::merchant::Merchant;
+use super::merge_miners::MergeMiners;
 use super::strategy::{Attack, Strategy};
 use super::tampering::{hearing, tamper};
 use super::world::{self, Conduct, RATE, Random, SPACING, World, exponential};
@@ -31,6 +32,7 @@ pub(super) struct Score {
 
 pub(super) struct Trial<'a> {
     world: World,
+    merging: MergeMiners,
     random: &'a mut Random,
     attack: Attack,
     power: f64,
@@ -47,6 +49,7 @@ impl<'a> Trial<'a> {
     /// Mines the history before the payment.
     pub(super) fn begin(
         world: &World,
+        mut merging: MergeMiners,
         random: &'a mut Random,
         policy: &Policy,
         attack: Attack,
@@ -59,6 +62,7 @@ impl<'a> Trial<'a> {
             _ => (Conduct::HONEST, Conduct::HONEST),
         };
         let mut history = world.history(random, policy, earlier, lately);
+        merging.before_payment(random, &mut history, lately.shares_shown);
         for (index, round) in history.rounds.iter_mut().enumerate() {
             tamper(attack, index, round);
         }
@@ -66,6 +70,7 @@ impl<'a> Trial<'a> {
         let world = world.drifted(random);
         Ok(Self {
             world,
+            merging,
             random,
             attack,
             power,
@@ -156,6 +161,8 @@ impl<'a> Trial<'a> {
             }
             _ => {}
         }
+        let shown = (1.0 - secret / (self.power * seconds)).clamp(0.0, 1.0);
+        self.merging.after_payment(self.random, &mut round, seconds, self.world.pace, shown);
         self.secret += secret;
         self.now += seconds;
         Round { timing: Timing::prompt(self.now), ..round }

@@ -4,6 +4,7 @@ use rand::SeedableRng;
 use rayon::prelude::*;
 
 use super::merchant::Merchant;
+use super::merge_miners::MergeMiners;
 use super::scenario::Scenario;
 use super::world::{self, Conduct, Random, World};
 use crate::depths::Depths;
@@ -43,11 +44,15 @@ impl Trials<'_> {
     pub fn release_depths(&self, scenario: &Scenario, policy: &Policy) -> Result<Depths, Error> {
         let world = World::new(scenario, policy.estimator.method, &[]);
         let depths = self.run(|random| {
-            let history = world.history(random, policy, Conduct::HONEST, Conduct::HONEST);
+            let mut history = world.history(random, policy, Conduct::HONEST, Conduct::HONEST);
+            let mut merging = MergeMiners::new(scenario, 0.0);
+            merging.before_payment(random, &mut history, 1.0);
             let mut merchant = Merchant::new(&history, policy)?;
             let (world, mut now) = (world.drifted(random), 0.0);
             for depth in 1..=Depths::LIMIT {
-                let round = world.round(random, &mut now, Conduct::HONEST);
+                let began = now;
+                let mut round = world.round(random, &mut now, Conduct::HONEST);
+                merging.after_payment(random, &mut round, now - began, world.pace, 1.0);
                 if merchant.see(&round, Hearing::default())? {
                     return Ok(Some(depth));
                 }

@@ -9,7 +9,7 @@ use super::scenario::{HASH_RATE, Scenario};
 use crate::risk::{HISTORY, Past, Round, Timing};
 use crate::stats::Count;
 use crate::stats::min_hash::Minima;
-use crate::window::{Found, Signer, Tally, Window};
+use crate::window::{Found, Merged, Signer, Tally, Window};
 use crate::{Method, Policy};
 
 pub(super) type Random = rand::rngs::Xoshiro256PlusPlus;
@@ -163,6 +163,7 @@ impl World {
         Round {
             block: window.found[0],
             reports: window.tallies.into(),
+            merged: Merged::default(),
             timing: Timing::prompt(*now),
         }
     }

@@ -30,7 +30,7 @@ impl Rules for Ethereum {
     fn read(&self, bytes: &[u8]) -> Result<Header, HeaderError> {
         let fields = Fields::decode(bytes)?;
         let id = BlockId(Keccak256::digest(bytes).into());
-        let target = Target::from_divisor(fields.difficulty);
+        let target = Target::from_divisor(fields.difficulty.into());
         let hash = if id.to_string() == self.genesis() {
             // Nobody mined it. It only ever starts a window, so it adds no work.
             PowHash(target.0)
@@ -48,7 +48,7 @@ impl Rules for Ethereum {
     fn required_target(&self, parent: &Header, child: &Header) -> Option<Target> {
         let parent = Fields::decode(parent.as_bytes()).ok()?;
         let difficulty = next_difficulty(&parent, child.time().to_secs());
-        Some(Target::from_divisor(difficulty.try_into().ok()?))
+        Some(Target::from_divisor(u64::try_from(difficulty).ok()?.into()))
     }
 
     fn genesis(&self) -> &'static str {

@@ -17,7 +17,7 @@ pub enum HeaderError {
     /// The proof of work is in another chain's block, which the header does not hold.
     #[error(
         "the header is merged-mined (AuxPoW): its proof of work is in another chain's block, \
-         which is not supported"
+         and no whole AuxPoW follows its 80 bytes; fetch it with `getblockheader HASH false`"
     )]
     MergedMined,
     /// The bytes are not the RLP list of an Ethereum header.
@@ -32,6 +32,9 @@ pub enum HeaderError {
     /// Ethash gives another mix hash than the header claims.
     #[error("the mix hash of Ethereum block {0} is not what Ethash gives")]
     MixHash(u64),
+    /// The AuxPoW does not prove work for the header.
+    #[error("the AuxPoW of this merged-mined header {0}")]
+    AuxPow(&'static str),
 }
 
 /// A header whose hashes were computed from its bytes.
@@ -46,7 +49,7 @@ pub struct Header {
 }
 
 impl Header {
-    /// Returns the header as it is hashed.
+    /// Returns the header as it is hashed, followed by its AuxPoW if it has one.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes
     }

@@ -2,11 +2,13 @@
 //!
 //! To add a chain, implement [`Rules`] in a new file here, and list it in [`Chain`] and `Network`.
 
+mod auxpow;
 mod bitcoin;
 mod ethash;
 mod ethereum;
 mod header;
 mod network;
+mod rootstock;
 mod rules;
 mod scrypt;
 
@@ -14,8 +16,11 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+#[doc(hidden)]
+pub use self::auxpow::{MAX_AUXPOW_BYTES, auxpow_length};
 pub use self::header::{Header, HeaderError};
 pub use self::network::{Network, ParseNetworkError};
+pub use self::rootstock::{AuxError, AuxHeader, MinerAddress, VerifiedAuxHeader};
 use self::rules::Rules;
 use crate::internal::choose;
 use crate::{BlockId, Target, UnknownNameError};
@@ -28,7 +33,7 @@ pub enum Chain {
     Bitcoin,
     /// Litecoin: scrypt.
     Litecoin,
-    /// Dogecoin without merged mining: scrypt.
+    /// Dogecoin: scrypt. A merged-mined header is followed by its AuxPoW.
     Dogecoin,
     /// Ethereum before the merge: Ethash.
     Ethereum,

@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
-use super::bitcoin;
 use super::header::{Header, HeaderError};
 use super::rules::Rules;
+use super::{auxpow, bitcoin};
 use crate::{BlockId, PowHash};
+
+/// What the top half of a merged-mined header's version must be.
+const DOGECOIN_CHAIN_ID: u16 = 98;
 
 pub(super) struct Litecoin;
 
@@ -32,10 +35,18 @@ pub(super) struct Dogecoin;
 impl Rules for Dogecoin {
     fn read(&self, bytes: &[u8]) -> Result<Header, HeaderError> {
         // Bit 8 of the version says that a parent chain's block holds the work.
-        if bytes.get(1).is_some_and(|byte| byte & 1 == 1) {
-            return Err(HeaderError::MergedMined);
+        if bytes.get(1).is_none_or(|byte| byte & 1 == 0) {
+            return bitcoin::read_with(bytes, scrypt_hash);
         }
-        bitcoin::read_with(bytes, scrypt_hash)
+        let Some((own, proof @ [_, ..])) = bytes.split_at_checked(80) else {
+            return Err(HeaderError::MergedMined);
+        };
+        let header = bitcoin::read_with(own, |_, id| PowHash(id.0))?;
+        if own[2..4] != DOGECOIN_CHAIN_ID.to_le_bytes() {
+            return Err(HeaderError::AuxPow("is for another chain than Dogecoin"));
+        }
+        let parent = auxpow::parent_header(proof, header.id, DOGECOIN_CHAIN_ID)?;
+        Ok(Header { bytes: bytes.into(), hash: scrypt_hash(&parent, header.id), ..header })
     }
 
     fn genesis(&self) -> &'static str {

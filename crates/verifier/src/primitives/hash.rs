@@ -121,12 +121,12 @@ impl Target {
         })))
     }
 
-    /// Returns 2^256 divided by `divisor`, rounded down, as Ethereum defines its target.
-    pub(crate) fn from_divisor(divisor: u64) -> Self {
+    /// Returns 2^256 divided by `divisor`, rounded down, as Ethereum and Rootstock define their
+    /// targets. The divisor is below 2^120.
+    pub(crate) fn from_divisor(divisor: u128) -> Self {
         if divisor <= 1 {
             return Self::MAX;
         }
-        let divisor = u128::from(divisor);
         let mut remainder: u128 = 1;
         Self(std::array::from_fn(|_| {
             let dividend = remainder << 8;

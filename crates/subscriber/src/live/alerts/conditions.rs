@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use hashbeat_verifier::{ChainView, UnixTime};
 
+use super::merged;
 use crate::live::chain::HeaderTree;
 use crate::live::event::{Alert, AlertKind};
 use crate::live::reports::View;
-use crate::risk::{HISTORY, RiskInputs};
+use crate::risk::{HISTORY, Hearing, RiskInputs};
 use crate::window::Signer;
 use crate::{Estimator, Evidence, Inconsistency, Policy, Probability, WhenCutOff, estimate};
 
@@ -34,6 +35,7 @@ pub(crate) fn conditions(view: View<'_>, policy: &Policy, is_relay: bool) -> Vec
         if !is_relay {
             alerts.extend(hold(view, recent.as_ref(), policy));
         }
+        alerts.extend(merged::conditions(view, policy));
         if reports.sync.are_lost() {
             alerts.push(gossip_lost(recent.as_ref().filter(|_| !is_relay)));
         } else {
@@ -77,7 +79,7 @@ fn hold(view: View<'_>, recent: Option<&RiskInputs>, policy: &Policy) -> Option<
         return Some(Alert::new(AlertKind::Held, "history", message));
     }
     let message = format!(
-        "Payments are held until reports show {} of the hash power, as --require-seen asks. Over \
+        "Payments are held until shares show {} of the hash power, as --require-seen asks. Over \
          the last {DROP_WINDOW} blocks they show {:.0}%.",
         policy.require_seen,
         (100.0 * recent?.seen()).floor(),
@@ -105,7 +107,14 @@ fn hash_rate_drop(recent: &RiskInputs) -> Option<Alert> {
     let RiskInputs { baseline, post, .. } = recent;
     let by_blocks =
         estimate::rate(&post.without_reports(), &baseline.policy.estimator, &[]).ok()?;
-    let drop = recent.proven_loss().max(1.0 - by_blocks.high / baseline.rate.value);
+    // Shares that cannot be had just now have an alert of their own.
+    let Hearing { merged_lost_for, is_merged_read_in_part, .. } = recent.hearing;
+    let by_shares = if merged_lost_for.is_some() || is_merged_read_in_part {
+        recent.proven_reported_loss()
+    } else {
+        recent.proven_loss()
+    };
+    let drop = by_shares.max(1.0 - by_blocks.high / baseline.rate.value);
     let message = format!(
         "The hash rate seen over the last {DROP_WINDOW} blocks is at least {:.0}% below that of the \
          {} before. Payments are held until it is back, or enough blocks prove the work.",

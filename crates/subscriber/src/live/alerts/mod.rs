@@ -1,6 +1,7 @@
 //! Alerts, and when each is announced.
 
 mod conditions;
+mod merged;
 
 use std::time::{Duration, Instant};
 

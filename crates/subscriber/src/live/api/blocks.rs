@@ -61,6 +61,9 @@ struct Side {
     block_work: f64,
     shares: u64,
     share_work: ShareWork,
+    /// Merge-mined shares. The same hashing may be in `shares`.
+    merged_shares: u64,
+    merged_work: ShareWork,
 }
 
 /// The hashes that weak shares prove, with their bounds.
@@ -158,11 +161,17 @@ fn race(state: &State, tip: BlockId) -> Option<Race> {
 fn work_on(evidence: &Evidence, branch: &[&HeaderEntry]) -> Side {
     let tallies = branch.iter().flat_map(|entry| evidence.tallies(entry.header.id()));
     let shares: Count = tallies.map(|tally| tally.proven_shares()).sum();
-    let work = shares.bounded(Estimator::default().level(), shares.unit());
+    let merged: Count = branch.iter().map(|entry| evidence.merged_on(entry.header.id()).all).sum();
+    let work_of = |shares: Count| {
+        let work = shares.bounded(Estimator::default().level(), shares.unit());
+        ShareWork { work: work.value, low: work.low, high: work.high }
+    };
     Side {
         blocks: branch.len(),
         block_work: branch.iter().map(|entry| entry.header.target().work().to_hashes()).sum(),
         shares: shares.headers,
-        share_work: ShareWork { work: work.value, low: work.low, high: work.high },
+        share_work: work_of(shares),
+        merged_shares: merged.headers,
+        merged_work: work_of(merged),
     }
 }

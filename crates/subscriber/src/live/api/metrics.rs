@@ -5,14 +5,17 @@ use std::sync::atomic::AtomicU64;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use hashbeat_verifier::internal::http::OPEN_METRICS;
-use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
 use super::handler::App;
+use super::rootstock::Rootstock;
 use crate::live::clock::Moment;
 use crate::live::engine::State;
+
+type Labelled<M> = Family<[(&'static str, String); 1], M>;
 
 /// Prometheus metrics
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "OK", content_type = "application/openmetrics-text")))]
@@ -25,7 +28,6 @@ pub(super) async fn metrics(app: App) -> impl IntoResponse {
 }
 
 fn registry(state: &State, window: usize, now: Moment) -> Registry {
-    type Labelled<M> = Family<[(&'static str, String); 1], M>;
     let State { chain, reports, payments, alerts, .. } = state;
     let gossip = &reports.sync.gossip;
     let mut registry = Registry::with_prefix("hashbeat");
@@ -69,5 +71,34 @@ fn registry(state: &State, window: usize, now: Moment) -> Registry {
             rates,
         );
     }
+    if let Some(rootstock) = Rootstock::of(state.view(now), window, &payments.policy) {
+        add_rootstock(registry.sub_registry_with_prefix("rootstock"), &rootstock);
+    }
     registry
+}
+
+fn add_rootstock(registry: &mut Registry, rootstock: &Rootstock) {
+    let rate = rootstock.rate.as_ref().and_then(|rate| rate.hash_rate);
+    for (name, help, value) in [
+        ("heard", "1 while an endpoint gives new blocks", rootstock.hears.into()),
+        ("whole", "1 while no block or uncle is missing", rootstock.whole.into()),
+        (
+            "hash_rate",
+            "The hashes per second that merge-mined shares prove over the configured window",
+            rate.map_or(0.0, |rate| rate.to_hashes_per_second()),
+        ),
+    ] {
+        registry.register(name, help, ConstGauge::<f64>::new(value));
+    }
+    let calls = rootstock.endpoints.iter().map(|endpoint| endpoint.calls).sum::<u64>();
+    registry.register("calls", "Calls to all endpoints", ConstCounter::new(calls));
+    let (shares, refused) = (Labelled::<Gauge>::default(), Labelled::<Counter>::default());
+    for (outcome, count) in &rootstock.shares {
+        shares.get_or_create(&[("outcome", (*outcome).into())]).set(*count as i64);
+    }
+    for (cause, count) in &rootstock.refused {
+        refused.get_or_create(&[("cause", (*cause).into())]).inc_by(*count);
+    }
+    registry.register("shares", "Headers that are held, by whether they count", shares);
+    registry.register("refused", "Answers that were refused, by cause", refused);
 }

@@ -9,6 +9,7 @@ mod openapi;
 mod query;
 mod rates;
 mod refusal;
+mod rootstock;
 mod watches;
 
 use std::sync::Arc;

@@ -12,6 +12,7 @@ use utoipa::ToSchema;
 
 use super::handler::{Answer, App, blocking};
 use super::refusal::Refusal;
+use super::rootstock::Rootstock;
 use crate::live::clock::Moment;
 use crate::live::engine::{Engine, State};
 use crate::live::event::Alert;
@@ -44,6 +45,8 @@ pub(super) struct Status {
     hears_gossip: bool,
     /// How many reports were accepted, and refused for each reason, since the start.
     reports: BTreeMap<&'static str, u64>,
+    /// Null unless an endpoint of Rootstock is configured.
+    rootstock: Option<Rootstock>,
     watches: usize,
     pending_webhooks: u64,
     window: usize,
@@ -120,6 +123,7 @@ fn describe(engine: &Engine, state: &State, now: Moment) -> Status {
         expects_gossip: reports.sync.are_expected(),
         hears_gossip: reports.sync.are_reachable(),
         reports: reports.outcomes.clone(),
+        rootstock: Rootstock::of(state.view(now), engine.window, policy),
         watches: payments.watches.len(),
         pending_webhooks: state.pending_deliveries,
         window: engine.window,

@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use super::handler::{Answer, App, blocking};
 use super::query::{Choices, Chosen};
+use crate::evidence::MergedRate;
 use crate::{Error, Estimate, Estimator, Evidence, PoolEstimate};
 
 const HISTORY_POINTS: usize = 48;
@@ -18,6 +19,8 @@ const HISTORY_POOLS: usize = 8;
 pub(super) struct Pools {
     /// Largest first. A name is outside text.
     pools: Vec<PoolEstimate>,
+    /// What each pool's merge-mined shares on Rootstock prove. The same hashing may be in `pools`.
+    merged: Vec<MergedRate>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -56,7 +59,8 @@ pub(super) async fn hash_rate(app: App, chosen: Chosen) -> Answer<Estimate> {
 #[utoipa::path(get, path = "/v1/pools", params(Choices), responses((status = 200, description = "OK", body = Pools)))]
 pub(super) async fn pools(app: App, chosen: Chosen) -> Answer<Pools> {
     ask(app, chosen, |Question { evidence, window, estimator, .. }| {
-        Ok(Pools { pools: evidence.pools_at(evidence.tip(), window, &estimator)? })
+        let (_, merged) = evidence.merged_rates(evidence.tip(), window, &estimator)?;
+        Ok(Pools { pools: evidence.pools_at(evidence.tip(), window, &estimator)?, merged })
     })
     .await
 }

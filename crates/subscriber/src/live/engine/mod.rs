@@ -6,6 +6,7 @@
 mod core;
 mod event_sinks;
 mod gossip;
+mod rootstock;
 mod signals;
 mod state;
 mod tip_refresh;

@@ -8,21 +8,24 @@ use hashbeat_verifier::{BlockId, Route, UnixTime, VerifyError};
 
 use crate::Evidence;
 use crate::evidence::BlockReports;
+use crate::evidence::aux_headers::BlockShares;
 use crate::live::alerts::{self, Board};
 use crate::live::chain::{BlockContents, ChainState, ChainUpdate};
 use crate::live::clock::Moment;
 use crate::live::config::Config;
 use crate::live::error::StoreError;
 use crate::live::event::{Alert, AlertKind, QueueId};
+use crate::live::merged::{Endpoints, Ledger};
 use crate::live::payments::Payments;
 use crate::live::reports::{Kept, ReportPool, ReportSync, Source, View};
-use crate::live::store::{Change, Pending, Store};
+use crate::live::store::{Change, MergedChange, Pending, Store};
 use crate::window::Tally;
 
 #[derive(Debug)]
 pub(crate) struct State {
     pub(crate) chain: ChainState,
     pub(crate) reports: ReportPool,
+    pub(crate) merged: Ledger,
     /// Only the writer changes the watches and the alerts.
     pub(crate) payments: Payments,
     pub(crate) alerts: Board,
@@ -68,10 +71,12 @@ impl State {
         }
         reports.sync.resume(store.last_heard()?, store.read_in_part_at()?, now.steady);
         reports.equivocators = store.equivocations()?.into_iter().map(|(key, _)| key).collect();
-        Ok(Self {
+        let merged = load_merged(store, config, &chain, &mut reports.evidence, now)?;
+        let mut state = Self {
             saved_read_in_part_at: reports.sync.history.read_in_part_at,
             chain,
             reports,
+            merged,
             payments: Payments::new(config.policy, store.watches()?),
             alerts: Board::default(),
             store_error: None,
@@ -80,11 +85,14 @@ impl State {
             supervisor: Supervisor::default(),
             pending: Pending::default(),
             is_review_due: true,
-        })
+        };
+        state.advance_merged();
+        Ok(state)
     }
 
     pub(crate) fn view(&self, now: Moment) -> View<'_> {
-        View { chain: &self.chain, reports: &self.reports, supervisor: &self.supervisor, now }
+        let Self { chain, reports, merged, supervisor, .. } = self;
+        View { chain, reports, merged, supervisor, now }
     }
 
     pub(super) fn receive(
@@ -138,6 +146,7 @@ impl State {
         for (parent, height, totals) in self.reports.close_old_blocks(&self.chain.tree) {
             self.pending.push(Change::Totals { parent, height, totals });
         }
+        self.advance_merged();
         self.pending.push(Change::Prune {
             reports_below: ReportPool::oldest_parent(&self.chain.tree),
             history_below: self.chain.height().saturating_sub(self.chain.kept),
@@ -145,6 +154,17 @@ impl State {
         });
         self.reports.make_up_for(lag, now.steady);
         self.is_review_due = true;
+    }
+
+    fn advance_merged(&mut self) {
+        let (old, closed) = self.merged.advance(&self.chain.tree, &mut self.reports.evidence);
+        let totals = closed.into_iter().map(|(parent, height, totals)| MergedChange::Totals {
+            parent,
+            height,
+            totals,
+        });
+        let forget = (!old.is_empty()).then_some(MergedChange::Forget(old));
+        self.pending.extend(totals.chain(forget).map(Change::Merged));
     }
 
     /// Takes a block's transactions, and names its pool by its coinbase.
@@ -175,4 +195,26 @@ impl State {
         let others = alerts::conditions(self.view(now), &self.payments.policy, is_relay);
         self.alerts.update(deliveries.chain(store).chain(others), now.steady)
     }
+}
+
+/// Counts the stored merge-mined shares, unless the merchant no longer follows Rootstock.
+fn load_merged(
+    store: &Store,
+    config: &Config,
+    chain: &ChainState,
+    evidence: &mut Evidence,
+    now: Moment,
+) -> Result<Ledger, StoreError> {
+    let endpoints = Endpoints::new(config.rootstock.len(), &store.rootstock_tips()?);
+    let mut ledger = Ledger::new(endpoints, config.policy.pre_window);
+    if !config.rootstock.is_empty() {
+        let totals = store.merged_totals()?.into_iter();
+        evidence
+            .merged
+            .extend(totals.map(|(parent, totals)| (parent, BlockShares::closed(totals))));
+        for record in store.merged_headers()? {
+            _ = ledger.add(record, &chain.tree, evidence, now.wall);
+        }
+    }
+    Ok(ledger)
 }

@@ -6,13 +6,15 @@ use hashbeat_verifier::internal::Supervisor;
 use super::pool::ReportPool;
 use crate::live::chain::{ChainState, Problem};
 use crate::live::clock::Moment;
+use crate::live::merged::Ledger;
 use crate::risk::{Hearing, RiskInputs};
-use crate::{Error, Policy, Probability, Verdict};
+use crate::{Error, Method, Policy, Probability, Verdict};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct View<'a> {
     pub(crate) chain: &'a ChainState,
     pub(crate) reports: &'a ReportPool,
+    pub(crate) merged: &'a Ledger,
     /// Knows whether a thread has ended early.
     pub(crate) supervisor: &'a Supervisor,
     pub(crate) now: Moment,
@@ -43,19 +45,29 @@ impl View<'_> {
         policy: &Policy,
     ) -> Result<Verdict, Error> {
         let mut inputs = self.reports.evidence.inputs_at_depth(block, Some(depth), policy)?;
-        inputs.hearing = Hearing { lost_for: None, ..self.hearing(block, policy) };
+        inputs.hearing =
+            Hearing { lost_for: None, merged_lost_for: None, ..self.hearing(block, policy) };
         self.judge(&inputs, policy.risk_limit)
     }
 
-    /// Says how well the reports that bear on a block have reached the node.
+    /// Says how well the reports and merge-mined shares that bear on a block have reached the node.
     pub(crate) fn hearing(&self, block: BlockId, policy: &Policy) -> Hearing {
         let sync = &self.reports.sync;
         let height = self.chain.tree.get(block).map_or(0, |entry| entry.height);
+        let reads_merged = policy.estimator.method == Method::Work;
         Hearing {
             lost_for: sync.are_lost().then(|| self.now.wall.since(sync.last_heard).as_secs_f64()),
             is_read_in_part: (sync.history.read_in_part_at)
                 .is_some_and(|tip| height <= tip + 1 + policy.pre_window as u64),
+            merged_lost_for: self.merged.endpoints.lost_for(self.now.wall).filter(|_| reads_merged),
+            is_merged_read_in_part: reads_merged && self.is_merged_read_in_part(height, policy),
         }
+    }
+
+    /// Tells whether Rootstock has a gap since the pre-window of a payment at `height` began.
+    pub(crate) fn is_merged_read_in_part(&self, height: u64, policy: &Policy) -> bool {
+        let first = height.saturating_sub(1 + policy.pre_window as u64);
+        self.merged.is_read_in_part(first.max(self.chain.tree.first_height()), self.now.wall)
     }
 
     /// Draws the verdict at `limit`, with what the chain's source cannot see among its assumptions.

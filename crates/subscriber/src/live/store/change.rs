@@ -6,6 +6,7 @@ use hashbeat_verifier::{BlockId, MessageId, PoolKey, Txid, UnixTime};
 use rusqlite::{Transaction, params};
 
 use super::columns::{millis, to_json};
+use super::merged::MergedChange;
 use crate::evidence::BlockTotals;
 use crate::live::chain::HeaderEntry;
 use crate::live::event::QueueId;
@@ -24,6 +25,7 @@ pub(crate) enum Change {
     ReadInPartAt(Option<u64>),
     Report { id: MessageId, height: u64, bytes: Vec<u8> },
     Totals { parent: BlockId, height: u64, totals: BlockTotals },
+    Merged(MergedChange),
     Equivocation { key: PoolKey, first: MessageId, second: Vec<u8> },
     Watch(Box<Watch>),
     Unwatch(Txid),
@@ -80,6 +82,7 @@ impl Change {
                 "INSERT OR REPLACE INTO sums VALUES (?, ?, ?)",
                 params![parent.as_bytes(), *height as i64, to_json(totals)?],
             ),
+            Self::Merged(change) => change.write(transaction),
             Self::Equivocation { key, first, second } => run(
                 "INSERT OR IGNORE INTO equivocations SELECT ?, ?, report, ? FROM reports WHERE id = ?",
                 params![key.as_bytes(), now, second, first.as_bytes()],
@@ -108,6 +111,7 @@ impl Change {
                     ("reports", reports_below),
                     ("headers", history_below),
                     ("sums", history_below),
+                    ("merged_sums", history_below),
                 ] {
                     run(&format!("DELETE FROM {table} WHERE height < ?"), params![*below as i64])?;
                 }

@@ -2,26 +2,32 @@
 
 mod change;
 mod columns;
+mod merged;
 mod pending;
 
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use hashbeat_verifier::{BlockId, Chain, MessageId, Network, PoolKey, Txid, UnixTime};
+use hashbeat_verifier::{AuxHeader, BlockId, Chain, MessageId, Network, PoolKey, Txid, UnixTime};
 use rusqlite::types::FromSql;
 use rusqlite::{Connection, OptionalExtension, Params, Row, params};
 
 pub(crate) use self::change::Change;
 use self::columns::{damaged, from_json};
+pub(crate) use self::merged::MergedChange;
+use self::merged::RootstockTips;
 pub(crate) use self::pending::Pending;
 use super::chain::HeaderEntry;
 use super::error::{STORE_VERSION, StoreError};
 use super::event::QueueId;
+use super::merged::Record;
 use super::payments::Watch;
 use crate::evidence::BlockTotals;
+use crate::evidence::aux_headers::MergedTotals;
 
 /// In order. The store's version is how many have been applied.
-const MIGRATIONS: [&str; STORE_VERSION] = [include_str!("migrations/001_initial.sql")];
+const MIGRATIONS: [&str; STORE_VERSION] =
+    [include_str!("migrations/001_initial.sql"), include_str!("migrations/003_merged.sql")];
 
 pub(crate) type ReportPair = [Vec<u8>; 2];
 
@@ -103,6 +109,25 @@ impl Store {
         self.rows("SELECT parent, sums FROM sums", [], |row| {
             Ok((BlockId::from_bytes(row.get(0)?), from_json(row, 1)?))
         })
+    }
+
+    /// Returns the Rootstock headers, verified again.
+    pub(crate) fn merged_headers(&self) -> Result<Vec<Record>, StoreError> {
+        self.rows("SELECT header, uncles FROM merged_headers ORDER BY rowid", [], |row| {
+            let header = AuxHeader::from_rlp(&row.get::<_, Vec<u8>>(0)?).map_err(damaged)?;
+            Ok(Record { share: header.verify().map_err(damaged)?, uncles: from_json(row, 1)? })
+        })
+    }
+
+    pub(crate) fn merged_totals(&self) -> Result<Vec<(BlockId, MergedTotals)>, StoreError> {
+        self.rows("SELECT parent, sums FROM merged_sums", [], |row| {
+            Ok((BlockId::from_bytes(row.get(0)?), from_json(row, 1)?))
+        })
+    }
+
+    pub(crate) fn rootstock_tips(&self) -> Result<RootstockTips, StoreError> {
+        let sql = "SELECT value FROM meta WHERE name = 'rootstock_tips'";
+        Ok(self.rows(sql, [], |row| from_json(row, 0))?.pop().unwrap_or_default())
     }
 
     pub(crate) fn watches(&self) -> Result<Vec<Watch>, StoreError> {

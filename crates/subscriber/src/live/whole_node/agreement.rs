@@ -8,7 +8,7 @@ use crate::live::payments::Order;
 use crate::risk::{Hearing, Past, Round, Timing};
 use crate::simulate::merchant::{History, Merchant};
 use crate::stats::Count;
-use crate::window::{Found, Signer, Tally};
+use crate::window::{Found, Merged, Signer, Tally};
 use crate::{Evidence, Policy, PoolList, WhenCutOff, headers};
 
 const DEEPEST: usize = 24;
@@ -22,7 +22,7 @@ enum Plot {
 }
 
 /// Returns a round as `simulate` describes one, from what the pools did and not from the node.
-fn record(mined: &Mined, listed: usize, is_heard: bool) -> Round<'static> {
+pub(super) fn record(mined: &Mined, listed: usize, is_heard: bool) -> Round<'static> {
     let target = mined.header.target();
     let (work, share_work) =
         (target.work().to_hashes(), network().weak_target(target).work().to_hashes());
@@ -39,6 +39,7 @@ fn record(mined: &Mined, listed: usize, is_heard: bool) -> Round<'static> {
     let reported_by = shares(mined.finder).map(|_| signer(mined.finder));
     Round {
         reports: (0..POWERS.len()).filter_map(tally).collect(),
+        merged: Merged::default(),
         block: Found { work, luck: 0.5, reported_by, miner: None, is_stale: false },
         timing: Timing::prompt(Timing::seconds(mined.time)),
     }

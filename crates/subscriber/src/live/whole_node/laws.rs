@@ -27,7 +27,7 @@ fn history(miners: &mut Miners, seed: u64) -> (Vec<Mined>, Vec<Mined>) {
     (before, miners.mine_many(8))
 }
 
-fn figures(verdict: &Verdict) -> Vec<f64> {
+pub(super) fn figures(verdict: &Verdict) -> Vec<f64> {
     let risks = Basis::ALL.iter().map(|basis| verdict.risk.on(*basis));
     let shares =
         risks.chain([verdict.missing, verdict.reporting, verdict.seen]).map(Probability::get);
@@ -35,7 +35,7 @@ fn figures(verdict: &Verdict) -> Vec<f64> {
 }
 
 #[track_caller]
-fn assert_same(found: &[f64], expected: &[f64], seed: u64) {
+pub(super) fn assert_same(found: &[f64], expected: &[f64], seed: u64) {
     let is_same = |(a, b): (&f64, &f64)| (a - b).abs() <= 1e-9 * a.abs().max(1e-3);
     assert!(found.iter().zip(expected).all(is_same), "seed {seed}: {found:?} is not {expected:?}");
 }

@@ -9,6 +9,9 @@ use hashbeat_verifier::{
 use rand::{RngExt, SeedableRng};
 use rand_distr::{Distribution, Exp1};
 
+use super::merge_mining::MergeMiners;
+use crate::stand_in::RootstockBlock;
+
 pub(super) type Random = rand::rngs::Xoshiro256PlusPlus;
 
 /// One hash in 256 is a block, and every other one a weak share.
@@ -80,6 +83,7 @@ pub(super) struct Mined {
     /// For each pool, how many weak shares it reported, the block among them. `None` if it does not.
     pub(super) reported: Vec<Option<u64>>,
     pub(super) reports: Vec<Vec<u8>>,
+    pub(super) rootstock: Vec<RootstockBlock>,
 }
 
 pub(super) struct Miners {
@@ -89,6 +93,7 @@ pub(super) struct Miners {
     pub(super) powers: [f64; 4],
     /// How many of the pools report, from the first on.
     pub(super) reporting: usize,
+    pub(super) merging: MergeMiners,
     /// Added to each timestamp, in seconds.
     pub(super) skew: i64,
     pub(super) tip: Header,
@@ -103,7 +108,16 @@ impl Miners {
             std::iter::repeat_with(|| hash(BlockId::from_bytes([0; 32]), now, BITS, &mut random));
         let tip = { hashes }.find(Header::is_block).unwrap();
         let signers = (0..POWERS.len()).map(Signer::new).collect();
-        Self { random, signers, powers: POWERS, reporting, skew: 0, tip, now }
+        Self {
+            random,
+            signers,
+            powers: POWERS,
+            reporting,
+            merging: MergeMiners::default(),
+            skew: 0,
+            tip,
+            now,
+        }
     }
 
     /// Hashes on the tip until one of the pools finds a block.
@@ -114,6 +128,7 @@ impl Miners {
             let pool = self.next_to_hash();
             let stamp = UnixTime::from_secs(self.now.to_secs().saturating_add_signed(self.skew));
             let header = hash(parent, stamp, BITS, &mut self.random);
+            let header = self.merging.commit(pool, header, &mut self.random);
             if network().is_weak(&header) {
                 shares.push((pool, self.now, header));
             }
@@ -134,7 +149,8 @@ impl Miners {
             (0..POWERS.len()).map(|pool| (pool < self.reporting).then(|| count(pool))).collect();
         let (finder, time, header) = shares.pop().unwrap();
         self.tip = header.clone();
-        Mined { header, time, finder, reported, reports }
+        let rootstock = std::mem::take(&mut self.merging.published);
+        Mined { header, time, finder, reported, reports, rootstock }
     }
 
     pub(super) fn mine_many(&mut self, count: usize) -> Vec<Mined> {

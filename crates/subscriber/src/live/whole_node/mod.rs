@@ -7,6 +7,8 @@
 mod agreement;
 mod laws;
 mod life;
+mod merge_mining;
+mod merged_laws;
 mod miners;
 mod node;
 mod wire;

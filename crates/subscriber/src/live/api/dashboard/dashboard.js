@@ -7,12 +7,14 @@ import { duration, element, metric, percent, short, table } from "./text.js";
  * @typedef {{ hash_rate: number, low: number, high: number, alpha: number, method: string,
  *   blocks: number, seconds: number, blocks_found: number, reports: number, level: string | null }} Estimate
  * @typedef {{ release: boolean, depth: number, basis: string, risk: Record<string, number>, risk_limit: number,
- *   seconds: number, pre_window: number, reporting: number, assumptions: string }} Verdict
+ *   seconds: number, pre_window: number, reporting: number, merge_mining: number, assumptions: string }} Verdict
  * @typedef {{ txid: string, labels: string[], state: string, reason: string, expected_wait_seconds: number | null,
  *   depth: number, risk_limit: number, verdict: Verdict | null }} Payment
  * @typedef {{ height: number, pool: string | null, attribution: string | null, tag: string | null,
  *   verdict: Verdict | null }} Block
- * @typedef {{ blocks: number, shares: number, share_work: { work: number, low: number, high: number } }} Side
+ * @typedef {{ work: number, low: number, high: number }} Work
+ * @typedef {{ blocks: number, shares: number, share_work: Work, merged_shares: number, merged_work: Work }} Side
+ * @typedef {{ name: string, headers: number, hash_rate: number, low: number, high: number }} MergedRate
  */
 
 const REFRESH_MS = 3000;
@@ -47,7 +49,7 @@ async function api(path) {
   return answer;
 }
 
-const range = (/** @type {Estimate} */ rate) => `${metric(rate.low, "H/s")} to ${metric(rate.high, "H/s")}`;
+const range = (/** @type {{ low: number, high: number }} */ rate) => `${metric(rate.low, "H/s")} to ${metric(rate.high, "H/s")}`;
 const basis = (/** @type {Estimate} */ rate) =>
   `Last ${rate.blocks} blocks (${duration(rate.seconds)}), ${percent(1 - 2 * rate.alpha)} bounds, ${rate.method} method.`;
 const riskOf = (/** @type {Verdict} */ verdict) => percent(verdict.risk[verdict.basis] ?? 1);
@@ -56,10 +58,12 @@ const riskRange = (/** @type {Verdict} */ verdict) =>
 
 /** @returns {Promise<(Node | string)[]>} */
 async function status() {
-  /** @type {{ network: string, height: number | null, peers: number, feeds: number, hears_gossip: boolean }} */
+  /** @type {{ network: string, height: number | null, peers: number, feeds: number, hears_gossip: boolean,
+   *   expects_gossip: boolean, rootstock: { hears: boolean, whole: boolean } | null }} */
   const node = await api("status");
-  const gossip = node.hears_gossip ? `gossip peers: ${node.peers}, feeds: ${node.feeds}` : node.expects_gossip ? "gossip is lost" : "no gossip, blocks alone";
-  return [`${node.network} · block ${node.height ?? "unknown"} · ${gossip}`];
+  const gossip = node.hears_gossip ? `gossip peers: ${node.peers}, feeds: ${node.feeds}` : node.expects_gossip ? "gossip is lost" : node.rootstock ? "no gossip" : "no gossip, blocks alone";
+  const rootstock = node.rootstock && (!node.rootstock.hears ? "lost" : node.rootstock.whole ? "followed" : "read in part");
+  return [`${node.network} · block ${node.height ?? "unknown"} · ${gossip}${rootstock ? ` · Rootstock is ${rootstock}` : ""}`];
 }
 
 /** @returns {Promise<(Node | string)[]>} */
@@ -80,7 +84,8 @@ async function payment() {
   const waiting = wait ? ` Expected wait: ${duration(wait)}.` : "";
   const detail =
     `Best to worst case: ${riskRange(verdict)}, from the ${duration(verdict.seconds)} since its parent block against ` +
-    `the ${verdict.pre_window} blocks before, in which ${percent(verdict.reporting)} of the hash power reported.`;
+    `the ${verdict.pre_window} blocks before, in which ${percent(verdict.reporting)} of the hash power reported` +
+    (verdict.merge_mining ? ` and ${percent(verdict.merge_mining)} merge-mined.` : ".");
   return [...lines, element("p", "note", detail + waiting), element("p", "note", `Assumed: ${verdict.assumptions}`)];
 }
 
@@ -125,7 +130,7 @@ async function history() {
 
 /** @returns {Promise<(Node | string)[]>} */
 async function pools() {
-  /** @type {{ pools: (Estimate & { name: string, inconsistency: string | null })[] }} */
+  /** @type {{ pools: (Estimate & { name: string, inconsistency: string | null })[], merged: MergedRate[] }} */
   const answer = await api("pools");
   byId("pools-note").textContent = answer.pools[0] ? basis(answer.pools[0]) : "";
   const rows = answer.pools.slice(0, 20).map((pool) => /** @type {[string, string][]} */ ([
@@ -133,7 +138,14 @@ async function pools() {
     [metric(pool.hash_rate, "H/s"), range(pool)],
     [pool.reports ? `${pool.reports} reports` : "blocks alone", `${pool.level ? `${pool.level}, ` : ""}blocks: ${pool.blocks_found}`],
   ]));
-  return [table(["Pool", "Hash rate", "Evidence"], rows)];
+  const merged = answer.merged.slice(0, 20).map((pool) => /** @type {[string, string][]} */ ([
+    [short(pool.name), ""],
+    [metric(pool.hash_rate, "H/s"), range(pool)],
+    [`${pool.headers} shares`, ""],
+  ]));
+  const tables = [table(["Pool", "Hash rate", "Evidence"], rows)];
+  if (merged.length) tables.push(table(["On Rootstock", "Merge-mined", "Evidence"], merged));
+  return tables;
 }
 
 /** @returns {Promise<(Node | string)[]>} */
@@ -161,10 +173,13 @@ async function branches() {
   /** @type {{ branches: { tip: string, fork_height: number, rival: Side, best: Side }[] }} */
   const answer = await api("branches");
   if (!answer.branches.length) return [element("p", "note", "The Bitcoin node knows of none in the last 200 blocks.")];
+  /** @type {(work: Work, how: string) => string[]} */
+  const proven = ({ work, low, high }, how) =>
+    work ? [`${metric(work, "H")} ${how} (98% bounds ${metric(low, "H")} to ${metric(high, "H")})`] : [];
   /** @type {(side: Side) => [string, string]} */
-  const cell = ({ blocks: count, shares, share_work: work }) => [
-    `${count} blocks, ${shares} shares`,
-    shares ? `${metric(work.work, "H")} reported (98% bounds ${metric(work.low, "H")} to ${metric(work.high, "H")})` : "",
+  const cell = (side) => [
+    `${side.blocks} blocks, ${side.shares} shares${side.merged_shares ? `, ${side.merged_shares} merged` : ""}`,
+    [...proven(side.share_work, "reported"), ...proven(side.merged_work, "merge-mined")].join("; "),
   ];
   const rows = answer.branches.slice(0, 8).map((branch) => /** @type {[string, string][]} */ ([
     [`since ${branch.fork_height}`, short(branch.tip)],

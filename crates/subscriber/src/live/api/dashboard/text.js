@@ -30,12 +30,12 @@ export function duration(seconds) {
 }
 
 /**
- * Shortens a key or hash that stands in for a name.
+ * Shortens a key, hash or address that stands in for a name.
  * @param {string} name
  * @returns {string}
  */
 export function short(name) {
-  return /^[0-9a-f]{64}$/.test(name) ? `…${name.slice(-10)}` : name;
+  return /^([0-9a-f]{64}|0x[0-9a-f]{40})$/.test(name) ? `…${name.slice(-10)}` : name;
 }
 
 /**

@@ -10,6 +10,7 @@ use self::Step::*;
 use super::*;
 use crate::live::chain::{BackendHealth, BlockContents, HeaderEntry, Problem};
 use crate::live::clock::Moment;
+use crate::live::merged::{Endpoints, Ledger};
 use crate::live::reports::{ReportPool, ReportSync};
 use crate::{Blocks, Evidence, PoolList};
 
@@ -39,6 +40,7 @@ enum Step {
 struct Bench {
     chain: ChainState,
     reports: ReportPool,
+    merged: Ledger,
     payments: Payments,
     supervisor: Supervisor,
     now: Moment,
@@ -54,6 +56,7 @@ impl Bench {
         let mut bench = Self {
             chain: ChainState::new(bitcoin::Network::Regtest, 1),
             reports: ReportPool::new(Network::REGTEST, evidence, sync, now.wall),
+            merged: Ledger::new(Endpoints::default(), 0),
             payments: Payments::new(Policy::default(), Vec::new()),
             supervisor: Supervisor::default(),
             now,
@@ -69,6 +72,7 @@ impl Bench {
         View {
             chain: &self.chain,
             reports: &self.reports,
+            merged: &self.merged,
             supervisor: &self.supervisor,
             now: self.now,
         }

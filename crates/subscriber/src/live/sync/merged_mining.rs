@@ -1,0 +1,209 @@
+//! Follows one Rootstock endpoint: its newest block, and then whatever is missing below that.
+//!
+//! A backfill, a restart, an outage and a reorganisation all leave a gap below the tip, and so are
+//! all mended the same way.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use hashbeat_verifier::BlockId;
+use serde_json::{Value, json};
+
+use super::call_budget::CallBudget;
+use crate::headers::rootstock::read_block;
+use crate::live::backend::rootstock::{CallError, RootstockRpc};
+use crate::live::engine::Engine;
+use crate::live::merged::{Contact, Need};
+
+/// The most items in one turn, after which the node is told how things stand.
+const TURN: usize = 64;
+/// The calls that filling gaps leaves for following the tip.
+const RESERVE: f64 = 20.0;
+/// The longest waits after a failed turn, and before asking again for an item that was not given.
+const LONGEST_REST: Duration = Duration::from_secs(600);
+const LONGEST_RETRY: Duration = Duration::from_secs(3600);
+
+/// When to try again. Each wait is twice the last.
+#[derive(Debug, Clone, Copy)]
+struct Backoff {
+    until: Instant,
+    wait: Duration,
+}
+
+impl Backoff {
+    fn after(last: Option<Self>, first: Duration, longest: Duration, now: Instant) -> Self {
+        let wait = last.map_or(first, |last| 2 * last.wait).min(longest);
+        Self { until: now + wait, wait }
+    }
+}
+
+pub(crate) struct RootstockFollower<R> {
+    rpc: R,
+    index: usize,
+    budget: CallBudget,
+    contact: Contact,
+    /// When the tip was last asked for, and Bitcoin's tip then.
+    polled: Option<(Instant, Option<BlockId>)>,
+    rest: Option<Backoff>,
+    retries: HashMap<Need, Backoff>,
+    has_more: bool,
+}
+
+impl<R: RootstockRpc> RootstockFollower<R> {
+    pub(crate) fn new(rpc: R, index: usize, calls_a_day: u32, now: Instant) -> Self {
+        Self {
+            contact: Contact { origin: rpc.origin(), ..Contact::default() },
+            rpc,
+            index,
+            budget: CallBudget::new(calls_a_day, now),
+            polled: None,
+            rest: None,
+            retries: HashMap::new(),
+            has_more: false,
+        }
+    }
+
+    /// Takes a turn if one is due, and tells whether another should follow at once.
+    pub(crate) fn step(&mut self, engine: &Engine) -> bool {
+        let now = engine.now().steady;
+        let (is_current, bitcoin_tip) = engine.read(|state, _| {
+            (state.chain.is_current(now), state.chain.tree.best().last().copied())
+        });
+        // Each Bitcoin block brings a verdict, which should have the latest shares.
+        let is_poll_due = self
+            .polled
+            .is_none_or(|(at, tip)| now - at >= self.budget.poll_every() || tip != bitcoin_tip);
+        let is_resting = self.rest.is_some_and(|rest| now < rest.until);
+        if !is_current
+            || is_resting
+            || !(is_poll_due || self.has_more)
+            || self.budget.left(now) < 1.0
+        {
+            return false;
+        }
+        let mut result = Ok(());
+        if is_poll_due {
+            self.polled = Some((now, bitcoin_tip));
+            result = self.read_tip(engine);
+        }
+        let result = result.and_then(|()| self.fill_gaps(engine));
+        self.has_more = result == Ok(true);
+        self.rest = result.as_ref().err().map(|error| {
+            let first = self.budget.poll_every();
+            let rest = Backoff::after(self.rest, first, LONGEST_REST.min(64 * first), now);
+            let asked =
+                if let CallError::Limited(Some(wait)) = error { *wait } else { Duration::ZERO };
+            Backoff { until: rest.until.max(now + asked.min(LONGEST_RETRY)), ..rest }
+        });
+        if let Err(error) = result {
+            if self.rest.is_some_and(|rest| rest.wait == self.budget.poll_every()) {
+                tracing::warn!("cannot read Rootstock at {}: {error}", self.contact.origin);
+            }
+            self.contact.problem = Some(error.to_string());
+        }
+        engine.rootstock_polled(self.index, self.contact.clone());
+        self.has_more
+    }
+
+    fn read_tip(&mut self, engine: &Engine) -> Result<(), CallError> {
+        let answer = self.call("eth_getBlockByNumber", json!(["latest", false]))?;
+        let tip = take(engine, &answer, true);
+        self.contact.tip = tip.ok().or(self.contact.tip);
+        self.contact.problem =
+            tip.err().map(|cause| format!("its newest block is refused: {cause}"));
+        Ok(())
+    }
+
+    /// Returns whether the turn ended with more to fetch.
+    fn fill_gaps(&mut self, engine: &Engine) -> Result<bool, CallError> {
+        let Some(tip) = self.contact.tip else { return Ok(false) };
+        let mut turn = 0..TURN;
+        loop {
+            let now = engine.now().steady;
+            let needs = engine.read(|state, _| state.merged.needs(tip));
+            let mut earlier = std::mem::take(&mut self.retries);
+            self.retries.extend(needs.iter().filter_map(|(need, _)| earlier.remove_entry(need)));
+            let is_due = |need: &Need| match need {
+                Need::Uncle { is_forgone: true, .. } if self.contact.lacks_uncle_calls => false,
+                _ => self.retries.get(need).is_none_or(|retry| now >= retry.until),
+            };
+            let due: Vec<Need> = needs.into_iter().map(|(need, _)| need).filter(is_due).collect();
+            if due.is_empty() {
+                return Ok(false);
+            }
+            for need in due {
+                if engine.signals.is_stopping() || self.budget.left(now) < RESERVE {
+                    return Ok(false);
+                }
+                if turn.next().is_none() {
+                    return Ok(true);
+                }
+                // This lapses if the need is met.
+                let last = self.retries.get(&need).copied();
+                let retry = Backoff::after(last, self.budget.poll_every(), LONGEST_RETRY, now);
+                match self.fetch(engine, need) {
+                    Err(CallError::Rpc(_)) => engine.refuse_rootstock("rpc-error"),
+                    other => other?,
+                }
+                self.retries.insert(need, retry);
+            }
+        }
+    }
+
+    fn fetch(&mut self, engine: &Engine, need: Need) -> Result<(), CallError> {
+        let by_hash = |id: BlockId| json!([format!("0x{id}"), false]);
+        match need {
+            Need::Block { number, id } => {
+                let answer =
+                    self.call("eth_getBlockByNumber", json!([format!("{number:#x}"), false]))?;
+                // Its chain may have changed since it gave the next block.
+                if let (Ok(given), Some(id)) = (take(engine, &answer, true), id)
+                    && given != id
+                {
+                    _ = take(engine, &self.call("eth_getBlockByHash", by_hash(id))?, true);
+                }
+            }
+            Need::Uncle { block, index, id, .. } => {
+                if !self.contact.lacks_uncle_calls {
+                    let params = json!([format!("0x{block}"), format!("{index:#x}")]);
+                    match self.call("eth_getUncleByBlockHashAndIndex", params) {
+                        Err(CallError::NoSuchMethod(_)) => self.contact.lacks_uncle_calls = true,
+                        answer => return answer.map(|answer| _ = take(engine, &answer, false)),
+                    }
+                }
+                match self.call("eth_getBlockByHash", by_hash(id)) {
+                    Ok(Value::Null) | Err(CallError::NoSuchMethod(_)) => {
+                        engine.forgo_uncle(block, index)
+                    }
+                    answer => _ = take(engine, &answer?, false),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn call(&mut self, method: &'static str, params: Value) -> Result<Value, CallError> {
+        self.budget.spend();
+        self.contact.calls += 1;
+        self.rpc.call(method, params)
+    }
+}
+
+/// Verifies an answer and hands it to the engine, or counts it with the cause of its refusal.
+fn take(engine: &Engine, answer: &Value, is_main: bool) -> Result<BlockId, &'static str> {
+    let taken = match read_block(answer) {
+        _ if answer.is_null() => Err("null"),
+        Err(problem) => {
+            tracing::debug!("{problem}");
+            Err("bad-proof")
+        }
+        Ok(block) if is_main && block.uncles.len() != usize::from(block.share.uncle_count()) => {
+            Err("uncles-not-listed")
+        }
+        Ok(block) => {
+            let id = block.share.id();
+            engine.add_rootstock(block, is_main).map(|()| id)
+        }
+    };
+    taken.inspect_err(|cause| engine.refuse_rootstock(cause))
+}
