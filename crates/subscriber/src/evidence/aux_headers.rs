@@ -1,50 +1,18 @@
-//! Merge-mined shares, by the Bitcoin block that they build on and by their miner.
+//! Merge-mined shares as evidence, and the hash rates that they prove.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use hashbeat_verifier::{BlockId, MinerAddress, VerifiedAuxHeader};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Evidence;
+use super::block_shares::Role;
 use crate::stats::Count;
 use crate::window::Merged;
 use crate::{Error, Estimator, HashRate, PoolList};
 
-/// The most that one share is credited, as a part of a block. Its miner chooses its difficulty, and
-/// with a high one a little luck would look like a lot of work. Real ones are 1/40 or less.
-const MOST_CREDIT: f64 = 1.0 / 16.0;
-/// The most addresses that are told apart on one block. The shares of others still count.
-const MAX_MINERS: usize = 64;
 const MAX_POOLS: usize = 1000;
-
-/// Where on Rootstock a share was found.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Role {
-    Block,
-    Uncle,
-}
-
-/// What the shares on one Bitcoin block add up to. Only this is kept once no more are fetched.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct MergedTotals {
-    pub(crate) sum: Merged,
-    miners: BTreeMap<MinerAddress, Count>,
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct BlockShares {
-    pub(crate) totals: MergedTotals,
-    /// By the fingerprint of the Bitcoin header.
-    counted: HashMap<u64, Role>,
-    pub(crate) is_closed: bool,
-}
-
-impl BlockShares {
-    pub(crate) fn closed(totals: MergedTotals) -> Self {
-        Self { totals, counted: HashMap::new(), is_closed: true }
-    }
-}
 
 /// The hash rate that some merge-mined shares prove.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -95,32 +63,10 @@ impl MergedRate {
     }
 }
 
-/// Returns the hashes that a share is credited with.
-pub(crate) fn credit(share: &VerifiedAuxHeader) -> f64 {
-    let block_work = share.bitcoin_header().target().work().to_hashes();
-    share.work().to_hashes().min(MOST_CREDIT * block_work)
-}
-
 impl Evidence {
     /// Adds a share whose Bitcoin parent and `nBits` have been checked. It counts once.
     pub(crate) fn add_aux_header(&mut self, share: &VerifiedAuxHeader, role: Role) {
-        let bitcoin = share.bitcoin_header();
-        let on_block = self.merged.entry(bitcoin.parent()).or_default();
-        if on_block.is_closed {
-            return;
-        }
-        let (MergedTotals { sum, miners }, one) =
-            (&mut on_block.totals, Count::of(1, credit(share)));
-        let known = on_block.counted.entry(bitcoin.id().fingerprint()).or_insert_with(|| {
-            sum.all += one;
-            if miners.len() < MAX_MINERS || miners.contains_key(&share.miner()) {
-                *miners.entry(share.miner()).or_default() += one;
-            }
-            Role::Uncle
-        });
-        if role == Role::Block && std::mem::replace(known, role) == Role::Uncle {
-            sum.main += one;
-        }
+        self.merged.entry(share.bitcoin_header().parent()).or_default().add(share, role);
     }
 
     /// Notes that an uncle from about the time of a Bitcoin block cannot be had.

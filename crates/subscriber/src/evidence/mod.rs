@@ -1,7 +1,8 @@
 //! Blocks and verified reports together, and the questions that can be asked of them.
 
-pub(crate) mod aux_headers;
+mod aux_headers;
 pub(crate) mod block_reports;
+pub(crate) mod block_shares;
 mod gather;
 mod pools;
 
@@ -12,10 +13,10 @@ use std::time::Duration;
 use hashbeat_verifier::{BlockId, Link, Lowest, VerifiedReport};
 use parking_lot::Mutex;
 
-use self::aux_headers::BlockShares;
 pub use self::aux_headers::MergedRate;
 pub(crate) use self::block_reports::{BlockReports, BlockTotals};
 use self::block_reports::{Claim, Slot, WeakShare};
+use self::block_shares::BlockShares;
 pub use self::pools::PoolEstimate;
 use crate::risk::{Past, Round, Timing};
 use crate::window::{Found, Signer, Tally, Window};

@@ -20,6 +20,8 @@ pub(crate) enum Problem {
     Starting,
     #[error("the reports that were missed are still being fetched")]
     CatchingUp,
+    #[error("the Rootstock blocks that were missed are still being fetched")]
+    ReadingRootstock,
     #[error(transparent)]
     Rpc(#[from] RpcError),
     #[error("{}", RpcError::Silent)]

@@ -8,7 +8,7 @@ use hashbeat_verifier::{BlockId, Route, UnixTime, VerifyError};
 
 use crate::Evidence;
 use crate::evidence::BlockReports;
-use crate::evidence::aux_headers::BlockShares;
+use crate::evidence::block_shares::BlockShares;
 use crate::live::alerts::{self, Board};
 use crate::live::chain::{BlockContents, ChainState, ChainUpdate};
 use crate::live::clock::Moment;

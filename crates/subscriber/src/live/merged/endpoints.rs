@@ -19,6 +19,8 @@ pub(crate) struct Contact {
     /// Why the turn failed, in our own words.
     pub(crate) problem: Option<String>,
     pub(crate) lacks_uncle_calls: bool,
+    /// Whether the turn ended with more to fetch.
+    pub(crate) has_more: bool,
     /// Since the start.
     pub(crate) calls: u64,
 }
@@ -28,7 +30,7 @@ struct Endpoint {
     /// `None` until its first turn is over.
     contact: Option<Contact>,
     tip: Option<BlockId>,
-    /// When its tip last moved.
+    /// When its tip last moved, unless that block was old by then.
     heard: UnixTime,
 }
 
@@ -64,12 +66,13 @@ impl Endpoints {
         self.0.iter().filter_map(|endpoint| endpoint.contact.as_ref())
     }
 
-    /// Takes the outcome of a turn, and tells whether the endpoint's tip has moved.
-    pub(crate) fn note(&mut self, index: usize, contact: Contact, now: UnixTime) -> bool {
+    /// Takes the outcome of a turn, whose tip is current `as_of` that time. Tells whether the tip
+    /// has moved.
+    pub(crate) fn note(&mut self, index: usize, contact: Contact, as_of: UnixTime) -> bool {
         let endpoint = &mut self.0[index];
         let has_moved = contact.tip.is_some() && contact.tip != endpoint.tip;
         if has_moved {
-            (endpoint.tip, endpoint.heard) = (contact.tip, now);
+            (endpoint.tip, endpoint.heard) = (contact.tip, as_of);
         }
         endpoint.contact = Some(contact);
         has_moved

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::drop_test::Sighting;
 use super::endpoints::{Contact, Endpoints};
 use crate::Evidence;
-use crate::evidence::aux_headers::{BlockShares, MergedTotals, Role, credit};
+use crate::evidence::block_shares::{BlockShares, MergedTotals, Role, credit};
 use crate::live::chain::HeaderTree;
 use crate::stats::Count;
 
@@ -24,6 +24,10 @@ const KEPT_BEYOND: u64 = 12;
 const MAX_HEADERS: usize = 500_000;
 /// No Bitcoin block may be stamped further ahead either.
 const MAX_AHEAD: Duration = Duration::from_secs(7200);
+/// Nearly every block reaches a node within this time of its timestamp.
+const USUAL_DELAY: Duration = Duration::from_secs(90);
+/// How long a new gap may last before it holds payments.
+const GRACE: Duration = Duration::from_secs(120);
 /// The search for what is missing goes this many blocks into a gap.
 const GAP_REACH: u64 = 16;
 
@@ -82,6 +86,8 @@ pub(crate) struct Ledger {
     numbered: HashMap<u64, BlockId>,
     /// For each endpoint's tip, the highest place at which something is missing below it.
     holes: HashMap<BlockId, Option<u64>>,
+    /// The highest of those that counted when a tip last moved, and when that was.
+    last_hole: Option<(Option<u64>, UnixTime)>,
     reach: u64,
     /// Nothing is sought at this place or below.
     floor: u64,
@@ -95,6 +101,7 @@ impl Ledger {
             entries: HashMap::new(),
             numbered: HashMap::new(),
             holes: HashMap::new(),
+            last_hole: None,
             reach: pre_window as u64 + DEEPEST_PAYMENT,
             floor: 0,
         }
@@ -145,8 +152,15 @@ impl Ledger {
 
     /// Takes the outcome of a turn at an endpoint, and tells whether its tip has moved.
     pub(crate) fn note(&mut self, index: usize, contact: Contact, now: UnixTime) -> bool {
-        let has_moved = self.endpoints.note(index, contact, now);
+        // The tip of a node that is still syncing moves, and shows nothing of the present.
+        let tip = contact.tip.and_then(|tip| self.entries.get(&tip));
+        let as_of = tip.map_or(now, |tip| now.min(tip.record.share.time() + USUAL_DELAY));
+        let has_moved = self.endpoints.note(index, contact, as_of);
         self.find_holes();
+        let is_current = !self.endpoints.are_starting() && self.endpoints.lost_for(now).is_none();
+        if has_moved && is_current && self.in_grace(now).is_none() {
+            self.last_hole = Some((self.hole(now), now));
+        }
         has_moved
     }
 
@@ -214,12 +228,30 @@ impl Ledger {
         needs
     }
 
-    /// Tells whether something is missing from after the Bitcoin block at `height`. One endpoint
-    /// that has given all of that is enough.
+    /// Tells whether something is missing from after the Bitcoin block at `height`.
     pub(crate) fn is_read_in_part(&self, height: u64, now: UnixTime) -> bool {
-        let holes =
-            self.endpoints.tips(now).into_iter().map(|tip| self.holes.get(&tip).copied().flatten());
-        self.endpoints.are_starting() || holes.min().flatten().is_some_and(|place| place > height)
+        let hole = self.in_grace(now).unwrap_or_else(|| self.hole(now));
+        self.endpoints.are_starting() || hole.is_some_and(|place| place > height)
+    }
+
+    /// Tells whether a gap is being filled just now. Verdicts wait for that, so that a restart does
+    /// not take a release back.
+    pub(crate) fn is_catching_up(&self, now: UnixTime) -> bool {
+        let has_more = self.endpoints.contacts().any(|contact| contact.has_more);
+        self.endpoints.are_starting() || (has_more && self.is_read_in_part(0, now))
+    }
+
+    /// Returns the highest place at which something is missing. One whole endpoint is enough.
+    fn hole(&self, now: UnixTime) -> Option<u64> {
+        let tips = self.endpoints.tips(now).into_iter();
+        tips.map(|tip| self.holes.get(&tip).copied().flatten()).min().flatten()
+    }
+
+    /// Returns the hole that there was before, while a newer one may just be one failed call. The
+    /// node then knows no less than if it had not polled yet.
+    fn in_grace(&self, now: UnixTime) -> Option<Option<u64>> {
+        let (before, at) = self.last_hole?;
+        (now.since(at) < GRACE && self.hole(now) > before).then_some(before)
     }
 
     /// Returns the work of all the headers that are held, whatever they build on.

@@ -27,6 +27,9 @@ impl View<'_> {
             return Err(Problem::WorkerEnded(cause));
         }
         self.chain.health(self.now)?;
+        if self.merged.is_catching_up(self.now.wall) {
+            return Err(Problem::ReadingRootstock);
+        }
         if self.reports.sync.is_catching_up() { Err(Problem::CatchingUp) } else { Ok(()) }
     }
 

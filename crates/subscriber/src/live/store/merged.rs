@@ -4,7 +4,7 @@ use hashbeat_verifier::{AuxHeader, BlockId};
 use rusqlite::{Transaction, params};
 
 use super::columns::to_json;
-use crate::evidence::aux_headers::MergedTotals;
+use crate::evidence::block_shares::MergedTotals;
 use crate::live::merged::Listed;
 
 /// Each endpoint's tip, and when it came in milliseconds since 1970.

@@ -23,7 +23,7 @@ use super::event::QueueId;
 use super::merged::Record;
 use super::payments::Watch;
 use crate::evidence::BlockTotals;
-use crate::evidence::aux_headers::MergedTotals;
+use crate::evidence::block_shares::MergedTotals;
 
 /// In order. The store's version is how many have been applied.
 const MIGRATIONS: [&str; STORE_VERSION] =

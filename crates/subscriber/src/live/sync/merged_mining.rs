@@ -46,7 +46,6 @@ pub(crate) struct RootstockFollower<R> {
     polled: Option<(Instant, Option<BlockId>)>,
     rest: Option<Backoff>,
     retries: HashMap<Need, Backoff>,
-    has_more: bool,
 }
 
 impl<R: RootstockRpc> RootstockFollower<R> {
@@ -59,7 +58,6 @@ impl<R: RootstockRpc> RootstockFollower<R> {
             polled: None,
             rest: None,
             retries: HashMap::new(),
-            has_more: false,
         }
     }
 
@@ -76,7 +74,7 @@ impl<R: RootstockRpc> RootstockFollower<R> {
         let is_resting = self.rest.is_some_and(|rest| now < rest.until);
         if !is_current
             || is_resting
-            || !(is_poll_due || self.has_more)
+            || !(is_poll_due || self.contact.has_more)
             || self.budget.left(now) < 1.0
         {
             return false;
@@ -87,7 +85,7 @@ impl<R: RootstockRpc> RootstockFollower<R> {
             result = self.read_tip(engine);
         }
         let result = result.and_then(|()| self.fill_gaps(engine));
-        self.has_more = result == Ok(true);
+        self.contact.has_more = result == Ok(true);
         self.rest = result.as_ref().err().map(|error| {
             let first = self.budget.poll_every();
             let rest = Backoff::after(self.rest, first, LONGEST_REST.min(64 * first), now);
@@ -102,7 +100,7 @@ impl<R: RootstockRpc> RootstockFollower<R> {
             self.contact.problem = Some(error.to_string());
         }
         engine.rootstock_polled(self.index, self.contact.clone());
-        self.has_more
+        self.contact.has_more
     }
 
     fn read_tip(&mut self, engine: &Engine) -> Result<(), CallError> {
@@ -138,14 +136,14 @@ impl<R: RootstockRpc> RootstockFollower<R> {
                 if turn.next().is_none() {
                     return Ok(true);
                 }
-                // This lapses if the need is met.
+                // This lapses if the need is met. If not, the next turn starts with the others.
                 let last = self.retries.get(&need).copied();
                 let retry = Backoff::after(last, self.budget.poll_every(), LONGEST_RETRY, now);
+                self.retries.insert(need, retry);
                 match self.fetch(engine, need) {
                     Err(CallError::Rpc(_)) => engine.refuse_rootstock("rpc-error"),
                     other => other?,
                 }
-                self.retries.insert(need, retry);
             }
         }
     }
@@ -167,7 +165,10 @@ impl<R: RootstockRpc> RootstockFollower<R> {
                 if !self.contact.lacks_uncle_calls {
                     let params = json!([format!("0x{block}"), format!("{index:#x}")]);
                     match self.call("eth_getUncleByBlockHashAndIndex", params) {
-                        Err(CallError::NoSuchMethod(_)) => self.contact.lacks_uncle_calls = true,
+                        // A gateway may refuse a call by its status alone.
+                        Err(CallError::NoSuchMethod(_) | CallError::Status(400 | 403..=405)) => {
+                            self.contact.lacks_uncle_calls = true
+                        }
                         answer => return answer.map(|answer| _ = take(engine, &answer, false)),
                     }
                 }

@@ -110,7 +110,7 @@ fn a_backfill_reaches_the_totals_of_the_file_and_a_pool_that_leaves_holds_the_pa
     }
     let txid = payment_in(&after[0].header);
     assert!(blocks_alone.check(txid).is_released());
-    assert!(merged.node.check(txid).reason.contains("only a part has been read"));
+    assert!(merged.node.check(txid).reason.contains("still being fetched"));
 
     merged.wait(1);
     let file: String =
@@ -228,7 +228,7 @@ fn the_same_hashing_in_reports_and_on_rootstock_counts_once() {
 fn a_block_or_uncle_that_is_not_given_holds_payments_until_any_endpoint_gives_it() {
     let mut miners = half_merging(4, 0);
     let rounds = miners.mine_many(PRE_WINDOW + 14);
-    let block = rounds[PRE_WINDOW + 1].header.id();
+    let (block, later) = (rounds[PRE_WINDOW + 1].header.id(), miners.mine_many(4));
     let mut late = rounds[20..].iter().flat_map(|mined| &mined.rootstock);
     let number = late.find(|block| !block.uncles.is_empty()).unwrap().header.number();
     for (cause, lies, rule) in
@@ -257,7 +257,9 @@ fn a_block_or_uncle_that_is_not_given_holds_payments_until_any_endpoint_gives_it
         );
 
         tested.endpoints[1].set_quirks(Quirks::default());
-        [&mut control, &mut tested].into_iter().for_each(|merged| merged.wait(600));
+        for merged in [&mut control, &mut tested] {
+            merged.play_all(&later);
+        }
         assert_same(
             &figures(&tested.node.verdict(block)),
             &figures(&control.node.verdict(block)),
@@ -267,7 +269,7 @@ fn a_block_or_uncle_that_is_not_given_holds_payments_until_any_endpoint_gives_it
 }
 
 #[test]
-fn an_outage_holds_payments_and_says_so_and_is_made_up_for_within_the_budget_of_calls() {
+fn an_outage_holds_payments_and_says_so_and_is_made_up_for_afterwards() {
     let mut miners = half_merging(5, 0);
     let mut merged = MergedNode::new(&miners, 1, |_| {});
     let (before, after) = history(&mut miners, false, 14);
@@ -386,4 +388,54 @@ fn the_client_verifies_the_same_real_headers_and_work_as_the_file_reader() {
         assert!(held.headers == summary.headers && (held.work / summary.work - 1.0).abs() < 1e-12);
         assert_eq!(merged.refusals(), ["null"], "only the blocks before the run are missing");
     }
+}
+
+#[test]
+fn an_endpoint_that_is_still_syncing_does_not_vouch_for_what_another_lacks() {
+    let mut miners = half_merging(8, 0);
+    let mut merged = MergedNode::new(&miners, 2, |_| {});
+    let rounds = miners.mine_many(PRE_WINDOW + 12);
+    let blocks: Vec<_> = rounds.iter().flat_map(|mined| mined.rootstock.clone()).collect();
+    merged.node.play_all(&rounds);
+    blocks[..10].iter().for_each(|block| merged.endpoints[0].connect(block.clone()));
+    blocks.iter().for_each(|block| merged.endpoints[1].connect(block.clone()));
+    merged.endpoints[1].set_quirks(Quirks { null_at: [200].into(), ..Quirks::default() });
+    merged.wait(1);
+    let held = merged.node.verdict(rounds[PRE_WINDOW + 1].header.id());
+    assert!(held.reason.contains("only a part"), "{held:?}");
+}
+
+#[test]
+fn neither_a_restart_nor_one_failed_call_takes_a_release_back_but_a_lasting_gap_does() {
+    let mut miners = half_merging(9, 0);
+    let mut merged = MergedNode::new(&miners, 1, |_| {});
+    let (before, after) = history(&mut miners, false, 20);
+    merged.play_all(&[&before[..], &after].concat());
+    let txid = payment_in(&after[0].header);
+    merged.node.watch(Order::new(txid));
+    merged.restart();
+    merged.wait(1);
+
+    let mut random = Random::seed_from_u64(9);
+    let mut publish_with_gap = |merged: &mut MergedNode| {
+        let like = hash(miners.tip.id(), merged.node.now(), BITS, &mut random);
+        let [first, lost, last] =
+            [(); 3].map(|()| extend(&mut miners.merging.chain, &like, DIFFICULTY, &mut random));
+        merged.publish(&[first]);
+        merged.wait(11);
+        let null_at = [lost.header.number()].into();
+        merged.endpoints[0].set_quirks(Quirks { null_at, ..Quirks::default() });
+        merged.publish(&[lost, last]);
+        merged.wait(11);
+    };
+    publish_with_gap(&mut merged);
+    merged.endpoints[0].set_quirks(Quirks::default());
+    merged.wait(11);
+    assert_eq!(
+        (merged.refusals(), merged.node.told(txid)),
+        (vec!["null"], vec!["watch.release".into()])
+    );
+    publish_with_gap(&mut merged);
+    merged.wait(120);
+    assert_eq!(merged.node.told(txid), ["watch.release", "watch.waiting"]);
 }
