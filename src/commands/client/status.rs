@@ -30,6 +30,8 @@ struct Status {
     rootstock: Option<Rootstock>,
     policy: Policy,
     watches: u64,
+    #[serde(default)]
+    invoices: u64,
     pending_webhooks: Option<u64>,
     alerts: Vec<Alert>,
 }
@@ -73,6 +75,8 @@ impl Rootstock {
 struct Policy {
     basis: Basis,
     attacker: Probability,
+    #[serde(default)]
+    assumes_largest_pool: bool,
     risk_limit: Probability,
 }
 
@@ -84,7 +88,7 @@ struct Alert {
 
 impl Status {
     fn lines(&self) -> Vec<(&'static str, String)> {
-        let Self { peers, feeds, reports: Reports { accepted }, watches, .. } = self;
+        let Self { peers, feeds, reports: Reports { accepted }, watches, invoices, .. } = self;
         let verdicts = match &self.problem {
             Some(problem) => format!("unknown: {problem}"),
             None => "available".into(),
@@ -107,16 +111,20 @@ impl Status {
             "blocks alone; --peer or --feed would add pools' reports, and --rootstock merged shares"
                 .into()
         };
-        let Policy { basis, attacker, risk_limit } = self.policy;
+        let Policy { basis, attacker, assumes_largest_pool, risk_limit } = self.policy;
+        let more = if assumes_largest_pool { " or the largest pool" } else { "" };
         let policy = format!(
             "release at a risk of {risk_limit} on the {basis} basis, assuming an attacker of \
-             {attacker}"
+             {attacker}{more}"
         );
         let pending = self.pending_webhooks.unwrap_or(0);
         lines.push(("Gossip", gossip));
         lines.extend(self.rootstock.as_ref().map(|rootstock| ("Rootstock", rootstock.line())));
         lines.push(("Policy", policy));
-        lines.push(("Watches", format!("{watches}; webhooks waiting: {pending}")));
+        lines.push((
+            "Watches",
+            format!("{watches}; invoices: {invoices}; webhooks waiting: {pending}"),
+        ));
         // The line on verdicts says that one already.
         let alerts = self.alerts.iter().filter(|alert| alert.kind != "node");
         lines.extend(alerts.map(|alert| ("Alert", alert.message.clone())));

@@ -48,6 +48,8 @@ pub(crate) struct RiskInputs {
     pub(crate) rival_lead: u32,
     pub(crate) hearing: Hearing,
     pub(crate) left_out: LeftOut,
+    /// Its name and its share of recent blocks, where blocks have names.
+    pub(crate) largest_pool: Option<(String, Probability)>,
     /// When the newest block arrived, if that was seen.
     newest_arrival: Option<f64>,
 }
@@ -57,8 +59,16 @@ impl RiskInputs {
     pub(crate) fn new(baseline: Baseline, rival_lead: u32) -> Self {
         let mut post = Window::default();
         post.add_time(baseline.pre.end());
-        let (hearing, left_out) = Default::default();
-        Self { baseline, post, rival_lead, hearing, left_out, newest_arrival: None }
+        let hearing = Hearing::default();
+        Self {
+            baseline,
+            post,
+            rival_lead,
+            hearing,
+            left_out: LeftOut::default(),
+            largest_pool: None,
+            newest_arrival: None,
+        }
     }
 
     /// Adds a round, so that the post-window ends with its block. Its start never moves.
@@ -118,6 +128,7 @@ impl RiskInputs {
             post,
             hearing: Hearing::default(),
             left_out: LeftOut { reports: reports.is_some(), merged: merged.is_some() },
+            largest_pool: self.largest_pool.clone(),
             ..*self
         }))
     }
@@ -176,6 +187,34 @@ impl RiskInputs {
     /// Returns the part of that which reports alone prove.
     pub(crate) fn proven_reported_loss(&self) -> f64 {
         self.baseline.proven_loss(&self.post, 0.0)
+    }
+
+    /// Returns the share of the usual hash power that has left beyond doubt, by the blocks, the
+    /// reports or merge-mined shares. The last seconds in which either was unheard do not count.
+    pub(crate) fn proven_drop(&self, unheard: f64, merged_unheard: f64) -> f64 {
+        let Self { baseline, post, .. } = self;
+        let most = post.blocks.high(baseline.policy.estimator.level(), baseline.block_work);
+        let by_merged = baseline.proven_merged_loss(post, merged_unheard);
+        baseline
+            .proven_loss(post, unheard)
+            .max(by_merged)
+            .max(1.0 - most / (baseline.rate.low * post.seconds()))
+    }
+
+    /// Returns the risk that a stronger or weaker `attacker` would bring.
+    pub(crate) fn risk_against(&self, attacker: Probability) -> Result<f64, Error> {
+        let mut inputs = self.clone();
+        inputs.baseline.policy.attacker = attacker;
+        Ok(inputs.assess(self.baseline.policy.basis)?.risk)
+    }
+
+    /// Notes the largest pool, and takes it for the attacker if the policy says so.
+    pub(crate) fn set_largest_pool(&mut self, name: &str, share: Probability) {
+        let policy = &mut self.baseline.policy;
+        if policy.assumes_largest_pool && share > policy.attacker {
+            policy.attacker = share;
+        }
+        self.largest_pool = Some((name.to_owned(), share));
     }
 
     /// Returns the share of the usual hash power that is seen to be building on the payment, by

@@ -48,6 +48,7 @@ pub(super) struct Status {
     /// Null unless an endpoint of Rootstock is configured.
     rootstock: Option<Rootstock>,
     watches: usize,
+    invoices: usize,
     pending_webhooks: u64,
     window: usize,
     policy: Policy,
@@ -58,6 +59,7 @@ struct Policy {
     method: Method,
     basis: Basis,
     attacker: Probability,
+    assumes_largest_pool: bool,
     risk_limit: Probability,
     pre_window: usize,
     when_cut_off: WhenCutOff,
@@ -106,9 +108,8 @@ pub(super) async fn status(app: App) -> Answer<Status> {
 }
 
 fn describe(engine: &Engine, state: &State, now: Moment) -> Status {
-    let State { chain, reports, payments, .. } = state;
+    let State { chain, reports, policy, .. } = state;
     let problem = state.view(now).health().err();
-    let policy = &payments.policy;
     Status {
         version: env!("CARGO_PKG_VERSION"),
         network: engine.network.to_string(),
@@ -124,13 +125,15 @@ fn describe(engine: &Engine, state: &State, now: Moment) -> Status {
         hears_gossip: reports.sync.are_reachable(),
         reports: reports.outcomes.clone(),
         rootstock: Rootstock::of(state.view(now), engine.window, policy),
-        watches: payments.watches.len(),
+        watches: state.watches.all.len(),
+        invoices: state.invoices.newest_first().count(),
         pending_webhooks: state.pending_deliveries,
         window: engine.window,
         policy: Policy {
             method: policy.estimator.method,
             basis: policy.basis,
             attacker: policy.attacker,
+            assumes_largest_pool: policy.assumes_largest_pool,
             risk_limit: policy.risk_limit,
             pre_window: policy.pre_window,
             when_cut_off: policy.when_cut_off,

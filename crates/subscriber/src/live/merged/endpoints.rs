@@ -84,11 +84,15 @@ impl Endpoints {
             && self.contacts().all(|contact| contact.tip.is_none())
     }
 
-    /// Returns for how many seconds no endpoint has had a new block, if that is too long.
+    /// Returns for how many seconds no endpoint has had a new block.
+    pub(super) fn silence(&self, now: UnixTime) -> Option<f64> {
+        Some(now.since(self.0.iter().map(|endpoint| endpoint.heard).max()?).as_secs_f64())
+    }
+
+    /// Returns that silence, if it is too long.
     pub(crate) fn lost_for(&self, now: UnixTime) -> Option<f64> {
-        let heard = self.0.iter().map(|endpoint| endpoint.heard).max()?;
         let is_lost = !self.are_starting() && !self.0.iter().any(|endpoint| endpoint.is_live(now));
-        is_lost.then(|| now.since(heard).as_secs_f64())
+        self.silence(now).filter(|_| is_lost)
     }
 
     /// Returns the tips of the endpoints that are live, or of all if none is.

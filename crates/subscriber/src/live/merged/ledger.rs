@@ -234,6 +234,12 @@ impl Ledger {
         self.endpoints.are_starting() || hole.is_some_and(|place| place > height)
     }
 
+    /// Returns the latest seconds in which a lack of shares proves nothing.
+    pub(crate) fn unheard(&self, now: UnixTime) -> f64 {
+        let is_whole = !self.is_read_in_part(0, now);
+        self.endpoints.silence(now).filter(|_| is_whole).unwrap_or(f64::INFINITY)
+    }
+
     /// Tells whether a gap is being filled just now. Verdicts wait for that, so that a restart does
     /// not take a release back.
     pub(crate) fn is_catching_up(&self, now: UnixTime) -> bool {

@@ -406,7 +406,7 @@ fn an_endpoint_that_is_still_syncing_does_not_vouch_for_what_another_lacks() {
 }
 
 #[test]
-fn neither_a_restart_nor_one_failed_call_takes_a_release_back_but_a_lasting_gap_does() {
+fn a_lasting_gap_holds_payments_and_one_failed_call_does_not_and_neither_ends_a_release() {
     let mut miners = half_merging(9, 0);
     let mut merged = MergedNode::new(&miners, 1, |_| {});
     let (before, after) = history(&mut miners, false, 20);
@@ -429,6 +429,7 @@ fn neither_a_restart_nor_one_failed_call_takes_a_release_back_but_a_lasting_gap_
         merged.wait(11);
     };
     publish_with_gap(&mut merged);
+    assert!(merged.node.verdict(after[0].header.id()).release);
     merged.endpoints[0].set_quirks(Quirks::default());
     merged.wait(11);
     assert_eq!(
@@ -437,5 +438,29 @@ fn neither_a_restart_nor_one_failed_call_takes_a_release_back_but_a_lasting_gap_
     );
     publish_with_gap(&mut merged);
     merged.wait(120);
-    assert_eq!(merged.node.told(txid), ["watch.release", "watch.waiting"]);
+    assert!(merged.node.verdict(after[0].header.id()).reason.contains("only a part"));
+    assert_eq!(merged.node.told(txid), ["watch.release"]);
+}
+
+#[test]
+fn a_delivered_release_is_ended_by_pools_that_leave_and_not_by_an_outage() {
+    for leaves in [true, false] {
+        let mut miners = half_merging(9, 0);
+        miners.merging.pools = 4;
+        let mut merged = MergedNode::new(&miners, 1, |_| {});
+        merged.play_all(&miners.mine_many(PRE_WINDOW + 1));
+        let first = miners.mine();
+        let txid = payment_in(&first.header);
+        merged.play(&first);
+        merged.node.watch(Order::new(txid));
+        while !merged.node.told(txid).contains(&"watch.release".into()) {
+            assert!(merged.node.verdict(first.header.id()).depth < 30);
+            merged.play(&miners.mine());
+        }
+        miners.powers[..2].fill(if leaves { 0.0 } else { 0.25 });
+        merged.endpoints[0].set_quirks(Quirks { is_limiting: !leaves, ..Quirks::default() });
+        merged.play_all(&miners.mine_many(6));
+        let told = merged.node.told(txid);
+        assert_eq!(told[told.len() - 1] != "watch.release", leaves, "{told:?}");
+    }
 }

@@ -5,10 +5,12 @@
 //! clock that the test moves.
 
 mod agreement;
+mod invoices;
 mod laws;
 mod life;
 mod merge_mining;
 mod merged_laws;
 mod miners;
 mod node;
+mod standing;
 mod wire;
