@@ -9,7 +9,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use crate::commands::client::answer::EXIT_CODES;
 use crate::commands::client::{payment, status};
 use crate::commands::{
-    agent, client, demo, estimate, export, history, keys, simulate, subscribe, verify,
+    agent, client, demo, estimate, export, history, keys, merged, simulate, subscribe, verify,
 };
 use crate::output::Output;
 use crate::{config_file, environment};
@@ -88,6 +88,9 @@ pub(crate) enum Command {
     #[command(after_help = "Example: hashbeat history --headers headers.bin --view rate --format \
                             svg > rate.svg")]
     History(history::Args),
+    /// Show the hash rate that a file of Rootstock's merge-mined headers proves
+    #[command(after_help = "Example: hashbeat merged rootstock.jsonl --pool-list miners.csv")]
+    Merged(merged::Args),
     /// Write a range of headers from Bitcoin Core
     #[command(after_help = "Example: hashbeat export --rpc-cookie ~/.bitcoin/.cookie --last 5000 \
                             --out headers.csv")]
@@ -168,6 +171,7 @@ impl Command {
             Self::Estimate(args) => estimate::estimate(&args, output),
             Self::Risk(args) => estimate::risk(&args, output),
             Self::History(args) => history::run(&args, output),
+            Self::Merged(args) => merged::run(&args, output),
             Self::Export(args) => export::run(&args, output),
             Self::Simulate(experiment) => experiment.run(output),
             Self::Completions { shell } => {
@@ -195,7 +199,8 @@ mod tests {
                 .unwrap()
                 .1
                 .replace("TXID", &"1".repeat(64))
-                .replace("HASH", &"1".repeat(64));
+                .replace("HASH", &"1".repeat(64))
+                .replace("ADDRESS", "bc1qw508d6qejxtdg4y5r3zarvary0c5xw7kv8f3t4");
             let words = example.split(' ').take_while(|word| ![">", "&&"].contains(word));
             Cli::try_parse_from(words).unwrap_or_else(|error| panic!("{example}: {error}"));
         }

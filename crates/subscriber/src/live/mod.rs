@@ -10,6 +10,7 @@
 //! invoices/                    rules: no clock, no disk
 //! payments/   alerts/          rules
 //! reports/                     rules
+//! merged/                      rules
 //! chain/                       rules
 //! config, error, event, ...    plain data
 //! ```
@@ -25,6 +26,7 @@ mod error;
 mod event;
 mod invoice;
 mod invoices;
+mod merged;
 mod notify;
 mod payment;
 mod payments;

@@ -9,6 +9,7 @@ mod deliveries;
 mod event_sinks;
 mod gossip;
 mod invoices;
+mod rootstock;
 mod scanning;
 mod signals;
 mod state;

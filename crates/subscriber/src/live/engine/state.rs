@@ -9,6 +9,7 @@ use hashbeat_verifier::{Route, UnixTime, VerifyError};
 
 use super::event_sinks::EventSinks;
 use crate::evidence::BlockReports;
+use crate::evidence::block_shares::BlockShares;
 use crate::live::alerts::{self, Board};
 use crate::live::chain::{BlockContents, BlockRef, ChainState, ChainUpdate, HeaderEntry, TxIndex};
 use crate::live::clock::Moment;
@@ -16,10 +17,11 @@ use crate::live::config::Config;
 use crate::live::error::StoreError;
 use crate::live::event::{Alert, AlertKind, QueueId};
 use crate::live::invoices::Invoices;
+use crate::live::merged::{Endpoints, Ledger};
 use crate::live::payments::btcpay::Listed;
 use crate::live::payments::{Exposure, Judge, Setup, Watch, Watches};
 use crate::live::reports::{Kept, ReportPool, ReportSync, Source, View};
-use crate::live::store::{Change, Pending, Store};
+use crate::live::store::{Change, MergedChange, Pending, Store};
 use crate::window::Tally;
 use crate::{Evidence, Policy};
 
@@ -29,6 +31,7 @@ const BTCPAY_ALERT_LASTS: Duration = Duration::from_secs(86_400);
 pub(crate) struct State {
     pub(crate) chain: ChainState,
     pub(crate) reports: ReportPool,
+    pub(crate) merged: Ledger,
     pub(crate) policy: Policy,
     pub(crate) total_acceptable_loss: Option<f64>,
     /// Only the writer changes the watches, the invoices, BTCPay's stores and the alerts.
@@ -82,12 +85,14 @@ impl State {
         }
         reports.sync.resume(store.last_heard()?, store.read_in_part_at()?, now.steady);
         reports.equivocators = store.equivocations()?.into_iter().map(|(key, _)| key).collect();
+        let merged = load_merged(store, config, &chain, &mut reports.evidence, now)?;
         let setup =
             Setup { has_receiver: sinks.takes("watch.release"), asks_btcpay: sinks.settles };
         let mut state = Self {
             saved_read_in_part_at: reports.sync.history.read_in_part_at,
             chain,
             reports,
+            merged,
             policy: config.policy,
             total_acceptable_loss: config.total_acceptable_loss,
             watches: Watches::new(setup, store.watches()?),
@@ -102,6 +107,7 @@ impl State {
             pending: Pending::default(),
             is_review_due: true,
         };
+        state.advance_merged();
         // The pool list may be another than when these blocks were read.
         for (block, digests, coinbase) in store.digests()? {
             state.take_digests(block, digests, coinbase.as_deref());
@@ -118,7 +124,8 @@ impl State {
     }
 
     pub(crate) fn view(&self, now: Moment) -> View<'_> {
-        View { chain: &self.chain, reports: &self.reports, supervisor: &self.supervisor, now }
+        let Self { chain, reports, merged, supervisor, .. } = self;
+        View { chain, reports, merged, supervisor, now }
     }
 
     pub(super) fn receive(
@@ -171,6 +178,7 @@ impl State {
         for (parent, height, totals) in self.reports.close_old_blocks(&self.chain.tree) {
             self.pending.push(Change::Totals { parent, height, totals });
         }
+        self.advance_merged();
         self.pending.push(Change::Prune {
             reports_below: ReportPool::oldest_parent(&self.chain.tree),
             digests_below: TxIndex::lowest(self.chain.height()),
@@ -179,6 +187,17 @@ impl State {
         });
         self.reports.make_up_for(lag, now.steady);
         self.is_review_due = true;
+    }
+
+    fn advance_merged(&mut self) {
+        let (old, closed) = self.merged.advance(&self.chain.tree, &mut self.reports.evidence);
+        let totals = closed.into_iter().map(|(parent, height, totals)| MergedChange::Totals {
+            parent,
+            height,
+            totals,
+        });
+        let forget = (!old.is_empty()).then_some(MergedChange::Forget(old));
+        self.pending.extend(totals.chain(forget).map(Change::Merged));
     }
 
     /// Takes a recent block's transactions, unless it has them.
@@ -269,4 +288,26 @@ impl State {
         let others = alerts::conditions(self.view(now), &self.policy, is_relay);
         self.alerts.update(deliveries.chain(store).chain(btcpay).chain(others), now.steady)
     }
+}
+
+/// Counts the stored merge-mined shares, unless the merchant no longer follows Rootstock.
+fn load_merged(
+    store: &Store,
+    config: &Config,
+    chain: &ChainState,
+    evidence: &mut Evidence,
+    now: Moment,
+) -> Result<Ledger, StoreError> {
+    let endpoints = Endpoints::new(config.rootstock.len(), &store.rootstock_tips()?);
+    let mut ledger = Ledger::new(endpoints, config.policy.pre_window);
+    if !config.rootstock.is_empty() {
+        let totals = store.merged_totals()?.into_iter();
+        evidence
+            .merged
+            .extend(totals.map(|(parent, totals)| (parent, BlockShares::closed(totals))));
+        for record in store.merged_headers()? {
+            _ = ledger.add(record, &chain.tree, evidence, now.wall);
+        }
+    }
+    Ok(ledger)
 }

@@ -6,8 +6,9 @@ use hashbeat_verifier::internal::Supervisor;
 use super::pool::ReportPool;
 use crate::live::chain::{ChainState, Problem};
 use crate::live::clock::Moment;
+use crate::live::merged::Ledger;
 use crate::risk::{Hearing, RiskInputs};
-use crate::{Error, Estimator, Policy, Probability, Verdict};
+use crate::{Error, Estimator, Method, Policy, Probability, Verdict};
 
 /// The most blocks that a drop in hash power is looked for in.
 pub(crate) const RECENT_BLOCKS: u64 = 6;
@@ -26,6 +27,7 @@ pub(crate) struct Loss {
 pub(crate) struct View<'a> {
     pub(crate) chain: &'a ChainState,
     pub(crate) reports: &'a ReportPool,
+    pub(crate) merged: &'a Ledger,
     /// Knows whether a thread has ended early.
     pub(crate) supervisor: &'a Supervisor,
     pub(crate) now: Moment,
@@ -38,6 +40,9 @@ impl View<'_> {
             return Err(Problem::WorkerEnded(cause));
         }
         self.chain.health(self.now)?;
+        if self.merged.is_catching_up(self.now.wall) {
+            return Err(Problem::ReadingRootstock);
+        }
         if self.reports.sync.is_catching_up() { Err(Problem::CatchingUp) } else { Ok(()) }
     }
 
@@ -56,7 +61,8 @@ impl View<'_> {
         policy: &Policy,
     ) -> Result<Verdict, Error> {
         let mut inputs = self.reports.evidence.inputs_at_depth(block, Some(depth), policy)?;
-        inputs.hearing = Hearing { lost_for: None, ..self.hearing(block, policy) };
+        inputs.hearing =
+            Hearing { lost_for: None, merged_lost_for: None, ..self.hearing(block, policy) };
         self.judge(&inputs, policy.risk_limit)
     }
 
@@ -68,25 +74,36 @@ impl View<'_> {
         self.inputs(first, &Policy { estimator, ..*policy }).ok()
     }
 
-    /// Returns what has left in the last few `blocks`. The time since the last report proves nothing.
+    /// Returns what has left in the last few `blocks`. The time since the last report or Rootstock
+    /// block proves nothing.
     pub(crate) fn loss_in_last(&self, blocks: u64, policy: &Policy) -> Loss {
         let unheard = self.reports.unheard(self.now.wall);
+        let merged_unheard = self.merged.unheard(self.now.wall);
         self.recent(blocks, policy).map_or_else(Loss::default, |recent| Loss {
-            proven: recent.proven_drop(unheard),
-            likely: recent.likely_drop(unheard),
+            proven: recent.proven_drop(unheard, merged_unheard),
+            likely: recent.likely_drop(unheard, merged_unheard),
             seconds: recent.post.seconds(),
         })
     }
 
-    /// Says how well the reports that bear on a block have reached the node.
+    /// Says how well the reports and merge-mined shares that bear on a block have reached the node.
     pub(crate) fn hearing(&self, block: BlockId, policy: &Policy) -> Hearing {
         let sync = &self.reports.sync;
         let height = self.chain.tree.get(block).map_or(0, |entry| entry.height);
+        let reads_merged = policy.estimator.method == Method::Work;
         Hearing {
             lost_for: sync.are_lost().then(|| self.now.wall.since(sync.last_heard).as_secs_f64()),
             is_read_in_part: (sync.history.read_in_part_at)
                 .is_some_and(|tip| height <= tip + 1 + policy.pre_window as u64),
+            merged_lost_for: self.merged.endpoints.lost_for(self.now.wall).filter(|_| reads_merged),
+            is_merged_read_in_part: reads_merged && self.is_merged_read_in_part(height, policy),
         }
+    }
+
+    /// Tells whether Rootstock has a gap since the pre-window of a payment at `height` began.
+    pub(crate) fn is_merged_read_in_part(&self, height: u64, policy: &Policy) -> bool {
+        let first = height.saturating_sub(1 + policy.pre_window as u64);
+        self.merged.is_read_in_part(first.max(self.chain.tree.first_height()), self.now.wall)
     }
 
     /// Draws the verdict at `limit`, with what the chain's source cannot see among its assumptions.

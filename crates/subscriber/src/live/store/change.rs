@@ -6,6 +6,7 @@ use hashbeat_verifier::{BlockId, MessageId, PoolKey, Txid, UnixTime};
 use rusqlite::{Transaction, params};
 
 use super::columns::{millis, to_json};
+use super::merged::MergedChange;
 use crate::evidence::BlockTotals;
 use crate::live::chain::{BlockRef, HeaderEntry};
 use crate::live::event::QueueId;
@@ -49,6 +50,7 @@ pub(crate) enum Change {
         coinbase: Option<Vec<u8>>,
     },
     Scanned(u64),
+    Merged(MergedChange),
     Watch(Box<Watch>),
     Unwatch(Txid),
     Invoice(Box<InvoiceRecord>),
@@ -124,6 +126,7 @@ impl Change {
                 "INSERT OR REPLACE INTO sums VALUES (?, ?, ?)",
                 params![parent.as_bytes(), *height as i64, to_json(totals)?],
             ),
+            Self::Merged(change) => change.write(transaction),
             Self::Equivocation { key, first, second } => run(
                 "INSERT OR IGNORE INTO equivocations SELECT ?, ?, report, ? FROM reports WHERE id = ?",
                 params![key.as_bytes(), now, second, first.as_bytes()],
@@ -172,6 +175,7 @@ impl Change {
                     ("block_digests", digests_below),
                     ("headers", history_below),
                     ("sums", history_below),
+                    ("merged_sums", history_below),
                 ] {
                     run(&format!("DELETE FROM {table} WHERE height < ?"), params![*below as i64])?;
                 }

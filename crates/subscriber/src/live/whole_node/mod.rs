@@ -8,6 +8,8 @@ mod agreement;
 mod invoices;
 mod laws;
 mod life;
+mod merge_mining;
+mod merged_laws;
 mod miners;
 mod node;
 mod standing;

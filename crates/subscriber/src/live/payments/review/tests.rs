@@ -10,6 +10,7 @@ use self::Step::*;
 use super::*;
 use crate::live::chain::{BackendHealth, BlockRef, ChainState, HeaderEntry, TxStatus};
 use crate::live::clock::Moment;
+use crate::live::merged::{Endpoints, Ledger};
 use crate::live::payments::{Order, Release, Watches};
 use crate::live::reports::{ReportPool, ReportSync, View};
 use crate::{Blocks, Evidence, Policy, PoolList};
@@ -44,6 +45,7 @@ enum Step {
 struct Bench {
     chain: ChainState,
     reports: ReportPool,
+    merged: Ledger,
     watches: Watches,
     policy: Policy,
     /// Whether the shop takes its webhooks.
@@ -62,6 +64,7 @@ impl Bench {
         let mut bench = Self {
             chain: ChainState::new(bitcoin::Network::Regtest, 1, 0),
             reports: ReportPool::new(Network::REGTEST, evidence, sync, now.wall),
+            merged: Ledger::new(Endpoints::default(), 0),
             watches: Watches::new(Setup { has_receiver: true, asks_btcpay: false }, Vec::new()),
             policy: Policy::default(),
             is_up: true,
@@ -79,6 +82,7 @@ impl Bench {
         View {
             chain: &self.chain,
             reports: &self.reports,
+            merged: &self.merged,
             supervisor: &self.supervisor,
             now: self.now,
         }

@@ -1,0 +1,105 @@
+//! Merge-mined shares as evidence, and the hash rates that they prove.
+
+use std::collections::BTreeMap;
+
+use hashbeat_verifier::{BlockId, MinerAddress, VerifiedAuxHeader};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Evidence;
+use super::block_shares::Role;
+use crate::stats::Count;
+use crate::window::Merged;
+use crate::{Error, Estimator, HashRate, PoolList};
+
+const MAX_POOLS: usize = 1000;
+
+/// The hash rate that some merge-mined shares prove.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct MergedRate {
+    /// The pool's name in the pool list, or else its Rootstock address. `all` for every pool.
+    pub name: String,
+    /// How many shares there are.
+    pub headers: u64,
+    /// The hashes that they prove.
+    pub work: f64,
+    /// The point estimate, unless no time passes.
+    pub hash_rate: Option<HashRate>,
+    /// The lower bound.
+    pub low: Option<HashRate>,
+    /// The upper bound.
+    pub high: Option<HashRate>,
+}
+
+impl MergedRate {
+    pub(crate) fn new(name: &str, shares: Count, seconds: f64, alpha: f64) -> Self {
+        let work = shares.bounded(alpha, shares.unit());
+        let rate = |work| (seconds > 0.0).then(|| HashRate::from_hashes_per_second(work / seconds));
+        Self {
+            name: name.into(),
+            headers: shares.headers,
+            work: shares.work,
+            hash_rate: rate(work.value),
+            low: rate(work.low),
+            high: rate(work.high).filter(|_| shares.headers > 0),
+        }
+    }
+
+    /// Returns the rate of each pool, largest first.
+    pub(crate) fn by_pool(
+        shares: impl Iterator<Item = (MinerAddress, Count)>,
+        pools: &PoolList,
+        seconds: f64,
+        alpha: f64,
+    ) -> Vec<Self> {
+        let mut sums: BTreeMap<String, Count> = BTreeMap::new();
+        for (miner, count) in shares {
+            *sums.entry(pools.merge_miner_name(miner)).or_default() += count;
+        }
+        let mut sums = Vec::from_iter(sums);
+        sums.sort_by(|(_, a), (_, b)| b.work.total_cmp(&a.work));
+        let largest = sums.iter().take(MAX_POOLS);
+        largest.map(|(name, sum)| Self::new(name, *sum, seconds, alpha)).collect()
+    }
+}
+
+impl Evidence {
+    /// Adds a share whose Bitcoin parent and `nBits` have been checked. It counts once.
+    pub(crate) fn add_aux_header(&mut self, share: &VerifiedAuxHeader, role: Role) {
+        self.merged.entry(share.bitcoin_header().parent()).or_default().add(share, role);
+    }
+
+    /// Notes that an uncle from about the time of a Bitcoin block cannot be had.
+    pub(crate) fn add_unread_uncle(&mut self, parent: BlockId) {
+        let on_block = self.merged.entry(parent).or_default();
+        on_block.totals.sum.unread_uncles += u64::from(!on_block.is_closed);
+    }
+
+    /// Returns the shares on a Bitcoin block.
+    pub(crate) fn merged_on(&self, parent: BlockId) -> Merged {
+        self.merged.get(&parent).map(|shares| shares.totals.sum).unwrap_or_default()
+    }
+
+    /// Returns the rate that merge-mined shares prove in the `length` blocks up to index `last`,
+    /// and each pool's.
+    pub(crate) fn merged_rates(
+        &self,
+        last: usize,
+        length: usize,
+        estimator: &Estimator,
+    ) -> Result<(MergedRate, Vec<MergedRate>), Error> {
+        let last = last.min(self.tip());
+        let window = self.window_ending(last, length)?;
+        let (seconds, alpha) = (window.seconds(), estimator.level());
+        let rounds = last.saturating_sub(length)..last;
+        let stale = rounds.clone().filter_map(|round| self.blocks.stale.get(&round)).flatten();
+        let parents = self.blocks.best[rounds].iter().chain(stale.map(|stale| &stale.block));
+        let totals =
+            || parents.clone().filter_map(|block| Some(&self.merged.get(&block.id)?.totals));
+        let miners = totals().flat_map(|totals| totals.miners.clone());
+        Ok((
+            MergedRate::new("all", totals().map(|totals| totals.sum.all).sum(), seconds, alpha),
+            MergedRate::by_pool(miners, &self.pools, seconds, alpha),
+        ))
+    }
+}
