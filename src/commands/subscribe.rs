@@ -8,7 +8,7 @@ use hashbeat_subscriber::live::{BtcPay, Config, Subscriber, Webhook};
 use hashbeat_verifier::{Network, Secret};
 
 use super::{client, daemon};
-use crate::options::{self, DiscoveryArgs, GossipArgs, PolicyArgs, RpcArgs};
+use crate::options::{self, ChainSourceArgs, DiscoveryArgs, GossipArgs, PolicyArgs};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct NodeArgs {
@@ -20,7 +20,7 @@ pub(crate) struct NodeArgs {
     #[arg(long, value_name = "NAME")]
     network: Network,
     #[command(flatten)]
-    rpc: RpcArgs,
+    chain: ChainSourceArgs,
     /// Where to serve HTTP [default: 127.0.0.1:8339 for a subscriber, nowhere for a relay]
     #[arg(long, value_name = "ADDR", value_parser = options::socket_address)]
     http: Option<SocketAddr>,
@@ -73,7 +73,7 @@ pub(crate) struct Args {
 impl NodeArgs {
     fn resolve(self) -> Result<Config> {
         let mut config = Config::new(self.network, self.data_dir);
-        config.rpc = Some(self.rpc.resolve(self.network)?);
+        self.chain.apply(&mut config)?;
         config.gossip.listen = self.gossip.listen;
         config.gossip.peers = self.gossip.peer;
         config.gossip.discovery = !self.discovery.no_discovery;

@@ -1,5 +1,6 @@
 //! Options that several commands share, and what they resolve to.
 
+mod chain_source;
 mod files;
 mod heights;
 mod network;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use hashbeat_verifier::UnknownNameError;
 
+pub(crate) use self::chain_source::ChainSourceArgs;
 pub(crate) use self::files::{BlockName, FileArgs, read_headers, read_pool_lists};
 pub(crate) use self::network::{DiscoveryArgs, GossipArgs, RpcArgs, read_secret, socket_address};
 pub(crate) use self::policy::{EstimatorArgs, PolicyArgs, risk_limit, warn_if_loose};

@@ -37,11 +37,18 @@ pub(crate) struct RpcArgs {
     rpc_url: Option<String>,
     /// Core's cookie file, or a file that holds user:password
     #[arg(long, visible_alias = "rpc-password-file", value_name = "FILE")]
-    rpc_cookie: PathBuf,
+    rpc_cookie: Option<PathBuf>,
 }
 
 impl RpcArgs {
+    pub(crate) fn is_given(&self) -> bool {
+        self.rpc_url.is_some() || self.rpc_cookie.is_some()
+    }
+
     pub(crate) fn resolve(&self, network: Network) -> Result<RpcConfig> {
+        let cookie = self.rpc_cookie.as_ref().context(
+            "give --rpc-cookie with Bitcoin Core's cookie file, such as ~/.bitcoin/.cookie",
+        )?;
         let port = match network.name() {
             "testnet3" => 18332,
             "testnet4" => 48332,
@@ -55,7 +62,7 @@ impl RpcArgs {
             "--rpc-url must not hold a password: put user:password in a file, and give \
              --rpc-cookie"
         );
-        Ok(RpcConfig::new(url, &self.rpc_cookie))
+        Ok(RpcConfig::new(url, cookie))
     }
 }
 

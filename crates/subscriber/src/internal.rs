@@ -1,6 +1,8 @@
 //! For the `hashbeat` command. **It is not part of the API**, and any release may change it.
 
 pub use crate::depths::{Depths, release_depths};
+#[cfg(feature = "fuzzing")]
+pub use crate::live::fuzzing::bitcoin_peers as fuzz_bitcoin_peers;
 pub use crate::live::rpc::Rpc;
 pub use crate::live::subscriber::delay_writes;
 pub use crate::simulate::{Attack, HASH_RATE, OutageCost, Outcome, Scenario, Strategy, Trials};

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use hashbeat_verifier::{Network, Secret, node};
 
+use super::peer_config::BitcoinPeers;
 use crate::{Policy, PoolList};
 
 /// The settings of a [`Subscriber`](super::Subscriber).
@@ -15,8 +16,10 @@ pub struct Config {
     pub data_dir: PathBuf,
     /// The network, and how to join its gossip.
     pub gossip: node::Config,
-    /// The Bitcoin node to follow. Without one, the caller supplies each block.
+    /// The Bitcoin node to follow. Without it or `chain_source`, the caller supplies each block.
     pub rpc: Option<RpcConfig>,
+    /// The Bitcoin peers to follow, in place of `rpc`.
+    pub chain_source: Option<BitcoinPeers>,
     /// Feeds to poll for reports. A URL may hold a secret.
     pub feeds: Vec<Secret>,
     /// Names for keys and coinbases.
@@ -46,6 +49,7 @@ impl Config {
             data_dir: data_dir.into(),
             gossip: node::Config::new(network),
             rpc: None,
+            chain_source: None,
             feeds: Vec::new(),
             pools: PoolList::default(),
             policy: Policy::default(),
@@ -69,6 +73,9 @@ impl Config {
         }
         if !(1..=366).contains(&self.retention_days) {
             return Err("the retention must be from 1 to 366 days");
+        }
+        if self.rpc.is_some() && self.chain_source.is_some() {
+            return Err("follow either a Bitcoin node's RPC or Bitcoin peers, not both");
         }
         self.gossip.network.bitcoin().ok_or(
             "a live node follows Bitcoin Core, so its network must be bitcoin, testnet3, \

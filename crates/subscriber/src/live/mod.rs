@@ -25,6 +25,7 @@ mod event;
 mod notify;
 mod payment;
 mod payments;
+mod peer_config;
 mod reports;
 mod signature;
 mod store;
@@ -34,9 +35,12 @@ mod sync;
 mod whole_node;
 mod workers;
 
+#[cfg(feature = "fuzzing")]
+pub(crate) use self::backend::p2p::fuzzing;
 pub(crate) use self::backend::rpc;
 pub use self::config::{BtcPay, Config, RpcConfig, Webhook};
 pub use self::error::{RpcError, StoreError, WatchError};
 pub use self::payment::{Payment, PaymentState};
 pub use self::payments::Order;
+pub use self::peer_config::BitcoinPeers;
 pub use self::subscriber::{NewBlock, StartError, Subscriber};

@@ -16,6 +16,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::api;
+use super::backend::p2p::{PeerSource, Plan};
 use super::backend::{Bitcoind, ChainSource};
 use super::chain::{BackendHealth, BlockContents, ChainUpdate, HeaderEntry, Lag, is_late};
 use super::clock::SystemClock;
@@ -102,8 +103,13 @@ impl Subscriber {
         let connect = |rpc| Bitcoind::connect(rpc, config.gossip.network);
         let source = config.rpc.as_ref().map(connect).transpose()?;
         let source = source.map(|core| Arc::new(core) as Arc<dyn ChainSource>);
-        let lock = file::lock_folder(&config.data_dir)
-            .map_err(|error| StartError::DataDir(config.data_dir.clone(), error))?;
+        let plan = config.chain_source.as_ref().map(|peers| Plan::new(peers, bitcoin_network));
+        let plan = plan.transpose().map_err(StartError::Setting)?;
+        let unusable = |error| StartError::DataDir(config.data_dir.clone(), error);
+        let lock = file::lock_folder(&config.data_dir).map_err(unusable)?;
+        let opened = plan.map(|plan| PeerSource::open(plan, &config.data_dir));
+        let (peers, connections) = opened.transpose().map_err(unusable)?.unzip();
+        let source = source.or(peers.map(|peers| Arc::new(peers) as Arc<dyn ChainSource>));
         let engine =
             Arc::new(Engine::open(&config, bitcoin_network, source, Arc::new(SystemClock))?);
         let workers = Workers { engine: Arc::clone(&engine) };
@@ -121,6 +127,13 @@ impl Subscriber {
             server = Some(Server::start(address, public, private, config.token.clone()).await?);
         }
         workers.start(node.status(), remotes, config.relay_only);
+        if let Some(connections) = connections {
+            workers.spawn("link to Bitcoin's peers", |engine| {
+                if let Err(error) = connections.run(|| engine.signals.is_stopping()) {
+                    engine.supervisor.fail(format!("Bitcoin's peers cannot be dialled: {error}"));
+                }
+            });
+        }
         let mut task_watcher = JoinSet::new();
         for ended in
             server.iter().map(|server| server.ended().boxed()).chain([node.ended().boxed()])

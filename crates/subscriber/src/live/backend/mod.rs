@@ -3,6 +3,7 @@
 mod bitcoind;
 #[cfg(test)]
 pub(crate) mod fake;
+pub(crate) mod p2p;
 pub(crate) mod rpc;
 mod source;
 

@@ -24,6 +24,10 @@ pub(crate) trait ChainSource: Debug + Send + Sync {
     /// Fails while it is not ready, as in its initial sync.
     fn tip(&self) -> Result<SourceTip, Problem>;
 
+    /// Brings what it knows up to date, before a release. A source that is asked anew at every
+    /// call has nothing to do.
+    fn refresh(&self) {}
+
     fn header(&self, id: BlockId) -> Result<Header, Problem>;
 
     /// Returns the tips of the side branches that are not known to be invalid.

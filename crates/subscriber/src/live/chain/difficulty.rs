@@ -48,10 +48,19 @@ fn usual_target<'a>(
         bits(ancestry.take(RETARGET as usize).find(is_usual).map_or(parent, |(_, header)| header))
     } else {
         let (_, first) = ancestry.nth(RETARGET as usize - 1)?;
-        // BIP 94: on testnet4 the last block may have minimum difficulty, so the first counts.
-        let from = if params.network == Network::Testnet4 { first } else { parent };
-        let timespan = parent.time().since(first.time()).as_secs();
-        CompactTarget::from_next_work_required(bits(from), timespan, params)
+        retarget(params, bits(first), bits(parent), parent.time().since(first.time()).as_secs())
     };
     Target::from_bits(next.to_consensus())
+}
+
+/// Returns the target that opens a period, from the first and last blocks of the one before.
+pub(crate) fn retarget(
+    params: &Params,
+    first: CompactTarget,
+    last: CompactTarget,
+    seconds_between: u64,
+) -> CompactTarget {
+    // BIP 94: on testnet4 the last block may have minimum difficulty, so the first counts.
+    let from = if params.network == Network::Testnet4 { first } else { last };
+    CompactTarget::from_next_work_required(from, seconds_between, params)
 }

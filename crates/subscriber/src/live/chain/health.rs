@@ -28,6 +28,9 @@ pub(crate) enum Problem {
     Syncing { blocks: u64, headers: u64 },
     #[error("the Bitcoin node is behind: it has headers for {0} more blocks")]
     Behind(u64),
+    /// Why the peers of a subscriber with no node cannot be believed. It names no address.
+    #[error("{0}")]
+    Peers(String),
     #[error("the Bitcoin node has no peers")]
     Isolated,
     #[error(

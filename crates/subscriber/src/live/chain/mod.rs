@@ -6,6 +6,7 @@ pub(crate) mod health;
 mod state;
 mod tx_index;
 
+pub(crate) use self::difficulty::retarget;
 pub(crate) use self::header_tree::{HeaderEntry, HeaderTree, is_late};
 pub(crate) use self::health::{BackendHealth, Problem};
 pub(crate) use self::state::{

@@ -29,6 +29,7 @@ impl Follower {
     pub(crate) fn poll(&mut self, engine: &Engine, source: &dyn ChainSource) -> bool {
         let reading = engine.tips.wanted(engine.now().wall);
         if reading.is_some() {
+            source.refresh();
             self.tips_read = None;
         }
         let result = self.follow_chain(engine, source);

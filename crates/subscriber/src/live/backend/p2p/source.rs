@@ -1,0 +1,133 @@
+//! The peers as a [`ChainSource`].
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bitcoin::consensus::serialize;
+use bitcoin::{OutPoint, Transaction};
+use hashbeat_verifier::{BlockId, Chain, Header, Txid, UnixTime};
+use parking_lot::Mutex;
+
+use super::connections::Connections;
+use super::header_chain::HeaderChain;
+use super::header_file::HeaderFile;
+use super::hub::Hub;
+use super::peer::Peer;
+use super::peer_set::{PeerSet, Supplier, Trouble};
+use super::plan::Plan;
+use crate::live::backend::source::{ChainSource, SourceTip};
+use crate::live::chain::{BlockContents, BlockRef, Problem, TxAnswer};
+
+/// How long a release waits for every peer to say where it stands.
+const REFRESH_TIMEOUT: Duration = Duration::from_secs(3);
+const BLIND_SPOT: &str = "It follows Bitcoin's peers with no node of its own: it takes the chain \
+    with most work to be valid, sees no mempool, and cannot know of a better chain or a rival that \
+    its peers do not show.";
+
+impl From<Trouble> for Problem {
+    fn from(trouble: Trouble) -> Self {
+        Self::Peers(trouble.to_string())
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct PeerSource {
+    hub: Arc<Hub>,
+    /// The rivals as they were at the last reading of the tip. If they were read later, a branch
+    /// that had just won would be neither the tip nor a rival.
+    rivals: Mutex<Vec<BlockRef>>,
+    /// A peer is asked for one block at a time.
+    block_turn: Mutex<()>,
+}
+
+impl PeerSource {
+    /// Reads the stored headers. Nothing is dialled until the [`Connections`] run.
+    pub(crate) fn open(plan: Plan, data_dir: &Path) -> io::Result<(Self, Connections)> {
+        let mut chain = HeaderChain::new(plan.params.clone());
+        let file = HeaderFile::open(data_dir, &mut chain)?;
+        let hub = Arc::new(Hub::new(PeerSet::new(plan, chain, Instant::now())));
+        let connections = Connections::new(Arc::clone(&hub), file);
+        Ok((Self { hub, rivals: Mutex::default(), block_turn: Mutex::default() }, connections))
+    }
+
+    /// Asks one peer after another. Gives `None` if all have pruned the block.
+    pub(super) fn fetch(&self, id: BlockId) -> Result<Option<Vec<Transaction>>, Trouble> {
+        let _turn = self.block_turn.lock();
+        let mut tried = Vec::new();
+        loop {
+            let (mut peers, now) = (self.hub.lock(), Instant::now());
+            peers.readiness(now)?;
+            let slot = match peers.supplier(id, &tried) {
+                Supplier::Slot(slot) => slot,
+                Supplier::Pruned => return Ok(None),
+                Supplier::Nobody => return Err(peers.lack_of(id, now)),
+            };
+            tried.push(slot);
+            peers.peer(slot).into_iter().for_each(|peer| peer.want_block(id, now));
+            // The connection drops a peer that is too slow well before this.
+            let longest = 2 * peers.plan.timing.timeout;
+            drop(peers);
+            self.hub.bells[slot].notify_one();
+            let is_over =
+                |peers: &mut PeerSet, _| !peers.peer(slot).as_deref().is_some_and(Peer::owes_block);
+            let mut peers = self.hub.wait(longest, is_over);
+            if let Some(transactions) = peers.peer(slot).and_then(|peer| peer.delivered.take()) {
+                return Ok(Some(transactions));
+            }
+        }
+    }
+}
+
+impl ChainSource for PeerSource {
+    fn tip(&self) -> Result<SourceTip, Problem> {
+        let peers = self.hub.lock();
+        peers.readiness(Instant::now())?;
+        let chain = &peers.chain;
+        *self.rivals.lock() = chain.rivals().into_iter().map(|rival| rival.to_ref()).collect();
+        let first_height = chain.first_height().into();
+        Ok(SourceTip { block: chain.tip().to_ref(), behind: 0, first_height })
+    }
+
+    /// A peer that has hung, or has left the block, says nothing unless it is asked.
+    fn refresh(&self) {
+        let asked = Instant::now();
+        self.hub.lock().prompt_all(asked);
+        self.hub.bells.iter().for_each(|bell| bell.notify_one());
+        let mut peers =
+            self.hub.wait(REFRESH_TIMEOUT, |peers, now| peers.have_answered(asked, now));
+        peers.count_since(asked);
+    }
+
+    fn header(&self, id: BlockId) -> Result<Header, Problem> {
+        let bytes = self.hub.lock().chain.get(id).map(|header| header.bytes);
+        Ok(bytes.and_then(|bytes| Chain::Bitcoin.read(&bytes).ok()).ok_or(Trouble::Starting)?)
+    }
+
+    fn rival_tips(&self) -> Result<Vec<BlockRef>, Problem> {
+        Ok(self.rivals.lock().clone())
+    }
+
+    fn check_health(&self) -> Result<Option<UnixTime>, Problem> {
+        let (peers, now) = (self.hub.lock(), Instant::now());
+        peers.health(now)?;
+        Ok(peers.time(now))
+    }
+
+    fn block(&self, id: BlockId) -> Result<Option<BlockContents>, Problem> {
+        Ok(self.fetch(id)?.map(|txs| BlockContents {
+            txids: txs.iter().map(|tx| tx.compute_txid().into()).collect(),
+            coinbase: txs.first().map(serialize),
+        }))
+    }
+
+    /// No peer is ever asked about a transaction, as that would tell it what is watched.
+    fn transaction(&self, _: Txid, _: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem> {
+        Ok((TxAnswer::Absent { is_spent: false }, self.hub.lock().chain.tip().id))
+    }
+
+    fn blind_spot(&self) -> Option<&'static str> {
+        Some(BLIND_SPOT)
+    }
+}
