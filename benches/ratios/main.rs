@@ -4,6 +4,7 @@
 mod files;
 mod flood;
 mod gossip;
+mod header_sync;
 mod relay;
 #[path = "../../tests/support/mod.rs"]
 mod support;
@@ -16,7 +17,7 @@ use std::time::Instant;
 /// Returns whether each of its targets was met.
 type Group = fn() -> Vec<bool>;
 
-const GROUPS: [(&str, Group); 10] = [
+const GROUPS: [(&str, Group); 11] = [
     ("rebuild", relay::rebuild),
     ("relay-speed", relay::speed),
     ("relay-memory", relay::memory),
@@ -25,6 +26,7 @@ const GROUPS: [(&str, Group); 10] = [
     ("wire", gossip::wire),
     ("flood", flood::memory),
     ("files", files::load_and_history),
+    ("header-sync", header_sync::million),
     ("verdict", verdict::thirty_days),
     ("slow-disk", verdict::slow_disk),
 ];

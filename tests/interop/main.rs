@@ -4,6 +4,7 @@
 
 mod crashes;
 mod dashboard;
+mod no_node;
 mod node;
 mod peers;
 mod pools;

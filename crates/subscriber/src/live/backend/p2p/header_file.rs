@@ -8,10 +8,13 @@ use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use hashbeat_verifier::internal::file;
+use hashbeat_verifier::{BlockId, Chain, Header};
 
 use super::header_chain::{HeaderChain, MAX_SIDE, RECENT, Unsaved};
 use super::header_rules::{HEADER_BYTES, RawHeader};
 use super::wire::FULL_BATCH;
+
+const BEST: &str = "headers.bin";
 
 #[derive(Debug)]
 pub(super) struct HeaderFile {
@@ -26,7 +29,7 @@ impl HeaderFile {
     pub(super) fn open(folder: &Path, chain: &mut HeaderChain) -> io::Result<Self> {
         let mut options = File::options();
         options.read(true).write(true).create(true).truncate(false);
-        let best = options.open(folder.join("headers.bin"))?;
+        let best = options.open(folder.join(BEST))?;
         let length = best.metadata()?.len().div_ceil(HEADER_BYTES as u64);
         if read(&best, 1)? == [chain.tip().bytes] {
             loop {
@@ -59,6 +62,39 @@ impl HeaderFile {
 
     pub(super) fn save_rivals(&self, headers: &[RawHeader]) -> io::Result<()> {
         file::replace(&self.rivals, headers.as_flattened())
+    }
+}
+
+/// Finds headers that are no longer in memory, which the node asks for after a long absence.
+#[derive(Debug)]
+pub(super) struct OldHeaders {
+    file: File,
+    /// The height of the last one found. The next is usually its parent.
+    last: u64,
+}
+
+impl OldHeaders {
+    const AT_ONCE: u64 = 64;
+
+    pub(super) fn open(folder: &Path) -> io::Result<Self> {
+        Ok(Self { file: File::open(folder.join(BEST))?, last: 0 })
+    }
+
+    /// Searches backwards. It goes by each header's hash, so damage to the file cannot mislead it.
+    pub(super) fn find(&mut self, id: BlockId) -> io::Result<Option<Header>> {
+        let length = self.file.metadata()?.len() / HEADER_BYTES as u64;
+        let all = (0..length.div_ceil(Self::AT_ONCE)).rev().map(|index| index * Self::AT_ONCE);
+        for start in std::iter::once(self.last.saturating_sub(Self::AT_ONCE)).chain(all) {
+            self.file.seek(SeekFrom::Start(start * HEADER_BYTES as u64))?;
+            for (height, bytes) in (start..).zip(read(&self.file, Self::AT_ONCE as usize)?) {
+                if let Some(header) = Chain::Bitcoin.read(&bytes).ok().filter(|one| one.id() == id)
+                {
+                    self.last = height;
+                    return Ok(Some(header));
+                }
+            }
+        }
+        Ok(None)
     }
 }
 

@@ -35,6 +35,10 @@ pub(super) enum Trouble {
     Doubt(Doubt, Option<Fault>),
     #[error("no Bitcoin peer has supplied block {}{}", .0, cause(.1))]
     NoBlock(BlockId, Option<Fault>),
+    #[error(
+        "the header of block {0} cannot be read from headers.bin; if this lasts, check the disk"
+    )]
+    NoHeader(BlockId),
 }
 
 fn cause(fault: &Option<Fault>) -> String {

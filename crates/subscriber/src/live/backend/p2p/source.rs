@@ -5,20 +5,19 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bitcoin::consensus::serialize;
 use bitcoin::{OutPoint, Transaction};
 use hashbeat_verifier::{BlockId, Chain, Header, Txid, UnixTime};
 use parking_lot::Mutex;
 
 use super::connections::Connections;
 use super::header_chain::HeaderChain;
-use super::header_file::HeaderFile;
+use super::header_file::{HeaderFile, OldHeaders};
 use super::hub::Hub;
 use super::peer::Peer;
 use super::peer_set::{PeerSet, Supplier, Trouble};
 use super::plan::Plan;
 use crate::live::backend::source::{ChainSource, SourceTip};
-use crate::live::chain::{BlockContents, BlockRef, Problem, TxAnswer};
+use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer};
 
 /// How long a release waits for every peer to say where it stands.
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(3);
@@ -32,6 +31,21 @@ impl From<Trouble> for Problem {
     }
 }
 
+/// Differs whenever there is something new to read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Mark {
+    revision: u64,
+    is_agreed: bool,
+}
+
+impl Mark {
+    /// Gives `None` while there is no chain to read.
+    fn of(peers: &PeerSet, now: Instant) -> Option<Self> {
+        peers.readiness(now).ok()?;
+        Some(Self { revision: peers.chain.revision, is_agreed: peers.health(now).is_ok() })
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct PeerSource {
     hub: Arc<Hub>,
@@ -40,6 +54,9 @@ pub(crate) struct PeerSource {
     rivals: Mutex<Vec<BlockRef>>,
     /// A peer is asked for one block at a time.
     block_turn: Mutex<()>,
+    /// How things stood when the last wait for news ended.
+    awaited: Mutex<Option<Mark>>,
+    old_headers: Mutex<OldHeaders>,
 }
 
 impl PeerSource {
@@ -49,7 +66,14 @@ impl PeerSource {
         let file = HeaderFile::open(data_dir, &mut chain)?;
         let hub = Arc::new(Hub::new(PeerSet::new(plan, chain, Instant::now())));
         let connections = Connections::new(Arc::clone(&hub), file);
-        Ok((Self { hub, rivals: Mutex::default(), block_turn: Mutex::default() }, connections))
+        let source = Self {
+            hub,
+            rivals: Mutex::default(),
+            block_turn: Mutex::default(),
+            awaited: Mutex::default(),
+            old_headers: Mutex::new(OldHeaders::open(data_dir)?),
+        };
+        Ok((source, connections))
     }
 
     /// Asks one peer after another. Gives `None` if all have pruned the block.
@@ -90,6 +114,22 @@ impl ChainSource for PeerSource {
         Ok(SourceTip { block: chain.tip().to_ref(), behind: 0, first_height })
     }
 
+    fn best_block(&self) -> Result<BlockId, Problem> {
+        Ok(self.hub.lock().chain.tip().id)
+    }
+
+    /// A new rival, or a change in the peers' agreement, ends the wait too.
+    fn await_tip(&self, longest: Duration) -> Result<Option<BlockId>, Problem> {
+        let mut awaited = self.awaited.lock();
+        let peers = self.hub.wait(longest, |peers, now| Mark::of(peers, now) != *awaited);
+        *awaited = Mark::of(&peers, Instant::now());
+        Ok(Some(peers.chain.tip().id))
+    }
+
+    fn are_tips_cheap(&self) -> bool {
+        true
+    }
+
     /// A peer that has hung, or has left the block, says nothing unless it is asked.
     fn refresh(&self) {
         let asked = Instant::now();
@@ -102,7 +142,11 @@ impl ChainSource for PeerSource {
 
     fn header(&self, id: BlockId) -> Result<Header, Problem> {
         let bytes = self.hub.lock().chain.get(id).map(|header| header.bytes);
-        Ok(bytes.and_then(|bytes| Chain::Bitcoin.read(&bytes).ok()).ok_or(Trouble::Starting)?)
+        let header = match bytes {
+            Some(bytes) => Chain::Bitcoin.read(&bytes).ok(),
+            None => self.old_headers.lock().find(id).unwrap_or_default(),
+        };
+        Ok(header.ok_or(Trouble::NoHeader(id))?)
     }
 
     fn rival_tips(&self) -> Result<Vec<BlockRef>, Problem> {
@@ -115,16 +159,14 @@ impl ChainSource for PeerSource {
         Ok(peers.time(now))
     }
 
-    fn block(&self, id: BlockId) -> Result<Option<BlockContents>, Problem> {
-        Ok(self.fetch(id)?.map(|txs| BlockContents {
-            txids: txs.iter().map(|tx| tx.compute_txid().into()).collect(),
-            coinbase: txs.first().map(serialize),
-        }))
+    /// Every block is fetched whole, so that the requests say nothing of what is watched.
+    fn block(&self, id: BlockId, _: Detail) -> Result<Option<BlockContents>, Problem> {
+        Ok(self.fetch(id)?.map(BlockContents::whole))
     }
 
     /// No peer is ever asked about a transaction, as that would tell it what is watched.
     fn transaction(&self, _: Txid, _: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem> {
-        Ok((TxAnswer::Absent { is_spent: false }, self.hub.lock().chain.tip().id))
+        Ok((TxAnswer::Absent, self.hub.lock().chain.tip().id))
     }
 
     fn blind_spot(&self) -> Option<&'static str> {

@@ -173,6 +173,20 @@ fn the_chain_and_its_rival_outlast_a_restart_and_a_damaged_file_is_mended() {
     }
 }
 
+#[test]
+fn headers_and_blocks_from_before_a_long_absence_are_still_at_hand() {
+    let (peer, folder) = (MockPeer::with(4500), tempfile::tempdir().unwrap());
+    let (server, _) = Server::of(&peer);
+    let client = Client::start(plan_for(&[&server]), folder.path());
+    client.follows(&peer);
+    assert!(client.source.tip().unwrap().first_height > 400);
+    for height in (0..400).rev().chain([300]) {
+        assert_eq!(client.source.header(peer.id(height)).unwrap().id(), peer.id(height));
+    }
+    assert!(client.source.header(peer.fork(7, 1).tip()).is_err());
+    assert_eq!(client.source.fetch(peer.id(7)), Ok(Some(vec![coinbase(0)])));
+}
+
 /// Plays Tor: it looks names up itself, and is itself the peer at every address.
 fn proxy(offers: Vec<Ipv4Addr>, peer: &MockPeer) -> (Server, Arc<Mutex<Vec<String>>>) {
     fn take(stream: &mut TcpStream, count: u8) -> io::Result<Vec<u8>> {
