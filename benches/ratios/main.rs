@@ -5,6 +5,7 @@ mod files;
 mod flood;
 mod gossip;
 mod header_sync;
+mod invoices;
 mod relay;
 #[path = "../../tests/support/mod.rs"]
 mod support;
@@ -17,7 +18,7 @@ use std::time::Instant;
 /// Returns whether each of its targets was met.
 type Group = fn() -> Vec<bool>;
 
-const GROUPS: [(&str, Group); 11] = [
+const GROUPS: [(&str, Group); 12] = [
     ("rebuild", relay::rebuild),
     ("relay-speed", relay::speed),
     ("relay-memory", relay::memory),
@@ -29,6 +30,7 @@ const GROUPS: [(&str, Group); 11] = [
     ("header-sync", header_sync::million),
     ("verdict", verdict::thirty_days),
     ("slow-disk", verdict::slow_disk),
+    ("invoices", invoices::full_block),
 ];
 
 /// Each group gets a process of its own, so that its memory is its own.

@@ -4,6 +4,7 @@
 
 mod crashes;
 mod dashboard;
+mod invoices;
 mod no_node;
 mod node;
 mod peers;

@@ -2,7 +2,7 @@
 
 use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{Address, Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness};
-use hashbeat_verifier::Chain;
+use hashbeat_verifier::{Chain, UnixTime};
 use serde_json::{Value, json};
 
 use crate::peers::Core;
@@ -94,13 +94,17 @@ fn an_invoice_goes_to_release_and_a_reorganisation_withdraws_it() {
     wait_until_level(&api, &full);
 
     let till = Address::p2wsh(&ScriptBuf::from(vec![0x53]), bitcoin::Network::Regtest);
-    let order = json!({ "address": till.to_string(), "amount_sat": 100_000_000 });
+    let order = json!({ "address": till.to_string(), "amount_sat": 100_000_000, "expires_in": 1 });
     let id = web::post(&format!("{api}/v1/invoices"), &order).1["id"].take();
     let invoice = format!("{api}/v1/invoices/{}", id.as_str().unwrap());
     pay(&full, &till);
-    reaches(&invoice, "unseen");
+    // No mempool shows that it was sent in time, and its block is stamped after the expiry.
+    let expiry = UnixTime::from_millis(web::get(&invoice)["expires_ms"].as_u64().unwrap());
+    wait("the expiry has passed", || UnixTime::now().since(expiry).as_secs() > 1);
+    assert!(reaches(&invoice, "unseen")["reason"].to_string().contains("mempool is not seen"));
     full.mine(1);
-    assert_eq!(reaches(&invoice, "waiting")["paid_sat"], 100_000_000);
+    let paid = reaches(&invoice, "waiting");
+    assert!(paid["paid_sat"] == 100_000_000 && paid["late_sat"] == 0, "{paid}");
     full.mine(5);
     reaches(&invoice, "release");
     assert_eq!(shop.event("invoice.release")["invoice"]["id"], id);
