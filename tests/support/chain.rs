@@ -146,7 +146,8 @@ pub(crate) fn txid() -> Txid {
 }
 
 pub(crate) fn address(index: u32) -> bitcoin::Address {
-    bitcoin::Address::p2wsh(&index.to_le_bytes().to_vec().into(), bitcoin::Network::Regtest)
+    let script = bitcoin::ScriptBuf::from(index.to_le_bytes().to_vec());
+    bitcoin::Address::p2wsh(&script, bitcoin::Network::Regtest)
 }
 
 /// Returns a serialised transaction that spends a made-up `coin` to addresses by their index.
