@@ -29,6 +29,7 @@ mod notify;
 mod payment;
 mod payments;
 mod peer_config;
+mod progress;
 mod reports;
 mod signature;
 mod store;

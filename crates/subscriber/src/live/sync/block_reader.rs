@@ -1,13 +1,16 @@
 //! Reading the blocks that have not been searched for payments yet.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use hashbeat_verifier::UnixTime;
 
 use crate::live::backend::ChainSource;
-use crate::live::chain::{BlockContents, BlockRef, Detail, HeaderEntry, Problem};
+use crate::live::chain::{BlockContents, BlockRef, Detail, HeaderEntry, Problem, SEARCH_DEPTH};
 use crate::live::engine::{Engine, State};
 use crate::live::error::RpcError;
+use crate::live::progress::Progress;
+
+const LOG_PROGRESS_EVERY: Duration = Duration::from_secs(5);
 
 /// A block, and its timestamp.
 type Dated = (BlockRef, UnixTime);
@@ -24,6 +27,8 @@ pub(super) struct BlockReader {
     next_in_gap: Option<BlockRef>,
     /// The invoices whose earlier blocks are being searched, and the next height to search.
     backfill: Option<(Vec<String>, u64)>,
+    /// The reading of recent blocks that is under way, and when it was last logged.
+    progress: Option<(Progress, Instant)>,
 }
 
 impl BlockReader {
@@ -38,10 +43,11 @@ impl BlockReader {
             let (next, missing) = engine.read(|State { chain, .. }, _| {
                 (
                     chain.scanned.filter(|_| !chain.is_scanned()).map(|height| height + 1),
-                    chain.blocks_to_index().first().copied(),
+                    chain.blocks_to_index(),
                 )
             });
-            let has_stored = match (next, missing) {
+            self.log_progress(missing.len(), engine.now().steady);
+            let has_stored = match (next, missing.first().copied()) {
                 (Some(height), _) => self.scan(engine, source, height)?,
                 (None, Some(block)) => {
                     // A block that a pruned node has dropped counts as empty.
@@ -58,6 +64,19 @@ impl BlockReader {
             }
         }
         Ok(true)
+    }
+
+    /// From Bitcoin's peers, the recent blocks may take minutes.
+    fn log_progress(&mut self, left: usize, now: Instant) {
+        let (done, total) = (SEARCH_DEPTH.saturating_sub(left) as u32, SEARCH_DEPTH as u32);
+        let fresh = (Progress { began: now, done_at_first: done }, now);
+        self.progress = (left > 0).then(|| self.progress.unwrap_or(fresh));
+        if let Some((progress, logged)) = &mut self.progress
+            && now - *logged >= LOG_PROGRESS_EVERY
+        {
+            tracing::info!("reading the recent blocks: {}", progress.describe(done, total, now));
+            *logged = now;
+        }
     }
 
     /// Takes a step towards searching the block at `height`. Returns whether to go on.

@@ -4,7 +4,7 @@
 //! source                          answers the node's threads
 //! connections, dial, header_file  sockets and disk, all on one thread
 //! hub                             what those two share
-//! peer_set, agreement, progress   whether the peers together can be believed
+//! peer_set, agreement             whether the peers together can be believed
 //! peer                            one conversation
 //! header_chain                    the chain with most work, and its rivals
 //! wire, header_rules, block_rules what a peer's bytes must be
@@ -27,7 +27,6 @@ mod params;
 mod peer;
 mod peer_set;
 mod plan;
-mod progress;
 mod source;
 #[cfg(test)]
 mod tests;

@@ -11,9 +11,9 @@ use super::fault::Fault;
 use super::header_chain::HeaderChain;
 use super::peer::{Effect, Peer};
 use super::plan::Plan;
-use super::progress::Progress;
 use super::wire::Message;
 use crate::live::clock::Moment;
+use crate::live::progress::Progress;
 
 /// How long a block may take to reach every peer.
 pub(super) const SPREAD: Duration = Duration::from_secs(30);

@@ -1,7 +1,5 @@
 //! What the client makes of peers that agree, disagree, lie, stall and flood.
 
-use std::time::{Duration, Instant};
-
 use bitcoin::block::Header;
 use bitcoin::p2p::ServiceFlags;
 use bitcoin::p2p::message::NetworkMessage;
@@ -15,7 +13,6 @@ use crate::live::backend::p2p::header_chain::{MAX_SIDE, RECENT};
 use crate::live::backend::p2p::params::work_of;
 use crate::live::backend::p2p::peer_set::{ASTRAY, SPREAD, Supplier};
 use crate::live::backend::p2p::plan::Plan;
-use crate::live::backend::p2p::progress::Progress;
 
 fn rivals(rig: &Rig) -> Vec<BlockId> {
     rig.set.chain.rivals().iter().map(|rival| rival.id).collect()
@@ -31,17 +28,6 @@ fn many_peers_do_not_each_send_the_whole_chain() {
     rig.assert_follows(&peer);
     assert!(rig.faults.is_empty() && rig.bytes < 81 * 27_000, "{}", rig.bytes);
     assert_eq!(rig.set.chain.first_height() as usize, 20_001 - RECENT);
-}
-
-#[test]
-fn the_time_left_follows_from_the_pace_so_far() {
-    let progress = Progress { began: Instant::now(), done_at_first: 100 };
-    let at = |done, seconds| {
-        progress.describe(done, 1000, progress.began + Duration::from_secs(seconds))
-    };
-    assert_eq!(at(400, 30), "400 of about 1000 (40%), about 60 s left");
-    assert_eq!(at(400, 300), "400 of about 1000 (40%), about 10 min left");
-    assert_eq!(at(1200, 30), "1200 of about 1200 (100%), about 0 s left");
 }
 
 #[test]
