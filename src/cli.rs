@@ -31,7 +31,7 @@ pub(crate) enum Command {
     #[command(after_help = "Example: hashbeat demo --attack 0.4")]
     Demo(demo::Args),
 
-    /// Run a merchant's node beside Bitcoin Core
+    /// Run a merchant's node, beside Bitcoin Core or on Bitcoin's peers alone
     #[command(after_help = "Example: hashbeat subscribe --data-dir data --network bitcoin \
                             --rpc-cookie ~/.bitcoin/.cookie")]
     Subscribe(Box<subscribe::Args>),

@@ -146,7 +146,7 @@ pub(crate) fn txid() -> Txid {
 }
 
 pub(crate) fn address(index: u32) -> bitcoin::Address {
-    let script = bitcoin::ScriptBuf::from(index.to_le_bytes().to_vec());
+    let script = bitcoin::ScriptBuf::from_bytes(index.to_le_bytes().to_vec());
     bitcoin::Address::p2wsh(&script, bitcoin::Network::Regtest)
 }
 

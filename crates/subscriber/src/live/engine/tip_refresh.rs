@@ -59,7 +59,7 @@ impl TipRefresh {
     pub(crate) fn wanted(&self, now: UnixTime) -> Option<Reading> {
         let queue = self.queue.lock();
         let ticket = queue.last_ticket;
-        (ticket > queue.done.ticket).then(|| Reading { ticket, began: now })
+        (ticket > queue.done.ticket).then_some(Reading { ticket, began: now })
     }
 
     pub(crate) fn finish(&self, reading: Reading) {
