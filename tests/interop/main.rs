@@ -5,6 +5,7 @@
 mod crashes;
 mod dashboard;
 mod invoices;
+mod no_node;
 mod node;
 mod peers;
 mod pools;

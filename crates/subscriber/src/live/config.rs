@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use hashbeat_verifier::{Network, Secret, node};
 
+use super::peer_config::BitcoinPeers;
 use crate::{Policy, PoolList};
 
 /// The settings of a [`Subscriber`](super::Subscriber).
@@ -15,8 +16,10 @@ pub struct Config {
     pub data_dir: PathBuf,
     /// The network, and how to join its gossip.
     pub gossip: node::Config,
-    /// The Bitcoin node to follow. Without one, the caller supplies each block.
+    /// The Bitcoin node to follow. Without it or `chain_source`, the caller supplies each block.
     pub rpc: Option<RpcConfig>,
+    /// The Bitcoin peers to follow, in place of `rpc`.
+    pub chain_source: Option<BitcoinPeers>,
     /// Feeds to poll for reports. A URL may hold a secret.
     pub feeds: Vec<Secret>,
     /// JSON-RPC endpoints of Rootstock, whose blocks are weak shares. A URL may hold a secret.
@@ -53,6 +56,7 @@ impl Config {
             data_dir: data_dir.into(),
             gossip: node::Config::new(network),
             rpc: None,
+            chain_source: None,
             feeds: Vec::new(),
             rootstock: Vec::new(),
             rootstock_calls: 24_000,
@@ -82,6 +86,9 @@ impl Config {
         }
         if self.rootstock_calls < 16_000 {
             return Err("following Rootstock takes at least 16000 calls a day");
+        }
+        if self.rpc.is_some() && self.chain_source.is_some() {
+            return Err("follow either a Bitcoin node's RPC or Bitcoin peers, not both");
         }
         if self.total_acceptable_loss.is_some_and(|loss| !(loss > 0.0 && loss.is_finite())) {
             return Err("the total acceptable loss must be above 0");

@@ -30,6 +30,8 @@ mod merged;
 mod notify;
 mod payment;
 mod payments;
+mod peer_config;
+mod progress;
 mod reports;
 mod signature;
 mod store;
@@ -39,10 +41,13 @@ mod sync;
 mod whole_node;
 mod workers;
 
+#[cfg(feature = "fuzzing")]
+pub(crate) use self::backend::p2p::fuzzing;
 pub(crate) use self::backend::rpc;
 pub use self::config::{BtcPay, Config, RpcConfig, Webhook};
 pub use self::error::{RpcError, StoreError, WatchError};
 pub use self::invoice::{Invoice, InvoiceOutput, InvoiceState};
 pub use self::payment::{Payment, PaymentState};
 pub use self::payments::Order;
+pub use self::peer_config::BitcoinPeers;
 pub use self::subscriber::{NewBlock, StartError, Subscriber};

@@ -25,6 +25,10 @@ pub(crate) trait ChainSource: Debug + Send + Sync {
     /// Fails while it is not ready, as in its initial sync.
     fn tip(&self) -> Result<SourceTip, Problem>;
 
+    /// Brings what it knows up to date, before a release. A source that is asked anew at every
+    /// call has nothing to do.
+    fn refresh(&self) {}
+
     /// Returns its best block, as cheaply as it can.
     fn best_block(&self) -> Result<BlockId, Problem>;
 

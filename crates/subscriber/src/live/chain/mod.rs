@@ -8,6 +8,7 @@ mod state;
 mod tx_index;
 
 pub(crate) use self::contents::{BlockContents, Detail, TxAnswer, TxStatus, some_inputs};
+pub(crate) use self::difficulty::retarget;
 pub(crate) use self::header_tree::{HeaderEntry, HeaderTree, is_late};
 pub(crate) use self::health::{BackendHealth, Problem};
 pub(crate) use self::state::{ChainState, ChainUpdate, LEAST_HEADERS, Lag};

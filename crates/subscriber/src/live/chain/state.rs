@@ -45,6 +45,8 @@ pub(crate) struct ChainState {
     pub(crate) unproven: Option<Range<u64>>,
     /// Whether a chain source is followed. If not, the caller supplies each block.
     pub(crate) has_source: bool,
+    /// Whether that source is Bitcoin's peers, which show no mempool and have no index.
+    pub(crate) follows_peers: bool,
     pub(crate) backend: BackendHealth,
     /// When the source last began to list its tips.
     pub(crate) tips_read_at: Option<Instant>,
@@ -64,6 +66,7 @@ impl ChainState {
             scanned: None,
             unproven: None,
             has_source: false,
+            follows_peers: false,
             tips_read_at: None,
             backend: BackendHealth {
                 result: Err(Problem::Starting),

@@ -53,6 +53,7 @@ impl Engine {
         let sinks = EventSinks::new(config);
         let mut state = State::load(&store, config, network, &sinks, clock.now())?;
         state.chain.has_source = source.is_some();
+        state.chain.follows_peers = config.chain_source.is_some();
         state.chain.blind_spot =
             source.as_ref().map_or(Some(NO_SOURCE), |source| source.blind_spot());
         state.pending.extend(sinks.adopt_queues(&store)?);

@@ -194,6 +194,9 @@ fn state_of(
         (InvoiceState::Expired, format!("It has expired with {part} paid in time."))
     } else if sent > 0 {
         (InvoiceState::Underpaid, format!("Only {part} have been paid."))
+    } else if judge.view.chain.follows_peers {
+        let reason = "No block pays it yet. With no Bitcoin node, the mempool is not seen.";
+        (InvoiceState::Unseen, reason.into())
     } else {
         (InvoiceState::Unseen, "Nothing has been paid to its address yet.".into())
     }

@@ -55,7 +55,10 @@ pub(super) fn answers(judge: &Judge<'_>, setup: Setup, watch: &mut Watch) -> Vec
         verdict: None,
         events: None,
     };
-    let (block, outside) = (watch.block, watch.block.is_none().then(|| watch.outside_blocks()));
+    let (block, outside) = (
+        watch.block,
+        watch.block.is_none().then(|| watch.outside_blocks(judge.view.chain.follows_peers)),
+    );
     let answer = |entry: &mut Entry| {
         let plain = Payment { label: entry.label.clone(), ..plain.clone() };
         let block = match (&judge.health, block, &outside) {

@@ -166,7 +166,7 @@ impl Watch {
     }
 
     /// Returns the state of a payment that no block holds, and why.
-    pub(super) fn outside_blocks(&self) -> (PaymentState, String) {
+    pub(super) fn outside_blocks(&self, follows_peers: bool) -> (PaymentState, String) {
         use PaymentState::{Unconfirmed, Unseen, Withdrawn};
         if let Some(by) = self.replaced_by {
             return (
@@ -196,6 +196,11 @@ impl Watch {
             (None, false) if !self.inputs.is_empty() => {
                 (Unseen, "It has left the mempool with no sign of a conflict, and may come back.")
             }
+            (None, false) if follows_peers => (
+                Unseen,
+                "No recent block holds it. With no Bitcoin node, neither the mempool nor blocks \
+                 from before the last 144 are searched.",
+            ),
             (None, false) => (
                 Unseen,
                 "The Bitcoin node has it neither in its mempool nor in the last 144 blocks; an \
