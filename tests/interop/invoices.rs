@@ -156,7 +156,9 @@ fn each_way_of_paying_an_invoice_ends_as_it_should() {
     till.told(&mined, "release");
     till.core.rpc("invalidateblock", json!([till.core.block(132)["hash"]]));
     till.told(&over, "withdrawn");
-    assert_eq!(till.history(&earlier).last().unwrap()["state"], "release");
+    // Its payment is still in the chain, but only one block deep again.
+    assert_eq!(till.told(&earlier, "waiting")["outputs"][0]["state"], "waiting");
+    assert!(till.history(&earlier).iter().all(|told| told["state"] != "withdrawn"));
 }
 
 #[test]
