@@ -4,8 +4,10 @@ use std::collections::HashMap;
 use std::fmt;
 use std::io;
 use std::path::Path;
+use std::sync::LazyLock;
 
-use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use curve25519_dalek::constants::EIGHT_TORSION;
+use ed25519_dalek::{Signature, Signer, SigningKey, Verifier, VerifyingKey};
 
 use crate::internal::file;
 use crate::primitives::as_text::hex_bytes;
@@ -25,7 +27,14 @@ impl PoolKey {
     }
 }
 
+/// The encodings of the points of small order.
+static SMALL_ORDER: LazyLock<[[u8; 32]; 8]> =
+    LazyLock::new(|| EIGHT_TORSION.map(|point| point.compress().to_bytes()));
+
 /// Checks signatures, and keeps the keys that signed in decompressed form for the next time.
+///
+/// It accepts just what `verify_strict` does, without decompressing `R`: `verify` takes only a
+/// canonical encoding of it, so one of small order is known by its bytes.
 #[derive(Debug, Default)]
 pub(crate) struct KeyCache(HashMap<PoolKey, VerifyingKey>);
 
@@ -39,13 +48,15 @@ impl KeyCache {
         message: &[u8],
         signature: &[u8; 64],
     ) -> bool {
+        let signature = Signature::from_bytes(signature);
         let is_valid = |point: &VerifyingKey| {
-            point.verify_strict(message, &Signature::from_bytes(signature)).is_ok()
+            !SMALL_ORDER.contains(signature.r_bytes()) && point.verify(message, &signature).is_ok()
         };
         if let Some(point) = self.0.get(&key) {
             return is_valid(point);
         }
-        let Some(point) = VerifyingKey::from_bytes(&key.0).ok().filter(is_valid) else {
+        let point = VerifyingKey::from_bytes(&key.0).ok();
+        let Some(point) = point.filter(|point| !point.is_weak() && is_valid(point)) else {
             return false;
         };
         if self.0.len() == Self::CAPACITY {
@@ -136,6 +147,27 @@ mod tests {
         signature[0] = 1;
         assert!(!PoolKey(identity).is_usable());
         assert!(!KeyCache::default().has_signed(PoolKey(identity), b"any message", &signature));
+    }
+
+    #[test]
+    fn what_only_the_lax_check_accepts_is_refused() {
+        use curve25519_dalek::Scalar;
+        use curve25519_dalek::constants::ED25519_BASEPOINT_COMPRESSED;
+        use sha2::{Digest, Sha512};
+
+        let (key, identity) = (SigningKey::from_bytes(&[7; 32]), SMALL_ORDER[0]);
+        let digest = Sha512::digest([&identity[..], key.verifying_key().as_bytes(), b"m"].concat());
+        let response = Scalar::from_bytes_mod_order_wide(&digest.into()) * key.to_scalar();
+        for (public, point, scalar) in [
+            (key.verifying_key().to_bytes(), identity, response),
+            (identity, ED25519_BASEPOINT_COMPRESSED.to_bytes(), Scalar::ONE),
+        ] {
+            let signature = Signature::from_components(point, scalar.to_bytes());
+            let lax = VerifyingKey::from_bytes(&public).unwrap();
+            assert!(lax.verify(b"m", &signature).is_ok());
+            assert!(lax.verify_strict(b"m", &signature).is_err());
+            assert!(!KeyCache::default().has_signed(PoolKey(public), b"m", &signature.to_bytes()));
+        }
     }
 
     #[test]
