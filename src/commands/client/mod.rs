@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use hashbeat_verifier::Secret;
-use hashbeat_verifier::internal::http::{Endpoint, cause_of};
+use hashbeat_verifier::internal::http::{Endpoint, cause_of, is_outage};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -72,17 +72,20 @@ impl Client {
     fn ask<T: DeserializeOwned>(&self, route: &str, request: &Request<'_>) -> Result<T> {
         let endpoint = &self.endpoint;
         let path = format!("v1/{route}");
-        let bearer = format!("Bearer {}", self.token.as_ref().map_or("", Secret::expose));
+        let token = self.token.as_ref().map_or("", Secret::expose);
+        // A login in the URL is for a proxy on the way, and takes the usual header.
+        let (name, value) = match endpoint.has_login() {
+            true => ("x-api-key", token.to_owned()),
+            false => ("authorization", format!("Bearer {token}")),
+        };
         let sent = match request {
             Request::Get(query) => {
                 let query = query.iter().map(|(name, value)| (name, value));
-                endpoint.get(&path).query_pairs(query).header("authorization", bearer).call()
+                endpoint.get(&path).query_pairs(query).header(name, value).call()
             }
-            Request::Post(body) => {
-                endpoint.post(&path).header("authorization", bearer).send(body.to_string())
-            }
+            Request::Post(body) => endpoint.post(&path).header(name, value).send(body.to_string()),
             Request::Delete(query) => {
-                endpoint.delete(&path).query_pairs(*query).header("authorization", bearer).call()
+                endpoint.delete(&path).query_pairs(*query).header(name, value).call()
             }
         };
         let mut response = sent.map_err(|error| {
@@ -95,11 +98,22 @@ impl Client {
         let not_ours =
             || format!("what answers at {endpoint} is not a Hashbeat subscriber; check --http");
         let body = response.body_mut().read_to_vec()?;
-        let answer: Value = serde_json::from_slice(&body).ok().with_context(not_ours)?;
+        let answer: Value = serde_json::from_slice(&body).unwrap_or_default();
         match (response.status().as_u16(), answer["error"].as_str()) {
             (200, _) => serde_json::from_value(answer).with_context(not_ours),
             (401, Some(error)) => bail!("{error}; give --token-file"),
             (503, Some(error)) => Err(Unknown(error.into()).into()),
+            (status, None) if is_outage(status) => {
+                let cause =
+                    format!("the subscriber at {endpoint} is down or busy (status {status})");
+                Err(Unknown(cause).into())
+            }
+            (401, None) => {
+                bail!("a proxy at {endpoint} wants a login; put user:password@ in --http")
+            }
+            (300..=399, None) => {
+                bail!("{endpoint} redirects elsewhere; give the final URL to --http")
+            }
             (_, error) => bail!(error.map_or_else(not_ours, str::to_owned)),
         }
     }

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use axum::extract::{DefaultBodyLimit, Query, State};
-use axum::http::StatusCode;
-use axum::http::header::CONTENT_TYPE;
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use hashbeat_verifier::internal::Supervisor;
-use hashbeat_verifier::internal::http::OPEN_METRICS;
+use hashbeat_verifier::internal::http::metrics_response;
 use hashbeat_verifier::{BlockId, Chain, UnixTime};
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -85,8 +84,8 @@ async fn commitment(State(recorder): State<Arc<Recorder>>, Query(job): Query<Job
     (StatusCode::OK, Json(answer))
 }
 
-async fn metrics(State(recorder): State<Arc<Recorder>>) -> impl IntoResponse {
-    ([(CONTENT_TYPE, OPEN_METRICS)], recorder.metrics.to_text())
+async fn metrics(State(recorder): State<Arc<Recorder>>, headers: HeaderMap) -> impl IntoResponse {
+    metrics_response(&headers, recorder.metrics.to_text())
 }
 
 /// Fails only if a part has ended, which nothing but a restart mends. Trouble with gossip or the

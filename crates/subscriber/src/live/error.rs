@@ -73,6 +73,12 @@ pub enum RpcError {
     /// The node is starting, or its work queue is full.
     #[error("the Bitcoin node is warming up or busy")]
     Busy,
+    /// A proxy in front of the node answers for it, with this HTTP status.
+    #[error("the Bitcoin node is down or out of reach: a proxy answers for it with status {0}")]
+    Gateway(u16),
+    /// The URL leads elsewhere.
+    #[error("--rpc-url is redirected, which Hashbeat does not follow; give the final URL")]
+    Redirected,
     /// The node answered with an error.
     #[error("the Bitcoin node answered `{method}` with error {code}: {message}")]
     Refused {
@@ -99,6 +105,13 @@ pub enum RpcError {
 impl RpcError {
     /// Tells a node that may only need time from one that is unsuitable.
     pub(crate) fn may_pass(&self) -> bool {
-        matches!(self, Self::Unreachable(..) | Self::Silent | Self::NoCookie(_) | Self::Busy)
+        matches!(
+            self,
+            Self::Unreachable(..)
+                | Self::Silent
+                | Self::NoCookie(_)
+                | Self::Busy
+                | Self::Gateway(_)
+        )
     }
 }

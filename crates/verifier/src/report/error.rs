@@ -134,6 +134,31 @@ pub enum VerifyError {
 }
 
 impl VerifyError {
+    /// Every value of [`VerifyError::code`].
+    pub const CODES: &[&str] = &[
+        "too-large",
+        "malformed",
+        "unknown-version",
+        "wrong-network",
+        "bad-header",
+        "bad-signature",
+        "wrong-parent",
+        "not-weak",
+        "repeated-share",
+        "bad-merkle-proof",
+        "not-committed",
+        "wrong-target",
+        "unknown-parent",
+        "old-parent",
+        "from-the-future",
+        "duplicate",
+        "no-allowance",
+        "broken-link",
+        "overlap",
+        "equivocation",
+        "header-reused",
+    ];
+
     /// Returns who is at fault.
     pub fn blame(&self) -> Blame {
         self.class().1
@@ -141,7 +166,9 @@ impl VerifyError {
 
     /// Returns a short name for the kind of error, which does not change between releases.
     pub fn code(&self) -> &'static str {
-        self.class().0
+        let (code, _) = self.class();
+        debug_assert!(Self::CODES.contains(&code), "{code} is not listed");
+        code
     }
 
     fn class(&self) -> (&'static str, Blame) {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bitcoin::base64::prelude::{BASE64_STANDARD, Engine};
-use hashbeat_verifier::internal::http::{Endpoint, cause_of};
+use hashbeat_verifier::internal::http::{Endpoint, cause_of, is_outage};
 use hashbeat_verifier::internal::{file, printable};
 use hashbeat_verifier::{BlockId, Chain, Header, Network, Secret, UnixTime};
 use jiff::fmt::rfc2822::DateTimeParser;
@@ -150,7 +150,9 @@ impl Rpc {
         let basic = format!("Basic {}", BASE64_STANDARD.encode(secret.expose()));
         let request = endpoint.post("").header("authorization", basic);
         let mut response = request.send(body.to_string()).map_err(unreachable)?;
-        match response.status().as_u16() {
+        let status = response.status().as_u16();
+        match status {
+            300..=399 => return Err(RpcError::Redirected),
             401 => return Err(RpcError::Unauthorized(credentials.clone())),
             403 => return Err(RpcError::Forbidden(method)),
             503 => return Err(RpcError::Busy),
@@ -166,6 +168,12 @@ impl Rpc {
             .limit(MAX_RESPONSE_BYTES)
             .read_to_vec()
             .map_err(unreachable)?;
+        // Core gives its own errors status 500 too.
+        let is_cores =
+            || serde_json::from_slice(&body).is_ok_and(|one: Answer| one.error.is_some());
+        if is_outage(status) && !is_cores() {
+            return Err(RpcError::Gateway(status));
+        }
         Ok((body, date))
     }
 }

@@ -32,7 +32,9 @@ async fn admit(State(token): State<Option<Secret>>, request: Request, next: Next
 fn refusal(token: Option<&Secret>, headers: &HeaderMap) -> Option<(StatusCode, &'static str)> {
     let header = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
     if let Some(token) = token {
-        let bearer = header("authorization").and_then(|value| value.strip_prefix("Bearer "));
+        let bearer = header("authorization").and_then(|value| value.split_once(' '));
+        let bearer = bearer
+            .and_then(|(scheme, token)| scheme.eq_ignore_ascii_case("bearer").then_some(token));
         let shown = bearer.or(header("x-api-key")).unwrap_or_default();
         let is_right = bool::from(shown.as_bytes().ct_eq(token.expose().as_bytes()));
         return (!is_right).then_some((StatusCode::UNAUTHORIZED, "the token is missing or wrong"));
@@ -82,6 +84,7 @@ mod tests {
     #[test]
     fn a_token_must_match() {
         assert_eq!(status(Some("abc"), &[("authorization", "Bearer abc")]), 200);
+        assert_eq!(status(Some("abc"), &[("authorization", "bearer abc")]), 200);
         assert_eq!(status(Some("abc"), &[("x-api-key", "abc")]), 200);
         assert_eq!(status(Some("abc"), &[("authorization", "Bearer ab")]), 401);
         assert_eq!(status(Some("abc"), &[("host", "localhost")]), 401);

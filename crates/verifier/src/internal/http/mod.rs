@@ -2,10 +2,9 @@
 
 mod access;
 mod client;
+mod metrics;
 mod server;
 
-pub use client::{Endpoint, cause_of};
+pub use client::{Endpoint, cause_of, is_outage};
+pub use metrics::metrics_response;
 pub use server::{BindError, Server};
-
-/// The content type of a `/metrics` route.
-pub const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";

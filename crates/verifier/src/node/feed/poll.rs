@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use super::page::Page;
-use crate::internal::http::{Endpoint, cause_of};
+use crate::internal::http::{Endpoint, cause_of, is_outage};
 use crate::node::Intake;
 use crate::{Network, Route};
 
@@ -18,7 +18,7 @@ pub enum FeedError {
     #[error("{0}")]
     Request(String),
     /// The answer was not a success.
-    #[error("the server answered with status {0}; the URL should end in /v1/reports")]
+    #[error("the server answered with status {0}; {advice}", advice = advice(*.0))]
     Status(u16),
     /// The answer is no Hashbeat feed.
     #[error("not a Hashbeat feed; the URL should end in /v1/reports or /v1/reports.atom")]
@@ -32,6 +32,15 @@ pub enum FeedError {
     /// The poll made progress, and there is more to read.
     #[error("the feed has more than {MAX_PAGES} new pages; the next poll reads on")]
     Unfinished,
+}
+
+fn advice(status: u16) -> &'static str {
+    match status {
+        _ if is_outage(status) => "it is down or busy, and will be asked again",
+        300..=399 => "redirects are not followed, so give the final URL",
+        401 | 403 | 407 => "it wants a login, or does not admit this machine",
+        _ => "the URL should end in /v1/reports",
+    }
 }
 
 /// Follows one feed.
