@@ -1,8 +1,9 @@
 //! The command line.
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
@@ -12,7 +13,7 @@ use crate::commands::{
     agent, client, demo, estimate, export, history, keys, merged, simulate, subscribe, verify,
 };
 use crate::output::Output;
-use crate::{config_file, environment};
+use crate::{config_file, environment, paths};
 
 /// Shows whether Bitcoin's hash power is really building on a payment.
 #[derive(Debug, Parser)]
@@ -107,21 +108,24 @@ pub(crate) enum Command {
         /// The shell
         shell: clap_complete::Shell,
     },
+    /// Write a man page for each command
+    #[command(hide = true, after_help = "Example: hashbeat manual --out man1")]
+    Manual {
+        /// The folder to write them to
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+    },
 }
 
 const DAEMONS: [&str; 3] = ["agent", "subscribe", "relay"];
 
 pub(crate) fn parse() -> Result<Cli> {
     let arguments: Vec<std::ffi::OsString> = std::env::args_os().collect();
-    let mut command = Cli::command();
+    let mut command = paths::expand_in(Cli::command());
     let mut words = arguments.iter().skip(1).filter_map(|word| word.to_str());
     let name = words.find(|word| !word.starts_with('-'));
     if let Some(name) = name.filter(|name| DAEMONS.contains(name)) {
-        for daemon in DAEMONS {
-            command = command.mut_subcommand(daemon, |daemon| {
-                environment::add_variables(daemon.arg(config_file::option()))
-            });
-        }
+        command = with_settings(command);
         environment::check(&command, name)?;
         if let Some(daemon) = command.find_subcommand_mut(name) {
             *daemon = config_file::apply(daemon.clone(), &arguments)?;
@@ -137,12 +141,21 @@ pub(crate) fn parse() -> Result<Cli> {
     Ok(Cli::from_arg_matches(&matches)?)
 }
 
+/// Gives the daemons `--config`, and a variable for each option.
+fn with_settings(command: clap::Command) -> clap::Command {
+    DAEMONS.into_iter().fold(command, |command, daemon| {
+        command.mut_subcommand(daemon, |daemon| {
+            environment::add_variables(daemon.arg(config_file::option()))
+        })
+    })
+}
+
 /// A daemon's errors go to a log. A stray word or a `user:password@` in them may be a secret.
 fn hide_possible_secrets(error: &mut clap::Error) {
     let is_stray = error.kind() == ErrorKind::UnknownArgument;
     let kind = if is_stray { ContextKind::InvalidArg } else { ContextKind::InvalidValue };
     if let Some(ContextValue::String(word)) = error.get(kind)
-        && (word.contains('@') || (is_stray && !word.starts_with('-')))
+        && (word.contains(['@', '$']) || (is_stray && !word.starts_with('-')))
     {
         error.insert(kind, ContextValue::String("(not shown, as it may be a secret)".into()));
     }
@@ -176,9 +189,16 @@ impl Command {
             Self::Simulate(experiment) => experiment.run(output),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
-                clap_complete::generate(shell, &mut Cli::command(), "hashbeat", &mut script);
+                let mut command = with_settings(Cli::command());
+                clap_complete::generate(shell, &mut command, "hashbeat", &mut script);
                 let script = String::from_utf8_lossy(&script);
                 output.result(&serde_json::json!({ "script": script }), &script)
+            }
+            Self::Manual { out } => {
+                std::fs::create_dir_all(&out)
+                    .and_then(|()| clap_mangen::generate_to(with_settings(Cli::command()), &out))
+                    .with_context(|| format!("cannot write to {}", out.display()))?;
+                output.result(&serde_json::json!({ "folder": out }), out.display())
             }
         }
         .map(|()| ExitCode::SUCCESS)

@@ -11,6 +11,8 @@ use clap::{Arg, ArgAction, Command, value_parser};
 use hashbeat_verifier::internal::{file, nearest};
 use toml::Value;
 
+use crate::paths;
+
 const VERSION: i64 = 1;
 
 pub(crate) fn option() -> Arg {
@@ -25,7 +27,8 @@ pub(crate) fn option() -> Arg {
 pub(crate) fn apply(daemon: Command, arguments: &[OsString]) -> Result<Command> {
     let variable = std::env::var_os("HASHBEAT_CONFIG").filter(|path| !path.is_empty());
     match path_in(arguments).or(variable.map(PathBuf::from)) {
-        Some(path) => read_defaults(daemon, &path)
+        Some(path) => paths::expand(path.clone())
+            .and_then(|path| read_defaults(daemon, &path))
             .with_context(|| format!("cannot use the config file {}", path.display())),
         None => Ok(daemon),
     }

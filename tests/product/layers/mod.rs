@@ -71,10 +71,10 @@ const CRATES: &[(&str, &str, Layers)] = &[
         "main.rs",
         &[
             &["main.rs"],
-            &["cli.rs"],
+            &["cli.rs", "logging.rs"],
             &["commands/", "environment.rs"],
             &["options/", "config_file.rs"],
-            &["report_file.rs"],
+            &["report_file.rs", "paths.rs"],
             &["output/"],
         ],
     ),
