@@ -96,7 +96,7 @@ impl Evidence {
         Ok(None)
     }
 
-    fn parent_index(&self, block: BlockId) -> Result<usize, Error> {
+    pub(super) fn parent_index(&self, block: BlockId) -> Result<usize, Error> {
         match self.blocks.place(block) {
             None => Err(Error::UnknownBlock(block)),
             Some((_, 1..)) => Err(Error::StaleBlock(block)),

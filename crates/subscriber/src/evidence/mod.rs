@@ -5,6 +5,7 @@ pub(crate) mod block_reports;
 pub(crate) mod block_shares;
 mod gather;
 mod pools;
+mod power;
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -18,6 +19,7 @@ pub(crate) use self::block_reports::{BlockReports, BlockTotals};
 use self::block_reports::{Claim, Slot, WeakShare};
 use self::block_shares::BlockShares;
 pub use self::pools::PoolEstimate;
+pub(crate) use self::power::Power;
 use crate::risk::{Past, Round, Timing};
 use crate::window::{Found, Signer, Tally, Window};
 use crate::{Block, Blocks, Error, Estimate, Estimator, PoolList};

@@ -1,6 +1,6 @@
 //! The answer for one invoice, as callers and events get it.
 
-use hashbeat_verifier::Txid;
+use hashbeat_verifier::{BlockId, Txid};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -83,6 +83,10 @@ pub struct InvoiceOutput {
     pub amount_sat: u64,
     /// Where it stands, as a watch of it would.
     pub state: PaymentState,
+    /// The block of the best chain that holds it.
+    #[serde(default)]
+    #[schema(value_type = Option<String>)]
+    pub block: Option<BlockId>,
     /// Its confirmations.
     pub depth: u64,
     /// The chance of a double spend. It is 1 without a verdict.

@@ -126,7 +126,7 @@ impl Baseline {
     }
 
     /// Returns how long an honest merge-mined share can take to be listed, in seconds.
-    pub(super) fn longest_merged_in_flight(&self) -> f64 {
+    pub(crate) fn longest_merged_in_flight(&self) -> f64 {
         MERGED_IN_FLIGHT_SECONDS.min(MERGED_IN_FLIGHT_BLOCKS / self.blocks_per_second())
     }
 
@@ -145,7 +145,7 @@ impl Baseline {
     }
 
     /// Returns how old the latest report of an honest pool can be, in seconds.
-    pub(super) fn longest_in_flight(&self) -> f64 {
+    pub(crate) fn longest_in_flight(&self) -> f64 {
         IN_FLIGHT_SECONDS.min(IN_FLIGHT_BLOCKS / self.blocks_per_second())
     }
 

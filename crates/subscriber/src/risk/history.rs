@@ -145,7 +145,7 @@ impl PreWindow {
     }
 
     /// Returns when the post-window starts.
-    pub(super) fn end(&self) -> f64 {
+    pub(crate) fn end(&self) -> f64 {
         self.marks[self.marks.len() - 1].timing.earliest()
     }
 

@@ -2,6 +2,8 @@
 
 mod blocks;
 mod btcpay;
+mod dashboard;
+mod evidence;
 mod handler;
 mod invoices;
 mod metrics;
@@ -36,14 +38,10 @@ pub(super) fn routes(engine: &Arc<Engine>, config: &Config) -> (Router, Router) 
         let public = public.route("/metrics", get(metrics::metrics)).with_state(Arc::clone(engine));
         return (public.merge(feed::routes(engine.network, engine.clone())), Router::new());
     }
-    public = public
-        .route("/", asset("text/html; charset=utf-8", include_str!("dashboard/index.html")))
-        .route("/dashboard.css", asset("text/css", include_str!("dashboard/dashboard.css")))
-        .route("/dashboard.js", asset("text/javascript", include_str!("dashboard/dashboard.js")))
-        .route("/chart.js", asset("text/javascript", include_str!("dashboard/chart.js")))
-        .route("/text.js", asset("text/javascript", include_str!("dashboard/text.js")))
-        .route("/icon.svg", asset("image/svg+xml", include_str!("dashboard/icon.svg")))
-        .route("/openapi.json", asset("application/json", &openapi::DOCUMENT));
+    for (path, content_type, text) in dashboard::FILES {
+        public = public.route(path, asset(content_type, text));
+    }
+    public = public.route("/openapi.json", asset("application/json", &openapi::DOCUMENT));
     if let Some(secret) = config.btcpay.as_ref().map(|btcpay| btcpay.webhook_secret.clone()) {
         let receive =
             move |app, headers, body| btcpay::btcpay_webhook(app, secret.clone(), headers, body);
@@ -60,6 +58,7 @@ pub(super) fn routes(engine: &Arc<Engine>, config: &Config) -> (Router, Router) 
         .route("/v1/pools", get(rates::pools))
         .route("/v1/blocks", get(blocks::recent_blocks))
         .route("/v1/blocks/{hash}/risk", get(blocks::risk))
+        .route("/v1/blocks/{hash}/evidence", get(evidence::evidence))
         .route("/v1/branches", get(blocks::branches))
         .route("/v1/invoices", get(invoices::list_invoices).post(invoices::create_invoice))
         .route("/v1/invoices/{id}", get(invoices::read_invoice).delete(invoices::cancel_invoice))

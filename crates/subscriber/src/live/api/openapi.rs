@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use utoipa::{OpenApi, ToSchema};
 
 use super::refusal::ErrorBody;
-use super::{blocks, btcpay, invoices, metrics, node, rates, watches};
+use super::{blocks, btcpay, evidence, invoices, metrics, node, rates, watches};
 use crate::Bounds;
 use crate::live::event::EventBody;
 
@@ -27,6 +27,7 @@ pub(super) static DOCUMENT: LazyLock<String> = LazyLock::new(|| format!("{:#}\n"
         rates::pools,
         blocks::recent_blocks,
         blocks::risk,
+        evidence::evidence,
         blocks::branches,
         invoices::create_invoice,
         invoices::list_invoices,

@@ -40,6 +40,7 @@ fn judge_output(judge: &Judge<'_>, limit: Probability, output: &mut Output) -> J
             vout: output.vout,
             amount_sat: output.amount.to_sat(),
             state: PaymentState::Unknown,
+            block: output.best_block(chain).map(|block| block.id),
             depth: 0,
             risk: Probability::saturating(1.0),
             late: output.is_late,

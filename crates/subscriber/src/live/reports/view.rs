@@ -43,7 +43,8 @@ impl View<'_> {
         if self.merged.is_catching_up(self.now.wall) {
             return Err(Problem::ReadingRootstock);
         }
-        if self.reports.sync.is_catching_up() { Err(Problem::CatchingUp) } else { Ok(()) }
+        let is_behind = self.reports.sync.is_catching_up() || self.reports.missed_by_clock;
+        if is_behind { Err(Problem::CatchingUp) } else { Ok(()) }
     }
 
     /// Gathers the windows before and after a block.
@@ -60,10 +61,20 @@ impl View<'_> {
         depth: u32,
         policy: &Policy,
     ) -> Result<Verdict, Error> {
+        self.judge(&self.inputs_at_depth(block, depth, policy)?, policy.risk_limit)
+    }
+
+    /// Like [`View::inputs`], as of the moment that the block was `depth` deep.
+    pub(crate) fn inputs_at_depth(
+        &self,
+        block: BlockId,
+        depth: u32,
+        policy: &Policy,
+    ) -> Result<RiskInputs, Error> {
         let mut inputs = self.reports.evidence.inputs_at_depth(block, Some(depth), policy)?;
         inputs.hearing =
             Hearing { lost_for: None, merged_lost_for: None, ..self.hearing(block, policy) };
-        self.judge(&inputs, policy.risk_limit)
+        Ok(inputs)
     }
 
     /// Looks at the last few `blocks`, and the time since, as the post-window of a payment.

@@ -1,24 +1,11 @@
 // A line with its band of error, as SVG.
 
-import { metric } from "./text.js";
+import { clockTime, metric, shape } from "./text.js";
 
 /** @typedef {{ time: number, value: number, low: number, high: number }} Point */
 
 const HEIGHT = 190;
 const [LEFT, TOP, BOTTOM] = [78, 10, 24];
-
-/**
- * @param {string} tag
- * @param {Record<string, string | number>} attributes
- * @param {...(Node | string)} children
- * @returns {SVGElement}
- */
-function shape(tag, attributes, ...children) {
-  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, String(value));
-  made.append(...children);
-  return made;
-}
 
 /**
  * @param {Point[]} points Oldest first.
@@ -33,7 +20,7 @@ export function chart(points, width) {
   const at = (/** @type {Point} */ point, /** @type {number} */ rate) =>
     `${LEFT + ((width - LEFT - 2) * (point.time - first)) / Math.max(1, last - first)},${y(rate)}`;
   const label = (/** @type {number} */ time) =>
-    new Date(time).toLocaleString([], last - first > 864e5 ? { month: "short", day: "numeric" } : { timeStyle: "medium" });
+    last - first > 864e5 ? new Date(time).toLocaleDateString([], { month: "short", day: "numeric" }) : clockTime(time);
 
   const band = [...points.map((point) => at(point, point.high)), ...points.map((point) => at(point, point.low)).reverse()];
   return shape(

@@ -1,5 +1,17 @@
 // Numbers as text, and elements that hold text. Nothing here or elsewhere parses markup.
 
+/** @typedef {(Node | string)[]} Content */
+
+/**
+ * @param {string} id
+ * @returns {HTMLElement}
+ */
+export function byId(id) {
+  const found = document.getElementById(id);
+  if (!found) throw new Error(`the page has no #${id}`);
+  return found;
+}
+
 /**
  * @param {number} value
  * @param {string} unit
@@ -30,12 +42,29 @@ export function duration(seconds) {
 }
 
 /**
+ * @param {number} number
+ * @param {string} noun
+ * @returns {string}
+ */
+export function counted(number, noun) {
+  return `${number.toLocaleString("en")}\u00a0${noun}${number === 1 ? "" : "s"}`;
+}
+
+/**
+ * @param {number} milliseconds Since 1970.
+ * @returns {string}
+ */
+export function clockTime(milliseconds) {
+  return new Date(milliseconds).toLocaleTimeString([], { hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
+}
+
+/**
  * Shortens a key, hash or address that stands in for a name.
  * @param {string} name
  * @returns {string}
  */
 export function short(name) {
-  return /^([0-9a-f]{64}|0x[0-9a-f]{40})$/.test(name) ? `…${name.slice(-10)}` : name;
+  return /^([0-9a-f]{64}|0x[0-9a-f]{40}|inv-[0-9a-f]{24})$/.test(name) ? `…${name.slice(-10)}` : name;
 }
 
 /**
@@ -47,6 +76,27 @@ export function short(name) {
 export function element(tag, className, ...children) {
   const made = document.createElement(tag);
   if (className) made.className = className;
+  made.append(...children);
+  return made;
+}
+
+/**
+ * @param {string} text
+ * @returns {HTMLElement}
+ */
+export function note(text) {
+  return element("p", "note", text);
+}
+
+/**
+ * @param {string} tag
+ * @param {Record<string, string | number>} attributes
+ * @param {...(Node | string)} children
+ * @returns {SVGElement}
+ */
+export function shape(tag, attributes, ...children) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, String(value));
   made.append(...children);
   return made;
 }

@@ -1,0 +1,71 @@
+//! The route that shows what a block's verdict rests on.
+
+use axum::extract::Path;
+use axum::extract::rejection::PathRejection;
+use hashbeat_verifier::BlockId;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::handler::{Answer, App, blocking};
+use super::refusal::Refusal;
+use crate::evidence::Power;
+use crate::live::reports::View;
+use crate::risk::RiskInputs;
+use crate::{Error, Policy, Probability};
+
+/// The deepest confirmation whose risk is given.
+const MAX_STEPS: u32 = 24;
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct BlockEvidence {
+    height: u64,
+    /// When the block's parent was found, which is when an attacker could have left.
+    began_ms: u64,
+    /// The risk as each of the first 24 confirmations came.
+    confirmations: Vec<Step>,
+    /// The risk now. Time without a block raises it.
+    now: Step,
+    power: Power,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Step {
+    depth: u32,
+    /// The time since `began_ms`.
+    seconds: f64,
+    /// On the basis that decides.
+    risk: Probability,
+}
+
+/// A block's risk over time, and the hash power that builds on it, by pool
+///
+/// It is for showing. Only a payment's or an invoice's state says whether to ship.
+#[utoipa::path(get, path = "/v1/blocks/{hash}/evidence", params(("hash" = String, Path)), responses((status = 200, description = "OK", body = BlockEvidence)))]
+pub(super) async fn evidence(
+    app: App,
+    block: Result<Path<BlockId>, PathRejection>,
+) -> Answer<BlockEvidence> {
+    let Path(block) = block?;
+    blocking(app, move |engine| {
+        engine.read(|state, now| gather(state.view(now), block, &state.policy))
+    })
+    .await
+}
+
+fn gather(view: View<'_>, block: BlockId, policy: &Policy) -> Result<BlockEvidence, Refusal> {
+    view.health()?;
+    let inputs = view.inputs(block, policy)?;
+    let step = |inputs: &RiskInputs| -> Result<Step, Error> {
+        let risk = Probability::saturating(inputs.in_force()?.assess(policy.basis)?.risk);
+        Ok(Step { depth: inputs.post.length, seconds: inputs.post.seconds(), risk })
+    };
+    let depths = 1..=inputs.post.length.min(MAX_STEPS);
+    let confirmations = depths.map(|depth| step(&view.inputs_at_depth(block, depth, policy)?));
+    Ok(BlockEvidence {
+        height: view.chain.tree.get(block).map_or(0, |entry| entry.height),
+        began_ms: (1000.0 * inputs.baseline.pre.end()) as u64,
+        confirmations: confirmations.collect::<Result<_, _>>()?,
+        now: step(&inputs)?,
+        power: view.reports.evidence.power(block, &inputs)?,
+    })
+}
