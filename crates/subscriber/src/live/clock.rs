@@ -5,6 +5,10 @@ use std::time::Instant;
 
 use hashbeat_verifier::UnixTime;
 
+/// The stamp on what is stored while the clock cannot be trusted. It is later than any date, so
+/// nothing expires by it, and the first trusted time takes its place.
+pub(crate) const UNDATED: UnixTime = UnixTime::from_millis(i64::MAX as u64);
+
 /// One reading of both clocks.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Moment {

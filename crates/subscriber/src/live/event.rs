@@ -29,6 +29,25 @@ pub(crate) enum AlertKind {
     MergedDrop,
 }
 
+impl AlertKind {
+    pub(crate) const ALL: [Self; 14] = [
+        Self::Node,
+        Self::Store,
+        Self::Delivery,
+        Self::Btcpay,
+        Self::GossipLost,
+        Self::Held,
+        Self::HashRateDrop,
+        Self::ForkRace,
+        Self::PoolQuiet,
+        Self::Inconsistent,
+        Self::Overlap,
+        Self::Equivocation,
+        Self::RootstockLost,
+        Self::MergedDrop,
+    ];
+}
+
 /// Something that is wrong just now.
 #[derive(Debug, Clone, Serialize, ToSchema)]
 pub(crate) struct Alert {

@@ -2,9 +2,10 @@
 
 use std::sync::atomic::AtomicU64;
 
-use axum::http::header::CONTENT_TYPE;
+use axum::http::HeaderMap;
 use axum::response::IntoResponse;
-use hashbeat_verifier::internal::http::OPEN_METRICS;
+use hashbeat_verifier::VerifyError;
+use hashbeat_verifier::internal::http::metrics_response;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
@@ -14,17 +15,33 @@ use super::handler::App;
 use super::rootstock::Rootstock;
 use crate::live::clock::Moment;
 use crate::live::engine::State;
+use crate::live::event::AlertKind;
+use crate::live::invoice::InvoiceState;
+use crate::live::merged::{REFUSALS, STANDINGS};
+use crate::live::payment::PaymentState;
 
 type Labelled<M> = Family<[(&'static str, String); 1], M>;
 
 /// Prometheus metrics
-#[utoipa::path(get, path = "/metrics", responses((status = 200, description = "OK", content_type = "application/openmetrics-text")))]
-pub(super) async fn metrics(app: App) -> impl IntoResponse {
+#[utoipa::path(get, path = "/metrics", responses((status = 200, description = "OK", content(("text/plain"), ("application/openmetrics-text")))))]
+pub(super) async fn metrics(app: App, headers: HeaderMap) -> impl IntoResponse {
     let mut text = String::new();
     let registry = app.read(|state, now| registry(state, app.window, now));
     prometheus_client::encoding::text::encode(&mut text, &registry)
         .expect("a String takes any write");
-    ([(CONTENT_TYPE, OPEN_METRICS)], text)
+    metrics_response(&headers, text)
+}
+
+/// Returns a series at 0 for each value of a label, so that Prometheus sees its first rise.
+fn zeroed<M: Default>(
+    label: &'static str,
+    values: impl IntoIterator<Item: ToString>,
+) -> Labelled<M> {
+    let family = Labelled::default();
+    for value in values {
+        _ = family.get_or_create(&[(label, value.to_string())]);
+    }
+    family
 }
 
 fn registry(state: &State, window: usize, now: Moment) -> Registry {
@@ -42,17 +59,19 @@ fn registry(state: &State, window: usize, now: Moment) -> Registry {
         registry.register(name, help, ConstGauge::<i64>::new(value));
     }
 
-    let outcomes = Labelled::<Counter>::default();
+    let outcomes = zeroed::<Counter>("outcome", VerifyError::CODES.iter().chain(&["accepted"]));
     for (outcome, count) in &reports.outcomes {
         outcomes.get_or_create(&[("outcome", (*outcome).into())]).inc_by(*count);
     }
     registry.register("reports", "Reports received, by outcome", outcomes);
-    let watches = Labelled::<Gauge>::default();
-    let raised = Labelled::<Gauge>::default();
+    let stored = PaymentState::ALL.iter().filter(|state| **state != PaymentState::Unknown);
+    let watches = zeroed::<Gauge>("state", stored);
+    let raised = zeroed::<Gauge>("kind", AlertKind::ALL);
     for watch in state.watches.all.values() {
         watches.get_or_create(&[("state", watch.state.to_string())]).inc();
     }
-    let invoices = Labelled::<Gauge>::default();
+    let stored = InvoiceState::ALL.iter().filter(|state| **state != InvoiceState::Unknown);
+    let invoices = zeroed::<Gauge>("state", stored);
     for record in state.invoices.newest_first() {
         invoices.get_or_create(&[("state", record.told.state.to_string())]).inc();
     }
@@ -97,7 +116,8 @@ fn add_rootstock(registry: &mut Registry, rootstock: &Rootstock) {
     }
     let calls = rootstock.endpoints.iter().map(|endpoint| endpoint.calls).sum::<u64>();
     registry.register("calls", "Calls to all endpoints", ConstCounter::new(calls));
-    let (shares, refused) = (Labelled::<Gauge>::default(), Labelled::<Counter>::default());
+    let (shares, refused) =
+        (zeroed::<Gauge>("outcome", STANDINGS), zeroed::<Counter>("cause", REFUSALS));
     for (outcome, count) in &rootstock.shares {
         shares.get_or_create(&[("outcome", (*outcome).into())]).set(*count as i64);
     }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 
 use axum::http::StatusCode;
+use axum::response::IntoResponse;
 use axum::response::sse::{self, KeepAlive, Sse};
-use futures::Stream;
 use hashbeat_verifier::{BlockId, PoolKey};
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -165,10 +165,12 @@ pub(super) async fn equivocations(app: App) -> Answer<Equivocations> {
 ///
 /// A client that falls 256 events behind is cut off, so that it knows to read the state afresh.
 #[utoipa::path(get, path = "/v1/events", responses((status = 200, description = "OK", content_type = "text/event-stream")))]
-pub(super) async fn events(app: App) -> Sse<impl Stream<Item = Result<sse::Event, Infallible>>> {
+pub(super) async fn events(app: App) -> impl IntoResponse {
     let stream = futures::stream::unfold(app.subscribe(), |mut receiver| async move {
         let event = receiver.recv().await.ok()?;
-        Some((Ok(sse::Event::default().event(event.kind).data(event.body)), receiver))
+        let event = sse::Event::default().event(event.kind).data(event.body);
+        Some((Ok::<_, Infallible>(event), receiver))
     });
-    Sse::new(stream).keep_alive(KeepAlive::default())
+    // Without this header, nginx holds events back until it has a buffer of them.
+    ([("x-accel-buffering", "no")], Sse::new(stream).keep_alive(KeepAlive::default()))
 }

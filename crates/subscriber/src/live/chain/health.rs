@@ -52,7 +52,7 @@ impl Problem {
     /// Returns the problem as anybody may read it, without the paths and addresses of an RPC error.
     pub(crate) fn in_public(&self) -> String {
         match self {
-            Self::Rpc(RpcError::Busy | RpcError::Silent) => self.to_string(),
+            Self::Rpc(RpcError::Busy | RpcError::Silent | RpcError::Gateway(_)) => self.to_string(),
             Self::Rpc(_) => "the Bitcoin node cannot be used; the log says why".into(),
             Self::WorkerEnded(_) => "a part of Hashbeat has stopped; the log says why".into(),
             _ => self.to_string(),
@@ -107,6 +107,12 @@ pub(crate) fn check_time(
     } else {
         Ok(())
     }
+}
+
+/// Tells whether a block with this timestamp may have come just `now`, by the consensus rules and
+/// by what makes a tip stale.
+pub(crate) fn is_near(timestamp: UnixTime, now: UnixTime) -> bool {
+    timestamp.since(now) <= CLOCK_ERROR + FUTURE_STAMP && now.since(timestamp) <= STALE_TIP
 }
 
 /// Tells whether another machine's clock agrees with ours.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use hashbeat_verifier::{BlockId, Route, Txid};
+use hashbeat_verifier::{BlockId, Route, Txid, UnixTime};
 
 use super::contents::{TxAnswer, TxStatus};
 use super::header_tree::{Coinbase, HeaderEntry, HeaderTree};
@@ -194,11 +194,47 @@ impl ChainState {
     pub(crate) fn health(&self, now: Moment) -> Result<(), Problem> {
         self.backend.check(now.steady)?;
         self.finder_problem.clone().map_or(Ok(()), Err)?;
+        self.check_clock(now.wall)
+    }
+
+    /// Returns the time, unless there is nothing to vouch for the clock. Only this may age anything.
+    pub(crate) fn trusted_time(&self, now: Moment) -> Option<UnixTime> {
+        self.backend.check(now.steady).and_then(|()| self.check_clock(now.wall)).ok()?;
+        Some(now.wall)
+    }
+
+    /// Returns the time, or the tip's timestamp if the clock is at odds with the blocks.
+    pub(crate) fn date(&self, now: UnixTime) -> UnixTime {
+        let tip =
+            self.tree.tip().filter(|_| self.is_clock_wrong(now) || self.check_clock(now).is_err());
+        tip.map_or(now, |tip| tip.header.time())
+    }
+
+    /// Tells whether the blocks or the source's peers show the clock to be wrong. One that is far
+    /// ahead only makes the tip look stale.
+    pub(crate) fn is_clock_wrong(&self, now: UnixTime) -> bool {
+        [self.backend.result.clone(), self.check_clock(now)]
+            .iter()
+            .any(|result| matches!(result, Err(Problem::Clock(_))))
+    }
+
+    /// Tells whether `now` can be believed as the arrival of a block with that `timestamp`. While
+    /// the clock is near the tip's, no miner can make it otherwise by a false one.
+    pub(crate) fn can_time(&self, timestamp: UnixTime, now: UnixTime) -> bool {
+        let recent =
+            self.tree.tip().into_iter().flat_map(|tip| self.tree.ancestry(tip.header.id()));
+        let mut stamps = recent.take(3).map(|entry| entry.header.time()).chain([timestamp]);
+        !matches!(self.backend.result, Err(Problem::Clock(_)))
+            && stamps.any(|stamp| health::is_near(stamp, now))
+    }
+
+    /// Checks the clock against the last blocks.
+    pub(crate) fn check_clock(&self, now: UnixTime) -> Result<(), Problem> {
         let tip = self.tree.tip().ok_or(Problem::Starting)?;
         let timestamps =
             self.tree.ancestry(tip.header.id()).take(3).map(|entry| entry.header.time());
         let vouched = self.backend.confirms_clock;
-        health::check_time(timestamps.collect(), tip.arrival, vouched, now.wall)
+        health::check_time(timestamps.collect(), tip.arrival, vouched, now)
     }
 
     /// Tells whether the chain is fresh enough to judge reports by.

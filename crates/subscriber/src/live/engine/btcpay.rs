@@ -33,7 +33,7 @@ impl Engine {
         if (is_known && listed.is_none()) || (!is_known && stores.len() >= MAX_STORES) {
             return Ok(());
         }
-        let now = self.now().wall.to_millis();
+        let now = writer.read(|state, now| state.chain.date(now.wall)).to_millis();
         let times = stores.entry(store.into()).or_insert(Listed { first_ms: now, last_ms: now });
         times.last_ms = listed.map_or(times.last_ms, UnixTime::to_millis);
         writer.commit(&[Change::BtcPayStores(stores.clone())])?;

@@ -65,7 +65,12 @@ impl Engine {
             signals: Signals::default(),
             supervisor: state.supervisor.clone(),
             state: Mutex::new(state),
-            disk: Mutex::new(Disk { store, reviewed: None, delay: Duration::ZERO }),
+            disk: Mutex::new(Disk {
+                store,
+                reviewed: None,
+                expired_at: None,
+                delay: Duration::ZERO,
+            }),
             sinks,
             clock,
             retention: Duration::from_secs(86_400 * u64::from(config.retention_days)),
@@ -100,7 +105,7 @@ impl Engine {
         let (hash, now) = (update.tip, self.now());
         let mut state = self.state.lock();
         let is_new = state.chain.tree.best().last() != Some(&hash);
-        state.advance(update, now.wall - self.retention, now);
+        state.advance(update, now);
         if is_new {
             let tip = NewTip { hash, height: state.chain.height() };
             self.sinks.broadcast(Event::new(News::Block(tip), now.wall));

@@ -59,8 +59,9 @@ impl Engine {
                 .unwrap_or(ReleaseCheck::Holds)
                 .map(|payment| json!(payment))
         };
-        let since = announced.max(self.now().wall - READING_LASTS);
-        self.with_tips_since(Some(since), check, |check| *check == ReleaseCheck::Holds)
+        let now = self.now();
+        let since = now.steady.checked_sub(now.wall.since(announced).min(READING_LASTS));
+        self.with_tips_since(since, check, |check| *check == ReleaseCheck::Holds)
     }
 
     /// Forgets a delivery that is done. If it `released` anything, that stands from now on.

@@ -38,6 +38,8 @@ impl Engine {
             if state.invoices.len() >= MAX_INVOICES {
                 return Err(InvoiceError::TooMany);
             }
+            let height =
+                height.and_then(|height| state.chain.check_clock(now.wall).map(|()| height));
             let id = format!("inv-{}", hex::encode(rand::random::<[u8; 12]>()));
             let mut record =
                 InvoiceRecord::new(id, request, height.map_err(InvoiceError::NoHeight)?, now.wall);

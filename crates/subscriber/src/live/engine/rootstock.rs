@@ -5,7 +5,7 @@ use hashbeat_verifier::BlockId;
 use super::core::Engine;
 use super::state::State;
 use crate::headers::rootstock::RpcBlock;
-use crate::live::merged::{Contact, Listed, Record};
+use crate::live::merged::{Contact, Listed, REFUSALS, Record};
 use crate::live::store::{Change, MergedChange};
 
 impl Engine {
@@ -32,6 +32,7 @@ impl Engine {
 
     /// Counts an answer that was of no use.
     pub(crate) fn refuse_rootstock(&self, cause: &'static str) {
+        debug_assert!(REFUSALS.contains(&cause), "{cause} has no metric from the start");
         *self.state.lock().merged.refusals.entry(cause).or_default() += 1;
     }
 

@@ -77,7 +77,8 @@ impl State {
             .values()
             .any(|old| old.totals().tallies.iter().any(Tally::is_evidence));
         let sync = ReportSync::new(config.feeds.len(), has_sources || had_reports, now.steady);
-        let mut reports = ReportPool::new(config.gossip.network, evidence, sync, now.wall);
+        let mut reports =
+            ReportPool::new(config.gossip.network, evidence, sync, chain.date(now.wall));
         for (_, id) in store.report_ids(0, isize::MAX as usize)? {
             if let Some(bytes) = store.report(id)? {
                 reports.restore(&bytes, &chain.tree, now.wall);
@@ -85,7 +86,7 @@ impl State {
         }
         reports.sync.resume(store.last_heard()?, store.read_in_part_at()?, now.steady);
         reports.equivocators = store.equivocations()?.into_iter().map(|(key, _)| key).collect();
-        let merged = load_merged(store, config, &chain, &mut reports.evidence, now)?;
+        let merged = load_merged(store, config, &chain, &mut reports.evidence)?;
         let setup =
             Setup { has_receiver: sinks.takes("watch.release"), asks_btcpay: sinks.settles };
         let mut state = Self {
@@ -135,7 +136,10 @@ impl State {
         source: Option<Source>,
         now: UnixTime,
     ) -> Result<(), VerifyError> {
-        let kept = self.reports.receive(bytes, route, source, &self.chain.tree, now)?;
+        let received = self.reports.receive(bytes, route, source, &self.chain.tree, now);
+        self.reports.missed_by_clock |= matches!(received, Err(VerifyError::FromTheFuture { .. }))
+            && self.chain.is_clock_wrong(now);
+        let kept = received?;
         self.save_history_status();
         self.save_report(kept);
         Ok(())
@@ -143,10 +147,14 @@ impl State {
 
     /// Takes the gossip node's status.
     pub(super) fn hear(&mut self, gossip: Status, now: Moment) {
+        if self.reports.missed_by_clock && self.chain.trusted_time(now).is_some() {
+            self.reports.missed_by_clock = false;
+            self.reports.sync.start_over(now.steady);
+        }
         let sync = &mut self.reports.sync;
         sync.update(gossip, self.chain.is_current(now.steady), now.steady);
         if sync.are_reachable() && !sync.is_catching_up() {
-            sync.last_heard = now.wall;
+            sync.last_heard = self.chain.date(now.wall);
         }
         self.save_history_status();
     }
@@ -165,8 +173,8 @@ impl State {
         self.pending.push(Change::Report { id, height, bytes });
     }
 
-    /// Moves to a new tip, and gives up what is stored from before `oldest`.
-    pub(super) fn advance(&mut self, update: ChainUpdate, oldest: UnixTime, now: Moment) {
+    /// Moves to a new tip, and gives up what is stored of blocks that are now too deep.
+    pub(super) fn advance(&mut self, update: ChainUpdate, now: Moment) {
         let ChainUpdate { entries, tip, side_tips, lag } = update;
         self.pending.extend(entries.iter().map(|entry| Change::Header(Box::new(entry.clone()))));
         self.chain.advance(entries, tip, side_tips, Judge::lowest_unburied(self.chain.height()));
@@ -183,7 +191,6 @@ impl State {
             reports_below: ReportPool::oldest_parent(&self.chain.tree),
             digests_below: TxIndex::lowest(self.chain.height()),
             history_below: self.chain.height().saturating_sub(self.chain.kept),
-            before: oldest,
         });
         self.reports.make_up_for(lag, now.steady);
         self.is_review_due = true;
@@ -296,7 +303,6 @@ fn load_merged(
     config: &Config,
     chain: &ChainState,
     evidence: &mut Evidence,
-    now: Moment,
 ) -> Result<Ledger, StoreError> {
     let endpoints = Endpoints::new(config.rootstock.len(), &store.rootstock_tips()?);
     let mut ledger = Ledger::new(endpoints, config.policy.pre_window);
@@ -306,7 +312,9 @@ fn load_merged(
             .merged
             .extend(totals.map(|(parent, totals)| (parent, BlockShares::closed(totals))));
         for record in store.merged_headers()? {
-            _ = ledger.add(record, &chain.tree, evidence, now.wall);
+            // Its time was checked when it came, and the clock may be wrong by now.
+            let time = record.share.time();
+            _ = ledger.add(record, &chain.tree, evidence, time);
         }
     }
     Ok(ledger)

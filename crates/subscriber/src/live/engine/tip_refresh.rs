@@ -2,9 +2,8 @@
 //!
 //! Reading them is costly for the node, so the follower does it, once for all who wait.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use hashbeat_verifier::UnixTime;
 use parking_lot::{Condvar, Mutex};
 
 use crate::live::chain::Problem;
@@ -15,7 +14,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Reading {
     ticket: u64,
-    began: UnixTime,
+    began: Option<Instant>,
 }
 
 #[derive(Debug, Default)]
@@ -35,11 +34,11 @@ impl TipRefresh {
     /// Waits for the end of a reading that began after `since`, or else that has not begun yet.
     pub(crate) fn await_one(
         &self,
-        since: Option<UnixTime>,
+        since: Option<Instant>,
         wake: impl FnOnce(),
     ) -> Result<(), Problem> {
         let mut queue = self.queue.lock();
-        if since.is_some_and(|since| queue.done.began > since) {
+        if since.is_some_and(|since| queue.done.began > Some(since)) {
             return Ok(());
         }
         queue.last_ticket += 1;
@@ -56,10 +55,10 @@ impl TipRefresh {
     }
 
     /// Returns the reading that would begin now, if anybody waits for one.
-    pub(crate) fn wanted(&self, now: UnixTime) -> Option<Reading> {
+    pub(crate) fn wanted(&self, now: Instant) -> Option<Reading> {
         let queue = self.queue.lock();
         let ticket = queue.last_ticket;
-        (ticket > queue.done.ticket).then_some(Reading { ticket, began: now })
+        (ticket > queue.done.ticket).then_some(Reading { ticket, began: Some(now) })
     }
 
     pub(crate) fn finish(&self, reading: Reading) {
@@ -81,16 +80,14 @@ mod tests {
     #[test]
     fn a_reading_serves_only_those_who_accept_one_of_its_age() {
         let refresh = TipRefresh::default();
+        let now = Instant::now();
         refresh.close();
-        assert!(
-            refresh.wanted(UnixTime::from_secs(9)).is_none()
-                && refresh.await_one(None, || ()).is_err()
-        );
-        let reading = refresh.wanted(UnixTime::from_secs(9)).expect("a ticket was taken");
+        assert!(refresh.wanted(now).is_none() && refresh.await_one(None, || ()).is_err());
+        let reading = refresh.wanted(now).expect("a ticket was taken");
         refresh.finish(reading);
-        assert!(refresh.await_one(Some(reading.began - Duration::from_millis(1)), || ()).is_ok());
-        assert!(refresh.wanted(UnixTime::from_secs(9)).is_none());
-        assert!(refresh.await_one(Some(reading.began), || ()).is_err());
+        assert!(refresh.await_one(Some(now - Duration::from_millis(1)), || ()).is_ok());
+        assert!(refresh.wanted(now).is_none());
+        assert!(refresh.await_one(Some(now), || ()).is_err());
         assert!(refresh.await_one(None, || ()).is_err());
     }
 }

@@ -1,10 +1,10 @@
 //! Adding, deleting and answering for watches.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bitcoin::OutPoint;
+use hashbeat_verifier::Txid;
 use hashbeat_verifier::internal::printable;
-use hashbeat_verifier::{Txid, UnixTime};
 
 use super::core::Engine;
 use super::state::State;
@@ -29,7 +29,7 @@ impl Engine {
     /// Like [`Engine::with_fresh_tips`], but a reading that began after `since` will do.
     pub(super) fn with_tips_since<T>(
         &self,
-        since: Option<UnixTime>,
+        since: Option<Instant>,
         answer: impl Fn(&State, Moment) -> T,
         releases: impl Fn(&T) -> bool,
     ) -> T {
@@ -51,14 +51,14 @@ impl Engine {
         let label = order.label.as_deref().map(|label| printable(label, MAX_LABEL_CHARS));
         let add = |state: &State, now: Moment| {
             let watch =
-                state.watches.with_order(order.clone(), status.clone(), &state.chain, now.wall)?;
+                state.watches.with_order(order.clone(), status.clone(), &state.chain, now)?;
             state.watches.add(&state.judge(now, Some(&watch)), watch)
         };
         // This is only for the fresh look, since nothing may wait for that under the writer's lock.
         let releases = |added: &Result<Transition, _>| {
             added.as_ref().is_ok_and(|added| added.news.iter().any(Payment::is_released))
         };
-        let looked_after = self.now().wall - Duration::from_millis(1);
+        let looked_after = self.now().steady.checked_sub(Duration::from_millis(1));
         self.with_fresh_tips(add, releases)?;
         let mut writer = self.writer();
         let transition = writer.read(add)?;
@@ -68,7 +68,7 @@ impl Engine {
         let answer = |state: &State, now| {
             state.watches.answer(&state.judge(now, None), watch.clone(), label.as_deref())
         };
-        let payment = self.with_tips_since(Some(looked_after), answer, |payment| {
+        let payment = self.with_tips_since(looked_after, answer, |payment| {
             payment.as_ref().is_some_and(is_new_release)
         });
         Ok(payment.expect("the watch has the order that was just added"))
@@ -107,7 +107,7 @@ impl Engine {
             let (order, seen) =
                 (Order { label: None, ..order.clone() }, status.clone().unwrap_or(None));
             let limit = order.risk_limit;
-            let watch = state.watches.with_order(order, seen, &state.chain, now.wall).ok()?;
+            let watch = state.watches.with_order(order, seen, &state.chain, now).ok()?;
             let payment = state.watches.check(&state.judge(now, Some(&watch)), watch, limit)?;
             Some(match &status {
                 Err(problem) => unknown(payment, problem),

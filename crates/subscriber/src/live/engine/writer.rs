@@ -7,13 +7,13 @@
 
 use std::time::{Duration, Instant};
 
-use hashbeat_verifier::Txid;
+use hashbeat_verifier::{BlockId, Txid};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::event_sinks::EventSinks;
 use super::signals::Signals;
 use super::state::State;
-use crate::live::clock::{Clock, Moment};
+use crate::live::clock::{Clock, Moment, UNDATED};
 use crate::live::error::StoreError;
 use crate::live::event::{AlertKind, Event, News};
 use crate::live::invoice::{BtcPayInvoice, InvoiceState};
@@ -65,6 +65,8 @@ impl Batch {
 pub(super) struct Disk {
     pub(super) store: Store,
     pub(super) reviewed: Option<Instant>,
+    /// The tip at which the store's old rows were last dropped.
+    pub(super) expired_at: Option<BlockId>,
     /// Added to every write, by the benchmark of a slow disk.
     pub(super) delay: Duration,
 }
@@ -89,7 +91,8 @@ impl Writer<'_> {
         if !self.disk.delay.is_zero() {
             std::thread::sleep(self.disk.delay);
         }
-        let result = self.disk.store.apply(all(), self.clock.now().wall);
+        let stamp = self.state.lock().chain.trusted_time(self.clock.now()).unwrap_or(UNDATED);
+        let result = self.disk.store.apply(all(), stamp);
         let moves_queues = result.is_ok() && all().any(Change::moves_queues);
         let deliveries = moves_queues.then(|| self.disk.store.pending_deliveries().ok()).flatten();
 
@@ -101,8 +104,12 @@ impl Writer<'_> {
             state.pending.put_back(pending);
         }
         drop(state);
-        if !was_failing && let Err(error) = &result {
-            tracing::error!("{error}; no watch can be added or announced until it works again");
+        match (was_failing, &result) {
+            (false, Err(error)) => {
+                tracing::error!("{error}; no watch can be added or announced until it works again");
+            }
+            (true, Ok(())) => tracing::info!("the store works again"),
+            _ => {}
         }
         if moves_queues {
             self.signals.note_queued();
@@ -189,6 +196,7 @@ impl Writer<'_> {
     /// Brings the watches and invoices up to date, and drops those past the retention. Returns
     /// whether a release waits for the chain source's tips to be read afresh.
     pub(super) fn review_payments(&mut self, retention: Duration) -> Result<bool, StoreError> {
+        let mut expired_at = self.disk.expired_at;
         let (batch, awaits_tips) = self.read(|state, now| {
             let judge = state.judge(now, None);
             let mut batch = Batch {
@@ -199,20 +207,25 @@ impl Writer<'_> {
             // Nothing expires by a clock that cannot be trusted.
             if judge.health.is_ok() {
                 let oldest = now.wall - retention;
-                let expired = state
-                    .watches
-                    .all
-                    .values()
-                    .filter(|watch| watch.created_ms < oldest.to_millis());
-                batch.deleted_watches = expired.map(|watch| watch.txid).collect();
+                batch.deleted_watches = state.watches.past_retention(oldest);
                 batch.deleted_invoices = state.invoices.past_retention(oldest, &state.chain);
+                let tip = state.chain.tree.best().last().copied();
+                if std::mem::replace(&mut expired_at, tip) != tip {
+                    batch.changes.push(Change::Expire { before: oldest, now: now.wall });
+                }
+            }
+            // Only a write shows that a full disk has room again.
+            if state.store_error.is_some() {
+                batch.changes.push(Change::LastHeard(state.reports.sync.last_heard));
             }
             let is_fresh =
                 state.chain.tips_read_at.is_some_and(|at| now.steady - at < TIPS_STAY_FRESH);
             let awaits_tips = state.chain.has_source && !is_fresh && batch.take_out_releases();
             (batch, awaits_tips)
         });
-        self.enact(batch).map(|()| awaits_tips)
+        self.enact(batch)?;
+        self.disk.expired_at = expired_at;
+        Ok(awaits_tips)
     }
 
     pub(super) fn review_alerts(&mut self, is_relay: bool) {

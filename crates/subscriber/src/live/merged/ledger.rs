@@ -62,6 +62,12 @@ pub(crate) enum Need {
     },
 }
 
+/// Each cause for which an endpoint's answer is refused.
+pub(crate) const REFUSALS: [&str; 6] =
+    ["null", "rpc-error", "bad-proof", "uncles-not-listed", "from-the-future", "no-room"];
+/// The name of each [`Standing`], in order.
+pub(crate) const STANDINGS: [&str; 3] = ["unknown-parent", "wrong-target", "counted"];
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Standing {
     UnknownParent,
@@ -257,7 +263,7 @@ impl Ledger {
     /// node then knows no less than if it had not polled yet.
     fn in_grace(&self, now: UnixTime) -> Option<Option<u64>> {
         let (before, at) = self.last_hole?;
-        (now.since(at) < GRACE && self.hole(now) > before).then_some(before)
+        ((at..at + GRACE).contains(&now) && self.hole(now) > before).then_some(before)
     }
 
     /// Returns the work of all the headers that are held, whatever they build on.
@@ -270,12 +276,7 @@ impl Ledger {
     pub(crate) fn standings(&self) -> BTreeMap<&'static str, u64> {
         let mut counts = BTreeMap::new();
         for entry in self.entries.values() {
-            let name = match entry.standing {
-                Standing::UnknownParent => "unknown-parent",
-                Standing::WrongTarget => "wrong-target",
-                Standing::Counted => "counted",
-            };
-            *counts.entry(name).or_default() += 1;
+            *counts.entry(STANDINGS[entry.standing as usize]).or_default() += 1;
         }
         counts
     }

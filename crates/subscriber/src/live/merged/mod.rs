@@ -6,4 +6,4 @@ mod ledger;
 
 pub(crate) use self::drop_test::find_drop;
 pub(crate) use self::endpoints::{Contact, Endpoints};
-pub(crate) use self::ledger::{Ledger, Listed, Need, Record};
+pub(crate) use self::ledger::{Ledger, Listed, Need, REFUSALS, Record, STANDINGS};

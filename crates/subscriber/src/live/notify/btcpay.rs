@@ -157,7 +157,7 @@ impl Server {
     /// Examines the open invoices, and those that BTCPay may have settled by itself since the last
     /// listing. One from before the store was first seen may have been shipped long ago.
     fn list(&self, engine: &Engine, store: &str, listed: Listed) -> Result<(), DeliveryError> {
-        let began = engine.now().wall;
+        let began = engine.read(|state, now| state.chain.date(now.wall));
         let since = (UnixTime::from_millis(listed.last_ms) - LOOK_BACK)
             .max(UnixTime::from_millis(listed.first_ms));
         let mut result = Ok(());

@@ -12,6 +12,7 @@ use super::review::{self, Setup, Transition};
 use super::watch::Watch;
 use crate::Probability;
 use crate::live::chain::{BlockContents, BlockRef, ChainState, TxStatus};
+use crate::live::clock::{Moment, UNDATED};
 use crate::live::error::{MAX_WATCHES, WatchError};
 use crate::live::payment::{Payment, PaymentState};
 
@@ -65,11 +66,11 @@ impl Watches {
         order: Order,
         status: Option<TxStatus>,
         chain: &ChainState,
-        now: UnixTime,
+        now: Moment,
     ) -> Result<Watch, WatchError> {
         let fresh = || Watch::new(order.txid, chain.has_source);
         let mut watch = self.all.get(&order.txid).cloned().unwrap_or_else(fresh);
-        watch.created_ms = now.to_millis();
+        watch.created_ms = chain.trusted_time(now).unwrap_or(UNDATED).to_millis();
         watch.add(order)?;
         if let Some(status) = status {
             watch.sight(status, chain);
@@ -265,12 +266,25 @@ impl Watches {
         Ok(transitions)
     }
 
-    /// Returns what it takes to bring every watch up to date.
+    /// Returns the watches that were last asked for before `oldest`.
+    pub(crate) fn past_retention(&self, oldest: UnixTime) -> Vec<Txid> {
+        let old = self.all.values().filter(|watch| watch.created_ms < oldest.to_millis());
+        old.map(|watch| watch.txid).collect()
+    }
+
+    /// Returns what it takes to bring every watch up to date. The retention of one that has no
+    /// date, or one in the future, begins now.
     pub(crate) fn review_all(&self, judge: &Judge<'_>) -> Vec<Transition> {
-        let open =
-            self.all.values().filter(|watch| judge.health.is_ok() && !is_settled(judge, watch));
+        let now = judge.view.now.wall.to_millis();
+        let is_open = |watch: &&Watch| watch.created_ms > now || !is_settled(judge, watch);
+        let open = self.all.values().filter(|_| judge.health.is_ok()).filter(is_open);
         let change = |watch: &Watch| {
-            let transition = review::review(judge, self.setup, watch.clone());
+            let mut dated = watch.clone();
+            dated.created_ms = dated.created_ms.min(now);
+            let transition = match is_settled(judge, watch) {
+                true => dated.into(),
+                false => review::review(judge, self.setup, dated),
+            };
             (transition.watch != *watch).then_some(transition)
         };
         open.filter_map(change).collect()

@@ -23,7 +23,8 @@ enum Withdrawal {
 pub(crate) struct Watch {
     pub(crate) txid: Txid,
     pub(super) orders: Vec<Entry>,
-    /// When it was last asked for, which is when its retention begins.
+    /// When it was last asked for, which is when its retention begins. It is `UNDATED` until the
+    /// clock can be trusted.
     pub(crate) created_ms: u64,
     /// The state that was last announced. It is `Release` only if that holds for every order.
     pub(crate) state: PaymentState,

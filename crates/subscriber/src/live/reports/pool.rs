@@ -40,6 +40,8 @@ pub(crate) struct ReportPool {
     pub(crate) equivocators: BTreeSet<PoolKey>,
     /// Keys whose reports claimed the same time twice, with the parent on which they last did.
     pub(crate) overlapping: BTreeMap<PoolKey, BlockId>,
+    /// Whether a wrong clock has had reports refused, which are yet to be asked for again.
+    pub(crate) missed_by_clock: bool,
     /// Where the latest report ends, and when one last came after a gap.
     heard_until: UnixTime,
     resumed_at: UnixTime,
@@ -62,6 +64,7 @@ impl ReportPool {
             gate: Gate::new(network, evidence.pools.current_keys(now)),
             topic: network.topic(),
             orphans: 0,
+            missed_by_clock: false,
             heard_until: UnixTime::default(),
             resumed_at: UnixTime::default(),
             evidence,
@@ -108,7 +111,7 @@ impl ReportPool {
 
     /// Returns for how many seconds no report has come, or for ever while a gap is being filled.
     pub(crate) fn unheard(&self, now: UnixTime) -> f64 {
-        if now.since(self.resumed_at) < GAP_FILLED {
+        if (self.resumed_at..self.resumed_at + GAP_FILLED).contains(&now) {
             return f64::INFINITY;
         }
         now.since(self.heard_until).as_secs_f64()

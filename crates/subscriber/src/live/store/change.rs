@@ -77,7 +77,11 @@ pub(crate) enum Change {
         reports_below: u64,
         digests_below: u64,
         history_below: u64,
+    },
+    /// Drops the rows from `before` a time. Those from after `now` are dated now.
+    Expire {
         before: UnixTime,
+        now: UnixTime,
     },
 }
 
@@ -86,7 +90,11 @@ impl Change {
     pub(crate) fn moves_queues(&self) -> bool {
         matches!(
             self,
-            Self::Delivery { .. } | Self::Redirect { .. } | Self::Delivered(_) | Self::Prune { .. }
+            Self::Delivery { .. }
+                | Self::Redirect { .. }
+                | Self::Delivered(_)
+                | Self::Prune { .. }
+                | Self::Expire { .. }
         )
     }
 
@@ -169,7 +177,7 @@ impl Change {
             }
             Self::Webhooks(queues) => set_meta("webhooks", to_json(queues)?),
             Self::Delivered(id) => run("DELETE FROM deliveries WHERE id = ?", params![id]),
-            Self::Prune { reports_below, digests_below, history_below, before } => {
+            Self::Prune { reports_below, digests_below, history_below } => {
                 for (table, below) in [
                     ("reports", reports_below),
                     ("block_digests", digests_below),
@@ -181,11 +189,15 @@ impl Change {
                 }
                 for (table, most) in MAX_ROWS {
                     let excess = format!("rowid <= (SELECT max(rowid) FROM {table}) - ?");
-                    let sql = format!("DELETE FROM {table} WHERE time_ms < ? OR {excess}");
-                    run(&sql, params![millis(*before), most])?;
+                    run(&format!("DELETE FROM {table} WHERE {excess}"), params![most])?;
                 }
                 Ok(())
             }
+            Self::Expire { before, now } => MAX_ROWS.iter().try_for_each(|(table, _)| {
+                let sql = format!("UPDATE {table} SET time_ms = ?1 WHERE time_ms > ?1");
+                run(&sql, params![millis(*now)])?;
+                run(&format!("DELETE FROM {table} WHERE time_ms < ?"), params![millis(*before)])
+            }),
         }
     }
 }

@@ -32,7 +32,7 @@ pub(crate) struct Follower {
 impl Follower {
     /// Polls once, and returns how long the next poll can wait if nothing wakes it.
     pub(crate) fn poll(&mut self, engine: &Engine, source: &dyn ChainSource) -> Duration {
-        let reading = engine.tips.wanted(engine.now().wall);
+        let reading = engine.tips.wanted(engine.now().steady);
         if reading.is_some() {
             source.refresh();
             self.tips_read = None;
@@ -151,6 +151,9 @@ impl Walk<'_> {
                 None => {
                     let header = self.source.header(id)?;
                     let parent = header.parent();
+                    let arrival = arrival.filter(|now| {
+                        self.engine.read(|state, _| state.chain.can_time(header.time(), *now))
+                    });
                     self.entries.push(HeaderEntry { header, height, arrival, coinbase: None });
                     parent
                 }

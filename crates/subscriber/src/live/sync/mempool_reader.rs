@@ -121,6 +121,8 @@ impl MempoolReader {
         let mut unread: Vec<Txid> =
             listed.iter().filter(|txid| !self.known.contains_key(txid)).copied().collect();
         unread.sort_unstable();
-        Ok(Some(Pass { began: now.wall, listed, unread, is_whole: true }))
+        // A clock that is ahead must not make a payment late, or close an invoice.
+        let began = engine.read(|state, _| state.chain.date(now.wall));
+        Ok(Some(Pass { began, listed, unread, is_whole: true }))
     }
 }

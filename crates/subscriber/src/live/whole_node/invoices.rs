@@ -22,7 +22,7 @@ fn address(index: u8) -> Address {
 }
 
 /// Spends a coin, or with coin 0 none as a coinbase does, to addresses by their index.
-fn spend(coin: u8, fee: u32, outputs: &[(u8, u64)]) -> Transaction {
+pub(super) fn spend(coin: u8, fee: u32, outputs: &[(u8, u64)]) -> Transaction {
     let previous_output = if coin == 0 {
         OutPoint::null()
     } else {
@@ -40,7 +40,7 @@ fn spend(coin: u8, fee: u32, outputs: &[(u8, u64)]) -> Transaction {
     }
 }
 
-fn request(index: u8, sat: u64) -> InvoiceRequest {
+pub(super) fn request(index: u8, sat: u64) -> InvoiceRequest {
     InvoiceRequest {
         address: address(index),
         amount: Amount::from_sat(sat),

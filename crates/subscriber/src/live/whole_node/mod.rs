@@ -5,6 +5,7 @@
 //! clock that the test moves.
 
 mod agreement;
+mod clock;
 mod invoices;
 mod laws;
 mod life;

@@ -1,6 +1,8 @@
 //! A merchant's node whose threads the test takes turns for.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use hashbeat_verifier::node::Status;
@@ -26,11 +28,17 @@ use crate::{Estimate, Estimator, Verdict};
 pub(super) const PRE_WINDOW: usize = 40;
 
 #[derive(Debug)]
-struct HandClock(Mutex<Moment>);
+struct HandClock {
+    truth: Mutex<Moment>,
+    /// The seconds by which the date is wrong.
+    error: AtomicI64,
+}
 
 impl Clock for HandClock {
     fn now(&self) -> Moment {
-        *self.0.lock()
+        let Moment { wall, steady } = *self.truth.lock();
+        let shown = wall.to_millis().saturating_add_signed(1000 * self.error.load(Relaxed));
+        Moment { wall: UnixTime::from_millis(shown), steady }
     }
 }
 
@@ -111,7 +119,8 @@ impl Node {
         let mut config = Config::new(network, folder.path());
         config.webhooks = vec![Webhook::new("shop", hashbeat_verifier::Secret::new("secret"))];
         change(&mut config);
-        let clock = HandClock(Moment { wall: first.time(), steady: Instant::now() }.into());
+        let truth = Moment { wall: first.time(), steady: Instant::now() }.into();
+        let clock = HandClock { truth, error: 0.into() };
         let chain = Arc::<FakeChain>::default();
         chain.0.lock().first_height = height;
         chain.add(first, Vec::new());
@@ -157,13 +166,19 @@ impl Node {
     }
 
     fn move_clock(&self, time: UnixTime) {
-        let mut now = self.clock.0.lock();
+        let mut now = self.clock.truth.lock();
         let wait = time.since(now.wall);
         *now = Moment { wall: now.wall + wait, steady: now.steady + wait };
     }
 
+    /// Makes the node's date wrong by this much, or right again.
+    pub(super) fn set_clock_error(&self, seconds: i64) {
+        self.clock.error.store(seconds, Relaxed);
+    }
+
+    /// Returns the true time.
     pub(super) fn now(&self) -> UnixTime {
-        self.clock.now().wall
+        self.clock.truth.lock().wall
     }
 
     /// Lets time pass, unless it is later already.
@@ -196,7 +211,7 @@ impl Node {
         engine.hear(status);
         let (engine, chain) = (&**engine, &*self.chain);
         engine.tick();
-        if engine.tips.wanted(engine.now().wall).is_some() {
+        if engine.tips.wanted(engine.now().steady).is_some() {
             follower.poll(engine, chain);
             engine.tick();
         }
@@ -286,7 +301,7 @@ fn beside_follower<T: Send>(
     std::thread::scope(|scope| {
         let job = scope.spawn(job);
         while !job.is_finished() {
-            if engine.tips.wanted(engine.now().wall).is_some() {
+            if engine.tips.wanted(engine.now().steady).is_some() {
                 follower.poll(engine, chain);
             }
             std::thread::yield_now();

@@ -64,8 +64,15 @@ pub(super) enum Fault {
 }
 
 impl Fault {
-    /// Tells what the peer did from what may be the fault of the line to it.
+    /// Tells what the peer did from what may be the fault of the line to it, or of our clock.
     pub(super) fn is_misbehaviour(&self) -> bool {
-        !matches!(self, Self::Unreachable(_) | Self::Unwelcoming | Self::Closed | Self::Stalled)
+        !matches!(
+            self,
+            Self::Unreachable(_)
+                | Self::Unwelcoming
+                | Self::Closed
+                | Self::Stalled
+                | Self::Header(_, HeaderFault::TooLate)
+        )
     }
 }

@@ -154,8 +154,7 @@ impl Bench {
             Ask(label, limit) => {
                 let risk_limit = limit.map(Probability::saturating);
                 let order = Order { label: Some(label.into()), risk_limit, ..Order::new(TXID) };
-                let watch =
-                    self.watches.with_order(order, None, &self.chain, self.now.wall).unwrap();
+                let watch = self.watches.with_order(order, None, &self.chain, self.now).unwrap();
                 self.enact([self.watches.add(&self.judge(), watch).unwrap()]);
             }
             Mempool => self.sight(TxStatus::Mempool(vec![OutPoint::null()])),
