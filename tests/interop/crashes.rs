@@ -114,7 +114,12 @@ fn a_full_disk_acknowledges_nothing_and_loses_nothing() {
         refusal.as_ref().is_some_and(|(status, error)| *status == 507 && error.contains("full")),
         "{refusal:?}"
     );
+    let health = || web::request("GET", &format!("{api}/health"), &[], "").0;
+    std::fs::remove_file(&filler).unwrap();
+    wait("it is healthy with no new block or watch", || health() == 200);
+    assert!(std::fs::write(&filler, vec![1; 8 << 20]).is_err());
     scene.add_reports(200);
+    wait("the disk is seen to be full again", || health() == 503);
     drop(subscriber);
 
     let subscriber = start(&scene);

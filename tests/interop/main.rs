@@ -2,9 +2,11 @@
 //! `scripts/interop` runs them.
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod browser;
 mod crashes;
 mod dashboard;
 mod invoices;
+mod nginx;
 mod no_node;
 mod node;
 mod peers;

@@ -2,14 +2,15 @@
 
 use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{Address, Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness};
-use hashbeat_verifier::{Chain, UnixTime};
+use hashbeat_verifier::UnixTime;
 use serde_json::{Value, json};
 
 use crate::peers::Core;
 use crate::support::chain::{Pool, Sender};
 use crate::support::process::{Process, assert_fails, free_port};
+use crate::support::rootstock::{endpoint, merge_mine};
 use crate::support::web::{self, Shop};
-use crate::support::{until, wait};
+use crate::support::{block_on, until, wait};
 
 const SUBSCRIBE: &str = "subscribe --data-dir light --network regtest --http 127.0.0.1:0";
 
@@ -192,8 +193,7 @@ fn the_same_chain_and_reports_give_the_same_verdicts_through_rpc_and_through_pee
     wait("the relay is well", || {
         web::request("GET", &format!("{relay_api}/health"), &[], "").0 == 200
     });
-    let header = core.rpc("getblockheader", json!([core.block(149)["hash"], false]));
-    let parent = Chain::Bitcoin.read(&hex::decode(header.as_str().unwrap()).unwrap()).unwrap();
+    let parent = core.header(149);
     let mut pool = Pool { network: "regtest".parse().unwrap(), bits: 0x207f_ffff, ..Pool::new(1) };
     let sender = Sender::to(pool.network, gossip.parse().unwrap());
     assert!(sender.send(&pool.report(&parent, 3)));
@@ -235,6 +235,30 @@ fn the_same_chain_and_reports_give_the_same_verdicts_through_rpc_and_through_pee
         assert!(ours == theirs && !ours.is_null() && ours != json!([]), "{ours} {theirs}");
     }
     assert_eq!(both("blocks").map(|mut list| list["blocks"][0]["pool"].take()), ["Home"; 2]);
+}
+
+#[test]
+fn merged_shares_count_the_same_through_peers_as_through_rpc() {
+    let (core, address) = listening("regtest", "");
+    core.mine_history(130);
+    let parents: Vec<_> = (1..130).map(|height| core.header(height)).collect();
+    let rootstock = block_on(endpoint(&merge_mine(&parents, 4, 2)).serve()).unwrap();
+    let option = format!("--rootstock http://{} --rootstock-calls 1000000", rootstock.address());
+    let (_light, light) = start(&core, &format!("{SUBSCRIBE} {option} --bitcoin-peer {address}"));
+    let arguments = format!("{} {option}", SUBSCRIBE.replace("light", "rpc"));
+    let with_rpc = Process::start(&mut core.hashbeat(&arguments));
+    let rpc = with_rpc.word_after("serving HTTP on ");
+    let [ours, theirs] = [&light, &rpc].map(|api| {
+        wait_until_level(api, &core);
+        wait("Rootstock is read", || status(api)["rootstock"]["whole"] == true);
+        let block = core.block(124)["hash"].take();
+        let route = format!("{api}/v1/blocks/{}/risk?depth=6", block.as_str().unwrap());
+        let mut verdict = web::get(&route);
+        verdict["assumptions"].take();
+        verdict
+    });
+    assert!(ours["merge_mining"].as_f64() > Some(0.0), "{ours}");
+    assert_eq!(ours, theirs);
 }
 
 #[test]

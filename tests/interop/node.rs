@@ -144,7 +144,11 @@ fn a_payment_orphaned_by_a_long_branch_that_came_headers_first_is_withdrawn() {
 
     wait("it is level again", || status()["height"] == 530 && status()["healthy"] == true);
     assert_eq!(web::get(&format!("{api}/v1/hashrate?window=500"))["blocks"], 500);
-    assert_eq!(web::get(&format!("{api}/v1/payments/{txid}"))["state"], "withdrawn");
+    let state = until("the new blocks have been searched", || {
+        Some(web::get(&format!("{api}/v1/payments/{txid}"))["state"].take())
+            .filter(|state| state != "unknown")
+    });
+    assert_eq!(state, "withdrawn");
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::process::Command;
 
 use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{Address, Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness};
+use hashbeat_verifier::{Chain, Header};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -70,14 +71,14 @@ impl Core {
         self.wait_until_up();
     }
 
+    pub(crate) fn rpc_url(&self) -> String {
+        format!("http://127.0.0.1:{}", self.ports[0])
+    }
+
     pub(crate) fn rpc(&self, method: &str, params: Value) -> Value {
         let body = json!({ "id": 0, "method": method, "params": params }).to_string();
-        let (_, answer) = web::request(
-            "POST",
-            &format!("http://127.0.0.1:{}", self.ports[0]),
-            &[("authorization", "Basic dTpw")],
-            &body,
-        );
+        let (_, answer) =
+            web::request("POST", &self.rpc_url(), &[("authorization", "Basic dTpw")], &body);
         serde_json::from_str::<Value>(&answer).unwrap_or_default()["result"].take()
     }
 
@@ -87,6 +88,11 @@ impl Core {
 
     pub(crate) fn block(&self, height: u64) -> Value {
         self.rpc("getblock", json!([self.rpc("getblockhash", json!([height]))]))
+    }
+
+    pub(crate) fn header(&self, height: u64) -> Header {
+        let text = self.rpc("getblockheader", json!([self.block(height)["hash"], false]));
+        Chain::Bitcoin.read(&hex::decode(text.as_str().unwrap()).unwrap()).unwrap()
     }
 
     /// Gives it blocks of another node, by `submitblock` or `submitheader`.

@@ -3,8 +3,7 @@
 use std::process::Command;
 
 use hashbeat_subscriber::live::Subscriber;
-use hashbeat_verifier::{Chain, Header, Route};
-use serde_json::json;
+use hashbeat_verifier::{Header, Route};
 
 use crate::peers::Core;
 use crate::support::chain::{Pool, address_of, node_config, start_node};
@@ -27,11 +26,7 @@ impl Scene {
         core.mine_history(180);
         shop.inbox.lock().is_down = true;
         std::fs::write(core.folder.path().join("secret"), Shop::SECRET).unwrap();
-        let header = |height| {
-            let text = core.rpc("getblockheader", json!([core.block(height)["hash"], false]));
-            Chain::Bitcoin.read(&hex::decode(text.as_str().unwrap()).unwrap()).unwrap()
-        };
-        let chain: Vec<Header> = (0..=180).map(header).collect();
+        let chain: Vec<Header> = (0..=180).map(|height| core.header(height)).collect();
         let pool = Pool { network: "regtest".parse().unwrap(), bits: 0x207f_ffff, ..Pool::new(1) };
         let mut config = node_config(&core.folder.path().join("relay"), &[]);
         config.gossip.network = pool.network;

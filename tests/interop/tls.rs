@@ -1,6 +1,7 @@
 //! Feeds and webhooks over HTTPS, with HAProxy in front of each.
 
 use std::net::TcpStream;
+use std::path::Path;
 
 use serde_json::json;
 
@@ -9,12 +10,8 @@ use crate::scene::Scene;
 use crate::support::process::{Process, free_port};
 use crate::support::{wait, web};
 
-#[test]
-fn feeds_and_webhooks_work_over_https_only_with_a_trusted_certificate() {
-    let mut scene = Scene::new();
-    scene.add_reports(5);
-    scene.shop.inbox.lock().is_down = false;
-    let folder = scene.core.folder.path();
+/// Writes `authority.pem`, and a `server.pem` for 127.0.0.1 that it has signed.
+pub(crate) fn make_certificates(folder: &Path) {
     for (name, more) in [
         ("authority", ""),
         (
@@ -30,6 +27,15 @@ fn feeds_and_webhooks_work_over_https_only_with_a_trusted_certificate() {
         let made = command("openssl", &arguments).current_dir(folder).output().unwrap();
         assert!(made.status.success(), "{made:?}");
     }
+}
+
+#[test]
+fn feeds_and_webhooks_work_over_https_only_with_a_trusted_certificate() {
+    let mut scene = Scene::new();
+    scene.add_reports(5);
+    scene.shop.inbox.lock().is_down = false;
+    let folder = scene.core.folder.path();
+    make_certificates(folder);
     let [feed, webhook] = [free_port(), free_port()];
     let relay = scene.relay.http_address().unwrap();
     let shop = scene.shop.url.trim_start_matches("http://");

@@ -16,6 +16,7 @@ mod merged;
 mod real_data;
 mod relay;
 mod reports;
+mod server;
 mod simulation;
 #[path = "../support/mod.rs"]
 mod support;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use hashbeat_subscriber::headers;
 use hashbeat_subscriber::internal::{Quirks, RootstockBlock, RootstockChain, Rskj, read_rootstock};
 use hashbeat_verifier::{
-    AuxError, AuxHeader, BlockId, Chain, CoinbaseProof, Header, HeaderError, MinerAddress, Secret,
+    AuxError, AuxHeader, BlockId, Chain, CoinbaseProof, HeaderError, MinerAddress, Secret,
     UnixTime, auxpow_length, merkle_root,
 };
 use proptest::prelude::*;
@@ -14,40 +14,11 @@ use serde_json::{Value, json};
 
 use crate::support::chain::{ORIGIN, block, connect, node_config, start_node};
 use crate::support::process::{assert_fails, hashbeat, json_of};
+use crate::support::rootstock::{endpoint, merge_mine};
 use crate::support::{block_on, seeded, shared, shared_json, until, web};
-
-/// Mines `shares` on each Bitcoin block, 15 s apart. Every third is an uncle.
-fn merge_mine(bitcoin: &[Header], shares: u32, difficulty: u64) -> Vec<RootstockBlock> {
-    let (mut chain, mut blocks, mut job) = (RootstockChain::default(), Vec::new(), None);
-    for (parent, index) in bitcoin.iter().flat_map(|parent| (0..shares).map(move |at| (parent, at)))
-    {
-        let time = parent.time() + index * Duration::from_secs(15);
-        let miner = MinerAddress::from_bytes([1 + index as u8 % 2; 20]);
-        let stale = job.take().filter(|_| index % 3 == 2);
-        let job = job.insert(stale.unwrap_or_else(|| chain.template(miner, difficulty, time)));
-        let coinbase = [vec![index as u8; 70], job.commitment(), vec![0; 4]].concat();
-        let proof = CoinbaseProof { coinbase, branch: vec![*parent.id().as_bytes()] };
-        let mut bytes = parent.as_bytes().to_vec();
-        bytes[4..36].copy_from_slice(&parent.id().to_le_bytes());
-        bytes[36..68].copy_from_slice(&merkle_root(&proof.coinbase, &proof.branch));
-        let hashes = (0_u32..).map(|nonce| {
-            bytes[76..].copy_from_slice(&nonce.to_le_bytes());
-            Chain::Bitcoin.read(&bytes).unwrap()
-        });
-        let is_share = |header: &Header| header.hash().to_fraction() * (difficulty as f64) < 1.0;
-        blocks.extend(chain.submit(job, &{ hashes }.find(is_share).unwrap(), &proof));
-    }
-    blocks
-}
 
 fn sample() -> Vec<RootstockBlock> {
     merge_mine(&[block(ORIGIN, 0, UnixTime::from_secs(1_800_000_000))], 10, 128)
-}
-
-fn endpoint(blocks: &[RootstockBlock]) -> Rskj {
-    let node = Rskj::default();
-    blocks.iter().for_each(|block| node.connect(block.clone()));
-    node
 }
 
 fn on_bytes(arguments: &str, bytes: &[u8], check: impl FnOnce(&mut std::process::Command)) {

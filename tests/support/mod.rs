@@ -3,6 +3,7 @@
 
 pub(crate) mod chain;
 pub(crate) mod process;
+pub(crate) mod rootstock;
 pub(crate) mod web;
 
 use std::path::PathBuf;
