@@ -97,6 +97,9 @@ impl FileArgs {
         if let Some(path) = &self.stale {
             add_stale(path, &mut blocks)?;
         }
+        if !self.no_ommers {
+            note_missing_ommers(&blocks);
+        }
         let reports = match &self.reports {
             Some(path) => report_file::read_verified(path, &blocks)?,
             None => Vec::new(),
@@ -120,6 +123,21 @@ impl FileArgs {
     }
 }
 
+fn note_missing_ommers(blocks: &Blocks) {
+    let missing = headers::missing_ommers(blocks);
+    if missing > 0 {
+        // Each names one ommer or two.
+        let all = blocks.best().len() + blocks.stale_count() + missing;
+        note(format!(
+            "the ommers (uncles) of {} are not in the input, so rates read low, by about {:.1}% \
+             or more over the whole file; add the answers of eth_getUncleByBlockNumberAndIndex, \
+             or give --no-ommers to count the chain alone",
+            counted(missing, "block"),
+            100.0 * missing as f64 / all as f64,
+        ));
+    }
+}
+
 fn add_stale(path: &Path, blocks: &mut Blocks) -> Result<()> {
     let count = read_input(path, |input| Ok(headers::read_stale(input, blocks)?))?;
     note(format!("{} of the stale blocks fork from these headers", count.added));
@@ -127,6 +145,12 @@ fn add_stale(path: &Path, blocks: &mut Blocks) -> Result<()> {
         note(format!(
             "leaving out {} without a header",
             counted(count.without_header, "stale row")
+        ));
+    }
+    if count.without_parent > 0 {
+        note(format!(
+            "leaving out {} for which no parent fits: it is not in the input, or a field is wrong",
+            counted(count.without_parent, "stale row")
         ));
     }
     Ok(())
@@ -158,6 +182,12 @@ pub(crate) fn read_headers(path: &Path, chain: Chain) -> Result<Blocks> {
         note(format!(
             "using the headers after the last zero-filled gap, and leaving out the {} before it",
             loaded.before_gap
+        ));
+    }
+    if loaded.without_parent > 0 {
+        note(format!(
+            "leaving out {} at the oldest end, which cannot be checked without a parent's hash",
+            counted(loaded.without_parent, "row")
         ));
     }
     Ok(loaded.blocks)

@@ -63,7 +63,7 @@ pub use chain::{
     VerifiedAuxHeader,
 };
 #[doc(hidden)]
-pub use chain::{MAX_AUXPOW_BYTES, auxpow_length};
+pub use chain::{MAX_AUXPOW_BYTES, auxpow_length, ethash};
 pub use checks::{Admitted, ChainView, Gate, Ledger, Route, SignedReport, VerifiedReport};
 #[cfg(feature = "http")]
 #[doc(inline)]

@@ -7,7 +7,7 @@ use hashbeat_subscriber::{Blocks, Estimate, Estimator, Evidence, HashRate};
 
 use crate::output::plot::{Plot, Point, Scale};
 use crate::output::table::{Cell, Table};
-use crate::output::{counted, coverage};
+use crate::output::{counted, coverage, note};
 
 const POOLS_PLOTTED: usize = 7;
 
@@ -22,6 +22,10 @@ pub(super) fn of_network(
     let found: Vec<(usize, Estimate)> = window_ends(blocks, window).filter_map(estimate).collect();
     if found.is_empty() {
         evidence.estimate(window, estimator)?;
+    }
+    let timeless = window_ends(blocks, window).count() - found.len();
+    if timeless > 0 {
+        note(format!("leaving out {} in which no time passes", counted(timeless, "window")));
     }
     let title = format!(
         "Hash rate over {} ({} method, {} bounds)",

@@ -7,9 +7,9 @@ use hashbeat_verifier::{BlockId, HeaderError, MAX_AUXPOW_BYTES, auxpow_length};
 use serde_json::Value;
 
 use super::error::count;
-use super::fields::unhex;
 use super::record::{Record, Sink};
 use super::source::RecordMark;
+use super::values::unhex;
 use super::{InputError, Place, Problem};
 
 /// Tells whether a header's version has the flag of merged mining, and Dogecoin's number.

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use super::linker::Checked;
 use super::record::Record;
-use super::{InputError, Problem, auxpow};
+use super::{InputError, Problem, auxpow, ethereum};
 use crate::Block;
 
 const MAX_BYTES: usize = 4 << 20;
@@ -67,6 +67,11 @@ fn check(record: &Record<'_>, chain: Chain) -> Result<Checked, Problem> {
             return Err(Problem::HashMismatch(header.id()));
         }
         Ok(header) if header.is_block() => header,
+        Err(HeaderError::MixHash(_))
+            if record.id.is_some_and(|id| id != ethereum::id(record.bytes)) =>
+        {
+            return Err(Problem::HashMismatch(ethereum::id(record.bytes)));
+        }
         refused => return Err(diagnose(record.bytes, chain, refused)),
     };
     // Two chains can share a hash function, but not a first block.
@@ -83,6 +88,8 @@ fn check(record: &Record<'_>, chain: Chain) -> Result<Checked, Problem> {
     let parent = header.parent();
     let whole = (chain.is_slow() && chain.required_target(&header, &header).is_some())
         .then(|| Box::new(header));
+    // An Ethereum header proves its own height.
+    let height = if chain == Chain::Ethereum { ethereum::number(record.bytes) } else { height };
     Ok(Checked { place, block, parent, height, is_ommer, whole })
 }
 

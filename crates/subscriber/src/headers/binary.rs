@@ -2,10 +2,10 @@
 
 use std::io::{BufRead, Read};
 
-use alloy_rlp::PayloadView;
 use hashbeat_verifier::HeaderError;
 
 use super::error::count;
+use super::ethereum::list;
 use super::record::{Record, Sink};
 use super::source::{MAX_RECORD_BYTES, Source};
 use super::{InputError, Place, Problem, auxpow};
@@ -47,19 +47,24 @@ pub(super) fn read_rlp(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), In
         mark.set();
         let place = Place::Item(count(&mut records)?);
         read_item(&mut reader, &mut item, place, || Problem::Header(HeaderError::Rlp))?;
-        let malformed = || Problem::Header(HeaderError::Rlp).at(place);
-        let (header, ommers) = match list(&item).ok_or_else(malformed)?[..] {
-            [header, ommers] | [header, _, ommers] | [header, _, ommers, _] => {
-                (header, list(ommers).ok_or_else(malformed)?)
-            }
-            _ => (&item[..], Vec::new()),
-        };
-        let number = list(header).and_then(|fields| alloy_rlp::decode_exact(fields.get(8)?).ok());
-        sink(Record { height: number, ..Record::new(place, header) })?;
-        // Ethereum allows a block two ommers.
-        for ommer in ommers.into_iter().take(2) {
-            sink(Record { is_ommer: true, ..Record::new(place, ommer) })?;
+        take_block(Record::new(place, &item), sink)?;
+    }
+    Ok(())
+}
+
+/// Hands on the header of one RLP item, and its ommers if it has any.
+pub(super) fn take_block(item: Record<'_>, sink: Sink<'_>) -> Result<(), InputError> {
+    let malformed = || Problem::Header(HeaderError::Rlp).at(item.place);
+    let (header, ommers) = match list(item.bytes).ok_or_else(malformed)?[..] {
+        [header, ommers] | [header, _, ommers] | [header, _, ommers, _] => {
+            (header, list(ommers).ok_or_else(malformed)?)
         }
+        _ => (item.bytes, Vec::new()),
+    };
+    sink(Record { bytes: header, ..item })?;
+    // Ethereum allows a block two ommers.
+    for ommer in ommers.into_iter().take(2) {
+        sink(Record { is_ommer: true, ..Record::new(item.place, ommer) })?;
     }
     Ok(())
 }
@@ -83,11 +88,4 @@ pub(super) fn read_item(
     extend(item, (prefix - 0xf7).into())?;
     let length = item[1..].iter().fold(0, |length, byte| length << 8 | u64::from(*byte));
     extend(item, length.min(MAX_RECORD_BYTES))
-}
-
-fn list(mut bytes: &[u8]) -> Option<Vec<&[u8]>> {
-    match alloy_rlp::Header::decode_raw(&mut bytes).ok()? {
-        PayloadView::List(items) => Some(items),
-        PayloadView::String(_) => None,
-    }
 }

@@ -13,15 +13,25 @@ const MAX_RECORDS: u64 = 5_000_000;
 pub enum Place {
     /// The nth 80 bytes of a raw file.
     Raw(u32),
-    /// The nth RLP item or JSON value.
+    /// The nth RLP item, or the nth header of a raw file with AuxPoW.
     Item(u32),
     /// A line of text.
     Line(u32),
+    /// A JSON value, or one of the headers that are joined in a line.
+    InLine {
+        /// The line on which it starts, or on which the object around it does.
+        line: u32,
+        /// Its number among the headers of the whole input.
+        item: u32,
+    },
 }
 
 impl Place {
     pub(super) fn number(self) -> u32 {
-        let (Self::Raw(number) | Self::Item(number) | Self::Line(number)) = self;
+        let (Self::Raw(number)
+        | Self::Item(number)
+        | Self::Line(number)
+        | Self::InLine { item: number, .. }) = self;
         number
     }
 
@@ -38,6 +48,7 @@ impl fmt::Display for Place {
             }
             Self::Item(number) => write!(f, "item {number}"),
             Self::Line(number) => write!(f, "line {number}"),
+            Self::InLine { line, item } => write!(f, "line {line}, item {item}"),
         }
     }
 }
@@ -65,8 +76,8 @@ pub enum Problem {
     ProofOfWork(BlockId),
     /// The header is not the one that the input names.
     #[error(
-        "the header hashes to {0}, which is not the hash given beside it; a field may be rounded, \
-         in another time zone, or in hex without 0x"
+        "the row does not give its hash: the header hashes to {0}; a field may be damaged, \
+         rounded or in another time zone"
     )]
     HashMismatch(BlockId),
     /// The header's parent is not in the input.

@@ -3,16 +3,16 @@
 use std::collections::HashSet;
 use std::io::Read;
 
-use hashbeat_verifier::BlockId;
 use hashbeat_verifier::internal::printable;
 
-use super::fields::{self, Fields, HASH, HEIGHT};
+use super::fields::{Fields, HASH, HEIGHT};
 use super::source::{Form, Source};
-use super::{InputError, Place, Problem, table};
+use super::{InputError, Place, Problem, json, json_values, table, values};
 use crate::{Blocks, PoolList};
 
 const POOL: &[&str] = &["pool", "poolname", "miner", "guessedminer", "label"];
-const SCRIPT: &[&str] = &["coinbasescript", "coinbasedatahex", "coinbase", "scriptsig"];
+const SCRIPT: &[&str] =
+    &["coinbasescript", "coinbasedatahex", "coinbaseparam", "coinbase", "scriptsig"];
 const MAX_MINERS: usize = 10_000;
 
 /// What a table of labels added.
@@ -25,7 +25,7 @@ pub struct LabelCount {
     pub elsewhere: usize,
 }
 
-/// Names the miners of `blocks` from a table.
+/// Names the miners of `blocks` from a table, or from JSON objects with the same fields.
 ///
 /// A row finds its block by `height` or `hash`. It gives a `pool`, or a `coinbase_script` in
 /// hex in which the tags of `pools` are looked for.
@@ -38,12 +38,10 @@ pub fn read_labels(
     blocks: &mut Blocks,
 ) -> Result<LabelCount, InputError> {
     let mut source = Source::open(input)?;
-    let Form::Table(delimiter) = source.form() else { return Err(InputError::NoLabels) };
     let mut has_rows = false;
     let mut elsewhere = 0;
     let mut named = HashSet::new();
-    table::each_row(&mut source, delimiter, describe_labels, |place, _, fields| {
-        let Some(fields) = fields else { return Ok(()) };
+    each_label(&mut source, |fields, place| {
         has_rows = true;
         let Some(index) = block_of(fields, blocks, place)? else {
             elsewhere += 1;
@@ -68,6 +66,26 @@ pub fn read_labels(
     has_rows.then_some(LabelCount { named: named.len(), elsewhere }).ok_or(InputError::NoLabels)
 }
 
+fn each_label(
+    source: &mut Source<'_>,
+    mut take: impl FnMut(&Fields<'_>, Place) -> Result<(), InputError>,
+) -> Result<(), InputError> {
+    match source.form() {
+        Form::Table(delimiter) => {
+            table::each_row(source, delimiter, describe_labels, |place, _, fields| {
+                fields.map_or(Ok(()), |fields| take(fields, place))
+            })
+        }
+        Form::Json => json_values::each_value(source, &mut |value, place| {
+            json::with_fields(value.as_object().ok_or(InputError::NoLabels)?, |fields| {
+                let is_label = fields.has_column(POOL) || fields.has_column(SCRIPT);
+                if is_label { take(fields, place) } else { Ok(()) }
+            })
+        }),
+        Form::Raw | Form::Rlp => Ok(()),
+    }
+}
+
 fn describe_labels(names: &[String]) -> bool {
     let has = |choices: &[&str]| names.iter().any(|name| choices.contains(&name.as_str()));
     (has(POOL) || has(SCRIPT)) && (has(HEIGHT) || has(HASH))
@@ -79,7 +97,7 @@ fn block_of(
     blocks: &Blocks,
     place: Place,
 ) -> Result<Option<usize>, InputError> {
-    if let Some(id) = fields.find(HASH, |text| text.parse::<BlockId>().ok()) {
+    if let Some(id) = fields.find(HASH, values::hash) {
         return Ok(blocks.position(id));
     }
     let missing = || Problem::Field("expected a height or a block hash".into()).at(place);
@@ -89,12 +107,13 @@ fn block_of(
 }
 
 fn pool_of<'a>(fields: &Fields<'a>, pools: &'a PoolList) -> Result<Option<&'a str>, &'static str> {
-    match (fields.find(POOL, Some), fields.find(SCRIPT, Some)) {
+    let filled = |text: &'a str| (!values::is_blank(text)).then_some(text);
+    match (fields.find(POOL, filled), fields.find(SCRIPT, filled)) {
         (Some(name), _) if name.contains(char::REPLACEMENT_CHARACTER) => {
             Err("the pool's name is not UTF-8; save the file as UTF-8")
         }
         (None, Some(script)) => {
-            Ok(pools.by_tag(&fields::unhex(script).ok_or("the coinbase script is not hex")?))
+            Ok(pools.by_tag(&values::unhex(script).ok_or("the coinbase script is not hex")?))
         }
         (name, _) => Ok(name),
     }

@@ -1,10 +1,11 @@
 //! Puts checked headers in chain order, whatever order they came in.
 
+use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 
 use hashbeat_verifier::{BlockId, Chain, Header, UnixTime};
 
-use super::{InputError, Place, Problem};
+use super::{InputError, Place, Problem, ommers};
 use crate::{Block, Blocks};
 
 /// A run of headers, and what was passed over to get it.
@@ -15,6 +16,9 @@ pub struct Loaded {
     pub blocks: Blocks,
     /// How many headers were left out because a zero-filled gap comes after them.
     pub before_gap: usize,
+    /// How many of the oldest rows were left out. They name no parent, and no other row is their
+    /// parent, so their fields cannot be checked against their hash.
+    pub without_parent: usize,
 }
 
 /// A header with valid proof of work.
@@ -102,7 +106,7 @@ impl Linker {
         blocks.headers = self.headers;
         stale.append(&mut self.ommers);
         attach(&mut blocks, stale);
-        Ok(Loaded { blocks, before_gap })
+        Ok(Loaded { blocks, before_gap, without_parent: 0 })
     }
 
     /// Keeps what follows the last gap of an Electrum file, where a header's place is its height.
@@ -133,6 +137,9 @@ impl Linker {
             !index.contains_key(&run.parent) && index[&self.blocks[run.index].id] == run.index
         };
         let mut roots: Vec<&RunStart> = self.runs.iter().filter(is_root).collect();
+        // The first blocks may name ommers that fork from still earlier ones.
+        let ommers = if roots.len() > 1 { ommers::among(&self.headers) } else { HashSet::new() };
+        roots.retain(|run| !ommers.contains(&self.blocks[run.index].id));
         roots.sort_by_key(|run| self.blocks[run.index].timestamp);
         let root = **roots.first().ok_or(InputError::NoHeaders)?;
         if let Some(orphan) = roots.iter().find(|other| other.parent != root.parent) {
@@ -151,10 +158,12 @@ impl Linker {
                 totals[at] = Some(before.unwrap_or(0.0) + self.blocks[at].work);
             }
         }
+        // Of tips with equal work the earliest wins, wherever it stands in the input.
         let total = |at: &usize| totals[*at].unwrap_or(0.0);
-        let tip =
-            (0..self.blocks.len()).rev().max_by(|a, b| total(a).total_cmp(&total(b))).unwrap_or(0);
-        let mut best: Vec<Block> = ancestors(tip).map(|at| self.blocks[at]).collect();
+        let age = |at: &usize| Reverse((self.blocks[*at].timestamp, self.blocks[*at].id));
+        let tips = (0..self.blocks.len()).filter(|at| !ommers.contains(&self.blocks[*at].id));
+        let tip = tips.max_by(|a, b| total(a).total_cmp(&total(b)).then(age(a).cmp(&age(b))));
+        let mut best: Vec<Block> = ancestors(tip.unwrap_or(0)).map(|at| self.blocks[at]).collect();
         best.reverse();
         let on_best: HashSet<BlockId> = best.iter().map(|block| block.id).collect();
         let others = self.blocks.iter().copied().zip(parents.iter().copied());

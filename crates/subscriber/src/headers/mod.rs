@@ -1,32 +1,48 @@
 //! Reading header files in the forms that people have them, recognised by content.
 //!
 //! ```text
-//! bytes --> binary, table or json --> Record --> batch --> linker --> Blocks
+//! bytes --> binary ---------------------+--> Record --> batch --> linker --> Blocks
+//!       --> table or json --> assembler-+
 //! ```
+//!
+//! A row of fields becomes a draft, with every reading of what is ambiguous. The row's hash picks
+//! one. `hashless` and `parentless` settle the rows that lack their own hash or their parent's.
 
 mod assembler;
 mod auxpow;
 mod batch;
 mod binary;
+mod draft;
 mod error;
+mod ethereum;
 mod fields;
+mod hashless;
+mod joined;
 mod json;
+mod json_values;
 mod labels;
 mod linker;
+mod ommers;
+mod parentless;
 mod record;
 pub(crate) mod rootstock;
+mod row;
 mod source;
 mod table;
+mod times;
+mod values;
 
 use std::io::Read;
 
 use hashbeat_verifier::Chain;
 
+use self::assembler::{Assembler, LeftOut};
 use self::batch::Batch;
 pub use self::error::{InputError, Place, Problem};
 pub use self::labels::{LabelCount, read_labels};
 pub use self::linker::Loaded;
 use self::linker::{Checked, Linker};
+pub use self::ommers::missing_ommers;
 use self::record::Record;
 use self::source::{Form, Source};
 use crate::Blocks;
@@ -34,7 +50,8 @@ use crate::Blocks;
 /// Reads headers, and checks their links and proofs of work.
 ///
 /// It takes raw headers (Electrum's file, and Dogecoin's with their AuxPoW), Ethereum RLP,
-/// hex lines, CSV, TSV, JSON and JSON Lines, in any order.
+/// hex lines, CSV, TSV, JSON and JSON Lines, in any order. Of Ethereum, ask [`missing_ommers`]
+/// whether the input held all the work.
 ///
 /// # Errors
 /// With the place and cause of the first fault.
@@ -52,8 +69,9 @@ pub fn read_with_progress(
     progress: impl Fn(u64),
 ) -> Result<Loaded, InputError> {
     let mut linker = Linker::new(chain);
-    let form = read_checked(input, chain, None, &progress, &mut |checked| linker.push(checked))?;
-    linker.finish(form == Form::Raw)
+    let (form, left_out) =
+        read_checked(input, chain, None, &progress, &mut |checked| linker.push(checked))?;
+    Ok(Loaded { without_parent: left_out.without_parent, ..linker.finish(form == Form::Raw)? })
 }
 
 /// What a file of stale blocks added.
@@ -64,6 +82,8 @@ pub struct StaleCount {
     pub added: usize,
     /// The rows that were passed over because they have no header, and so prove nothing.
     pub without_header: usize,
+    /// The rows that name no parent, and do not give their hash with any known block as one.
+    pub without_parent: usize,
 }
 
 /// Reads stale blocks in any of the same forms, and adds those that fork from `blocks`.
@@ -71,20 +91,24 @@ pub struct StaleCount {
 /// # Errors
 /// With the place and cause of the first fault.
 pub fn read_stale(input: impl Read, blocks: &mut Blocks) -> Result<StaleCount, InputError> {
-    let mut stale = Vec::new();
-    let mut without_header = 0;
-    let mut take = |checked: Checked| stale.push((checked.block, checked.parent));
-    read_checked(input, blocks.chain(), Some(&mut without_header), &|_| {}, &mut take)?;
-    Ok(StaleCount { added: linker::attach(blocks, stale), without_header })
+    let (mut stale, mut headers) = (Vec::new(), Vec::new());
+    let mut take = |checked: Checked| {
+        stale.push((checked.block, checked.parent));
+        headers.extend(checked.whole.map(|header| (header.id(), *header)));
+    };
+    let (_, LeftOut { without_header, without_parent }) =
+        read_checked(input, blocks.chain(), Some(blocks), &|_| {}, &mut take)?;
+    blocks.headers.extend(headers);
+    Ok(StaleCount { added: linker::attach(blocks, stale), without_header, without_parent })
 }
 
 fn read_checked(
     input: impl Read,
     chain: Chain,
-    without_header: Option<&mut usize>,
+    stale_of: Option<&Blocks>,
     progress: &dyn Fn(u64),
     take: &mut dyn FnMut(Checked),
-) -> Result<Form, InputError> {
+) -> Result<(Form, LeftOut), InputError> {
     let mut source = Source::open(input)?;
     let form = source.form();
     let mut batch = Batch::new(chain);
@@ -97,11 +121,17 @@ fn read_checked(
         if batch.is_full() { flush(&mut batch) } else { Ok(()) }
     };
     let parsed = match form {
-        Form::Raw => binary::read_raw(&mut source, &mut sink),
-        Form::Rlp => binary::read_rlp(&mut source, &mut sink),
-        Form::Json => json::read(&mut source, &mut sink),
-        Form::Table(delimiter) => table::read(&mut source, delimiter, without_header, &mut sink),
+        Form::Raw => binary::read_raw(&mut source, &mut sink).map(|()| LeftOut::default()),
+        Form::Rlp => binary::read_rlp(&mut source, &mut sink).map(|()| LeftOut::default()),
+        Form::Json => {
+            let mut rows = Assembler::new(chain, stale_of, &mut sink);
+            json::read(&mut source, &mut rows).and_then(|()| rows.finish())
+        }
+        Form::Table(delimiter) => {
+            let mut rows = Assembler::new(chain, stale_of, &mut sink);
+            table::read(&mut source, delimiter, &mut rows).and_then(|()| rows.finish())
+        }
     };
     // A fault in a header that was read comes before a fault further on, and may explain it.
-    flush(&mut batch).and(parsed).map(|()| form)
+    flush(&mut batch).and(parsed).map(|left_out| (form, left_out))
 }

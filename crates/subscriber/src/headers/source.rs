@@ -7,6 +7,8 @@ use std::rc::Rc;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use hashbeat_verifier::internal::encoding_of;
 
+use super::ethereum;
+
 const SNIFFED_BYTES: u64 = 8192;
 const MAX_BYTES: u64 = 4 << 30;
 /// Room for an Ethereum block with all its transactions.
@@ -46,11 +48,12 @@ impl<'a> Source<'a> {
         let (text, _) = encoding.decode_without_bom_handling(&start[mark..]);
         // Every binary header has a zero, or a version below 9, in its first bytes.
         let is_binary = mark == 0 && text.chars().take(80).any(|c| c < '\t');
-        let form = match (&start[..], text.trim_start().chars().next()) {
-            ([0xf9, _, _, 0xa0 | 0xf9, ..] | [0xfa, _, _, _, 0xf9, ..], _) => Form::Rlp,
+        let titles = titles_before_json(&text);
+        let form = match titles {
+            _ if ethereum::is_rlp(&start) => Form::Rlp,
             _ if is_binary => Form::Raw,
-            (_, Some('{' | '[')) => Form::Json,
-            _ => Form::Table(delimiter(&text)),
+            Some(_) => Form::Json,
+            None => Form::Table(delimiter(&text)),
         };
         if matches!(form, Form::Json | Form::Table(_)) {
             reader.read_exact(&mut vec![0; mark])?;
@@ -63,6 +66,9 @@ impl<'a> Source<'a> {
         if let Some(compressed) = compression(&start) {
             let cause = format!("this is a {compressed} file; unpack it, or export it as CSV");
             return Err(io::Error::new(ErrorKind::InvalidData, cause));
+        }
+        if let Some(titles) = titles.filter(|titles| form == Form::Json && *titles > 0) {
+            reader = blank_lines(reader, titles)?;
         }
         Ok(Self { reader, form, total: 0, since_record: RecordMark::default() })
     }
@@ -102,6 +108,41 @@ fn peek<'a>(mut input: impl Read + 'a) -> io::Result<(Vec<u8>, Box<dyn Read + 'a
     Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
 }
 
+/// Returns how many lines come before the JSON starts, if the text is JSON.
+fn titles_before_json(text: &str) -> Option<usize> {
+    let mut rest = text;
+    for (titles, line) in text.split_inclusive('\n').enumerate() {
+        if starts_json(rest.trim_start_matches([' ', '\t'])) {
+            return Some(titles);
+        }
+        // A line with a hash in it is data.
+        if line.split(|c: char| !c.is_ascii_hexdigit()).any(|digits| digits.len() >= 64) {
+            return None;
+        }
+        rest = &rest[line.len()..];
+    }
+    None
+}
+
+/// A title may be in brackets too.
+fn starts_json(text: &str) -> bool {
+    let Some(inside) = text.strip_prefix(['{', '[']).map(str::trim_start) else { return false };
+    let after_number = inside.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
+    text.starts_with('{')
+        || inside.is_empty()
+        || inside.starts_with(['{', '[', ']', '"'])
+        || after_number.trim_start().starts_with(',')
+}
+
+/// Empties the first `lines`, which were sniffed. They still count as lines.
+fn blank_lines<'a>(input: Box<dyn Read + 'a>, lines: usize) -> io::Result<Box<dyn Read + 'a>> {
+    let mut input = BufReader::new(input);
+    for _ in 0..lines {
+        input.skip_until(b'\n')?;
+    }
+    Ok(Box::new(io::repeat(b'\n').take(lines as u64).chain(input)))
+}
+
 /// Picks the delimiter that the most lines have, since a title may hold any of them.
 fn delimiter(text: &str) -> u8 {
     let lines_with = |delimiter: &u8| {
@@ -119,6 +160,7 @@ fn compression(start: &[u8]) -> Option<&'static str> {
     match start {
         [0x1f, 0x8b, 8, ..] => Some("gzip"),
         [b'P', b'K', 3, 4, ..] => Some("zip or spreadsheet"),
+        [b'P', b'A', b'R', b'1', ..] => Some("Parquet"),
         [0x28, 0xb5, 0x2f, 0xfd, ..] => Some("zstd"),
         _ => None,
     }

@@ -5,56 +5,54 @@ use hashbeat_verifier::internal::printable;
 use super::assembler::Assembler;
 use super::error::count;
 use super::fields::{self, Fields};
-use super::record::{Record, Sink};
 use super::source::Source;
-use super::{InputError, Place, Problem};
+use super::{InputError, Place, Problem, auxpow, ethereum, values};
 
 /// How many rows of titles and notes may come before the table.
 const MAX_TITLE_ROWS: u32 = 100;
 
-/// A row with no header is an error, unless there is `without_header` to count it in.
+/// The columns that are looked at, beside those that are long enough for a header.
+const MAX_COLUMNS: usize = 256;
+
 pub(super) fn read(
     source: &mut Source<'_>,
     delimiter: u8,
-    mut without_header: Option<&mut usize>,
-    sink: Sink<'_>,
+    rows: &mut Assembler<'_>,
 ) -> Result<(), InputError> {
-    let mut assembler = Assembler::default();
     let mut has_data = false;
     let mut titles = 0;
     each_row(source, delimiter, fields::describe_header, |place, cells, fields| {
-        // Without column names, the header is the cell that looks like one.
-        let longest =
-            cells.iter().flat_map(|cell| cell.split_whitespace()).max_by_key(|word| word.len());
-        let longest = longest.unwrap_or_default();
-        let is_hexlike = longest.len() >= 80
-            && longest.bytes().filter(u8::is_ascii_hexdigit).count() + 8 >= longest.len();
-        match fields {
-            Some(fields)
-                if fields.lacks_header()
-                    && let Some(skipped) = &mut without_header =>
-            {
-                **skipped += 1;
-                Ok(())
-            }
-            Some(fields) => assembler.take(fields, place, sink),
-            // Some other table, such as one of coinbase scripts.
-            None if is_hexlike && !has_data && cells.len() > 1 && longest.len() < 150 => {
-                Err(InputError::NoHeaders)
-            }
-            None if is_hexlike || has_data => {
-                has_data = true;
-                let Some(bytes) = fields::unhex(longest) else {
-                    let cause =
-                        format!("expected a header in hex, found {:?}", printable(longest, 24));
-                    return Err(Problem::Field(cause).at(place));
-                };
-                sink(Record::new(place, &bytes))
-            }
-            None if count(&mut titles)? > MAX_TITLE_ROWS => Err(InputError::NoHeaders),
-            None => Ok(()),
+        if let Some(fields) = fields {
+            return rows.take_fields(fields, Vec::new(), place);
         }
+        // Without column names, the header is the word that looks like one.
+        let words = || cells.iter().flat_map(|cell| cell.split_whitespace()).map(unwrapped);
+        let longest = words().max_by_key(|word| word.len()).unwrap_or_default();
+        let is_hexlike = values::is_hexlike(longest);
+        // Some other table, such as one of coinbase scripts.
+        if is_hexlike && !has_data && cells.len() > 1 && longest.len() < 150 {
+            return Err(InputError::NoHeaders);
+        }
+        has_data |= is_hexlike;
+        if !has_data {
+            let is_title = count(&mut titles)? <= MAX_TITLE_ROWS;
+            return if is_title { Ok(()) } else { Err(InputError::NoHeaders) };
+        }
+        // A line may list several. Those of Ethereum and Dogecoin differ in length.
+        let is_header = |word: &&str| word.len() == longest.len() || is_long_header(word);
+        words().filter(is_header).try_for_each(|word| {
+            let Some(bytes) = values::unhex(word) else {
+                let cause = format!("expected a header in hex, found {:?}", printable(word, 24));
+                return Err(Problem::Field(cause).at(place));
+            };
+            rows.take_bytes(&bytes, place)
+        })
     })
+}
+
+fn is_long_header(word: &str) -> bool {
+    let is_header = |bytes: Vec<u8>| ethereum::is_rlp(&bytes) || auxpow::is_flagged(&bytes);
+    word.len() >= 160 && values::unhex(word).is_some_and(is_header)
 }
 
 /// Calls `take` for each row with content. Once a row of names has passed `is_names`, it gets
@@ -83,12 +81,14 @@ pub(super) fn each_row(
             .map_or(0, csv::Position::line)
             .max(reader.position().line().saturating_sub(1));
         let place = Place::Line((line as u32).max(rows));
-        let text: Vec<_> = row.iter().take(256).map(String::from_utf8_lossy).collect();
+        let kept =
+            row.iter().enumerate().filter(|(at, cell)| *at < MAX_COLUMNS || cell.len() >= 160);
+        let text: Vec<_> = kept.map(|(_, cell)| String::from_utf8_lossy(cell)).collect();
         let cells: Vec<&str> = text.iter().map(|cell| unwrapped(cell)).collect();
-        if cells.iter().all(|cell| cell.is_empty()) {
+        if is_decoration(&cells) {
             continue;
         }
-        if cells.iter().all(|cell| cell.len() < 40) {
+        if cells.iter().all(|cell| cell.len() < 64) {
             let plain: Vec<String> = cells.iter().map(|cell| fields::plain_name(cell)).collect();
             if is_names(&plain) {
                 names = Some(plain);
@@ -106,6 +106,12 @@ pub(super) fn each_row(
         }
     }
     Ok(())
+}
+
+/// Tells whether a row is blank, a rule such as `---+---`, or `psql`'s count of rows.
+fn is_decoration(cells: &[&str]) -> bool {
+    let is_count = |cell: &str| cell.starts_with('(') && cell.ends_with(" rows)");
+    cells.iter().all(|cell| is_count(cell) || cell.chars().all(|c| "-+=:`".contains(c)))
 }
 
 /// Takes off padding, and the ways in which spreadsheets mark a cell as text: `'…` and `="…"`.

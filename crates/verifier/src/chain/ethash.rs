@@ -13,13 +13,14 @@ const CACHES_KEPT: usize = 2;
 /// Sixty-four bytes, as little-endian words.
 type Item = [u32; 16];
 
-pub(super) struct Proof {
-    pub(super) mix: [u8; 32],
+#[doc(hidden)]
+pub struct Proof {
+    pub mix: [u8; 32],
     pub(super) result: [u8; 32],
 }
 
 /// Runs Ethash for the block at height `number`.
-pub(super) fn ethash(number: u64, seal_hash: &[u8; 32], nonce: u64) -> Proof {
+pub fn ethash(number: u64, seal_hash: &[u8; 32], nonce: u64) -> Proof {
     let epoch = number / EPOCH_BLOCKS;
     let slot = cache_slot(epoch);
     let cache = slot.get_or_init(|| build_cache(epoch));

@@ -18,6 +18,8 @@ use std::time::Duration;
 
 #[doc(hidden)]
 pub use self::auxpow::{MAX_AUXPOW_BYTES, auxpow_length};
+#[doc(hidden)]
+pub use self::ethash::ethash;
 pub use self::header::{Header, HeaderError};
 pub use self::network::{Network, ParseNetworkError};
 pub use self::rootstock::{AuxError, AuxHeader, MinerAddress, VerifiedAuxHeader};

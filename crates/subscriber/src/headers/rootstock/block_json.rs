@@ -4,7 +4,7 @@ use hashbeat_verifier::{AuxError, AuxHeader, BlockId, VerifiedAuxHeader};
 use serde_json::Value;
 
 use crate::headers::Problem;
-use crate::headers::fields::unhex;
+use crate::headers::values::unhex;
 
 #[derive(Debug, Clone, Copy)]
 enum Kind {

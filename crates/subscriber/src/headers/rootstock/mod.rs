@@ -12,7 +12,7 @@ pub(crate) use self::block_json::{RpcBlock, read_block};
 pub use self::run::{MergedRun, MergedSummary, MergedWindow};
 use super::error::count;
 use super::source::{Form, Source};
-use super::{InputError, Place, Problem, binary, json, table};
+use super::{InputError, Place, Problem, binary, json_values, table};
 use crate::PoolList;
 
 const MINER: &[&str] = &["miner", "address", "mineraddress"];
@@ -30,7 +30,8 @@ pub fn read_rootstock(input: impl Read) -> Result<MergedRun, InputError> {
     let mut run = MergedRun::default();
     match source.form() {
         Form::Rlp => read_rlp(&mut source, &mut run)?,
-        Form::Json => json::each_value(&mut source, &mut |value, place| {
+        Form::Json => json_values::each_value(&mut source, &mut |value, place| {
+            let place = Place::Item(place.number());
             let block = read_block(value).map_err(|problem| problem.at(place))?;
             run.push(&block.share, &block.uncles)
         })?,
