@@ -67,6 +67,8 @@ fn a_row_that_does_not_give_its_hash_is_named_by_its_line() {
             let newest_first: Vec<Row> = rows.iter().rev().cloned().collect();
             for (text, line) in [
                 (table(&rows, "\t"), at + 2),
+                (table(&rows, ";").replace('\n', "\r\n\r\n"), 2 * at + 3),
+                (table(&rows, ";").replace('\n', "\r"), at + 2),
                 (table(&newest_first, "\t"), 301 - at),
                 (format!("\n{}", lines(&rows)), at + 2),
             ] {
@@ -106,6 +108,10 @@ fn rows_without_a_parent_hide_no_gap_and_no_fault() {
         (
             changed(&["parent"], |rows| rows[200]["hash"] = json!("")),
             "line 202: the row gives neither its hash nor",
+        ),
+        (
+            changed(&["parent"], |rows| rows[9]["hash"] = json!("00ab")),
+            "line 11: cannot read `hash`",
         ),
         (changed(&["parent", "hash"], |_| ()), "line 2: the row gives neither its hash nor"),
         (changed(&["parent"], |rows| rows.truncate(1)), "line 2: the row names no parent"),

@@ -57,6 +57,10 @@ impl Row {
         if parent.is_none() && draft.layout == Layout::Unmixed {
             return Err(Problem::Field("the row needs `parenthash` or `mixhash`".into()));
         }
+        // Without a parent, nothing else ties the row to the chain. An `id` may be its height.
+        if parent.is_none() && fields.has(&["hash", "blockhash"]) {
+            fields.need(HASH, values::hash)?;
+        }
         Ok(Self {
             place,
             draft,

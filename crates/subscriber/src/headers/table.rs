@@ -1,5 +1,7 @@
 //! CSV, TSV and lines of hex.
 
+use std::io::{self, Read};
+
 use hashbeat_verifier::internal::printable;
 
 use super::assembler::Assembler;
@@ -68,18 +70,16 @@ pub(super) fn each_row(
         .has_headers(false)
         .flexible(true)
         .delimiter(delimiter)
-        .from_reader(source);
+        .from_reader(Recent { source, start: 0, bytes: Vec::new() });
     let mut row = csv::ByteRecord::new();
     let mut names = None::<Vec<String>>;
     let mut rows = 0;
-    while reader.read_byte_record(&mut row).map_err(std::io::Error::from)? {
+    while reader.read_byte_record(&mut row).map_err(io::Error::from)? {
         mark.set();
         count(&mut rows)?;
         // The reader stands after the row's line feed, but before that of a CRLF.
-        let line = row
-            .position()
-            .map_or(0, csv::Position::line)
-            .max(reader.position().line().saturating_sub(1));
+        let end = reader.position();
+        let line = end.line() - u64::from(reader.get_ref().has_line_feed_before(end.byte()));
         let place = Place::Line((line as u32).max(rows));
         let kept =
             row.iter().enumerate().filter(|(at, cell)| *at < MAX_COLUMNS || cell.len() >= 160);
@@ -106,6 +106,32 @@ pub(super) fn each_row(
         }
     }
     Ok(())
+}
+
+/// Keeps the bytes that the parser is working on, which tell on which line a row ends.
+struct Recent<R> {
+    source: R,
+    /// Where `bytes` are in the input.
+    start: u64,
+    bytes: Vec<u8>,
+}
+
+impl<R> Recent<R> {
+    fn has_line_feed_before(&self, position: u64) -> bool {
+        let index = position.checked_sub(self.start + 1);
+        index.and_then(|index| self.bytes.get(index as usize)) == Some(&b'\n')
+    }
+}
+
+impl<R: Read> Read for Recent<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.source.read(buffer)?;
+        if read > 0 {
+            self.start += self.bytes.len() as u64;
+            buffer[..read].clone_into(&mut self.bytes);
+        }
+        Ok(read)
+    }
 }
 
 /// Tells whether a row is blank, a rule such as `---+---`, or `psql`'s count of rows.
