@@ -1,7 +1,8 @@
-//! Tests against Bitcoin Core, two real pools, a real miner, HAProxy and Chromium.
+//! Tests against Bitcoin Core, two real pools, a real miner, tcpdump, HAProxy and Chromium.
 //! `scripts/interop` runs them.
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod capture;
 mod crashes;
 mod dashboard;
 mod invoices;

@@ -2,7 +2,9 @@
 #![allow(dead_code, reason = "each of them uses only a part")]
 
 pub(crate) mod chain;
+pub(crate) mod packets;
 pub(crate) mod process;
+pub(crate) mod tcpdump;
 pub(crate) mod web;
 
 use std::path::PathBuf;

@@ -1,0 +1,218 @@
+//! Frames in, shares and jobs out to the recorder, with an account of what was missed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashbeat_verifier::UnixTime;
+
+use super::clock::Clock;
+use super::connection::{Findings, Origin, Sight};
+use super::container::Frame;
+use super::coverage::{Coverage, Ruling};
+use super::saved::Sessions;
+use super::segment::{self, Unreadable};
+use super::table::Table;
+use crate::CaptureConfig;
+use crate::capture_metrics::{Miss, Standing};
+use crate::ingest::record;
+use crate::ingest::stratum::{Event, LineError};
+use crate::recorder::Recorder;
+
+/// An agent that was reporting this recently goes on with it after a restart.
+const SHORT_BREAK: Duration = Duration::from_secs(600);
+/// By this long after a restart, each miner has a new job and has taken it up.
+const NEXT_JOB: Duration = Duration::from_secs(120);
+
+pub(super) struct Observer {
+    recorder: Arc<Recorder>,
+    clock: Clock,
+    table: Table,
+    found: Findings,
+    coverage: Coverage,
+    reported_at: UnixTime,
+    has_seen_frame: bool,
+    has_rebuilt: bool,
+    /// Whether there is news for the sessions file.
+    has_changed: bool,
+    has_finished: bool,
+}
+
+impl Observer {
+    /// Withholds the recorder's reports until the coverage is high enough.
+    pub(super) fn new(
+        config: &CaptureConfig,
+        interval: Duration,
+        recorder: Arc<Recorder>,
+        saved: Sessions,
+        now: UnixTime,
+    ) -> Self {
+        let reported_at = UnixTime::from_millis(saved.reported_at_ms);
+        let was_reporting = saved.reported_at_ms > 0 && now.since(reported_at) < SHORT_BREAK;
+        let coverage = Coverage::new(config.min_coverage, interval, was_reporting);
+        if !coverage.is_reporting() {
+            recorder.withhold();
+        }
+        let observer = Self {
+            recorder,
+            clock: Clock::default(),
+            table: Table::new(&config.ports, config.max_connections.get(), saved.connections),
+            found: Findings::default(),
+            coverage,
+            reported_at,
+            has_seen_frame: false,
+            has_rebuilt: false,
+            has_changed: false,
+            has_finished: false,
+        };
+        observer.show();
+        observer
+    }
+
+    pub(super) fn frame(&mut self, frame: Frame<'_>) {
+        if self.has_finished {
+            return;
+        }
+        self.has_seen_frame = true;
+        if let Some(stamp) = frame.time {
+            self.clock.see(stamp);
+        }
+        self.pass_time();
+        let metrics = &self.recorder.metrics.capture;
+        let parsed = frame.link.ok_or(Unreadable).and_then(|link| segment::parse(link, frame.bytes));
+        match parsed.map(|found| found.and_then(|one| Some((self.table.place(&one)?, one)))) {
+            Err(Unreadable) => _ = metrics.packets_unreadable.inc(),
+            Ok(None) => _ = metrics.packets_ignored.inc(),
+            Ok(Some((place, segment))) => {
+                metrics.packets.inc();
+                if segment.is_truncated {
+                    metrics.packets_truncated.inc();
+                }
+                self.table.take(place, &segment, self.clock.now(), &mut self.found, metrics);
+            }
+        }
+        // Until reporting starts, each share may be the one that decides.
+        if self.found.batch.is_full() || !self.coverage.is_reporting() {
+            self.settle();
+        }
+    }
+
+    /// Records all that has been read, and judges the coverage.
+    pub(super) fn settle(&mut self) {
+        if !self.has_finished {
+            self.record();
+            let Self { clock, table, .. } = self;
+            let ruling = self.coverage.judge(clock.now(), table.len(), table.is_any_waiting());
+            self.obey(ruling);
+        }
+    }
+
+    /// Says that `elapsed` has passed since the last call. If no frame came in it, that moves the
+    /// capture's time on.
+    pub(super) fn tick(&mut self, elapsed: Duration) {
+        if !self.has_finished && !std::mem::take(&mut self.has_seen_frame) {
+            self.clock.pass(elapsed);
+            self.pass_time();
+        }
+        self.settle();
+    }
+
+    /// Reads what is still held back, and takes no more frames.
+    pub(super) fn finish(&mut self) {
+        if !std::mem::replace(&mut self.has_finished, true) {
+            self.table.flush(&mut self.found);
+            self.record();
+            let ruling = self.coverage.finish();
+            self.obey(ruling);
+        }
+    }
+
+    pub(super) fn has_finished(&self) -> bool {
+        self.has_finished
+    }
+
+    pub(super) fn connections(&self) -> usize {
+        self.table.len()
+    }
+
+    /// Brings the coverage in the metrics up to date, and returns it.
+    pub(super) fn show(&self) -> Standing {
+        let standing = self.coverage.standing();
+        *self.recorder.metrics.capture.standing.lock() = Some(standing.clone());
+        standing
+    }
+
+    /// Brings the numbers of connections in the metrics up to date. It visits each of them.
+    pub(super) fn count_connections(&self) {
+        let (open, unknown) = self.table.census();
+        self.recorder.metrics.connections.set(open as i64);
+        self.recorder.metrics.capture.connections_unknown.set(unknown as i64);
+    }
+
+    pub(super) fn has_changed(&self) -> bool {
+        self.has_changed
+    }
+
+    pub(super) fn save(&mut self, now: UnixTime) -> Sessions {
+        self.has_changed = false;
+        if self.coverage.is_reporting() && std::mem::take(&mut self.has_rebuilt) {
+            self.reported_at = now;
+        }
+        Sessions { reported_at_ms: self.reported_at.to_millis(), connections: self.table.save() }
+    }
+
+    fn pass_time(&mut self) {
+        self.table.pass_time(self.clock.now(), &mut self.found);
+        while self.found.batch.is_full() {
+            self.record();
+            self.table.pass_time(self.clock.now(), &mut self.found);
+        }
+    }
+
+    fn record(&mut self) {
+        let Self { recorder, coverage, found, .. } = self;
+        let metrics = &recorder.metrics.capture;
+        let mut missed = std::mem::take(&mut found.unseen);
+        let is_early = self.clock.now() < NEXT_JOB;
+        found.batch.drain(|Origin { sight, has_miner }, event| {
+            match (&event, sight) {
+                (Event::Share(_), _) => {
+                    coverage.count_rebuilt();
+                    self.has_rebuilt = true;
+                }
+                (Event::Settings, _) => self.has_changed = true,
+                _ if !has_miner => return,
+                // The capture saw all that the relay would, so the relay's counters apply.
+                (Event::Missed { .. }, Sight::Whole) => {}
+                (Event::Missed { cause: LineError::UnknownJob, .. }, Sight::Resumed) if is_early => {
+                    return _ = metrics.shares_before_job.inc();
+                }
+                (Event::Missed { .. }, Sight::Gapped) => {
+                    return missed[Miss::PacketLoss as usize] += 1;
+                }
+                (Event::Missed { .. }, _) => return missed[Miss::JoinedLate as usize] += 1,
+                // Its difficulty is not known, and an interval with no share would report it.
+                (Event::Job { .. }, Sight::JoinedLate) => return,
+                _ => {}
+            }
+            record::event(recorder, &event);
+        });
+        for (miss, shares) in Miss::ALL.into_iter().zip(missed).filter(|(_, shares)| *shares > 0) {
+            coverage.count_missed(miss, shares);
+            metrics.shares_missed[miss as usize].inc_by(shares);
+        }
+        if found.gaps > 0 {
+            metrics.gaps.inc_by(std::mem::take(&mut found.gaps));
+        }
+    }
+
+    fn obey(&mut self, ruling: Option<Ruling>) {
+        match ruling {
+            Some(Ruling::Publish) => {
+                self.recorder.release_withheld();
+                self.has_changed = true;
+            }
+            Some(Ruling::Discard) => self.recorder.discard_withheld(),
+            None => {}
+        }
+    }
+}

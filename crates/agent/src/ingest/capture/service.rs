@@ -1,0 +1,178 @@
+//! A running capture. One thread reads packets. Another keeps time and saves the sessions, so that
+//! a slow disk loses no packet and a quiet input holds nothing up.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use hashbeat_verifier::UnixTime;
+use hashbeat_verifier::internal::Supervisor;
+use parking_lot::Mutex;
+use tokio::sync::{oneshot, watch};
+
+use super::container::Frame;
+use super::error::CaptureError;
+use super::observer::Observer;
+use super::saved::Sessions;
+use super::source::{Sink, Source};
+use crate::CaptureConfig;
+use crate::capture_metrics::Standing;
+use crate::recorder::Recorder;
+
+const TICK: Duration = Duration::from_millis(100);
+/// A new session is saved after this long for each connection, since all are written together.
+const SAVE_DELAY: Duration = Duration::from_millis(1);
+/// The sessions are saved at least this often, which keeps their sequence numbers fresh.
+const LONGEST_SAVE_DELAY: Duration = Duration::from_secs(30);
+/// A coverage that swings around its limit is logged no more often than this.
+const LOG_PERIOD: Duration = Duration::from_secs(600);
+/// How long stopping waits for the disk.
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+
+type End = Option<Result<(), Arc<CaptureError>>>;
+
+/// It stops when dropped.
+#[derive(Debug)]
+pub(crate) struct Capture {
+    end: watch::Receiver<End>,
+    stop: mpsc::Sender<()>,
+    stopped: oneshot::Receiver<()>,
+}
+
+impl Capture {
+    /// The outer error is the source's, and the inner one says that there is no thread.
+    pub(crate) fn start(
+        config: &CaptureConfig,
+        interval: Duration,
+        data_dir: &Path,
+        recorder: &Arc<Recorder>,
+        supervisor: &Supervisor,
+    ) -> Result<io::Result<Self>, CaptureError> {
+        let source = Source::open(config)?;
+        let path = data_dir.join("sessions");
+        let saved = Sessions::read(&path).unwrap_or_else(|error| {
+            let effect = "miners that are connected count once they reconnect";
+            tracing::warn!(%error, ?path, "cannot read the saved sessions, so {effect}");
+            Sessions::default()
+        });
+        let ports: Vec<String> = config.ports.iter().map(u16::to_string).collect();
+        let (ports, sessions) = (ports.join(", "), saved.connections.len());
+        tracing::info!(sessions, "capturing Stratum on port {ports} from {}", config.source);
+
+        let observer = Observer::new(config, interval, Arc::clone(recorder), saved, UnixTime::now());
+        let observer = Arc::new(Mutex::new(observer));
+        let keeper = Keeper {
+            observer: Arc::clone(&observer),
+            recorder: Arc::clone(recorder),
+            path,
+            was_reporting: false,
+            warned: None,
+        };
+        let (has_ended, end) = watch::channel(None);
+        let (stop, stopping) = mpsc::channel();
+        let (has_stopped, stopped) = oneshot::channel();
+        let keep = move || {
+            keeper.run(&stopping);
+            _ = has_stopped.send(());
+        };
+        // Nothing waits for this one to end: a read from a pipe cannot be interrupted.
+        let read = move || _ = has_ended.send(Some(source.pour_into(&*observer).map_err(Arc::new)));
+        let started = supervisor
+            .thread("capture timer", keep)
+            .and_then(|()| supervisor.thread("capture reader", read));
+        Ok(started.map(|()| Self { end, stop, stopped }))
+    }
+
+    /// Resolves when the input has ended or failed.
+    pub(crate) async fn ended(&self) -> Result<(), Arc<CaptureError>> {
+        let end = self.end.clone().wait_for(Option::is_some).await.ok().and_then(|end| end.clone());
+        match end {
+            Some(end) => end,
+            // The reader has panicked, which the supervisor tells of.
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Records what has been read, and saves the sessions.
+    pub(crate) async fn stop(self) {
+        drop(self.stop);
+        _ = tokio::time::timeout(STOP_TIMEOUT, self.stopped).await;
+    }
+}
+
+impl Sink for Mutex<Observer> {
+    fn frame(&self, frame: Frame<'_>) {
+        self.lock().frame(frame);
+    }
+
+    fn pause(&self) -> bool {
+        let mut observer = self.lock();
+        observer.settle();
+        !observer.has_finished()
+    }
+}
+
+struct Keeper {
+    observer: Arc<Mutex<Observer>>,
+    recorder: Arc<Recorder>,
+    path: PathBuf,
+    was_reporting: bool,
+    warned: Option<Instant>,
+}
+
+impl Keeper {
+    fn run(mut self, stopping: &mpsc::Receiver<()>) {
+        let [mut counted, mut saved] = [Instant::now(); 2];
+        while stopping.recv_timeout(TICK) == Err(mpsc::RecvTimeoutError::Timeout) {
+            let mut observer = self.observer.lock();
+            observer.tick(TICK);
+            let standing = observer.show();
+            let connections = u32::try_from(observer.connections()).unwrap_or(u32::MAX);
+            let delay = (SAVE_DELAY * connections).min(LONGEST_SAVE_DELAY);
+            if counted.elapsed() >= delay / 10 {
+                observer.count_connections();
+                counted = Instant::now();
+            }
+            let delay = if observer.has_changed() { delay } else { LONGEST_SAVE_DELAY };
+            drop(observer);
+            self.log(&standing);
+            if saved.elapsed() >= delay {
+                self.save();
+                saved = Instant::now();
+            }
+        }
+        self.observer.lock().finish();
+        let standing = self.observer.lock().show();
+        match &standing.problem {
+            Some(problem) if !standing.reporting => {
+                tracing::warn!("nothing was reported: {problem}");
+            }
+            _ => self.log(&standing),
+        }
+        self.save();
+    }
+
+    fn log(&mut self, standing: &Standing) {
+        if standing.reporting && !std::mem::replace(&mut self.was_reporting, true) {
+            tracing::info!("the capture sees enough to report");
+            self.warned = None;
+        }
+        if let Some(problem) = standing.problem.as_ref().filter(|_| standing.is_low)
+            && self.warned.is_none_or(|warned| warned.elapsed() >= LOG_PERIOD)
+        {
+            tracing::warn!("{problem}");
+            self.warned = Some(Instant::now());
+        }
+    }
+
+    fn save(&self) {
+        let sessions = self.observer.lock().save(UnixTime::now());
+        let written = sessions.write(&self.path);
+        let was_failing = self.recorder.metrics.capture.save_failing.set(written.is_err().into());
+        if let (Err(error), 0) = (written, was_failing) {
+            let effect = "after a restart, miners count once they reconnect";
+            tracing::error!(%error, path = ?self.path, "cannot save the sessions, so {effect}");
+        }
+    }
+}

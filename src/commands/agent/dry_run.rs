@@ -1,0 +1,138 @@
+//! `hashbeat agent --dry-run`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use hashbeat_agent::CaptureConfig;
+use hashbeat_agent::internal::{Counts, DryRun, Rehearsal};
+use hashbeat_verifier::{Header, Lowest, Network, Report};
+use serde_json::{Value, json};
+
+use crate::commands::daemon;
+use crate::output::{self, Output, counted};
+
+/// Reads the capture to its end, or until Ctrl-C, and prints the result.
+pub(super) fn run(
+    config: CaptureConfig,
+    network: Network,
+    interval: Duration,
+    output: Output,
+) -> Result<()> {
+    let dry_run = Arc::new(DryRun::new(config, network, interval).map_err(daemon::flatten)?);
+    daemon::run(|stop| async move {
+        let reader = Arc::clone(&dry_run);
+        let read = tokio::select! {
+            read = tokio::task::spawn_blocking(move || reader.read()) => read?,
+            () = stop => Ok(()),
+        };
+        let found = dry_run.finish();
+        if read.is_ok() || found.counts.packets > 0 {
+            output.result(&document(&found, network), text(&found, network))?;
+        }
+        read.map_err(daemon::flatten)
+    })
+}
+
+fn problems(found: &Rehearsal) -> impl Iterator<Item = &str> {
+    found.standing.problem.as_deref().into_iter().chain(found.warnings.iter().copied())
+}
+
+fn in_hex(header: &Header) -> String {
+    hex::encode(header.as_bytes())
+}
+
+fn document(found: &Rehearsal, network: Network) -> Value {
+    let report = |report: &Report| {
+        json!({
+            "start_ms": report.interval.start.to_millis(),
+            "end_ms": report.interval.end.to_millis(),
+            "parent": report.parent,
+            "header": report.header().map(in_hex),
+            "share_target": match report.lowest {
+                Lowest::Above(target) => Some(target),
+                Lowest::Share(..) => None,
+            },
+            "weak_shares": report.weak_shares.iter().map(in_hex).collect::<Vec<_>>(),
+        })
+    };
+    json!({
+        "network": network,
+        "counts": found.counts,
+        "coverage": found.standing.coverage,
+        "reporting": found.standing.reporting,
+        "problems": problems(found).collect::<Vec<_>>(),
+        "reports": found.reports.iter().map(report).collect::<Vec<_>>(),
+        "reports_left_out": found.reports_left_out,
+    })
+}
+
+fn text(found: &Rehearsal, network: Network) -> String {
+    let mut lines = vec!["Understood".to_owned()];
+    lines.extend(understood(&found.counts));
+    let coverage = found.standing.coverage.map(|ratio| format!("{:.1}%", 100.0 * ratio));
+    lines.push(format!("  Coverage     {}", coverage.as_deref().unwrap_or("unknown")));
+    lines.extend(problems(found).map(|problem| format!("  Problem      {problem}")));
+    lines.push(match found.reports.len() + found.reports_left_out {
+        0 => "\nNothing would be published.".into(),
+        count => format!(
+            "\n{} would be published on {network}. Each also has your public key, its stream,\n\
+             its number, its link to the one before and a signature, and nothing else.",
+            counted(count, "report")
+        ),
+    });
+    lines.extend(found.reports.iter().flat_map(published));
+    if found.reports_left_out > 0 {
+        lines.push(format!("\nThe last {} are not shown.", found.reports_left_out));
+    }
+    lines.join("\n")
+}
+
+fn understood(counts: &Counts) -> [String; 3] {
+    // The first number is always shown, and the others unless they are 0.
+    let row = |title: &str, parts: &[(u64, &str)]| {
+        let shown = parts.iter().enumerate().filter(|(index, (count, _))| *index == 0 || *count > 0);
+        let texts: Vec<_> = shown.map(|(_, (count, what))| format!("{count} {what}")).collect();
+        format!("  {title:<12} {}", texts.join(", "))
+    };
+    let missed = |cause: &str| counts.shares_missed.get(cause).copied().unwrap_or(0);
+    let packets = [
+        (counts.packets, "of the pool's ports"),
+        (counts.packets_truncated, "of them cut short"),
+        (counts.packets_ignored, "of other traffic"),
+        (counts.packets_unreadable, "unreadable"),
+        (counts.gaps, "gaps"),
+    ];
+    let connections = [
+        (counts.connections_opened, "seen from the start"),
+        (counts.connections_joined_late, "joined late"),
+        (counts.lines_unparsed, "lines not understood"),
+    ];
+    let shares = [
+        (counts.shares, "rebuilt"),
+        (missed("joined_late"), "on connections joined late"),
+        (missed("packet_loss"), "lost with packets"),
+        (missed("unreadable"), "not in Stratum V1"),
+        (missed("no_room"), "over the limit of connections"),
+        (counts.shares_unknown_job, "for unknown jobs"),
+        (counts.shares_above_target, "above their target"),
+    ];
+    [row("Packets", &packets), row("Connections", &connections), row("Shares", &shares)]
+}
+
+fn published(report: &Report) -> Vec<String> {
+    let start = jiff::Timestamp::from_second(report.interval.start.to_secs() as i64);
+    let start = start.map_or_else(|_| "an unknown time".into(), |start| start.to_string());
+    let length = output::duration(report.interval.duration().as_secs_f64());
+    let mut lines = vec![format!("\n{length} from {start}, on block {}", report.parent)];
+    let shown = |name: &str, header: &Header| {
+        let note = if header.is_block() { " (a block: it waits until it is public)" } else { "" };
+        format!("  {name:<7} {}{note}", in_hex(header))
+    };
+    lines.push(match &report.lowest {
+        Lowest::Share(header, _) => shown("lowest", header),
+        Lowest::Above(target) => format!("  no share under {target}"),
+    });
+    lines.extend(report.weak_shares.iter().map(|header| shown("weak", header)));
+    lines
+}
