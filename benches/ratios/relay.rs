@@ -4,7 +4,8 @@ use std::hint::black_box;
 use std::process::Command;
 use std::time::Instant;
 
-use hashbeat_agent::internal::Session;
+use futures::future::join_all;
+use hashbeat_agent::internal::{Batch, Conversation, Event, Side};
 use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
@@ -42,11 +43,12 @@ fn opening(miner: usize) -> Vec<String> {
     start.into_iter().chain((0..JOBS).map(job)).map(|message| format!("{message}\n")).collect()
 }
 
+/// Each share has its own extranonce2, and they go round the jobs, so no two have one Merkle root.
 fn share(nonce: usize) -> String {
     let params = json!([
         "bc1q9vza2e8x573nczrlzms0wvx3gsqjx7vavgkx0l.rig7",
-        "00000013",
-        "0011223344556677",
+        format!("{:08x}", nonce * 7 % JOBS),
+        format!("{:016x}", (nonce as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)),
         "685468d7",
         format!("{nonce:08x}"),
         "00b44000"
@@ -54,27 +56,45 @@ fn share(nonce: usize) -> String {
     format!("{}\n", json!({ "id": nonce, "method": "mining.submit", "params": params }))
 }
 
+/// From a share's bytes to its header. The relay and capture hash together what has come together.
 pub(crate) fn rebuild() -> Vec<bool> {
-    let mut session = Session::default();
-    let shares = (0..2000).map(share).collect::<Vec<_>>();
-    for line in opening(0).iter() {
-        session.pool_line(line.as_bytes()).unwrap();
-    }
-    let mut rebuild = || {
-        shares
-            .iter()
-            .for_each(|line| _ = black_box(session.miner_line(line.as_bytes()).unwrap().unwrap()))
+    const SHARES: usize = 2000;
+    let shares = &(0..SHARES).map(share).collect::<Vec<_>>();
+    let rebuild = |is_alone: bool| {
+        let mut batch = Batch::default();
+        let mut miners: Vec<Conversation> = (0..64).map(|_| Conversation::default()).collect();
+        for (number, miner) in miners.iter_mut().enumerate() {
+            miner.read(Side::Pool, opening(number).concat().as_bytes(), (), &mut batch);
+        }
+        move || {
+            let mut rebuilt = 0;
+            let mut count = |(), event| {
+                rebuilt += usize::from(matches!(black_box(&event), Event::Share(_)));
+            };
+            for (number, line) in shares.iter().enumerate() {
+                miners[number % 64].read(Side::Miner, line.as_bytes(), (), &mut batch);
+                if is_alone || batch.is_full() {
+                    batch.drain(&mut count);
+                }
+            }
+            batch.drain(&mut count);
+            assert_eq!(rebuilt, SHARES);
+        }
     };
-    let [ours, bare] = shortest(
-        100,
-        [&mut rebuild, &mut || (0..2000).for_each(|_| _ = bare_share_hashes(&[1; 300]))],
-    );
-    vec![target(
-        "rebuilding a share over its bare hashes",
-        ours / bare,
-        ..=1.5,
-        format!("{:.2} µs against {:.2}", 500.0 * ours, 500.0 * bare),
-    )]
+    let mut hash = || (0..SHARES).for_each(|_| _ = bare_share_hashes(&[1; 300]));
+    let [together, alone, bare] =
+        shortest(200, [&mut rebuild(false), &mut rebuild(true), &mut hash]);
+    let micros = 1e6 / SHARES as f64;
+    let detail = |ours: f64| format!("{:.2} µs against {:.2}", micros * ours, micros * bare);
+    vec![
+        target(
+            "rebuilding a share over its bare hashes",
+            together / bare,
+            ..=0.9,
+            detail(together),
+        ),
+        target("the same for a share that comes alone", alone / bare, ..=1.3, detail(alone)),
+    ]
 }
 
 /// Starts a pool that accepts everything, and returns its port.
@@ -168,10 +188,17 @@ pub(crate) fn speed() -> Vec<bool> {
     let agent = sidecar(&folder, pool);
     let shares = (0..3000).map(share).collect::<Vec<_>>();
 
-    let [ours, theirs] = [&agent, &haproxy].map(|(process, port)| {
-        let mut miners = block_on(futures::future::join_all((0..MINERS).map(|_| connect(*port))));
-        let before = cpu_seconds(process);
-        block_on(futures::future::join_all(miners.iter_mut().map(|miner| submit(miner, &shares))));
+    // They take turns, so that a change in the machine's load falls on both.
+    let mut relays = [&agent, &haproxy].map(|(process, port)| {
+        let miners = block_on(join_all((0..MINERS).map(|_| connect(*port))));
+        (process, miners, cpu_seconds(process))
+    });
+    for turn in shares.chunks(300) {
+        for (_, miners, _) in &mut relays {
+            block_on(join_all(miners.iter_mut().map(|miner| submit(miner, turn))));
+        }
+    }
+    let [ours, theirs] = relays.map(|(process, _, before)| {
         (MINERS * shares.len()) as f64 / (cpu_seconds(process) - before)
     });
     let rebuilt =
@@ -194,7 +221,7 @@ pub(crate) fn speed() -> Vec<bool> {
         target(
             "shares a CPU second over HAProxy's",
             ours / theirs,
-            0.5..,
+            0.9..,
             format!("{ours:.0} against {theirs:.0}"),
         ),
         target(

@@ -1,21 +1,19 @@
 //! `hashbeat agent`.
 
-use std::io::{self, BufRead, Read};
+use std::io::{self, Read};
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use hashbeat_agent::internal::ShareFile;
 use hashbeat_agent::{Agent, Config, Share, StratumConfig};
 use hashbeat_verifier::{Chain, Network};
 use tokio::sync::mpsc;
 
 use super::{daemon, keys};
 use crate::options::{self, GossipArgs};
-
-/// The longest line of standard input that is read as a share.
-const MAX_LINE: usize = 64 * 1024;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -44,17 +42,18 @@ pub(crate) struct Args {
     #[command(flatten)]
     gossip: GossipArgs,
 
-    /// Where miners connect
+    /// Where miners connect. Repeat it to serve several ports
     #[arg(
         long,
+        value_delimiter = ',',
         value_name = "ADDR",
         help_heading = "Stratum relay",
         value_parser = options::socket_address
     )]
-    stratum_listen: Option<SocketAddr>,
-    /// The pool's own Stratum port, as host:port
-    #[arg(long, value_name = "ADDR", help_heading = "Stratum relay")]
-    stratum_upstream: Option<String>,
+    stratum_listen: Vec<SocketAddr>,
+    /// The pool's own Stratum port, as host:port. Give one for each --stratum-listen, in order
+    #[arg(long, value_delimiter = ',', value_name = "ADDR", help_heading = "Stratum relay")]
+    stratum_upstream: Vec<String>,
     /// Expect a PROXY protocol header from each miner's connection
     #[arg(long, help_heading = "Stratum relay")]
     proxy_in: bool,
@@ -95,19 +94,13 @@ impl Args {
         config.http = self.http;
         config.report_log = self.report_log;
         config.token = options::read_secret("--token-file", self.token_file.as_deref())?;
-        config.stratum = match (self.stratum_listen, self.stratum_upstream) {
-            (Some(listen), Some(upstream)) => {
-                let mut stratum =
-                    StratumConfig::new(listen, upstream.trim_start_matches("stratum+tcp://"));
-                stratum.proxy_in = self.proxy_in;
-                stratum.proxy_out = self.proxy_out;
-                stratum.max_connections = self.max_connections;
-                stratum.threads = self.stratum_threads.unwrap_or(stratum.threads);
-                Some(stratum)
-            }
-            (None, None) => None,
-            _ => bail!("the Stratum relay needs both --stratum-listen and --stratum-upstream"),
-        };
+        config.stratum = stratum_ports(self.stratum_listen, &self.stratum_upstream)?;
+        if let Some(stratum) = &mut config.stratum {
+            stratum.proxy_in = self.proxy_in;
+            stratum.proxy_out = self.proxy_out;
+            stratum.max_connections = self.max_connections;
+            stratum.threads = self.stratum_threads.unwrap_or(stratum.threads);
+        }
         ensure!(
             config.stratum.is_some() || config.http.is_some() || self.stdin,
             "the agent needs shares: give --stratum-listen and --stratum-upstream, or --http, or \
@@ -115,6 +108,27 @@ impl Args {
         );
         Ok(config)
     }
+}
+
+/// Pairs each port with its upstream.
+fn stratum_ports(listen: Vec<SocketAddr>, upstreams: &[String]) -> Result<Option<StratumConfig>> {
+    match (listen.len(), upstreams.len()) {
+        (0, 1..) | (1.., 0) => {
+            bail!("the Stratum relay needs both --stratum-listen and --stratum-upstream")
+        }
+        (ports, pools) => ensure!(
+            ports == pools,
+            "there are {ports} of --stratum-listen and {pools} of --stratum-upstream; give one \
+             upstream for each port, in the same order"
+        ),
+    }
+    let pools = upstreams.iter().map(|pool| pool.trim().trim_start_matches("stratum+tcp://"));
+    let mut ports = listen.into_iter().zip(pools.map(str::to_owned));
+    Ok(ports.next().map(|(listen, upstream)| {
+        let mut stratum = StratumConfig::new(listen, upstream);
+        stratum.more_ports.extend(ports);
+        stratum
+    }))
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
@@ -182,27 +196,27 @@ async fn submit_standard_input(agent: &Agent, chain: Chain) -> Result<()> {
 /// Bad lines are logged ever more rarely, so that a pool's whole log cannot flood ours.
 fn read_shares(chain: Chain, shares: &mpsc::Sender<Share>) -> io::Result<()> {
     let mut input = io::stdin().lock();
-    let mut line = Vec::new();
     let mut refused = 0_u64;
-    for number in 1_u64.. {
-        line.clear();
-        if input.by_ref().take(MAX_LINE as u64).read_until(b'\n', &mut line)? == 0 {
-            break;
-        }
-        if line.len() == MAX_LINE && !line.ends_with(b"\n") {
-            input.skip_until(b'\n')?;
-        }
-        match Share::parse(&String::from_utf8_lossy(&line), chain) {
-            Ok(share) => _ = shares.blocking_send(share),
-            Err(_) if line.trim_ascii().is_empty() => {}
-            Err(error) => {
-                refused += 1;
-                if refused.is_power_of_two() {
-                    tracing::warn!(refused, "line {number} of standard input: {error}");
-                }
+    let mut take = |line, share| match share {
+        Ok(share) => _ = shares.blocking_send(share),
+        Err(error) => {
+            refused += 1;
+            if refused.is_power_of_two() {
+                tracing::warn!(refused, "line {line} of standard input: {error}");
             }
         }
+    };
+    let mut file = ShareFile::new(chain);
+    let mut chunk = [0; 8192];
+    loop {
+        match input.read(&mut chunk) {
+            Ok(0) => break,
+            Ok(read) => file.feed(&chunk[..read], &mut take),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
     }
+    file.finish(&mut take);
     Ok(())
 }
 

@@ -26,6 +26,8 @@ fn stop_signal() -> Result<Stop> {
 
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
+    // A closed terminal, or a log rotation's habit, must not end a daemon. The handler stays.
+    drop(signal(SignalKind::hangup())?);
     Ok(Box::pin(async move {
         tokio::select! {
             _ = interrupt.recv() => {}

@@ -2,8 +2,13 @@
 
 use std::collections::HashMap;
 use std::io::Write;
+use std::time::Duration;
 
-use hashbeat_verifier::{BlockId, Header, UnixTime, merkle_root};
+use hashbeat_agent::{Agent, Config};
+use hashbeat_verifier::{
+    BlockId, Header, Interval, Link, Lowest, Report, SecretKey, Stream, Target, UnixTime,
+    merkle_root,
+};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -11,7 +16,7 @@ use crate::support::chain::{
     BITS, Pool, address_of, block, blocks, hashes, network, node_config, start_node, totals,
 };
 use crate::support::process::{Process, assert_fails, hashbeat, json_of};
-use crate::support::{until, wait, web};
+use crate::support::{block_on, until, wait, web};
 
 struct Site(TempDir);
 
@@ -256,4 +261,55 @@ fn verify_reads_a_log_however_jq_has_left_it() {
     }
     std::fs::write(site.0.path().join("saved"), format!("[\n{first},\n{{}}\n]")).unwrap();
     assert_fails(&mut site.command("verify saved"), "the first is on line 3");
+}
+
+#[test]
+fn a_saved_file_is_read_the_same_from_standard_input_and_over_http() {
+    let site = Site::new();
+    let shares = Pool::new(1).shares(&blocks(1, UnixTime::now())[0], 4);
+    let saved = |shares: &[Header]| {
+        let objects = shares.iter().map(|share| json!({ "header": hex::encode(share.as_bytes()) }));
+        let text = format!("\u{feff}{:#}", Value::from_iter(objects)).replace('\n', "\r\n");
+        text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>()
+    };
+    let mut agent = Process::start(&mut site.agent("--stdin --http 127.0.0.1:0"));
+    let url = agent.word_after("serving HTTP on ");
+    agent.child.stdin.as_mut().unwrap().write_all(&saved(&shares[..2])).unwrap();
+    let client = ureq::Agent::from(ureq::Agent::config_builder().proxy(None).build());
+    client.post(format!("{url}/v1/shares")).send(saved(&shares[2..])).unwrap();
+    wait("all are read", || web::metric(&url, "hashbeat_agent_shares_total ") == 4);
+}
+
+#[test]
+fn a_stored_report_from_a_clock_that_was_years_off_is_kept_and_holds_up_no_other() {
+    let parent = blocks(1, UnixTime::now()).remove(0);
+    let years = Duration::from_secs(5 * 365 * 86_400);
+    for start in [UnixTime::now() + years, UnixTime::now() - years] {
+        let site = Site::new();
+        let key = SecretKey::from_seed([1; 32]);
+        let stream = Stream { key: key.pool_key(), index: 0 };
+        let stored = Report {
+            network: network(),
+            stream,
+            sequence: start.to_millis(),
+            interval: Interval { start, end: start + Duration::from_secs(60) },
+            parent: parent.id(),
+            lowest: Lowest::Above(Target::MAX),
+            link: Link::first(parent.id(), stream),
+            weak_shares: Vec::new(),
+        };
+        let file = site.0.path().join(format!("outbox/{}.ready", stored.sequence));
+        std::fs::create_dir(file.parent().unwrap()).unwrap();
+        std::fs::write(&file, stored.sign(&key)).unwrap();
+
+        let mut config = Config::new(network(), key, site.0.path());
+        config.interval = Duration::from_millis(100);
+        config.report_log = Some(site.0.path().join("log"));
+        let agent = block_on(Agent::start(config)).unwrap();
+        agent.begin_job(parent.id());
+        wait("reports go on", || site.log().len() >= 2);
+        let next = site.log().remove(0);
+        assert!(next["end_ms"].as_u64().unwrap().abs_diff(UnixTime::now().to_millis()) < 600_000);
+        assert!(next["sequence"].as_u64() > Some(stored.sequence) && file.exists());
+    }
 }

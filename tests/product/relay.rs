@@ -1,5 +1,9 @@
 //! The Stratum relay, against a scripted pool for what real pools and miners cannot be made to do.
 
+mod committed;
+mod dialects;
+mod work;
+
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::time::Duration;
@@ -10,7 +14,7 @@ use hashbeat_verifier::{SecretKey, UnixTime};
 use serde_json::{Value, json};
 
 use crate::support::chain::{blocks, network};
-use crate::support::process::{Process, free_port, hashbeat, json_of};
+use crate::support::process::{Process, assert_fails, free_port, hashbeat, json_of};
 use crate::support::{block_on, until, wait, web};
 
 fn line(message: &Value) -> Vec<u8> {
@@ -109,10 +113,8 @@ fn each_line_that_gives_no_share_says_why() {
     let mut session =
         session(&[notice("set_difficulty", json!([1e6])), notify("i", "bb"), notify("j", "bb")]);
     for answer in [json!([21, "job not found"]), json!([2, "Stale", null]), json!({ "code": 23 })] {
-        assert_eq!(
-            session.pool_line(&line(&json!({ "id": 7, "result": null, "error": answer }))),
-            Ok(None)
-        );
+        let refusal = line(&json!({ "id": 7, "result": null, "error": answer }));
+        assert!(matches!(session.pool_line(&refusal), Ok(None)));
     }
     for (bytes, error) in [
         (line(&submit("j", 0)), LineError::AboveTarget),
@@ -162,6 +164,11 @@ impl Rig {
             &format!("http://{}", self.agent.http_address().unwrap()),
             &format!("hashbeat_agent_{name} "),
         )
+    }
+
+    fn has_problem(&self, problem: &str) -> bool {
+        let health = format!("http://{}/health", self.agent.http_address().unwrap());
+        web::get(&health)["problems"].to_string().contains(problem)
     }
 
     /// Has a new miner submit a share, one byte at a time, and checks that it is forwarded and rebuilt.
@@ -216,10 +223,12 @@ fn a_stalled_miner_and_a_failing_disk_hold_up_no_other_miner() {
     let outbox = rig.folder.path().join("outbox");
     std::fs::rename(&outbox, rig.folder.path().join("gone")).unwrap();
     wait("the disk fails", || rig.metric("disk_failing") == 1);
+    assert!(rig.has_problem("cannot be stored"));
     let signed = rig.metric("reports_signed_total");
     rig.assert_relays();
     std::fs::create_dir(outbox).unwrap();
     wait("the waiting reports are stored", || rig.metric("reports_signed_total") > signed);
+    assert!(!rig.has_problem("cannot be stored"));
 }
 
 #[test]
@@ -246,10 +255,7 @@ fn the_proxy_protocol_carries_the_miners_address_through() {
 #[test]
 fn set_ups_that_keep_miners_out_or_hide_shares_are_named() {
     let rig = Rig::new(|_, stratum| stratum.proxy_in = true);
-    let shows = |problem: &str| {
-        let health = format!("http://{}/health", rig.agent.http_address().unwrap());
-        wait(problem, || web::get(&health)["problems"].to_string().contains(problem));
-    };
+    let shows = |problem: &str| wait(problem, || rig.has_problem(problem));
     let mut direct = TcpStream::connect(rig.agent.stratum_address().unwrap()).unwrap();
     direct.write_all(&line(&submit("j", 1))).unwrap();
     shows("did not begin with a PROXY header");
@@ -270,8 +276,8 @@ fn a_job_that_cannot_be_committed_never_reaches_a_miner_with_a_short_extranonce(
     let rig = Rig::new(|config, _| config.commit = true);
     let subscribed = line(&json!({ "id": 1, "result": [[], "01", 8] }));
     let (mut miner, mut pool) = rig.connect(b"");
-    pool.write_all(&[subscribed.clone(), line(&notify("j", &"bb".repeat(40_000)))].concat())
-        .unwrap();
+    // Its coinbase is larger than any block. The relay may hang up before all of it is sent.
+    _ = pool.write_all(&[subscribed.clone(), line(&notify("j", &"bb".repeat(1_200_000)))].concat());
     let mut received = String::new();
     miner.read_to_string(&mut received).unwrap();
     assert!(!received.contains("notify"));
@@ -311,4 +317,113 @@ fn a_log_that_nobody_reads_stalls_no_miner() {
     let (upstream, _) = until("the miner is passed on", || pool.accept().ok());
     upstream.set_nonblocking(false).unwrap();
     assert_eq!(BufReader::new(upstream).lines().next().unwrap().unwrap(), "share");
+}
+
+#[test]
+fn each_port_has_its_own_upstream_and_its_own_trouble() {
+    let other_pool = TcpListener::bind("127.0.0.1:0").unwrap();
+    let rig = Rig::new(|_, stratum| {
+        let upstreams = [other_pool.local_addr().unwrap().port(), free_port()];
+        stratum
+            .more_ports
+            .extend(upstreams.map(|port| (stratum.listen, format!("127.0.0.1:{port}"))));
+        stratum.threads = 3.try_into().unwrap();
+    });
+    let [_, second, down] = rig.agent.stratum_addresses() else { panic!() };
+    assert_eq!(TcpStream::connect(down).unwrap().read(&mut [0]).unwrap(), 0);
+    let miner = TcpStream::connect(second).unwrap();
+    assert_passes(&miner, &other_pool.accept().unwrap().0, b"{}\n");
+    (0..3).for_each(|_| rig.assert_relays());
+    assert_eq!(rig.metric("pool_down"), 1);
+}
+
+#[test]
+fn the_command_pairs_ports_with_upstreams_in_order() {
+    let folder = tempfile::tempdir().unwrap();
+    json_of(hashbeat("keygen --out key").current_dir(&folder));
+    let pools = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+    let [first, second] = [0, 1].map(|index| pools[index].local_addr().unwrap());
+    let [one, two] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
+    let agent = |upstreams: String| {
+        let mut command = hashbeat(&format!(
+            "agent --key key --data-dir data --network regtest --stratum-listen {one} \
+             --stratum-listen {two} --stratum-upstream {upstreams}"
+        ));
+        command.current_dir(&folder);
+        command
+    };
+    assert_fails(&mut agent(format!("{first}")), "one upstream for each port");
+    assert_fails(&mut agent(format!("{two},{second}")), "the relay's own address");
+    let mut agent = Process::start(&mut agent(format!("{first},{second}")));
+    agent.word_after("reporting on");
+    // A closed terminal drops no miner.
+    agent.signal("HUP");
+    for (port, pool) in [one, two].iter().zip(&pools) {
+        let miner = TcpStream::connect(port).unwrap();
+        assert_passes(&miner, &pool.accept().unwrap().0, b"{}\n");
+    }
+    assert!(agent.terminate().success());
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_pool_that_answers_no_connection_is_down() {
+    let socket = block_on(async { tokio::net::TcpSocket::new_v4() }).unwrap();
+    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let pool = block_on(async { socket.listen(0) }).unwrap();
+    let address = pool.local_addr().unwrap();
+    let _fills_its_queue = TcpStream::connect(address).unwrap();
+    let rig = Rig::new(|_, stratum| stratum.upstream = address.to_string());
+    let mut miner = TcpStream::connect(rig.agent.stratum_address().unwrap()).unwrap();
+    assert_eq!(miner.read(&mut [0]).unwrap(), 0);
+    assert!(rig.metric("pool_down") == 1 && rig.has_problem("cannot be reached"));
+}
+
+#[test]
+fn a_share_that_is_not_rebuilt_shows_in_health_unless_the_pool_refuses_it() {
+    let rig = Rig::new(|_, _| {});
+    let (miner, pool) = rig.connect(b"");
+    let is_shown = || rig.has_problem("could not be rebuilt");
+    for result in [false, true] {
+        assert_passes(&miner, &pool, &line(&submit("never", 0)));
+        wait("it is shown", is_shown);
+        assert_passes(&pool, &miner, &line(&json!({ "id": "7", "result": result })));
+        wait("the answer counts", || is_shown() == result);
+    }
+    wait("it is counted", || rig.metric("shares_missed_total") == 1);
+    assert!(is_shown() && rig.metric("shares_unknown_job_total") == 2);
+}
+
+#[test]
+fn every_metric_is_there_from_the_start_at_zero() {
+    let rig = Rig::new(|_, _| {});
+    let url = format!("http://{}/metrics", rig.agent.http_address().unwrap());
+    let text = web::request("GET", &url, &[], "").1;
+    let series: Vec<&str> = text.lines().filter(|line| !line.starts_with('#')).collect();
+    assert_eq!(series.len(), text.matches("# TYPE").count());
+    assert!(series.iter().all(|line| line.ends_with(" 0") || line.ends_with(" 0.0")), "{text}");
+    for released in [
+        "shares_total",
+        "shares_unknown_job_total",
+        "shares_above_target_total",
+        "lines_unparsed_total",
+        "reconnects_total",
+        "connections_failed_total",
+        "connections_without_room_total",
+        "reports_signed_total",
+        "reports_sent_total",
+        "shares_too_hard_total",
+        "reports_uncommitted_total",
+        "connections_without_proxy_header_total",
+        "connections_without_job_total",
+        "connections",
+        "reports_held",
+        "reports_unsent",
+        "peers",
+        "disk_failing",
+        "pool_down",
+        "wrong_network",
+    ] {
+        assert!(series.contains(&&*format!("hashbeat_agent_{released} 0")), "{released}");
+    }
 }

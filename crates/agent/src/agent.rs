@@ -87,7 +87,7 @@ impl Agent {
             tracing::warn!("the data folder was last used with another key, {before}");
         }
         let sequence = outbox.next_sequence();
-        let tail = outbox.tail(stream, now);
+        let tail = outbox.tail(stream);
         let tracker = Tracker::new(network, stream, config.interval, sequence, tail);
         let recorder = Arc::new(Recorder::new(tracker, network, config.commit));
 
@@ -111,9 +111,8 @@ impl Agent {
             server = Some(started);
         }
         let proxy = config.stratum.map(|stratum| {
-            let address = stratum.listen;
-            StratumProxy::start(stratum, Arc::clone(&recorder), &supervisor)
-                .map_err(|error| StartError::Stratum(address, error))
+            StratumProxy::start(&stratum, &recorder, &supervisor)
+                .map_err(|(address, error)| StartError::Stratum(address, error))
         });
         let proxy = proxy.transpose()?;
 
@@ -159,9 +158,14 @@ impl Agent {
         self.recorder.begin_job(parent).0
     }
 
-    /// Returns where the Stratum relay listens.
+    /// Returns where the Stratum relay listens, or the first such place.
     pub fn stratum_address(&self) -> Option<SocketAddr> {
-        self.proxy.as_ref().map(StratumProxy::address)
+        self.stratum_addresses().first().copied()
+    }
+
+    /// Returns each place where the Stratum relay listens, in the order of its settings.
+    pub fn stratum_addresses(&self) -> &[SocketAddr] {
+        self.proxy.as_ref().map_or(&[], StratumProxy::addresses)
     }
 
     /// Returns where HTTP is served.

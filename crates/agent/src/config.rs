@@ -1,6 +1,6 @@
 //! What an agent can be told.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -87,11 +87,13 @@ pub struct StratumConfig {
     pub listen: SocketAddr,
     /// The pool's own Stratum port, as `host:port`.
     pub upstream: String,
+    /// Further places where miners connect, each with its own upstream.
+    pub more_ports: Vec<(SocketAddr, String)>,
     /// Whether each connection starts with a PROXY protocol header, of version 1 or 2.
     pub proxy_in: bool,
     /// Whether to give the pool each miner's address in a version 1 PROXY header.
     pub proxy_out: bool,
-    /// How many miners may be connected. Further ones wait in the listen queue.
+    /// How many miners may be connected, at all ports together. Further ones wait in the listen queue.
     pub max_connections: NonZeroUsize,
     /// How many threads relay. They do nothing else.
     pub threads: NonZeroUsize,
@@ -103,6 +105,7 @@ impl StratumConfig {
         Self {
             listen,
             upstream: upstream.into(),
+            more_ports: Vec::new(),
             proxy_in: false,
             proxy_out: false,
             max_connections: USUAL_MAX_CONNECTIONS,
@@ -110,16 +113,26 @@ impl StratumConfig {
         }
     }
 
+    /// Returns each place where miners connect, with its upstream.
+    pub(crate) fn ports(&self) -> impl Iterator<Item = (SocketAddr, &str)> {
+        let more = self.more_ports.iter().map(|(listen, upstream)| (*listen, upstream.as_str()));
+        std::iter::once((self.listen, self.upstream.as_str())).chain(more)
+    }
+
     fn check_upstream(&self) -> Result<(), &'static str> {
-        let port = self.upstream.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
-        let port = port.ok_or("the Stratum upstream must be host:port, such as 127.0.0.1:3333")?;
-        let own = self.listen.ip();
-        let is_here = match self.upstream.parse::<SocketAddr>() {
-            Ok(pool) => pool.ip() == own || (own.is_unspecified() && pool.ip().is_loopback()),
-            Err(_) => self.upstream.starts_with("localhost:"),
-        };
-        if is_here && port == self.listen.port() {
-            return Err("the Stratum upstream is the relay's own address; give the pool's port");
+        for (_, upstream) in self.ports() {
+            let port = upstream.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
+            let port =
+                port.ok_or("the Stratum upstream must be host:port, such as 127.0.0.1:3333")?;
+            let is_here = |own: IpAddr| match upstream.parse::<SocketAddr>() {
+                Ok(pool) => pool.ip() == own || (own.is_unspecified() && pool.ip().is_loopback()),
+                Err(_) => upstream.starts_with("localhost:"),
+            };
+            if self.ports().any(|(listen, _)| port == listen.port() && is_here(listen.ip())) {
+                return Err(
+                    "the Stratum upstream is the relay's own address; give the pool's port",
+                );
+            }
         }
         Ok(())
     }

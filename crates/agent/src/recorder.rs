@@ -5,67 +5,82 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use hashbeat_verifier::{BlockId, Commitment, Header, Interval, Network, Report, Target, UnixTime};
+use hashbeat_verifier::{BlockId, Commitment, Interval, Network, Report, Target, UnixTime};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::Share;
 use crate::metrics::Metrics;
-use crate::tracker::{LazyProof, Tracker};
+use crate::tracker::clock::Clock;
+use crate::tracker::{Found, Tracker};
 
 #[derive(Debug)]
 pub(crate) struct Recorder {
-    tracker: Mutex<Tracker>,
+    tracker: Mutex<(Tracker, Clock)>,
     network: Network,
     commits: bool,
-    started: (Instant, UnixTime),
+    started: Instant,
     cuts: watch::Sender<()>,
     pub(crate) metrics: Metrics,
 }
 
 impl Recorder {
     pub(crate) fn new(tracker: Tracker, network: Network, commits: bool) -> Self {
+        let clock = Clock::new(UnixTime::now().max(tracker.last_end().unwrap_or_default()));
         Self {
-            tracker: Mutex::new(tracker),
+            tracker: Mutex::new((tracker, clock)),
             network,
             commits,
-            started: (Instant::now(), UnixTime::now()),
+            started: Instant::now(),
             cuts: watch::Sender::new(()),
             metrics: Metrics::default(),
         }
     }
 
-    /// Returns the time. If the system clock is set back, intervals keep their true length.
-    fn now(&self) -> UnixTime {
-        UnixTime::now().max(self.started.1 + self.started.0.elapsed())
-    }
-
     /// Runs `change` on the tracker, and wakes those who wait for a cut if it made one.
     fn with<T>(&self, change: impl FnOnce(&mut Tracker, UnixTime) -> T) -> T {
-        let now = self.now();
-        let mut tracker = self.tracker.lock();
+        self.with_header_time(None, change)
+    }
+
+    fn with_header_time<T>(
+        &self,
+        header_time: Option<UnixTime>,
+        change: impl FnOnce(&mut Tracker, UnixTime) -> T,
+    ) -> T {
+        let mut guard = self.tracker.lock();
+        let (tracker, clock) = &mut *guard;
+        clock.header_time = header_time.or(clock.header_time);
+        let (now, step) = clock.read(self.started.elapsed(), UnixTime::now());
+        step.into_iter().for_each(|step| tracker.follow(step));
         let before = tracker.generation();
-        let result = change(&mut tracker, now);
+        let result = change(tracker, now);
         let has_cut = tracker.generation() != before;
-        drop(tracker);
+        let has_missed = tracker.take_missed_commitment();
+        drop(guard);
+        if has_missed && self.commits {
+            self.metrics.warnings.uncommitted.raise();
+        }
         if has_cut {
             self.cuts.send_replace(());
         }
         result
     }
 
-    pub(crate) fn record(&self, header: &Header, target: Option<Target>, proof: LazyProof<'_>) {
+    pub(crate) fn record(&self, mut share: Found<'_>) {
+        let Found { header, target, .. } = share;
         self.metrics.shares.inc();
         if target.is_some_and(|target| target < self.network.weak_target(header.target())) {
             self.metrics.warnings.shares_too_hard.raise();
         }
-        self.with(|tracker, now| tracker.add(header, target, proof.filter(|_| self.commits), now));
+        share.proof = share.proof.filter(|_| self.commits);
+        self.with_header_time(Some(header.time()), |tracker, now| tracker.add(share, now));
     }
 
     pub(crate) fn submit(&self, share: &Share) {
+        let found = Found { target: share.target, ..Found::bare(&share.header) };
         match &share.proof {
-            Some(proof) => self.record(&share.header, share.target, Some(&|| proof.clone())),
-            None => self.record(&share.header, share.target, None),
+            Some(proof) => self.record(Found { proof: Some(&|| proof.clone()), ..found }),
+            None => self.record(found),
         }
     }
 
@@ -73,14 +88,14 @@ impl Recorder {
     /// Returns what the job should commit to, and when that changes.
     pub(crate) fn begin_job(&self, parent: BlockId) -> (Commitment, Option<UnixTime>) {
         self.with(|tracker, now| {
-            tracker.see_parent(parent, None, now);
+            tracker.begin_job(parent, now);
             (tracker.commitment(parent), tracker.deadline())
         })
     }
 
-    /// Notes a job on `parent` that a miner was given, with the share target that it works to.
-    pub(crate) fn see_job(&self, parent: BlockId, target: Target) {
-        self.with(|tracker, now| tracker.see_parent(parent, Some(target), now));
+    /// Notes a job on `parent`, with its share target, for a miner whose last was on `previous`.
+    pub(crate) fn see_job(&self, parent: BlockId, previous: Option<BlockId>, target: Target) {
+        self.with(|tracker, now| tracker.see_job(parent, previous, target, now));
     }
 
     /// Ends the interval if it is due. Returns how long it is until the next one is.
@@ -98,17 +113,17 @@ impl Recorder {
 
     /// Hands over the reports of the intervals that have ended, oldest first.
     pub(crate) fn take_finished(&self) -> VecDeque<Report> {
-        self.tracker.lock().take_finished()
+        self.tracker.lock().0.take_finished()
     }
 
     /// Returns the blocks that the pool has lately mined on, oldest first.
     pub(crate) fn parents(&self) -> Vec<BlockId> {
-        self.tracker.lock().parents()
+        self.tracker.lock().0.parents()
     }
 
     /// Tells whether no job or share has been seen lately.
     pub(crate) fn is_idle(&self) -> bool {
-        self.tracker.lock().parent().is_none()
+        self.tracker.lock().0.parent().is_none()
     }
 
     pub(crate) fn commits(&self) -> bool {
@@ -116,12 +131,12 @@ impl Recorder {
     }
 
     pub(crate) fn commitment(&self, parent: BlockId) -> Commitment {
-        self.tracker.lock().commitment(parent)
+        self.tracker.lock().0.commitment(parent)
     }
 
     /// Returns the block that the pool mines on, and what work on it should commit to now.
     pub(crate) fn current_commitment(&self) -> Option<(BlockId, Commitment)> {
-        let tracker = self.tracker.lock();
+        let tracker = &self.tracker.lock().0;
         tracker.parent().map(|parent| (parent, tracker.commitment(parent)))
     }
 

@@ -2,6 +2,7 @@
 
 use hashbeat_verifier::{Chain, CoinbaseProof, Header, HeaderError, Target};
 use serde::Deserialize;
+use serde_json::Value;
 
 /// One share that a miner found.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -49,10 +50,10 @@ pub enum ShareError {
 #[derive(Default, Deserialize)]
 struct Fed {
     header: String,
-    share_difficulty: Option<f64>,
+    /// A number, in quotes or not.
+    share_difficulty: Option<Value>,
     coinbase: Option<String>,
-    #[serde(default)]
-    merkle_branch: Vec<String>,
+    merkle_branch: Option<Vec<String>>,
 }
 
 impl Share {
@@ -74,7 +75,10 @@ impl Share {
             Fed { header: text.to_owned(), ..Fed::default() }
         };
         let header = chain.read(&unhex::<Vec<u8>>(&fed.header, "header")?)?;
-        let to_target = |value| Target::from_share_difficulty(value).ok_or(ShareError::Difficulty);
+        let to_target = |value: Value| {
+            let difficulty = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok());
+            difficulty.and_then(Target::from_share_difficulty).ok_or(ShareError::Difficulty)
+        };
         let target = fed.share_difficulty.map(to_target).transpose()?;
         // Pools round a difficulty, and on other chains they scale it.
         let is_missed = |target: Target| !target.saturating_mul(2).is_met_by(header.hash());
@@ -84,7 +88,7 @@ impl Share {
         let Some(coinbase) = fed.coinbase else {
             return Ok(Self { header, target, proof: None });
         };
-        let branch = fed.merkle_branch.iter().map(|hash| unhex(hash, "merkle_branch"));
+        let branch = fed.merkle_branch.iter().flatten().map(|hash| unhex(hash, "merkle_branch"));
         let proof = CoinbaseProof {
             coinbase: unhex(&coinbase, "coinbase")?,
             branch: branch.collect::<Result<_, _>>()?,
@@ -97,5 +101,6 @@ impl Share {
 }
 
 fn unhex<T: hex::FromHex>(text: &str, field: &'static str) -> Result<T, ShareError> {
-    T::from_hex(text.trim_start_matches("0x")).or(Err(ShareError::Hex(field)))
+    T::from_hex(text.trim().trim_start_matches("0x").trim_start_matches("0X"))
+        .or(Err(ShareError::Hex(field)))
 }

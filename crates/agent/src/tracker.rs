@@ -1,26 +1,61 @@
 //! Turns shares into reports: keeps the lowest hash and the weak shares, cuts intervals,
-//! and chains their links. It has no clock and does no I/O.
+//! and chains their links. It is told the time, and does no I/O.
+
+pub(crate) mod clock;
+mod open;
+mod parents;
 
 use std::collections::{HashSet, VecDeque};
 use std::time::Duration;
 
 use hashbeat_verifier::{
-    BlockId, CoinbaseProof, Commitment, Header, Interval, Link, Lowest, Network, PowHash, Report,
-    Stream, Target, UnixTime,
+    BlockId, CoinbaseProof, Commitment, Header, Interval, Link, Network, Report, Stream, Target,
+    UnixTime,
 };
+
+use self::clock::Step;
+use self::open::Open;
+use self::parents::Parents;
 
 /// An interval is cut early at this many bytes of weak shares, so that its report fits.
 const MAX_WEAK_BYTES: usize = 20_000;
-const PARENTS_KEPT: usize = 64;
 /// How many reported headers are remembered, in case a miner submits one again.
 const REPORTED_KEPT: usize = 16_384;
+/// How many old short commitments are known again in a coinbase.
+const COMMITMENTS_KEPT: usize = 32;
 /// Finished reports that may wait for the disk. Past this, the oldest is lost.
 const FINISHED_KEPT: usize = 1024;
 /// After this long without a job or a share, the parent is in doubt and reporting stops.
 const IDLE_LIMIT: Duration = Duration::from_secs(600);
+/// How long miners may take to begin a new job.
+const TIME_TO_SWITCH: Duration = Duration::from_secs(3);
 
-/// Builds a share's coinbase proof. It is called only for a share that might be the lowest.
-pub(crate) type LazyProof<'a> = Option<&'a dyn Fn() -> CoinbaseProof>;
+/// Whether a share is for the block of its miner's latest job.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Current,
+    Stale,
+    /// The source does not see the jobs.
+    Unknown,
+}
+
+/// A share, as its source knows it.
+#[derive(Clone, Copy)]
+pub(crate) struct Found<'a> {
+    pub(crate) header: &'a Header,
+    pub(crate) target: Option<Target>,
+    /// Builds its coinbase proof. It is called only for a share that might be the lowest.
+    pub(crate) proof: Option<&'a dyn Fn() -> CoinbaseProof>,
+    pub(crate) standing: Standing,
+    /// False if its miner cannot be given the current link yet.
+    pub(crate) could_renew: bool,
+}
+
+impl<'a> Found<'a> {
+    pub(crate) fn bare(header: &'a Header) -> Self {
+        Self { header, target: None, proof: None, standing: Standing::Unknown, could_renew: true }
+    }
+}
 
 /// Where the stream's last report left off.
 #[derive(Debug, Clone, Copy)]
@@ -36,24 +71,6 @@ impl Tail {
     }
 }
 
-/// The interval in progress.
-#[derive(Debug)]
-struct Open {
-    parent: BlockId,
-    link: Link,
-    start: UnixTime,
-    /// The lowest share whose coinbase commits to `link`.
-    committed: Option<(Header, CoinbaseProof)>,
-    /// The lowest share that was never meant to commit.
-    plain: Option<Header>,
-    /// The lowest hash on the parent, whatever its share committed to.
-    lowest_seen: Option<PowHash>,
-    weak: Vec<Header>,
-    weak_bytes: usize,
-    /// The parent of the latest stale share.
-    stale_parent: Option<BlockId>,
-}
-
 #[derive(Debug)]
 pub(crate) struct Tracker {
     network: Network,
@@ -62,13 +79,15 @@ pub(crate) struct Tracker {
     next_sequence: u64,
     tail: Option<Tail>,
     open: Option<Open>,
-    /// Every parent seen lately, in the order first seen.
-    parents: VecDeque<BlockId>,
+    parents: Parents,
     /// What an interval without a share reports.
     share_target: Option<Target>,
     last_activity: UnixTime,
     reported: HashSet<u64>,
     reported_order: VecDeque<u64>,
+    old_commitments: VecDeque<[u8; 4]>,
+    /// Whether an interval has ended in which no share held the commitment.
+    has_missed_commitment: bool,
     finished: VecDeque<Report>,
 }
 
@@ -87,69 +106,72 @@ impl Tracker {
             next_sequence,
             tail,
             open: None,
-            parents: VecDeque::new(),
+            parents: Parents::new(interval),
             share_target: None,
             last_activity: UnixTime::default(),
             reported: HashSet::new(),
             reported_order: VecDeque::new(),
+            old_commitments: VecDeque::new(),
+            has_missed_commitment: false,
             finished: VecDeque::new(),
         }
     }
 
-    /// Notes that the pool mines on `parent`. A parent not seen before cuts the interval.
-    pub(crate) fn see_parent(&mut self, parent: BlockId, target: Option<Target>, now: UnixTime) {
-        self.last_activity = now;
-        if self.parent() != Some(parent) {
-            let is_new = !self.parents.contains(&parent);
-            if is_new {
-                self.parents.push_back(parent);
-                self.parents.drain(..self.parents.len().saturating_sub(PARENTS_KEPT));
-            }
-            if is_new || self.open.is_none() {
-                self.close(now);
-                self.begin(parent, now);
-            }
-        }
-        self.share_target = target.or(self.share_target);
+    /// Takes the pool's own word that it is making a job on `parent`.
+    pub(crate) fn begin_job(&mut self, parent: BlockId, now: UnixTime) {
+        self.parents.declare(parent, now);
+        self.see(parent, true, true, now);
     }
 
-    /// Takes a share. With a `proof`, it competes for the minimum only if it has the current link.
-    pub(crate) fn add(
+    /// Notes a job on `parent`, for a miner whose last job was on `previous`.
+    ///
+    /// The pool has gone back to an earlier block once it has moved most of its miners there.
+    pub(crate) fn see_job(
         &mut self,
-        header: &Header,
-        target: Option<Target>,
-        proof: LazyProof<'_>,
+        parent: BlockId,
+        previous: Option<BlockId>,
+        target: Target,
         now: UnixTime,
     ) {
+        let is_new = self.parents.learn(parent);
+        let has_most = previous != Some(parent) && self.parents.move_miner(previous, parent);
+        self.see(parent, is_new || (has_most && previous == self.parent()), true, now);
+        self.share_target = Some(target);
+    }
+
+    /// Notes a job or share on `parent`, and goes over to that block if it is time to.
+    fn see(&mut self, parent: BlockId, is_certain: bool, is_vote: bool, now: UnixTime) {
+        self.last_activity = now;
+        let current = self.parent();
+        let has_won = current.is_none_or(|own| is_vote && self.parents.vote(parent, own, now));
+        if current != Some(parent) && (self.parents.learn(parent) || is_certain || has_won) {
+            self.close(now);
+            self.begin(parent, now);
+        }
+        if let Some(tally) = self.open.as_mut().and_then(|open| open.tally(parent)) {
+            tally.votes = tally.votes.saturating_add(is_vote.into());
+        }
+    }
+
+    /// Takes a share. With a proof, it cannot be the lowest if it holds an old link.
+    pub(crate) fn add(&mut self, share: Found<'_>, now: UnixTime) {
+        let header = share.header;
+        let is_vote = match share.standing {
+            Standing::Current => true,
+            Standing::Stale => false,
+            Standing::Unknown => !self.parents.is_superseded(header.parent(), now),
+        };
+        let mined_on = self.parent().filter(|_| !is_vote).unwrap_or(header.parent());
+        self.see(mined_on, false, is_vote, now);
         // Where the pool does not say, its highest share is the best guess at its target.
         let guess = || self.share_target.max(Some(Target::from_bytes(*header.hash().as_bytes())));
-        self.see_parent(header.parent(), target.or_else(guess), now);
+        self.share_target = share.target.or_else(guess);
+
         let Some(open) = &mut self.open else { return };
         let fingerprint = header.id().fingerprint();
         let is_fresh = || !self.reported.contains(&fingerprint);
-
-        if header.parent() == open.parent {
-            open.lowest_seen = open.lowest_seen.into_iter().chain([header.hash()]).min();
-            let beats = |best: Option<&Header>| best.is_none_or(|best| header.hash() < best.hash());
-            match proof {
-                None if beats(open.plain.as_ref()) && is_fresh() => {
-                    open.plain = Some(header.clone())
-                }
-                Some(proof) if beats(open.committed.as_ref().map(|(best, _)| best)) => {
-                    let proof = proof();
-                    let commitment = Commitment::new(open.parent, self.stream, open.link);
-                    if commitment.level_in(&proof.coinbase).is_some()
-                        && proof.proves(header)
-                        && is_fresh()
-                    {
-                        open.committed = Some((header.clone(), proof));
-                    }
-                }
-                _ => {}
-            }
-        } else {
-            open.stale_parent = Some(header.parent());
-        }
+        let earlier = self.old_commitments.iter().copied();
+        open.compete(header, share.proof, share.could_renew, earlier, is_fresh);
 
         if self.network.is_weak(header) && is_fresh() {
             open.weak_bytes += header.as_bytes().len();
@@ -174,26 +196,41 @@ impl Tracker {
         }
     }
 
+    /// Moves the interval in progress along with the clock, so that it keeps its true length.
+    pub(crate) fn follow(&mut self, step: Step) {
+        self.last_activity = step.apply(self.last_activity);
+        self.parents.forget_votes();
+        if let Some(open) = &mut self.open {
+            open.start = step.apply(open.start);
+        }
+        if let Some(tail) = &mut self.tail {
+            tail.end = tail.end.min(step.apply(tail.end));
+        }
+    }
+
     /// Ends the interval without beginning another.
+    ///
+    /// If its parent came from a straggler, the report is on the block that the others mined on.
     pub(crate) fn close(&mut self, now: UnixTime) {
-        let Some(open) = self.open.take() else { return };
+        let Some(mut open) = self.open.take() else { return };
+        self.old_commitments.push_front(open.commitment.to_short_bytes());
+        self.old_commitments.truncate(COMMITMENTS_KEPT);
+        if let Some(winner) = open.take_winner() {
+            let mut moved = self.open_on(winner.parent, open.start);
+            (moved.own, moved.weak) = (winner, open.weak);
+            open = moved;
+        }
         let end = now.max(open.start + Duration::from_millis(1));
-        let lowest = match (open.committed, open.plain) {
-            (Some((header, proof)), _) => Lowest::Share(header, Some(proof)),
-            (None, Some(header)) => Lowest::Share(header, None),
-            // Shares with an old link cannot be the lowest. But to say that none met the share
-            // target would be false, and would make the pool's `min-hash` rate collapse.
-            (None, None) => Lowest::Above(
-                open.lowest_seen.map(just_under).or(self.share_target).unwrap_or(Target::MAX),
-            ),
-        };
+        // A short interval can end before miners have its job, so only a longer one counts.
+        self.has_missed_commitment |=
+            open.misses_commitment() && end.since(open.start) >= TIME_TO_SWITCH;
         let mut report = Report {
             network: self.network,
             stream: self.stream,
             sequence: self.next_sequence,
             interval: Interval { start: open.start.max(end - Interval::MAX), end },
-            parent: open.parent,
-            lowest,
+            parent: open.own.parent,
+            lowest: open.take_lowest(self.share_target),
             link: open.link,
             weak_shares: open.weak,
         };
@@ -210,7 +247,7 @@ impl Tracker {
 
     /// Returns the parent of the interval in progress.
     pub(crate) fn parent(&self) -> Option<BlockId> {
-        self.open.as_ref().map(|open| open.parent)
+        self.open.as_ref().map(|open| open.own.parent)
     }
 
     /// Returns when the interval in progress is due to end.
@@ -218,13 +255,22 @@ impl Tracker {
         self.open.as_ref().map(|open| open.start + self.interval)
     }
 
+    /// Returns when the stream's last report ended.
+    pub(crate) fn last_end(&self) -> Option<UnixTime> {
+        self.tail.map(|tail| tail.end)
+    }
+
     /// Returns what work on `parent` should commit to from now on.
     pub(crate) fn commitment(&self, parent: BlockId) -> Commitment {
-        Commitment::new(parent, self.stream, self.link_on(parent))
+        match &self.open {
+            Some(open) if open.own.parent == parent => open.commitment,
+            Some(_) => Commitment::new(parent, self.stream, Link::first(parent, self.stream)),
+            None => Commitment::new(parent, self.stream, self.link_after_tail(parent)),
+        }
     }
 
     pub(crate) fn parents(&self) -> Vec<BlockId> {
-        self.parents.iter().copied().collect()
+        self.parents.all()
     }
 
     /// Changes whenever an interval begins or ends.
@@ -236,37 +282,34 @@ impl Tracker {
         std::mem::take(&mut self.finished)
     }
 
-    fn link_on(&self, parent: BlockId) -> Link {
-        let open = self.open.as_ref().map(|open| (open.parent, open.link));
-        match open.or(self.tail.map(|tail| (tail.parent, tail.next_link))) {
-            Some((current, link)) if current == parent => link,
-            _ => Link::first(parent, self.stream),
-        }
+    /// Tells whether, since the last call, an interval had shares and none held its commitment.
+    pub(crate) fn take_missed_commitment(&mut self) -> bool {
+        std::mem::take(&mut self.has_missed_commitment)
+    }
+
+    fn link_after_tail(&self, parent: BlockId) -> Link {
+        let tail = self.tail.filter(|tail| tail.parent == parent);
+        tail.map_or_else(|| Link::first(parent, self.stream), |tail| tail.next_link)
+    }
+
+    fn open_on(&self, parent: BlockId, start: UnixTime) -> Open {
+        let link = self.link_after_tail(parent);
+        Open::new(parent, link, Commitment::new(parent, self.stream, link), start)
     }
 
     fn cut(&mut self, now: UnixTime) {
-        let Some(open) = &self.open else { return };
-        // A whole later interval with only stale shares means that the pool has gone back
-        // to an earlier block.
-        let has_left =
-            open.lowest_seen.is_none() && open.link != Link::first(open.parent, self.stream);
-        let parent = open.stale_parent.filter(|_| has_left).unwrap_or(open.parent);
+        let before = self.parent();
         self.close(now);
-        self.begin(parent, now);
+        let Some(tail) = self.tail else { return };
+        self.open = Some(self.open_on(tail.parent, tail.end.max(now)));
+        if before != Some(tail.parent) {
+            self.parents.forget_votes();
+        }
     }
 
     fn begin(&mut self, parent: BlockId, now: UnixTime) {
-        self.open = Some(Open {
-            parent,
-            link: self.link_on(parent),
-            start: self.tail.map_or(now, |tail| tail.end.max(now)),
-            committed: None,
-            plain: None,
-            lowest_seen: None,
-            weak: Vec::new(),
-            weak_bytes: 0,
-            stale_parent: None,
-        });
+        self.open = Some(self.open_on(parent, self.last_end().map_or(now, |end| end.max(now))));
+        self.parents.forget_votes();
     }
 
     fn remember(&mut self, fingerprint: u64) {
@@ -279,13 +322,6 @@ impl Tracker {
             self.reported.remove(&oldest);
         }
     }
-}
-
-/// Returns a target that `hash` misses by too little to matter.
-fn just_under(hash: PowHash) -> Target {
-    let mut bytes = *hash.as_bytes();
-    bytes[24..].fill(0);
-    Target::from_bytes(bytes)
 }
 
 #[cfg(test)]

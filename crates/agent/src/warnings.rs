@@ -1,35 +1,38 @@
 //! Mistakes in a pool's set-up that cost it nothing, but spoil its reports or keep its miners out.
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
-use hashbeat_verifier::UnixTime;
+use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 
 /// How long a warning stays in the health route.
 const MEMORY: Duration = Duration::from_secs(600);
+/// How long the pool gets to refuse a share that could not be rebuilt.
+const TIME_TO_REFUSE: Duration = Duration::from_secs(5);
+const MAX_UNANSWERED: usize = 1024;
 
 #[derive(Debug)]
 pub(crate) struct Warning {
     pub(crate) metric: &'static str,
     pub(crate) message: &'static str,
     pub(crate) count: Counter,
-    last_ms: AtomicU64,
+    last: Mutex<Option<Instant>>,
 }
 
 impl Warning {
     fn new(metric: &'static str, message: &'static str) -> Self {
-        Self { metric, message, count: Counter::default(), last_ms: AtomicU64::new(0) }
+        Self { metric, message, count: Counter::default(), last: Mutex::default() }
     }
 
     /// Counts it. It never waits: [`Warning::is_recent`] is what leads to the log.
     pub(crate) fn raise(&self) {
         self.count.inc();
-        self.last_ms.store(UnixTime::now().to_millis(), Ordering::Relaxed);
+        *self.last.lock() = Some(Instant::now());
     }
 
-    pub(crate) fn is_recent(&self, now: UnixTime) -> bool {
-        now.since(UnixTime::from_millis(self.last_ms.load(Ordering::Relaxed))) < MEMORY
+    pub(crate) fn is_recent(&self) -> bool {
+        self.last.lock().is_some_and(|last| last.elapsed() < MEMORY)
     }
 }
 
@@ -39,11 +42,54 @@ pub(crate) struct Warnings {
     pub(crate) uncommitted: Warning,
     pub(crate) no_proxy_header: Warning,
     pub(crate) no_job: Warning,
+    shares_missed: Warning,
+    /// The requests whose shares could not be rebuilt, and which the pool may yet refuse.
+    unanswered: Mutex<VecDeque<(u64, Instant)>>,
 }
 
 impl Warnings {
-    pub(crate) fn all(&self) -> [&Warning; 4] {
-        [&self.shares_too_hard, &self.uncommitted, &self.no_proxy_header, &self.no_job]
+    pub(crate) fn all(&self) -> [&Warning; 5] {
+        [
+            &self.shares_too_hard,
+            &self.uncommitted,
+            &self.no_proxy_header,
+            &self.no_job,
+            &self.shares_missed,
+        ]
+    }
+
+    /// Returns what the health route should say.
+    pub(crate) fn problems(&self) -> impl Iterator<Item = &'static str> {
+        let is_missing = !self.unanswered.lock().is_empty();
+        let applies = move |warning: &&Warning| {
+            warning.is_recent() || (is_missing && warning.metric == self.shares_missed.metric)
+        };
+        self.all().into_iter().filter(applies).map(|warning| warning.message)
+    }
+
+    /// Notes that the share of a request could not be rebuilt.
+    pub(crate) fn miss_share(&self, request: u64) {
+        let mut unanswered = self.unanswered.lock();
+        unanswered.push_back((request, Instant::now()));
+        if unanswered.len() > MAX_UNANSWERED && unanswered.pop_front().is_some() {
+            self.shares_missed.raise();
+        }
+    }
+
+    /// Notes that the pool refused a request. If that was such a share, nothing was lost.
+    pub(crate) fn forgive_share(&self, request: u64) {
+        let mut unanswered = self.unanswered.lock();
+        if let Some(place) = unanswered.iter().position(|(own, _)| *own == request) {
+            unanswered.remove(place);
+        }
+    }
+
+    /// Counts the missed shares that the pool has not refused in time.
+    pub(crate) fn settle_shares(&self) {
+        let mut unanswered = self.unanswered.lock();
+        while unanswered.pop_front_if(|(_, since)| since.elapsed() > TIME_TO_REFUSE).is_some() {
+            self.shares_missed.raise();
+        }
     }
 }
 
@@ -69,6 +115,12 @@ impl Default for Warnings {
                 "a miner left before the pool gave any job; check --stratum-upstream, --proxy-in \
                  and --proxy-out",
             ),
+            shares_missed: Warning::new(
+                "shares_missed",
+                "a share that the pool did not refuse could not be rebuilt, so reports leave it \
+                 out; the metrics give the cause",
+            ),
+            unanswered: Mutex::default(),
         }
     }
 }

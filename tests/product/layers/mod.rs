@@ -33,6 +33,7 @@ const CRATES: &[(&str, &str, Layers)] = &[
             &["ingest/", "publish/"],
             &["ingest/stratum/", "recorder.rs"],
             &["tracker.rs", "metrics.rs"],
+            &["tracker/"],
             &["config.rs", "share.rs", "warnings.rs"],
         ],
     ),

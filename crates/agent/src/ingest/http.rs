@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use axum::body::Bytes;
 use axum::extract::{DefaultBodyLimit, Query, State};
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
@@ -10,12 +11,11 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use hashbeat_verifier::internal::Supervisor;
 use hashbeat_verifier::internal::http::OPEN_METRICS;
-use hashbeat_verifier::{BlockId, Chain, UnixTime};
+use hashbeat_verifier::{BlockId, Chain};
 use serde::Deserialize;
-use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use crate::Share;
+use super::share_file::ShareFile;
 use crate::recorder::Recorder;
 
 const MAX_BODY_BYTES: usize = 1 << 20;
@@ -39,26 +39,20 @@ pub(crate) fn private(recorder: &Arc<Recorder>, chain: Chain) -> Router {
         .with_state(Arc::clone(recorder))
 }
 
-/// Takes one share a line, a JSON object or an array. A bad line does not lose the good ones.
-async fn shares(State(recorder): State<Arc<Recorder>>, chain: Chain, body: String) -> Answer {
-    let lines: Vec<&str> = match serde_json::from_str::<&RawValue>(&body) {
-        Ok(whole) => match serde_json::from_str::<Vec<&RawValue>>(whole.get()) {
-            Ok(array) => array.into_iter().map(|share| share.get().trim_matches('"')).collect(),
-            Err(_) => vec![&body],
-        },
-        Err(_) => body.lines().collect(),
-    };
+/// Takes a file of shares. A bad one does not lose the good ones.
+async fn shares(State(recorder): State<Arc<Recorder>>, chain: Chain, body: Bytes) -> Answer {
     let mut accepted = 0;
     let mut first_error = None;
-    for (index, line) in lines.iter().enumerate().filter(|(_, line)| !line.trim().is_empty()) {
-        match Share::parse(line, chain) {
-            Ok(share) => {
-                recorder.submit(&share);
-                accepted += 1;
-            }
-            Err(error) => _ = first_error.get_or_insert(format!("line {}: {error}", index + 1)),
+    let mut take = |line, share| match share {
+        Ok(share) => {
+            recorder.submit(&share);
+            accepted += 1;
         }
-    }
+        Err(error) => _ = first_error.get_or_insert_with(|| format!("line {line}: {error}")),
+    };
+    let mut file = ShareFile::new(chain);
+    file.feed(&body, &mut take);
+    file.finish(&mut take);
     match first_error {
         None => (StatusCode::OK, Json(json!({ "accepted": accepted }))),
         Some(error) => {
@@ -106,8 +100,7 @@ async fn health(State((recorder, supervisor)): State<(Arc<Recorder>, Supervisor)
     ];
     let mut problems: Vec<&str> =
         checks.into_iter().filter_map(|(applies, problem)| applies.then_some(problem)).collect();
-    let recent = metrics.warnings.all().into_iter().filter(|one| one.is_recent(UnixTime::now()));
-    problems.extend(recent.map(|warning| warning.message));
+    problems.extend(metrics.warnings.problems());
     let status = if problems.is_empty() { "ok" } else { "degraded" };
     (StatusCode::OK, Json(json!({ "status": status, "problems": problems })))
 }

@@ -2,4 +2,6 @@
 
 pub(crate) mod http;
 pub(crate) mod proxy;
+pub(crate) mod record;
+pub(crate) mod share_file;
 pub(crate) mod stratum;

@@ -1,36 +1,46 @@
 //! Drives the agent's parsers with arbitrary bytes, for `cargo fuzz` and the property tests.
 
-use hashbeat_verifier::{BlockId, Chain};
+use hashbeat_verifier::{BlockId, Chain, merkle_root};
 
 use crate::Share;
 use crate::ingest::proxy::extranonce::ExtranonceRewriter;
 use crate::ingest::proxy::proxy_header;
-use crate::ingest::stratum::Session;
-use crate::ingest::stratum::lines::{Lines, Piece};
+use crate::ingest::share_file::ShareFile;
+use crate::ingest::stratum::lines::{Lines, MAX_MINER_LINE, Piece};
+use crate::ingest::stratum::message::Message;
+use crate::ingest::stratum::{Batch, Conversation, Event, Side};
 
 /// Plays `bytes` as both sides of a Stratum connection, in chunks of a size that they choose.
 pub fn stratum(bytes: &[u8]) {
-    let mut session = Session::default();
-    let mut rewriter = ExtranonceRewriter::default();
-    let mut lines = Lines::default();
+    let (mut conversation, mut batch) = (Conversation::default(), Batch::default());
+    let mut rewriter = ExtranonceRewriter::new(Default::default(), [127, 0, 0, 1].into());
+    let mut lines = Lines::new(MAX_MINER_LINE);
     let mut joined = Vec::<u8>::new();
     for chunk in bytes.chunks(1 + bytes.len() % 97) {
-        lines.feed(chunk, |piece| match piece {
-            Piece::Line(line) => {
-                joined.extend(line);
-                _ = session.pool_line(line);
-                _ = session.miner_line(line);
-                _ = rewriter.for_miner(line, |_| [1; 4]);
-                rewriter.renew(BlockId::from_bytes([0; 32]), [2; 4]);
-                if let Some(restored) = rewriter.for_pool(line) {
-                    assert_eq!(restored.last(), line.last(), "a line stays a line");
-                }
+        conversation.read(Side::Pool, chunk, (), &mut batch);
+        conversation.read(Side::Miner, chunk, (), &mut batch);
+        lines.feed(chunk, |piece| {
+            joined.extend(piece.bytes());
+            let Piece::Line(line) = piece else { return };
+            let Some(message) = Message::parse(line) else { return };
+            for changed in [
+                rewriter.for_miner(line, &message, |_| [1; 4]),
+                rewriter.renew(BlockId::from_bytes([0; 32]), [2; 4]),
+                rewriter.for_pool(line, &message, |line| conversation.is_good_share(line)),
+            ] {
+                let is_message =
+                    |line: Vec<u8>| line.ends_with(b"\n") && Message::parse(&line).is_some();
+                assert!(changed.is_none_or(is_message), "a message stays a message");
             }
-            Piece::JunkStart(junk) | Piece::Junk(junk) => joined.extend(junk),
         });
     }
     joined.extend(lines.rest());
     assert_eq!(joined, bytes, "cutting into lines loses nothing");
+    batch.drain(|(), event| {
+        let Event::Share(share) = event else { return };
+        let proof = share.proof();
+        assert_eq!(share.header.as_bytes()[36..68], merkle_root(&proof.coinbase, &proof.branch));
+    });
 }
 
 /// Reads `bytes` as a PROXY header.
@@ -40,11 +50,16 @@ pub fn proxy_header(bytes: &[u8]) {
     }
 }
 
-/// Reads `bytes` as a line of the share feed.
+/// Reads `bytes` as one share, and as a file of them.
 pub fn share_line(bytes: &[u8]) {
-    if let Ok(share) = Share::parse(&String::from_utf8_lossy(bytes), Chain::Bitcoin) {
+    let mut check = |_, share: Result<Share, _>| {
+        let Ok(share) = share else { return };
         assert!(share.proof.is_none_or(|proof| proof.proves(&share.header)));
-    }
+    };
+    check(0, Share::parse(&String::from_utf8_lossy(bytes), Chain::Bitcoin));
+    let mut file = ShareFile::new(Chain::Bitcoin);
+    file.feed(bytes, &mut check);
+    file.finish(&mut check);
 }
 
 #[cfg(test)]
@@ -65,6 +80,8 @@ mod tests {
         "\n",
         r#"{"id":3,"method":"mining.submit","params":["w","b0000000","00112233","00000001","00000002"]}"#,
         "\n",
+        r#"{"id":4,"method":"mining.get_transactions(b0000000)","params":["b0000000"],"client_id":1}"#,
+        "\n\x7f\x12\x13\0\0\0\0abcdefghijkl",
         r#"{"method":"mining.set_extranonce","params":["ef",4]}"#,
         "\n",
     );

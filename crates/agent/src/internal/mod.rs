@@ -1,7 +1,10 @@
-//! For Hashbeat's own tests and benchmarks. **It is not part of the API**, and any release may
+//! For Hashbeat's own command, tests and benchmarks. **It is not part of the API**, and any release may
 //! change it.
 
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 
-pub use crate::ingest::stratum::{LineError, Notice, Rebuilt, Session};
+pub use crate::ingest::share_file::ShareFile;
+pub use crate::ingest::stratum::{
+    Batch, Conversation, Event, LineError, Rebuilt, RequestId, Saved, Session, Side,
+};

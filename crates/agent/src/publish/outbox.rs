@@ -8,7 +8,6 @@ use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use hashbeat_verifier::internal::file;
 use hashbeat_verifier::node::Archive;
@@ -104,11 +103,10 @@ impl Outbox {
         Some(self.reports.values().next_back()?.1.report().stream.key)
     }
 
-    /// Returns where the last report left off, if `stream` made it and the clock agrees.
-    pub(crate) fn tail(&self, stream: Stream, now: UnixTime) -> Option<Tail> {
+    /// Returns where the last report left off, if `stream` made it.
+    pub(crate) fn tail(&self, stream: Stream) -> Option<Tail> {
         let report = self.reports.values().next_back()?.1.report();
-        let is_past = report.interval.end.since(now) < Duration::from_secs(60);
-        (report.stream == stream && is_past).then(|| Tail::of(report))
+        (report.stream == stream).then(|| Tail::of(report))
     }
 
     /// Stores a new report as held.

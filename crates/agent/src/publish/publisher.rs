@@ -6,9 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbeat_verifier::node::Node;
-use hashbeat_verifier::{
-    BlockId, Header, Level, Network, Report, SecretKey, SignedReport, Target, UnixTime,
-};
+use hashbeat_verifier::{BlockId, Header, Network, Report, SecretKey, SignedReport, Target};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
@@ -18,8 +16,6 @@ use crate::recorder::Recorder;
 
 /// How much of a backlog is pushed as gossip. Peers fetch the rest by catch-up.
 const GOSSIP_BACKLOG: usize = 64;
-/// How long miners may take to begin a new job.
-const TIME_TO_SWITCH: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Publisher {
@@ -41,10 +37,11 @@ impl Publisher {
         let mut is_stopping = false;
         loop {
             cuts.mark_unchanged();
+            self.store(&mut unstored);
             if unstored.is_empty() {
                 unstored = self.recorder.take_finished();
+                self.store(&mut unstored);
             }
-            self.store(&mut unstored);
             self.release();
             self.send(runtime);
             self.log_warnings();
@@ -65,8 +62,9 @@ impl Publisher {
 
     /// Logs here what the relay's threads found, since writing to a log can block.
     fn log_warnings(&mut self) {
+        self.recorder.metrics.warnings.settle_shares();
         for warning in self.recorder.metrics.warnings.all() {
-            if !warning.is_recent(UnixTime::now()) {
+            if !warning.is_recent() {
                 self.logged.remove(warning.metric);
             } else if self.logged.insert(warning.metric) {
                 tracing::warn!("{}", warning.message);
@@ -81,7 +79,6 @@ impl Publisher {
             match SignedReport::check(&report.sign(&self.key), report.network) {
                 Err(error) => tracing::error!(%error, "dropped a report that peers would refuse"),
                 Ok(signed) => {
-                    let level = signed.level();
                     let stored = self.outbox.store(signed);
                     let was_failing = metrics.disk_failing.set(stored.is_err().into()) == 1;
                     if let Err(error) = stored {
@@ -95,21 +92,9 @@ impl Publisher {
                         tracing::info!("signed the first report, on block {}", report.parent);
                     }
                     self.check_network(report);
-                    self.check_commitment(report, level);
                 }
             }
             reports.pop_front();
-        }
-    }
-
-    /// A short interval can end before miners have its job, so only a longer one counts.
-    fn check_commitment(&self, report: &Report, level: Level) {
-        if self.recorder.commits()
-            && level == Level::Linked
-            && report.interval.duration() >= TIME_TO_SWITCH
-            && report.headers().any(|share| share.parent() == report.parent)
-        {
-            self.recorder.metrics.warnings.uncommitted.raise();
         }
     }
 

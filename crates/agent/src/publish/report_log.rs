@@ -9,7 +9,10 @@ use hashbeat_verifier::SignedReport;
 /// Appends a report's line. The file is opened each time, so that it can be rotated.
 pub(crate) fn append(path: &Path, signed: &SignedReport) -> io::Result<()> {
     let line = serde_json::to_string(signed)?;
-    open(path)?.write_all(format!("{line}\n").as_bytes())
+    let mut file = open(path)?;
+    let length = file.metadata()?.len();
+    // Half a line, as a full disk leaves, would spoil the next one too.
+    file.write_all(format!("{line}\n").as_bytes()).inspect_err(|_| _ = file.set_len(length))
 }
 
 pub(crate) fn open(path: &Path) -> io::Result<File> {

@@ -1,4 +1,4 @@
-use hashbeat_verifier::{Chain, Ledger, Level, SecretKey, SignedReport, merkle_root};
+use hashbeat_verifier::{Chain, Ledger, Level, Lowest, SecretKey, SignedReport, merkle_root};
 
 use super::*;
 
@@ -33,7 +33,7 @@ fn mine(
 ) -> Vec<Header> {
     let shares: Vec<Header> = nonces.map(|nonce| share(parent, [0; 32], nonce)).collect();
     for share in &shares {
-        tracker.add(share, None, None, at(now));
+        tracker.add(Found::bare(share), at(now));
     }
     shares
 }
@@ -68,7 +68,7 @@ fn a_report_has_the_lowest_hash_and_every_other_weak_share() {
 fn a_new_parent_cuts_at_once_and_stale_shares_stay_weak_shares() {
     let mut tracker = tracker();
     mine(&mut tracker, A, 0..50, 0);
-    tracker.see_parent(B, None, at(10));
+    tracker.begin_job(B, at(10));
     mine(&mut tracker, A, 50..250, 11);
     tracker.tick(at(70));
     let reports = checked(&mut tracker);
@@ -95,7 +95,7 @@ fn a_share_submitted_again_is_reported_once() {
 fn an_interval_without_a_share_reports_the_share_target() {
     let mut tracker = tracker();
     let target = Target::from_share_difficulty(512.0).unwrap();
-    tracker.see_parent(A, Some(target), at(0));
+    tracker.see_job(A, None, target, at(0));
     tracker.tick(at(60));
     assert_eq!(checked(&mut tracker)[0].report().lowest, Lowest::Above(target));
 }
@@ -115,13 +115,13 @@ fn a_flood_of_weak_shares_is_split_into_reports_that_fit() {
 fn it_follows_a_pool_back_to_an_earlier_parent() {
     let mut tracker = tracker();
     mine(&mut tracker, A, 0..10, 0);
-    tracker.see_parent(B, None, at(1));
+    tracker.begin_job(B, at(1));
     for minute in 1..4 {
         mine(&mut tracker, A, 10 * minute..10 * minute + 10, u64::from(60 * minute));
         tracker.tick(at(u64::from(60 * minute + 1)));
     }
     let parents: Vec<BlockId> = checked(&mut tracker).iter().map(|r| r.report().parent).collect();
-    assert_eq!(parents, [A, B, B, A]);
+    assert_eq!(parents, [A, B, A, A]);
 }
 
 #[test]
@@ -136,7 +136,7 @@ fn a_clock_that_goes_back_never_makes_intervals_overlap() {
 #[test]
 fn it_stops_reporting_when_the_pool_falls_silent() {
     let mut tracker = tracker();
-    tracker.see_parent(A, None, at(0));
+    tracker.begin_job(A, at(0));
     for minute in 1..30 {
         tracker.tick(at(60 * minute));
     }
@@ -153,7 +153,7 @@ fn only_shares_with_the_current_link_compete_for_the_minimum() {
         let proof = || CoinbaseProof { coinbase: coinbase.clone(), branch: Vec::new() };
         let shares: Vec<Header> = nonces.map(|nonce| share(A, root, nonce)).collect();
         for share in &shares {
-            tracker.add(share, None, Some(&proof), at(0));
+            tracker.add(Found { proof: Some(&proof), ..Found::bare(share) }, at(0));
         }
         shares.into_iter().min_by_key(Header::hash).unwrap()
     };
@@ -175,4 +175,176 @@ fn only_shares_with_the_current_link_compete_for_the_minimum() {
     let Lowest::Above(claimed) = checked(&mut tracker)[0].report().lowest else { panic!() };
     assert!(!claimed.is_met_by(lowest.hash()));
     assert!(claimed.to_fraction() > 0.999 * lowest.hash().to_fraction());
+}
+
+fn parents(tracker: &mut Tracker) -> Vec<BlockId> {
+    checked(tracker).iter().map(|signed| signed.report().parent).collect()
+}
+
+/// Gives `miners` of them a job on `to`.
+fn give(tracker: &mut Tracker, miners: u32, from: Option<BlockId>, to: BlockId, now: u64) {
+    (0..miners).for_each(|_| tracker.see_job(to, from, Target::MAX, at(now)));
+}
+
+#[test]
+fn it_goes_back_once_most_miners_are_sent_back_and_not_for_a_slow_one() {
+    let mut tracker = tracker();
+    give(&mut tracker, 10, None, A, 0);
+    give(&mut tracker, 9, Some(A), B, 10);
+    // The tenth gets an old job late, and a new miner at a slow port gets one too.
+    give(&mut tracker, 1, Some(A), A, 11);
+    give(&mut tracker, 1, None, A, 11);
+    give(&mut tracker, 3, Some(B), A, 12);
+    assert_eq!(tracker.parent(), Some(B));
+    give(&mut tracker, 1, Some(B), A, 12);
+    assert_eq!(tracker.parent(), Some(A));
+    // One that is slow to reach B does not take the pool there again.
+    give(&mut tracker, 5, Some(B), A, 12);
+    give(&mut tracker, 1, Some(A), B, 13);
+    tracker.close(at(20));
+    assert_eq!(parents(&mut tracker), [A, B, A]);
+}
+
+#[test]
+fn no_amount_of_stale_shares_takes_it_back() {
+    let mut tracker = tracker();
+    give(&mut tracker, 1, None, A, 0);
+    give(&mut tracker, 1, Some(A), B, 1);
+    for second in 2..200 {
+        let header = share(A, [0; 32], second);
+        tracker.add(Found { standing: Standing::Stale, ..Found::bare(&header) }, at(second.into()));
+        tracker.tick(at(second.into()));
+    }
+    assert_eq!(parents(&mut tracker), [A, B, B, B]);
+}
+
+#[test]
+fn a_straggler_on_a_block_never_seen_costs_no_lowest_hash() {
+    let mut tracker = tracker();
+    mine(&mut tracker, B, 0..10, 0);
+    mine(&mut tracker, A, 0..1, 10);
+    let shares = mine(&mut tracker, B, 10..50, 11);
+    mine(&mut tracker, B, 50..51, 16);
+    assert_eq!(tracker.parent(), Some(B));
+    tracker.close(at(20));
+    let reports = checked(&mut tracker);
+    assert!(reports.iter().all(|signed| signed.report().parent == B));
+    assert_eq!(reports[1].report().header(), shares.iter().min_by_key(|share| share.hash()));
+}
+
+#[test]
+fn fed_shares_take_it_back_even_while_some_stay_on_the_block_that_was_left() {
+    let mut tracker = tracker();
+    mine(&mut tracker, A, 0..10, 0);
+    // The stale shares that follow a new block change nothing.
+    mine(&mut tracker, B, 0..1, 10);
+    mine(&mut tracker, A, 10..300, 11);
+    for second in 12..60 {
+        let (most, few) = if second < 40 { (B, A) } else { (A, B) };
+        mine(&mut tracker, most, 1000 * second..1000 * second + 9, second.into());
+        mine(&mut tracker, few, 1000 * second..1000 * second + 1, second.into());
+        assert_eq!(tracker.parent(), Some(if second < 45 { B } else { A }), "{second}");
+    }
+    tracker.close(at(60));
+    assert_eq!(parents(&mut tracker), [A, B, A]);
+}
+
+#[test]
+fn a_lone_late_share_in_an_empty_interval_does_not_take_it_back() {
+    let mut tracker = tracker();
+    mine(&mut tracker, A, 0..1, 0);
+    mine(&mut tracker, B, 0..1, 1);
+    tracker.tick(at(61));
+    mine(&mut tracker, A, 1..2, 100);
+    tracker.tick(at(121));
+    tracker.close(at(122));
+    assert_eq!(parents(&mut tracker), [A, B, B, B]);
+}
+
+/// Adds shares whose coinbase ends in `end`, and returns the lowest.
+fn mine_with(tracker: &mut Tracker, end: &[u8], count: u32, could_renew: bool) -> Header {
+    let coinbase = [&[1, 0, 0, 0, 1][..], &[0; 32], &[0xff; 4], &[0; 30], end].concat();
+    let proof = || CoinbaseProof { coinbase: coinbase.clone(), branch: Vec::new() };
+    let shares = (0..count).map(|nonce| share(A, merkle_root(&coinbase, &[]), nonce));
+    let add = |share: &Header| {
+        tracker.add(Found { proof: Some(&proof), could_renew, ..Found::bare(share) }, at(0));
+    };
+    shares.inspect(add).min_by_key(Header::hash).unwrap()
+}
+
+#[test]
+fn a_share_from_a_connection_without_commitments_can_be_the_lowest() {
+    let mut tracker = tracker();
+    let tag = tracker.commitment(A).to_short_bytes();
+    let committed = mine_with(&mut tracker, &tag, 1, true);
+    let plain = mine_with(&mut tracker, &[], 500, true);
+    tracker.tick(at(60));
+    assert!(plain.hash() < committed.hash() && !tracker.take_missed_commitment());
+    assert_eq!(checked(&mut tracker)[0].report().header(), Some(&plain));
+}
+
+#[test]
+fn an_old_link_loses_the_header_only_if_the_miner_could_have_had_the_new_one() {
+    for could_renew in [true, false] {
+        let mut tracker = tracker();
+        tracker.begin_job(A, at(0));
+        let old = tracker.commitment(A).to_short_bytes();
+        tracker.tick(at(60));
+        let lowest = mine_with(&mut tracker, &old, 20, could_renew);
+        tracker.tick(at(120));
+        assert_eq!(checked(&mut tracker)[1].report().header(), (!could_renew).then_some(&lowest));
+    }
+}
+
+const YEARS: u64 = 5 * 365 * 86_400;
+const TODAY: u64 = 1_800_000_000;
+
+/// Runs for ten minutes with a share each second, and returns each report's start and length.
+fn under_clock(header_time: Option<u64>, system: impl Fn(u64) -> u64) -> Vec<(u64, u64)> {
+    let mut tracker = tracker();
+    let mut clock = clock::Clock::new(UnixTime::from_secs(system(0)));
+    clock.header_time = header_time.map(UnixTime::from_secs);
+    for second in 0..=610 {
+        let (now, step) =
+            clock.read(Duration::from_secs(second), UnixTime::from_secs(system(second)));
+        step.into_iter().for_each(|step| tracker.follow(step));
+        tracker.tick(now);
+        tracker.add(Found::bare(&share(A, [0; 32], second as u32)), now);
+    }
+    let intervals = tracker.take_finished().into_iter().map(|report| report.interval);
+    intervals.map(|interval| (interval.start.to_secs(), interval.duration().as_secs())).collect()
+}
+
+#[test]
+fn reports_go_on_at_the_right_time_once_a_wrong_clock_is_corrected() {
+    let right = under_clock(None, |second| TODAY + second);
+    assert_eq!(right.len(), 10);
+    for wrong in [TODAY + YEARS, TODAY - YEARS, 0, TODAY + 1000] {
+        for header_time in [None, Some(TODAY)] {
+            let found = under_clock(header_time, |second| {
+                second + if second < 150 { wrong } else { TODAY }
+            });
+            assert_eq!((found.len(), &found[2..]), (10, &right[2..]), "{wrong}");
+        }
+    }
+}
+
+#[test]
+fn a_leap_of_the_clock_that_the_headers_deny_is_ignored() {
+    for wrong in [TODAY + YEARS, TODAY - YEARS] {
+        let system = |second| second + if (150..400).contains(&second) { wrong } else { TODAY };
+        let found = under_clock(Some(TODAY), system);
+        assert_eq!(found.len(), 10);
+        assert!(
+            found.iter().all(|(start, length)| start - TODAY < 600 && *length == 60),
+            "{found:?}"
+        );
+    }
+}
+
+#[test]
+fn a_small_step_back_makes_no_overlap_and_no_pause() {
+    let found = under_clock(None, |second| TODAY + second - if second < 150 { 0 } else { 600 });
+    assert_eq!(found.len(), 10);
+    assert!(found.windows(2).all(|pair| pair[0].0 + pair[0].1 <= pair[1].0), "{found:?}");
 }

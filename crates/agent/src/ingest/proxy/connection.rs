@@ -1,10 +1,10 @@
 //! One miner's connection: move the bytes first, then read a copy.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -13,52 +13,63 @@ use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::extranonce::{ExtranonceRewriter, UnreadableJob};
-use super::handshake;
-use crate::StratumConfig;
-use crate::ingest::stratum::lines::{Lines, Piece};
-use crate::ingest::stratum::{LineError, Notice, Session};
-use crate::recorder::Recorder;
+use super::clients::Clients;
+use super::extranonce::ExtranonceRewriter;
+use super::handshake::{self, Failure, Opened, Upstream};
+use super::rewriting::{Rewriting, UnreadableJob};
+use super::worker::Worker;
+use crate::ingest::stratum::{Conversation, Side};
 use crate::warnings::Warning;
 
-/// For the PROXY header and for reaching the pool, and for one side to finish after the other.
+/// For one side to finish after the other.
 const TIMEOUT: Duration = Duration::from_secs(10);
+/// A miner that hangs up this soon may have refused what it was told.
+const EARLY: Duration = Duration::from_secs(10);
 const CHUNK: usize = 2048;
 
-/// What all connections share.
+/// What all connections to one port share.
 #[derive(Debug)]
-pub(super) struct Context {
-    pub(super) config: StratumConfig,
-    pub(super) recorder: Arc<Recorder>,
+pub(super) struct Port {
+    pub(super) upstream: Upstream,
     /// Whether new connections reserve room for a commitment.
     pub(super) may_reserve: AtomicBool,
+    pub(super) clients: Arc<Clients>,
     pub(super) stopping: watch::Receiver<()>,
 }
 
-pub(super) async fn run(mut miner: TcpStream, context: Arc<Context>) {
-    // Boxed, so that what setting up needs is freed before the long life of the connection.
-    let opening = handshake::open(&mut miner, &context.config, &context.recorder.metrics);
-    let opened = Box::pin(timeout(TIMEOUT, opening)).await;
+pub(super) async fn run(miner: std::net::TcpStream, port: Arc<Port>, worker: Arc<Worker>) {
+    let Ok(mut miner) = TcpStream::from_std(miner) else { return };
+    let recorder = &worker.recorder;
+    let metrics = &recorder.metrics;
     // While other miners work, one that does not is its own fault or a port scan.
     let warn_if_idle = |warning: &Warning| {
-        if context.recorder.is_idle() {
+        if recorder.is_idle() {
             warning.raise();
         }
     };
-    let metrics = &context.recorder.metrics;
-    let Ok(Ok((mut pool, early))) = opened else {
-        metrics.connections_failed.inc();
-        if matches!(opened, Ok(Err(error)) if error.kind() == ErrorKind::InvalidData) {
-            warn_if_idle(&metrics.warnings.no_proxy_header);
-        }
-        return;
-    };
-    let reserves = context.may_reserve.load(Ordering::Relaxed);
+    // Boxed, so that what setting up needs is freed before the long life of the connection.
+    let Opened { mut pool, early, address } =
+        match Box::pin(handshake::open(&mut miner, &port.upstream, metrics)).await {
+            Ok(opened) => opened,
+            Err(failure) => {
+                metrics.connections_failed.inc();
+                if failure == Failure::NoProxyHeader {
+                    warn_if_idle(&metrics.warnings.no_proxy_header);
+                }
+                return;
+            }
+        };
+    let rewriting = port.may_reserve.load(Ordering::Relaxed).then(|| {
+        let rewriter = ExtranonceRewriter::new(Arc::clone(&port.clients), address);
+        Box::new(Mutex::new(Rewriting::new(rewriter)))
+    });
     let connection = Connection {
-        context: &context,
-        session: Mutex::default(),
-        rewriter: reserves.then(Mutex::default),
+        port: &port,
+        worker: &worker,
+        conversation: Mutex::default(),
+        rewriting,
         has_miner_spoken: AtomicBool::new(false),
+        has_pool_left: AtomicBool::new(false),
     };
     let (from_miner, to_miner) = miner.split();
     let (from_pool, to_pool) = pool.split();
@@ -70,6 +81,7 @@ pub(super) async fn run(mut miner: TcpStream, context: Arc<Context>) {
         _ = &mut up => timeout(TIMEOUT, down).await,
         _ = &mut down => timeout(TIMEOUT, up).await,
     };
+    worker.flush();
     if connection.has_miner_spoken.load(Ordering::Relaxed) {
         warn_if_idle(&metrics.warnings.no_job);
     }
@@ -77,12 +89,14 @@ pub(super) async fn run(mut miner: TcpStream, context: Arc<Context>) {
 
 /// The two directions run in one task, so the locks are never contended.
 struct Connection<'a> {
-    context: &'a Context,
-    /// Follows the conversation as the miner sees it.
-    session: Mutex<Session>,
-    /// Without one, bytes are passed on as they come. With one, whole lines are.
-    rewriter: Option<Mutex<ExtranonceRewriter>>,
+    port: &'a Port,
+    worker: &'a Worker,
+    /// Follows the connection as the pool sees it, which committed mode does not change.
+    conversation: Mutex<Conversation>,
+    /// Without it, bytes are passed on as they come. With it, whole lines are.
+    rewriting: Option<Box<Mutex<Rewriting>>>,
     has_miner_spoken: AtomicBool,
+    has_pool_left: AtomicBool,
 }
 
 impl Connection<'_> {
@@ -92,20 +106,31 @@ impl Connection<'_> {
         mut from: ReadHalf<'_>,
         mut to: WriteHalf<'_>,
     ) -> io::Result<()> {
-        let mut lines = Lines::default();
-        let mut outgoing = Lines::default();
-        let mut stopping = self.context.stopping.clone();
+        let opened = Instant::now();
+        let mut stopping = self.port.stopping.clone();
         let mut stopped = pin!(stopping.changed());
         chunk.reserve_exact(CHUNK);
         loop {
-            match &self.rewriter {
-                None => to.write_all(&chunk).await?,
-                Some(rewriter) => {
-                    let restored = restore(&rewriter.lock(), &mut outgoing, &chunk);
-                    to.write_all(&restored).await?;
-                }
+            if !chunk.is_empty() {
+                self.has_miner_spoken.store(true, Ordering::Relaxed);
             }
-            lines.feed(&chunk, |piece| self.read_from_miner(&piece));
+            let (restored, could_renew, is_unfit) = match &self.rewriting {
+                None => (None, true, false),
+                Some(rewriting) => self.rewrite(rewriting, |rewriting| {
+                    let restored = rewriting.for_pool(&chunk, &self.conversation.lock());
+                    (
+                        Some(restored),
+                        rewriting.rewriter.could_renew(),
+                        rewriting.rewriter.is_unfit(),
+                    )
+                }),
+            };
+            let bytes = restored.as_deref().unwrap_or(&chunk);
+            to.write_all(bytes).await?;
+            self.worker.read(&mut self.conversation.lock(), Side::Miner, bytes, could_renew);
+            if is_unfit {
+                break;
+            }
             chunk.clear();
             // Reading comes first, so that stopping leaves no share behind in the socket.
             let read = tokio::select! {
@@ -114,130 +139,98 @@ impl Connection<'_> {
                 _ = &mut stopped => 0,
             };
             if read == 0 {
-                to.write_all(outgoing.rest()).await?;
-                return to.shutdown().await;
+                break;
             }
         }
-    }
-
-    async fn pool_to_miner(&self, mut from: ReadHalf<'_>, mut to: WriteHalf<'_>) -> io::Result<()> {
-        let mut lines = Lines::default();
-        let mut outgoing = Lines::default();
-        let mut chunk = Vec::with_capacity(CHUNK);
-        let mut cuts = self.context.recorder.cuts();
-        loop {
-            chunk.clear();
-            let may_renew = self.rewriter.is_some() && !outgoing.is_in_junk();
-            let rewritten = tokio::select! {
-                biased;
-                read = from.read_buf(&mut chunk) => match (read.unwrap_or(0), &self.rewriter) {
-                    (0, _) => break,
-                    (_, None) => None,
-                    (_, Some(rewriter)) => {
-                        match self.rewrite(&mut rewriter.lock(), &mut outgoing, &chunk) {
-                            Ok(bytes) => Some(bytes),
-                            Err(UnreadableJob) => break,
-                        }
-                    }
-                },
-                Ok(()) = cuts.changed(), if may_renew => self.renewed_job(),
-            };
-            let bytes = rewritten.as_deref().unwrap_or(&chunk);
-            to.write_all(bytes).await?;
-            lines.feed(bytes, |piece| self.read_from_pool(&piece));
-        }
-        to.write_all(outgoing.rest()).await?;
+        let rest = self.rewriting.as_ref().map(|rewriting| {
+            let mut rewriting = rewriting.lock();
+            let has_hung_up = !self.has_pool_left.load(Ordering::Relaxed);
+            rewriting.rewriter.leave(has_hung_up && opened.elapsed() < EARLY);
+            rewriting.rest_for_pool()
+        });
+        to.write_all(&rest.unwrap_or_default()).await?;
         to.shutdown().await
     }
 
-    /// Returns what the miner should get for a chunk from the pool.
-    fn rewrite(
+    async fn pool_to_miner(&self, mut from: ReadHalf<'_>, mut to: WriteHalf<'_>) -> io::Result<()> {
+        let mut chunk = Vec::with_capacity(CHUNK);
+        let ended = match &self.rewriting {
+            Some(rewriting) => Box::pin(self.rewrite_pool(rewriting, chunk, from, &mut to)).await,
+            None => loop {
+                if from.read_buf(&mut chunk).await.unwrap_or(0) == 0 {
+                    break Ok(());
+                }
+                to.write_all(&chunk).await?;
+                self.worker.read(&mut self.conversation.lock(), Side::Pool, &chunk, true);
+                chunk.clear();
+            },
+        };
+        self.has_pool_left.store(true, Ordering::Relaxed);
+        ended.and(to.shutdown().await)
+    }
+
+    /// Passes the pool's lines on with commitments, and the current job again under each new link.
+    async fn rewrite_pool(
         &self,
-        rewriter: &mut ExtranonceRewriter,
-        lines: &mut Lines,
-        chunk: &[u8],
-    ) -> Result<Vec<u8>, UnreadableJob> {
-        let recorder = &self.context.recorder;
+        rewriting: &Mutex<Rewriting>,
+        mut chunk: Vec<u8>,
+        mut from: ReadHalf<'_>,
+        to: &mut WriteHalf<'_>,
+    ) -> io::Result<()> {
+        let recorder = &self.worker.recorder;
         let tag_for = |parent| recorder.commitment(parent).to_short_bytes();
-        let was_without_room = rewriter.is_without_room();
-        let mut bytes = Vec::new();
-        let mut result = Ok(());
-        lines.feed(chunk, |piece| {
-            let (original, replacement) = match piece {
-                Piece::Line(line) => (line, rewriter.for_miner(line, tag_for)),
-                Piece::JunkStart(junk) | Piece::Junk(junk) => {
-                    (junk, rewriter.pass_unread(junk).map(|()| None))
+        let mut cuts = recorder.cuts();
+        loop {
+            chunk.clear();
+            let may_renew = rewriting.lock().may_renew();
+            let bytes = tokio::select! {
+                biased;
+                read = from.read_buf(&mut chunk) => {
+                    if read.unwrap_or(0) == 0 {
+                        break;
+                    }
+                    match self.rewrite(rewriting, |rewriting| rewriting.for_miner(&chunk, tag_for)) {
+                        Ok(bytes) => bytes,
+                        Err(UnreadableJob) => {
+                            self.stop_reserving();
+                            return Ok(());
+                        }
+                    }
+                },
+                Ok(()) = cuts.changed(), if may_renew => {
+                    let Some((parent, commitment)) = recorder.current_commitment() else { continue };
+                    let tag = commitment.to_short_bytes();
+                    rewriting.lock().rewriter.renew(parent, tag).unwrap_or_default()
                 }
             };
-            match replacement {
-                Ok(replacement) => bytes.extend(replacement.as_deref().unwrap_or(original)),
-                Err(unreadable) => result = Err(unreadable),
-            }
-        });
-        if rewriter.is_without_room() && !was_without_room {
-            recorder.metrics.connections_without_room.inc();
+            to.write_all(&bytes).await?;
+            self.worker.read(&mut self.conversation.lock(), Side::Pool, &chunk, true);
         }
-        if result.is_err() && self.context.may_reserve.swap(false, Ordering::Relaxed) {
+        let rest = rewriting.lock().rest_for_miner();
+        to.write_all(&rest).await
+    }
+
+    /// Runs `step`, and counts the connection if that leaves it without commitments.
+    fn rewrite<T>(
+        &self,
+        rewriting: &Mutex<Rewriting>,
+        step: impl FnOnce(&mut Rewriting) -> T,
+    ) -> T {
+        let mut rewriting = rewriting.lock();
+        let was_passing = rewriting.rewriter.is_passing();
+        let result = step(&mut rewriting);
+        if rewriting.rewriter.is_passing() && !was_passing {
+            self.worker.recorder.metrics.connections_without_room.inc();
+        }
+        result
+    }
+
+    fn stop_reserving(&self) {
+        if self.port.may_reserve.swap(false, Ordering::Relaxed) {
             tracing::error!(
                 "the pool sent a job that cannot be rewritten; miners reconnect and pass through \
                  uncommitted"
             );
         }
-        result.map(|()| bytes)
     }
-
-    /// Returns the current job under the new link, if the miner should have it.
-    fn renewed_job(&self) -> Option<Vec<u8>> {
-        let (parent, commitment) = self.context.recorder.current_commitment()?;
-        self.rewriter.as_ref()?.lock().renew(parent, commitment.to_short_bytes())
-    }
-
-    fn read_from_miner(&self, piece: &Piece<'_>) {
-        self.has_miner_spoken.store(true, Ordering::Relaxed);
-        let Some(line) = self.line_in(piece) else { return };
-        let recorder = &self.context.recorder;
-        match self.session.lock().miner_line(line) {
-            Ok(Some(share)) => {
-                let is_committed =
-                    self.rewriter.as_ref().is_some_and(|room| room.lock().is_reserving());
-                let proof = || share.proof();
-                recorder.record(&share.header, Some(share.target), is_committed.then_some(&proof));
-            }
-            Ok(None) => {}
-            Err(LineError::Unparsed) => _ = recorder.metrics.lines_unparsed.inc(),
-            Err(LineError::UnknownJob) => _ = recorder.metrics.shares_unknown_job.inc(),
-            Err(LineError::AboveTarget) => _ = recorder.metrics.shares_above_target.inc(),
-        }
-    }
-
-    fn read_from_pool(&self, piece: &Piece<'_>) {
-        let Some(line) = self.line_in(piece) else { return };
-        let recorder = &self.context.recorder;
-        match self.session.lock().pool_line(line) {
-            Ok(Some(Notice::Job { parent, target })) => recorder.see_job(parent, target),
-            Ok(Some(Notice::Reconnect)) => _ = recorder.metrics.reconnects.inc(),
-            Ok(None) => {}
-            Err(_) => _ = recorder.metrics.lines_unparsed.inc(),
-        }
-    }
-
-    /// Returns the piece if it is a whole line, and counts it if it starts a line of junk.
-    fn line_in<'a>(&self, piece: &Piece<'a>) -> Option<&'a [u8]> {
-        match piece {
-            Piece::Line(line) => return Some(line),
-            Piece::JunkStart(_) => _ = self.context.recorder.metrics.lines_unparsed.inc(),
-            Piece::Junk(_) => {}
-        }
-        None
-    }
-}
-
-/// Returns what the pool should get for a chunk from the miner.
-fn restore(rewriter: &ExtranonceRewriter, lines: &mut Lines, chunk: &[u8]) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    lines.feed(chunk, |piece| match piece {
-        Piece::Line(line) => bytes.extend(rewriter.for_pool(line).as_deref().unwrap_or(line)),
-        Piece::JunkStart(junk) | Piece::Junk(junk) => bytes.extend(junk),
-    });
-    bytes
 }

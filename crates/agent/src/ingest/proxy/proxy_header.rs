@@ -56,6 +56,9 @@ pub(crate) fn parse(bytes: &[u8]) -> Parsed {
         HeaderResult::V2(Ok(header)) => Parsed::Header(
             header.len(),
             match header.addresses {
+                // The protocol says to discard whatever addresses these come with.
+                _ if header.command == v2::Command::Local => None,
+                _ if header.protocol == v2::Protocol::Unspecified => None,
                 v2::Addresses::IPv4(a) => {
                     ends(a.source_address, a.source_port, a.destination_address, a.destination_port)
                 }
@@ -72,8 +75,11 @@ pub(crate) fn parse(bytes: &[u8]) -> Parsed {
     }
 }
 
-/// Returns a version 1 header.
+/// Returns a version 1 header. An IPv4 miner at an IPv6 socket is given as IPv4.
 pub(crate) fn format(ends: Ends) -> String {
+    let [from, to] =
+        [ends.0, ends.1].map(|end| SocketAddr::new(end.ip().to_canonical(), end.port()));
+    let ends = if from.is_ipv4() == to.is_ipv4() { (from, to) } else { ends };
     v1::Addresses::from(ends).to_string()
 }
 
@@ -98,5 +104,20 @@ mod tests {
             );
         }
         assert_eq!(parse(b"{\"id\":1"), Parsed::Invalid);
+    }
+
+    #[test]
+    fn a_balancers_own_connection_has_no_addresses() {
+        for kind in [b"\x20\x11", b"\x21\x10"] {
+            let header = [b"\r\n\r\n\0\r\nQUIT\n", &kind[..], b"\0\x0c", &[7; 12]].concat();
+            assert_eq!(parse(&header), Parsed::Header(28, None));
+        }
+    }
+
+    #[test]
+    fn a_mapped_address_is_given_as_ipv4() {
+        let ends =
+            ("[::ffff:192.0.2.1]:5".parse().unwrap(), "[::ffff:192.0.2.2]:6".parse().unwrap());
+        assert_eq!(format(ends), "PROXY TCP4 192.0.2.1 192.0.2.2 5 6\r\n");
     }
 }

@@ -1,8 +1,23 @@
 //! Reading Stratum V1: bytes in, shares out, with no socket.
+//!
+//! ```text
+//! bytes --> conversation --lines--> session --submits--> batch --> events
+//!           (one a connection)      (one a miner)        (one a thread)
+//! ```
 
-mod job;
+mod batch;
+mod conversation;
+mod event;
+pub(super) mod job;
+pub(super) mod json;
 pub(crate) mod lines;
-pub(super) mod message;
+pub(crate) mod message;
+mod rebuild;
 mod session;
+mod submit;
 
-pub use session::{LineError, Notice, Rebuilt, Session};
+pub use batch::Batch;
+pub use conversation::{Conversation, Side};
+pub use event::{Event, RequestId};
+pub use rebuild::{LineError, Rebuilt};
+pub use session::{Saved, Session};

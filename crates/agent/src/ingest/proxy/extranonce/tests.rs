@@ -1,4 +1,4 @@
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::*;
 
@@ -11,12 +11,25 @@ fn notify(id: &str, end: &str, clean: bool) -> Value {
 }
 
 fn pass(rewriter: &mut ExtranonceRewriter, message: &Value) -> Option<Value> {
-    let line = rewriter.for_miner(&to_line(message), |_| [1, 2, 3, 4]).unwrap()?;
+    let line = to_line(message);
+    let line = rewriter.for_miner(&line, &Message::parse(&line).unwrap(), |_| [1, 2, 3, 4])?;
     Some(serde_json::from_slice(&line).unwrap())
 }
 
+fn restore(rewriter: &mut ExtranonceRewriter, line: &[u8]) -> Option<Vec<u8>> {
+    rewriter.for_pool(line, &Message::parse(line).unwrap(), |_| true)
+}
+
+fn to_line(message: &Value) -> Vec<u8> {
+    format!("{message}\n").into_bytes()
+}
+
+fn fresh() -> ExtranonceRewriter {
+    ExtranonceRewriter::new(Arc::default(), [127, 0, 0, 1].into())
+}
+
 fn mining() -> ExtranonceRewriter {
-    let mut rewriter = ExtranonceRewriter::default();
+    let mut rewriter = fresh();
     let subscribed = pass(&mut rewriter, &json!({ "id": 1, "result": [[], "ab", 8] }));
     assert_eq!(subscribed.unwrap()["result"][2], 4);
     assert_eq!(
@@ -30,7 +43,7 @@ fn mining() -> ExtranonceRewriter {
 fn a_share_reaches_the_pool_with_its_job_id_and_whole_extranonce() {
     let line = b"{\"params\": [\"w\xff\", \"b0000000\", \"cafebabe\", \"0\", \"0\"], \"id\": 9, \"method\": \"mining.submit\"}\r\n";
     let expected = b"{\"params\": [\"w\xff\", \"j\", \"cafebabe01020304\", \"0\", \"0\"], \"id\": 9, \"method\": \"mining.submit\"}\r\n";
-    assert_eq!(mining().for_pool(line).unwrap(), expected);
+    assert_eq!(restore(&mut mining(), line).unwrap(), expected);
 }
 
 #[test]
@@ -63,7 +76,7 @@ fn an_extranonce_of_the_wrong_length_is_mended_before_the_tag() {
         to_line(&json!({ "method": "mining.submit", "params": ["w", id, second, "0", "0"] }))
     };
     for (sent, restored) in [("cafe", "cafe000001020304"), ("cafebabe00", "cafebabe01020304")] {
-        assert_eq!(mining().for_pool(&submit("b0000000", sent)), Some(submit("j", restored)));
+        assert_eq!(restore(&mut mining(), &submit("b0000000", sent)), Some(submit("j", restored)));
     }
 }
 
@@ -74,10 +87,10 @@ fn an_answer_that_echoes_a_miners_id_is_no_job() {
 
 #[test]
 fn too_little_room_passes_through() {
-    let mut rewriter = ExtranonceRewriter::default();
+    let mut rewriter = fresh();
     assert_eq!(pass(&mut rewriter, &json!({ "id": 1, "result": [[], "ab", 7] })), None);
     assert_eq!(pass(&mut rewriter, &notify("j", "bb", true)), None);
-    assert!(rewriter.is_without_room());
+    assert!(rewriter.is_passing());
 }
 
 #[test]
@@ -90,18 +103,45 @@ fn when_the_room_shrinks_old_jobs_are_still_restored_and_new_ones_left_alone() {
     assert_eq!(pass(&mut rewriter, &notify("deadbeef", "bb", false)), None);
     let submit =
         |id| to_line(&json!({ "method": "mining.submit", "params": ["w", id, "00", "0", "0"] }));
-    assert!(rewriter.for_pool(&submit("b0000000")).is_some());
-    assert_eq!(rewriter.for_pool(&submit("deadbeef")), None);
+    assert!(restore(&mut rewriter, &submit("b0000000")).is_some());
+    assert_eq!(restore(&mut rewriter, &submit("deadbeef")), None);
 }
 
 #[test]
-fn a_job_that_cannot_be_rewritten_is_never_passed_on() {
-    for line in [
-        &b"{\"method\":\"mining.notify\",\"params\":[1]}\n"[..],
-        b"[{\"method\":\"mining.notify\"}]\n",
+fn a_job_that_no_miner_could_work_on_is_passed_on() {
+    assert_eq!(pass(&mut mining(), &json!({ "method": "mining.notify", "params": [1] })), None);
+}
+
+#[test]
+fn a_job_sent_again_is_clean_for_neither_cgminer_nor_esp_miner() {
+    let mut rewriter = mining();
+    let mut job = notify("k", "cc", true);
+    job["params"].as_array_mut().unwrap().extend([json!("spare"), json!(true)]);
+    pass(&mut rewriter, &job);
+    let again: Value = serde_json::from_slice(&rewriter.renew(PARENT, [5; 4]).unwrap()).unwrap();
+    assert_eq!(
+        again["params"].as_array().unwrap()[8..],
+        [json!(false), json!("spare"), json!(false)]
+    );
+}
+
+#[test]
+fn a_request_for_a_jobs_transactions_names_the_pools_job() {
+    let request = |method: &str, id: &str| to_line(&json!({ "method": method, "params": [id] }));
+    for (sent, restored) in [
+        ("mining.get_transactions", "mining.get_transactions"),
+        ("mining.get_txnhashes(b0000000)", "mining.get_txnhashes(j)"),
     ] {
-        assert_eq!(mining().for_miner(line, |_| [0; 4]), Err(UnreadableJob));
+        assert_eq!(
+            restore(&mut mining(), &request(sent, "b0000000")),
+            Some(request(restored, "j"))
+        );
     }
+}
+
+#[test]
+fn an_answer_that_only_looks_like_a_subscription_is_left_alone() {
+    assert_eq!(pass(&mut mining(), &json!({ "id": 5, "result": ["aa", "bb", 12] })), None);
 }
 
 #[test]

@@ -1,0 +1,63 @@
+//! The time that goes into reports, made from a system clock that may be wrong or be set.
+
+use std::time::Duration;
+
+use hashbeat_verifier::UnixTime;
+
+/// Peers refuse a report that ends further ahead than this.
+const TOLERATED_LEAD: Duration = Duration::from_secs(900);
+/// A smaller step forward is drift, and is left in the interval.
+const DRIFT: Duration = Duration::from_secs(1);
+/// A larger step is believed only if the pool's own headers do not speak against it.
+const LEAP: Duration = Duration::from_secs(24 * 3600);
+/// How far a header's time can be from the true one.
+const HEADER_SLACK: Duration = Duration::from_secs(3 * 3600);
+
+/// The time was set. What is in progress should move with it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Step {
+    pub(crate) from: UnixTime,
+    pub(crate) to: UnixTime,
+}
+
+impl Step {
+    pub(crate) fn apply(self, time: UnixTime) -> UnixTime {
+        time + self.to.since(self.from) - self.from.since(self.to)
+    }
+}
+
+/// It never goes back by so little that peers would have taken the reports it then overlaps.
+#[derive(Debug)]
+pub(crate) struct Clock {
+    /// A reading of the monotonic clock, and the time then.
+    anchor: (Duration, UnixTime),
+    /// The time in the latest share's header.
+    pub(crate) header_time: Option<UnixTime>,
+}
+
+impl Clock {
+    /// Starts at `time`, with the monotonic clock at zero.
+    pub(crate) fn new(time: UnixTime) -> Self {
+        Self { anchor: (Duration::ZERO, time), header_time: None }
+    }
+
+    /// Returns the time, given the monotonic clock and the system clock, and any step just made.
+    pub(crate) fn read(&mut self, uptime: Duration, system: UnixTime) -> (UnixTime, Option<Step>) {
+        let elapsed = uptime.saturating_sub(self.anchor.0);
+        // Running slow by a thousandth uses up a lead.
+        let steady = self.anchor.1 + (elapsed - elapsed / 1000);
+        let from_steady = |time: UnixTime| time.since(steady).max(steady.since(time));
+        let step = from_steady(system);
+        let is_refuted =
+            step > LEAP && self.header_time.is_some_and(|time| from_steady(time) < HEADER_SLACK);
+        if is_refuted || (system < steady && step <= TOLERATED_LEAD) {
+            return (steady, None);
+        }
+        self.anchor = (uptime, system);
+        let from = steady + elapsed / 1000;
+        (
+            system,
+            (system < steady || system.since(from) > DRIFT).then_some(Step { from, to: system }),
+        )
+    }
+}
