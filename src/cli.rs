@@ -58,8 +58,7 @@ pub(crate) enum Command {
 
     /// Run a pool's sidecar, which turns shares into signed reports
     #[command(after_help = "Example: hashbeat agent --key pool.key --data-dir data --network \
-                            bitcoin --stratum-listen 0.0.0.0:3334 --stratum-upstream \
-                            127.0.0.1:3333")]
+                            bitcoin --capture - --capture-port 3333")]
     Agent(Box<agent::Args>),
     /// Write a new report key
     #[command(after_help = "Example: hashbeat keygen --out pool.key")]
@@ -164,7 +163,7 @@ impl Command {
             Self::Demo(args) => demo::run(&args, output),
             Self::Subscribe(args) => subscribe::run(*args),
             Self::Relay(args) => subscribe::run_relay(*args),
-            Self::Agent(args) => agent::run(*args),
+            Self::Agent(args) => agent::run(*args, output),
             Self::Keygen(args) => keys::generate(&args, output),
             Self::Identity(step) => step.run(output),
             Self::Verify(args) => verify::run(&args, output),

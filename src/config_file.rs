@@ -6,7 +6,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
-use clap::builder::PossibleValue;
+use clap::builder::{PossibleValue, Resettable};
 use clap::{Arg, ArgAction, Command, value_parser};
 use hashbeat_verifier::internal::{file, nearest};
 use toml::Value;
@@ -63,7 +63,8 @@ fn read_defaults(mut daemon: Command, path: &Path) -> Result<Command> {
         }
         let id = option.get_id().clone();
         daemon = daemon.mut_arg(id, |option| {
-            option.default_values(values).required(false).hide_default_value(true)
+            let option = option.required(false).required_unless_present(Resettable::Reset);
+            option.default_values(values).hide_default_value(true)
         });
     }
     Ok(daemon)

@@ -65,9 +65,8 @@ pub(crate) fn speed() -> Vec<bool> {
     live.wait_for_shares(total);
     let after = processes.map(cpu_seconds);
     let [relay, piped, tcpdump, live] = [0, 1, 2, 3].map(|index| after[index] - before[index]);
-    let detail = |ours: f64| {
-        format!("{:.0} against {:.0}", total as f64 / ours, total as f64 / relay)
-    };
+    let detail =
+        |ours: f64| format!("{:.0} against {:.0}", total as f64 / ours, total as f64 / relay);
     vec![
         target(
             "shares a CPU second from tcpdump, over the relay's",

@@ -1,6 +1,7 @@
 //! The speed and memory targets, each as a ratio within one run. `scripts/bench` runs them.
 #![allow(clippy::unwrap_used, reason = "a panic is how a benchmark fails")]
 
+mod capture;
 mod files;
 mod flood;
 mod gossip;
@@ -18,10 +19,12 @@ use std::time::Instant;
 /// Returns whether each of its targets was met.
 type Group = fn() -> Vec<bool>;
 
-const GROUPS: [(&str, Group); 12] = [
+const GROUPS: [(&str, Group); 14] = [
     ("rebuild", relay::rebuild),
     ("relay-speed", relay::speed),
     ("relay-memory", relay::memory),
+    ("capture-speed", capture::speed),
+    ("capture-scale", capture::scale),
     ("verify", gossip::verify),
     ("throughput", gossip::throughput),
     ("wire", gossip::wire),

@@ -18,7 +18,7 @@ use crate::{bare_share_hashes, shortest, target};
 const JOBS: usize = 20;
 
 /// What the pool says to a new miner. As in a solo pool, each miner's coinbase is its own.
-fn opening(miner: usize) -> Vec<String> {
+pub(crate) fn opening(miner: usize) -> Vec<String> {
     let job = |job: usize| {
         let end = format!("{miner:0228x}{job:0228x}");
         let branch = vec![format!("{job:064x}"); 12];
@@ -44,7 +44,7 @@ fn opening(miner: usize) -> Vec<String> {
 }
 
 /// Each share has its own extranonce2, and they go round the jobs, so no two have one Merkle root.
-fn share(nonce: usize) -> String {
+pub(crate) fn share(nonce: usize) -> String {
     let params = json!([
         "bc1q9vza2e8x573nczrlzms0wvx3gsqjx7vavgkx0l.rig7",
         format!("{:08x}", nonce * 7 % JOBS),
@@ -98,7 +98,7 @@ pub(crate) fn rebuild() -> Vec<bool> {
 }
 
 /// Starts a pool that accepts everything, and returns its port.
-fn pool() -> u16 {
+pub(crate) fn pool() -> u16 {
     let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
     let port = listener.local_addr().unwrap().port();
     let serve = async move {
@@ -121,7 +121,7 @@ fn pool() -> u16 {
     port
 }
 
-async fn connect(port: u16) -> BufReader<TcpStream> {
+pub(crate) async fn connect(port: u16) -> BufReader<TcpStream> {
     let mut miner =
         BufReader::with_capacity(2048, TcpStream::connect(("127.0.0.1", port)).await.unwrap());
     miner.get_ref().set_nodelay(true).unwrap();
@@ -132,7 +132,7 @@ async fn connect(port: u16) -> BufReader<TcpStream> {
 }
 
 /// Submits shares one after another, and returns each round trip in microseconds.
-async fn submit(miner: &mut BufReader<TcpStream>, shares: &[String]) -> Vec<f64> {
+pub(crate) async fn submit(miner: &mut BufReader<TcpStream>, shares: &[String]) -> Vec<f64> {
     let mut trips = Vec::new();
     for share in shares {
         let started = Instant::now();
@@ -143,7 +143,7 @@ async fn submit(miner: &mut BufReader<TcpStream>, shares: &[String]) -> Vec<f64>
     trips
 }
 
-fn sidecar(folder: &tempfile::TempDir, pool: u16) -> (Process, u16) {
+pub(crate) fn sidecar(folder: &tempfile::TempDir, pool: u16) -> (Process, u16) {
     json_of(hashbeat("keygen --out key").current_dir(folder));
     let port = free_port();
     let relaying = format!(
@@ -159,7 +159,7 @@ fn sidecar(folder: &tempfile::TempDir, pool: u16) -> (Process, u16) {
     (agent, port)
 }
 
-fn cpu_seconds(process: &Process) -> f64 {
+pub(crate) fn cpu_seconds(process: &Process) -> f64 {
     let threads =
         std::fs::read_dir(format!("/proc/{}/task", process.child.id())).unwrap().flatten();
     let texts =

@@ -1,5 +1,8 @@
 //! `hashbeat agent`.
 
+mod capture;
+mod dry_run;
+
 use std::io::{self, Read};
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
@@ -12,21 +15,23 @@ use hashbeat_agent::{Agent, Config, Share, StratumConfig};
 use hashbeat_verifier::{Chain, Network};
 use tokio::sync::mpsc;
 
+use self::capture::CaptureArgs;
 use super::{daemon, keys};
 use crate::options::{self, GossipArgs};
+use crate::output::Output;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
     /// The pool's report key, from `hashbeat keygen`
-    #[arg(long, value_name = "FILE")]
-    key: PathBuf,
+    #[arg(long, value_name = "FILE", required_unless_present = "dry_run")]
+    key: Option<PathBuf>,
     /// Where to keep the state and unsent reports
-    #[arg(long, value_name = "DIR")]
-    data_dir: PathBuf,
+    #[arg(long, value_name = "DIR", required_unless_present = "dry_run")]
+    data_dir: Option<PathBuf>,
     /// bitcoin, testnet3, testnet4, signet or regtest. A private chain may add a weak factor:
     /// signet/64
-    #[arg(long, value_name = "NAME")]
-    network: Network,
+    #[arg(long, value_name = "NAME", required_unless_present = "dry_run")]
+    network: Option<Network>,
     /// Which of the pool's front ends this is, from 0 to 63
     #[arg(long, default_value_t = 0, value_name = "N")]
     stream: u8,
@@ -41,6 +46,8 @@ pub(crate) struct Args {
     report_log: Option<PathBuf>,
     #[command(flatten)]
     gossip: GossipArgs,
+    #[command(flatten)]
+    capture: CaptureArgs,
 
     /// Where miners connect. Repeat it to serve several ports
     #[arg(
@@ -85,7 +92,16 @@ pub(crate) struct Args {
 
 impl Args {
     fn resolve(self) -> Result<Config> {
-        let mut config = Config::new(self.network, keys::read(&self.key)?, self.data_dir);
+        let (Some(network), Some(key), Some(data_dir)) = (self.network, self.key, self.data_dir)
+        else {
+            bail!("the agent needs --key, --data-dir and --network");
+        };
+        let mut config = Config::new(network, keys::read(&key)?, data_dir);
+        config.capture = self.capture.resolve()?;
+        ensure!(
+            config.capture.is_none() || !self.stdin,
+            "an agent that captures cannot also read shares by --stdin; send them by --http"
+        );
         config.stream = self.stream;
         config.interval = self.interval;
         config.commit = self.commit;
@@ -102,9 +118,12 @@ impl Args {
             stratum.threads = self.stratum_threads.unwrap_or(stratum.threads);
         }
         ensure!(
-            config.stratum.is_some() || config.http.is_some() || self.stdin,
-            "the agent needs shares: give --stratum-listen and --stratum-upstream, or --http, or \
-             --stdin"
+            config.capture.is_some()
+                || config.stratum.is_some()
+                || config.http.is_some()
+                || self.stdin,
+            "the agent needs shares: give --capture and --capture-port, or --stratum-listen and \
+             --stratum-upstream, or --http, or --stdin"
         );
         Ok(config)
     }
@@ -131,11 +150,22 @@ fn stratum_ports(listen: Vec<SocketAddr>, upstreams: &[String]) -> Result<Option
     }))
 }
 
-pub(crate) fn run(args: Args) -> Result<()> {
+pub(crate) fn run(args: Args, output: Output) -> Result<()> {
+    if args.capture.dry_run {
+        let capture = args.capture.resolve()?;
+        let capture = capture.context("--dry-run needs --capture or --capture-interface")?;
+        return dry_run::run(
+            capture,
+            args.network.unwrap_or(Network::BITCOIN),
+            args.interval,
+            output,
+        );
+    }
     let reads_stdin = args.stdin;
     let config = args.resolve()?;
     let chain = config.network.chain();
-    let has_other_source = config.stratum.is_some() || config.http.is_some();
+    let has_other_source =
+        config.capture.is_some() || config.stratum.is_some() || config.http.is_some();
     let level = if config.commit { "committed" } else { "linked" };
     let started = format!(
         "reporting on {} as key {}, stream {}, {level}",
@@ -157,8 +187,9 @@ pub(crate) fn run(args: Args) -> Result<()> {
                 submit_standard_input(&agent, chain).await?;
             }
             // The end of standard input stops the agent only if that is its one source.
+            // The end of a capture always does.
             if has_other_source {
-                std::future::pending::<()>().await;
+                agent.capture_ended().await.map_err(daemon::flatten)?;
             }
             Ok(())
         };

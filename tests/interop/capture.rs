@@ -100,7 +100,9 @@ fn watch_through_a_kill(pool: &str, means: Means) {
         });
         println!("{pool} {means:?}: {shares} shares, {weak} weak, from job {first_job} on");
         assert!(weak > 0);
-        for fault in ["capture_gaps", "capture_packets_unreadable", "lines_unparsed", "shares_above_target"] {
+        for fault in
+            ["capture_gaps", "capture_packets_unreadable", "lines_unparsed", "shares_above_target"]
+        {
             assert_eq!(watcher.metric(&format!("{fault}_total")), 0, "{fault}");
         }
         assert_eq!(web::get(&format!("{}/health", watcher.http))["capture"]["coverage"], 1.0);
@@ -153,7 +155,8 @@ fn mine_once(pool: &TcpListener) {
     );
     at_pool.write_all(job.as_bytes()).unwrap();
     miner.read_exact(&mut vec![0; job.len()]).unwrap();
-    let share = br#"{"id":2,"method":"mining.submit","params":["w","j","00000000","00000000","00000000"]}
+    let share =
+        br#"{"id":2,"method":"mining.submit","params":["w","j","00000000","00000000","00000000"]}
 "#;
     miner.write_all(share).unwrap();
     at_pool.read_exact(&mut vec![0; share.len()]).unwrap();
@@ -189,7 +192,8 @@ fn the_units_command_captures_and_leaves_the_agent_no_capability() {
     std::fs::write(at("capture.toml"), config).unwrap();
     let as_service = || {
         let user = "--reuid=65534 --regid=65534 --clear-groups --no-new-privs";
-        let capabilities = "--bounding-set=-all,+net_raw --inh-caps=+net_raw --ambient-caps=+net_raw";
+        let capabilities =
+            "--bounding-set=-all,+net_raw --inh-caps=+net_raw --ambient-caps=+net_raw";
         command("setpriv", &format!("{user} {capabilities}"))
     };
     json_of(as_service().args([&at("hashbeat"), "keygen", "--out", &at("pool.key")]));

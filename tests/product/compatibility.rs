@@ -105,7 +105,9 @@ fn every_version_1_route_and_field_is_still_described() {
 
 #[test]
 fn the_sample_configs_are_accepted() {
-    for (command, file) in [("agent", "agent"), ("subscribe", "subscriber"), ("relay", "relay")] {
+    for (command, file) in
+        [("agent", "agent"), ("agent", "capture"), ("subscribe", "subscriber"), ("relay", "relay")]
+    {
         // The file is read and checked before the help is printed.
         let output =
             hashbeat(&format!("{command} --config deploy/{file}.toml --help")).output().unwrap();

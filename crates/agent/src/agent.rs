@@ -16,6 +16,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
+use crate::ingest::capture::{Capture, CaptureError};
 use crate::ingest::http;
 use crate::ingest::proxy::StratumProxy;
 use crate::publish::{Outbox, Publisher, report_log};
@@ -53,6 +54,9 @@ pub enum StartError {
     /// The system gives no more threads.
     #[error("cannot start a thread: {0}")]
     Thread(io::Error),
+    /// The capture's file or interface cannot be opened.
+    #[error(transparent)]
+    Capture(#[from] CaptureError),
 }
 
 /// A running agent. Dropping it stops it without reporting the interval in progress.
@@ -60,6 +64,7 @@ pub enum StartError {
 pub struct Agent {
     recorder: Arc<Recorder>,
     node: Node,
+    capture: Option<Capture>,
     proxy: Option<StratumProxy>,
     server: Option<Server>,
     supervisor: Supervisor,
@@ -94,13 +99,20 @@ impl Agent {
         let mut gossip = node::Config::new(network);
         gossip.listen = config.listen;
         gossip.peers = config.peers;
-        gossip.data_dir = Some(data_dir);
+        gossip.data_dir = Some(data_dir.clone());
         let node = Node::start(gossip, outbox.archive(), None).await?;
 
         let supervisor = Supervisor::default();
         let mut tasks = JoinSet::new();
         tasks.spawn(supervisor.clone().follow(node.ended()));
 
+        // Before the share input opens, since a capture withholds reports at first.
+        let mut capture = None;
+        if let Some(settings) = &config.capture {
+            let started =
+                Capture::start(settings, config.interval, &data_dir, &recorder, &supervisor)?;
+            capture = Some(started.map_err(StartError::Thread)?);
+        }
         let mut server = None;
         if let Some(address) = config.http {
             let public =
@@ -136,6 +148,7 @@ impl Agent {
         Ok(Self {
             recorder,
             node,
+            capture,
             proxy,
             server,
             supervisor,
@@ -186,11 +199,26 @@ impl Agent {
         self.supervisor.ended()
     }
 
+    /// Resolves when the capture's input has ended, and never if there is no capture. Then call
+    /// [`Agent::stop`], which reports what was read.
+    ///
+    /// # Errors
+    /// If the input is damaged, or could not be read.
+    pub async fn capture_ended(&self) -> Result<(), Arc<CaptureError>> {
+        match &self.capture {
+            Some(capture) => capture.ended().await,
+            None => std::future::pending().await,
+        }
+    }
+
     /// Passes on what miners have sent, reports the interval in progress, and stops.
     pub async fn stop(self) {
         drop(self.server);
         if let Some(proxy) = self.proxy {
             proxy.stop().await;
+        }
+        if let Some(capture) = self.capture {
+            capture.stop().await;
         }
         self.recorder.close();
         drop(self.stop_publisher);

@@ -93,7 +93,11 @@ impl CaptureMetrics {
             ("packets_truncated", "Packets that were not kept whole", &self.packets_truncated),
             ("gaps", "Runs of bytes that the capture lost", &self.gaps),
             ("connections_opened", "Connections seen from their start", &self.connections_opened),
-            ("connections_resumed", "Connections saved by an earlier run", &self.connections_resumed),
+            (
+                "connections_resumed",
+                "Connections saved by an earlier run",
+                &self.connections_resumed,
+            ),
             (
                 "connections_joined_late",
                 "Connections that began before the capture",

@@ -1,5 +1,6 @@
 //! What an agent can be told.
 
+use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -10,6 +11,7 @@ use hashbeat_verifier::{Chain, Interval, Network, Secret, SecretKey, Stream};
 
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
 const USUAL_MAX_CONNECTIONS: NonZeroUsize = NonZeroUsize::new(50_000).expect("it is not zero");
+const USUAL_MAX_CAPTURED: NonZeroUsize = NonZeroUsize::new(100_000).expect("it is not zero");
 
 /// The settings of an [`Agent`](crate::Agent).
 #[derive(Debug, Clone)]
@@ -31,6 +33,8 @@ pub struct Config {
     pub listen: Vec<Address>,
     /// The relays and subscribers to publish to.
     pub peers: Vec<Address>,
+    /// Passive capture, if the pool uses it.
+    pub capture: Option<CaptureConfig>,
     /// The Stratum relay, if the pool uses it.
     pub stratum: Option<StratumConfig>,
     /// Where to serve the share feed, the report feed, metrics and health.
@@ -53,6 +57,7 @@ impl Config {
             commit: false,
             listen: Vec::new(),
             peers: Vec::new(),
+            capture: None,
             stratum: None,
             http: None,
             token: None,
@@ -65,8 +70,15 @@ impl Config {
         if self.stream > Stream::MAX_INDEX {
             return Err("the stream must be from 0 to 63");
         }
-        if !(MIN_INTERVAL..=Interval::MAX).contains(&self.interval) {
-            return Err("the interval must be from 0.1 to 3600 seconds");
+        check_interval(self.interval)?;
+        if let Some(capture) = &self.capture {
+            if self.stratum.is_some() {
+                return Err(
+                    "a capture and a Stratum relay each need an agent of its own, with its \
+                            own --stream and --data-dir",
+                );
+            }
+            capture.check(self.network)?;
         }
         match &self.stratum {
             Some(_) if self.network.chain() != Chain::Bitcoin => {
@@ -75,6 +87,67 @@ impl Config {
             }
             Some(stratum) => stratum.check_upstream(),
             None => Ok(()),
+        }
+    }
+}
+
+pub(crate) fn check_interval(interval: Duration) -> Result<(), &'static str> {
+    let is_in_range = (MIN_INTERVAL..=Interval::MAX).contains(&interval);
+    if is_in_range { Ok(()) } else { Err("the interval must be from 0.1 to 3600 seconds") }
+}
+
+/// Where a capture gets its packets.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CaptureSource {
+    /// A file or named pipe, in pcap or pcapng.
+    File(PathBuf),
+    /// The same on standard input, as from `tcpdump -U -w -`.
+    StandardInput,
+    /// A network interface, or `any`. It needs Linux and `CAP_NET_RAW`.
+    Interface(String),
+}
+
+impl fmt::Display for CaptureSource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File(path) => write!(f, "{path:?}"),
+            Self::StandardInput => f.write_str("standard input"),
+            Self::Interface(name) => write!(f, "the interface {name:?}"),
+        }
+    }
+}
+
+/// The settings of passive capture, which reads Stratum V1 from copies of the pool's packets.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct CaptureConfig {
+    /// Where the packets come from.
+    pub source: CaptureSource,
+    /// The pool's Stratum ports.
+    pub ports: Vec<u16>,
+    /// How many connections are followed. The shares of further ones lower the coverage.
+    pub max_connections: NonZeroUsize,
+    /// Reports start once this fraction of the shares is rebuilt. Until then, shares from the
+    /// agent's other sources are not reported either.
+    pub min_coverage: f64,
+}
+
+impl CaptureConfig {
+    /// Returns the defaults: 100,000 connections, and reports from a coverage of 0.9.
+    pub fn new(source: CaptureSource, ports: impl Into<Vec<u16>>) -> Self {
+        Self { source, ports: ports.into(), max_connections: USUAL_MAX_CAPTURED, min_coverage: 0.9 }
+    }
+
+    pub(crate) fn check(&self, network: Network) -> Result<(), &'static str> {
+        if network.chain() != Chain::Bitcoin {
+            Err("capture is for Bitcoin's networks; on other chains use the share input")
+        } else if self.ports.is_empty() {
+            Err("a capture needs the pool's Stratum port, such as --capture-port 3333")
+        } else if !(0.0..=1.0).contains(&self.min_coverage) {
+            Err("the least coverage must be from 0 to 1")
+        } else {
+            Ok(())
         }
     }
 }

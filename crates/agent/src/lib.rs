@@ -1,6 +1,7 @@
 //! The Hashbeat sidecar: turns a mining pool's shares into signed status reports.
 //!
 //! ```text
+//! Packet capture -+
 //! Stratum relay --+
 //! HTTP feed ------+--> tracker --> signer --> outbox --> gossip, feed, log
 //! Agent::submit --+
@@ -28,6 +29,7 @@
 //! ```
 
 mod agent;
+mod capture_metrics;
 mod config;
 mod ingest;
 #[doc(hidden)]
@@ -40,5 +42,6 @@ mod tracker;
 mod warnings;
 
 pub use agent::{Agent, StartError};
-pub use config::{Config, StratumConfig};
+pub use config::{CaptureConfig, CaptureSource, Config, StratumConfig};
+pub use ingest::capture::CaptureError;
 pub use share::{Share, ShareError};

@@ -4,6 +4,7 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
+use crate::capture_metrics::CaptureMetrics;
 use crate::warnings::Warnings;
 
 #[derive(Debug, Default)]
@@ -25,6 +26,7 @@ pub(crate) struct Metrics {
     pub(crate) pool_down: Gauge,
     pub(crate) wrong_network: Gauge,
     pub(crate) warnings: Warnings,
+    pub(crate) capture: CaptureMetrics,
 }
 
 impl Metrics {
@@ -79,6 +81,7 @@ impl Metrics {
         ] {
             registry.register(name, help, gauge.clone());
         }
+        self.capture.register(&mut registry);
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &registry)
             .expect("a String takes any write");

@@ -111,6 +111,25 @@ impl Recorder {
         self.with(Tracker::close);
     }
 
+    /// Keeps reports back until [`Self::release_withheld`].
+    pub(crate) fn withhold(&self) {
+        self.tracker.lock().0.withhold(true);
+    }
+
+    pub(crate) fn release_withheld(&self) {
+        self.tracker.lock().0.withhold(false);
+        self.cuts.send_replace(());
+    }
+
+    pub(crate) fn discard_withheld(&self) {
+        self.with(|tracker, _| tracker.discard_withheld());
+    }
+
+    /// Makes it `time` until the next call, whatever the system's clock says.
+    pub(crate) fn set_time(&self, time: UnixTime) {
+        self.tracker.lock().1.replayed = Some(time);
+    }
+
     /// Hands over the reports of the intervals that have ended, oldest first.
     pub(crate) fn take_finished(&self) -> VecDeque<Report> {
         self.tracker.lock().0.take_finished()

@@ -89,6 +89,8 @@ pub(crate) struct Tracker {
     /// Whether an interval has ended in which no share held the commitment.
     has_missed_commitment: bool,
     finished: VecDeque<Report>,
+    /// While reports are withheld, the sequence number and the tail from before them.
+    withheld: Option<(u64, Option<Tail>)>,
 }
 
 impl Tracker {
@@ -114,6 +116,7 @@ impl Tracker {
             old_commitments: VecDeque::new(),
             has_missed_commitment: false,
             finished: VecDeque::new(),
+            withheld: None,
         }
     }
 
@@ -203,7 +206,8 @@ impl Tracker {
         if let Some(open) = &mut self.open {
             open.start = step.apply(open.start);
         }
-        if let Some(tail) = &mut self.tail {
+        for tail in self.tail.iter_mut().chain(self.withheld.iter_mut().flat_map(|old| &mut old.1))
+        {
             tail.end = tail.end.min(step.apply(tail.end));
         }
     }
@@ -279,7 +283,21 @@ impl Tracker {
     }
 
     pub(crate) fn take_finished(&mut self) -> VecDeque<Report> {
-        std::mem::take(&mut self.finished)
+        if self.withheld.is_some() { VecDeque::new() } else { std::mem::take(&mut self.finished) }
+    }
+
+    /// Keeps all reports from now on back, or lets them out.
+    pub(crate) fn withhold(&mut self, is_on: bool) {
+        self.withheld = is_on.then_some((self.next_sequence, self.tail));
+    }
+
+    /// Drops the withheld reports and the interval in progress. They leave no gap in the stream.
+    pub(crate) fn discard_withheld(&mut self) {
+        if let Some(before) = self.withheld {
+            (self.next_sequence, self.tail) = before;
+            self.open = None;
+            self.finished.clear();
+        }
     }
 
     /// Tells whether, since the last call, an interval had shares and none held its commitment.

@@ -39,9 +39,10 @@ impl CaptureArgs {
             (None, Some(name)) => CaptureSource::Interface(name),
             (Some(_), Some(_)) => bail!("give --capture or --capture-interface, not both"),
             (None, None) => {
-                let remedy = "needs --capture or --capture-interface";
-                ensure!(self.capture_port.is_empty(), "--capture-port {remedy}");
-                ensure!(!self.dry_run, "--dry-run {remedy}");
+                ensure!(
+                    self.capture_port.is_empty(),
+                    "--capture-port needs --capture or --capture-interface"
+                );
                 return Ok(None);
             }
         };

@@ -91,7 +91,8 @@ fn text(found: &Rehearsal, network: Network) -> String {
 fn understood(counts: &Counts) -> [String; 3] {
     // The first number is always shown, and the others unless they are 0.
     let row = |title: &str, parts: &[(u64, &str)]| {
-        let shown = parts.iter().enumerate().filter(|(index, (count, _))| *index == 0 || *count > 0);
+        let shown =
+            parts.iter().enumerate().filter(|(index, (count, _))| *index == 0 || *count > 0);
         let texts: Vec<_> = shown.map(|(_, (count, what))| format!("{count} {what}")).collect();
         format!("  {title:<12} {}", texts.join(", "))
     };

@@ -254,7 +254,9 @@ fn a_dry_run_needs_no_key_stores_nothing_and_shows_each_header() {
     let found = json_of(&mut dry_run("3333,4444"));
     assert!(found["counts"]["shares"] == 48 && found["coverage"] == 1.0, "{found}");
     let reports = found["reports"].as_array().unwrap();
-    let lengths = reports.iter().map(|one| one["end_ms"].as_u64().unwrap() - one["start_ms"].as_u64().unwrap());
+    let lengths = reports
+        .iter()
+        .map(|one| one["end_ms"].as_u64().unwrap() - one["start_ms"].as_u64().unwrap());
     assert_eq!(lengths.max(), Some(1000), "reports go by the packets' times");
     let text = String::from_utf8(dry_run("3333,4444").output().unwrap().stdout).unwrap();
     for shown in [&text, &found.to_string()] {
@@ -264,7 +266,10 @@ fn a_dry_run_needs_no_key_stores_nothing_and_shows_each_header() {
     assert_eq!(std::fs::read_dir(&site.0).unwrap().count(), 1);
 
     let text = String::from_utf8(dry_run("5555").output().unwrap().stdout).unwrap();
-    assert!(text.contains("--capture-port") && text.contains("Nothing would be published"), "{text}");
+    assert!(
+        text.contains("--capture-port") && text.contains("Nothing would be published"),
+        "{text}"
+    );
 }
 
 #[test]
@@ -277,7 +282,10 @@ fn mistaken_options_are_named() {
         ("--capture - --capture-port 0", "from 1 to 65535"),
         ("--capture - --capture-interface lo --capture-port 1", "not both"),
         ("--capture - --capture-port 1 --stdin", "--stdin"),
-        ("--capture - --capture-port 1 --stratum-listen 127.0.0.1:0 --stratum-upstream 127.0.0.1:1", "its own"),
+        (
+            "--capture - --capture-port 1 --stratum-listen 127.0.0.1:0 --stratum-upstream 127.0.0.1:1",
+            "its own",
+        ),
         ("--capture missing.pcap --capture-port 1", "cannot open the capture \"missing.pcap\""),
         ("--capture-interface missing0 --capture-port 1", "cannot watch the interface"),
     ] {

@@ -19,8 +19,10 @@ fn every_format_and_link_type_gives_the_same_reports() {
     assert_eq!((usual.counts.gaps, usual.counts.lines_unparsed), (0, 0));
     for link in Link::ALL {
         for variant in 0..8 {
-            let [is_pcapng, is_big_endian, has_nanoseconds] = [1, 2, 4].map(|bit| variant & bit > 0);
-            let format = Format { link, is_pcapng, is_big_endian, has_nanoseconds, ..Format::USUAL };
+            let [is_pcapng, is_big_endian, has_nanoseconds] =
+                [1, 2, 4].map(|bit| variant & bit > 0);
+            let format =
+                Format { link, is_pcapng, is_big_endian, has_nanoseconds, ..Format::USUAL };
             assert_eq!(read(&format.write(packets)).reports, usual.reports, "{format:?}");
         }
     }

@@ -190,8 +190,10 @@ fn packets_that_the_pool_refused_change_nothing() {
 
     let mut noisy = Vec::new();
     for (index, packet) in packets.iter().enumerate() {
-        let blind = |flags, ahead: u32| {
-            Packet { flags, sequence: packet.sequence.wrapping_add(ahead), ..packet.clone() }
+        let blind = |flags, ahead: u32| Packet {
+            flags,
+            sequence: packet.sequence.wrapping_add(ahead),
+            ..packet.clone()
         };
         noisy.extend([packet.clone(), blind(SYN, 77), blind(RST, 5000)]);
         noisy.extend(PORTS.contains(&packet.to.port()).then(|| blind(ACK, 1 << 30)).filter(|_| {

@@ -109,7 +109,11 @@ impl Traffic {
         let (nonce, header) = tries.enumerate().find(|(_, header)| is_share(header)).unwrap();
         let numbers = [second.into(), TIME.to_secs(), nonce as u64].map(|n| format!("{n:08x}"));
         let params = json!([WORKER, id, numbers[0], numbers[1], numbers[2]]);
-        self.say(miner, MINER, json!({ "id": second, "method": "mining.submit", "params": params }));
+        self.say(
+            miner,
+            MINER,
+            json!({ "id": second, "method": "mining.submit", "params": params }),
+        );
         self.say(miner, POOL, json!({ "id": second, "result": true, "error": null }));
         self.shares.insert(hex::encode(header.as_bytes()));
         hex::encode(header.as_bytes())

@@ -34,7 +34,7 @@ const CRATES: &[(&str, &str, Layers)] = &[
             &["ingest/stratum/", "recorder.rs"],
             &["tracker.rs", "metrics.rs"],
             &["tracker/"],
-            &["config.rs", "share.rs", "warnings.rs"],
+            &["capture_metrics.rs", "config.rs", "share.rs", "warnings.rs"],
         ],
     ),
     (

@@ -101,6 +101,16 @@ async fn health(State((recorder, supervisor)): State<(Arc<Recorder>, Supervisor)
     let mut problems: Vec<&str> =
         checks.into_iter().filter_map(|(applies, problem)| applies.then_some(problem)).collect();
     problems.extend(metrics.warnings.problems());
+    let mut problems: Vec<String> = problems.into_iter().map(String::from).collect();
+    let capture = metrics.capture.standing.lock().clone();
+    problems.extend(capture.as_ref().and_then(|capture| capture.problem.clone()));
+    if metrics.capture.save_failing.get() > 0 {
+        problems.push("the capture's sessions cannot be saved".into());
+    }
     let status = if problems.is_empty() { "ok" } else { "degraded" };
-    (StatusCode::OK, Json(json!({ "status": status, "problems": problems })))
+    let mut answer = json!({ "status": status, "problems": problems });
+    if capture.is_some() {
+        answer["capture"] = json!(capture);
+    }
+    (StatusCode::OK, Json(answer))
 }

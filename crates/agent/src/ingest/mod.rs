@@ -1,5 +1,6 @@
 //! Where shares come from. Each source hands them to the recorder.
 
+pub(crate) mod capture;
 pub(crate) mod http;
 pub(crate) mod proxy;
 pub(crate) mod record;

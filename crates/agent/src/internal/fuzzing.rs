@@ -3,6 +3,7 @@
 use hashbeat_verifier::{BlockId, Chain, merkle_root};
 
 use crate::Share;
+pub use crate::ingest::capture::fuzzing::capture;
 use crate::ingest::proxy::extranonce::ExtranonceRewriter;
 use crate::ingest::proxy::proxy_header;
 use crate::ingest::share_file::ShareFile;

@@ -4,6 +4,8 @@
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 
+pub use crate::capture_metrics::Standing;
+pub use crate::ingest::capture::dry_run::{Counts, DryRun, Rehearsal};
 pub use crate::ingest::share_file::ShareFile;
 pub use crate::ingest::stratum::{
     Batch, Conversation, Event, LineError, Rebuilt, RequestId, Saved, Session, Side,

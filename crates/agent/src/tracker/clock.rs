@@ -33,16 +33,21 @@ pub(crate) struct Clock {
     anchor: (Duration, UnixTime),
     /// The time in the latest share's header.
     pub(crate) header_time: Option<UnixTime>,
+    /// The time in a recording, which takes the place of both clocks.
+    pub(crate) replayed: Option<UnixTime>,
 }
 
 impl Clock {
     /// Starts at `time`, with the monotonic clock at zero.
     pub(crate) fn new(time: UnixTime) -> Self {
-        Self { anchor: (Duration::ZERO, time), header_time: None }
+        Self { anchor: (Duration::ZERO, time), header_time: None, replayed: None }
     }
 
     /// Returns the time, given the monotonic clock and the system clock, and any step just made.
     pub(crate) fn read(&mut self, uptime: Duration, system: UnixTime) -> (UnixTime, Option<Step>) {
+        if let Some(time) = self.replayed {
+            return (time, None);
+        }
         let elapsed = uptime.saturating_sub(self.anchor.0);
         // Running slow by a thousandth uses up a lead.
         let steady = self.anchor.1 + (elapsed - elapsed / 1000);

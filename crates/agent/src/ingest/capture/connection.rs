@@ -145,7 +145,8 @@ impl Connection {
     /// Gives `None` until the pool has been seen to assign an extranonce1.
     pub(super) fn save(&self) -> Option<SavedConnection> {
         let sessions = self.reader.conversation.save();
-        (!sessions.is_empty()).then(|| SavedConnection { sequences: self.tcp.sequences(), sessions })
+        (!sessions.is_empty())
+            .then(|| SavedConnection { sequences: self.tcp.sequences(), sessions })
     }
 }
 

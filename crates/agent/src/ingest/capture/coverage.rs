@@ -174,7 +174,10 @@ mod tests {
         let mut coverage = Coverage::new(0.9, MINUTE, false);
         assert_eq!(play(&mut coverage, 200, Some(5)), [Ruling::Discard; 2]);
         let problem = coverage.standing().problem.unwrap();
-        assert!(problem.contains("80% of the shares, and reports start at 90%: miners"), "{problem}");
+        assert!(
+            problem.contains("80% of the shares, and reports start at 90%: miners"),
+            "{problem}"
+        );
         assert_eq!(play(&mut coverage, 100, Some(10)), [Ruling::Publish]);
         assert_eq!(coverage.standing().problem, None);
         assert_eq!(play(&mut coverage, 100, Some(1)), []);

@@ -168,7 +168,8 @@ impl State {
 impl Sink for Mutex<State> {
     fn frame(&self, frame: Frame<'_>) {
         let mut state = self.lock();
-        if let Some(time) = frame.time.map(|time| time.min(LATEST)).filter(|new| *new > state.time) {
+        if let Some(time) = frame.time.map(|time| time.min(LATEST)).filter(|new| *new > state.time)
+        {
             state.advance_to(time);
         }
         state.observer.frame(frame);

@@ -39,7 +39,9 @@ fn scripted(mut script: &[u8]) -> Vec<u8> {
         script = rest;
         let (connection, side) = (usize::from(who & 3), usize::from(who >> 2 & 1));
         seconds = seconds.wrapping_add(u32::from(who >> 3).saturating_sub(16));
-        let moved = |number: u32, off: u8| number.wrapping_add_signed(i32::from(off as i8).pow(3) * i32::from(off as i8).abs());
+        let moved = |number: u32, off: u8| {
+            number.wrapping_add_signed(i32::from(off as i8).pow(3) * i32::from(off as i8).abs())
+        };
         let next = &mut next[connection];
         let numbers = [moved(next[side], *sequence_off), moved(next[1 - side], *ack_off)];
         next[side] = next[side].wrapping_add(payload.len() as u32 + u32::from(flags & 3 != 0));
@@ -75,9 +77,11 @@ mod tests {
     fn step() -> impl Strategy<Value = Vec<u8>> {
         let flags = prop_oneof![8 => Just(0x10), 1 => Just(0x12), 1 => any::<u8>()];
         let off = || prop_oneof![6 => Just(0), 1 => 250..=255_u8, 1 => 1..6_u8, 1 => any::<u8>()];
-        (any::<u8>(), flags, off(), off(), select(&LINES[..])).prop_map(|(who, flags, a, b, line)| {
-            [&[who, flags, a, b, line.len() as u8], line.as_bytes()].concat()
-        })
+        (any::<u8>(), flags, off(), off(), select(&LINES[..])).prop_map(
+            |(who, flags, a, b, line)| {
+                [&[who, flags, a, b, line.len() as u8], line.as_bytes()].concat()
+            },
+        )
     }
 
     proptest! {

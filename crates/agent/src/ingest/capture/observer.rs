@@ -78,7 +78,8 @@ impl Observer {
         }
         self.pass_time();
         let metrics = &self.recorder.metrics.capture;
-        let parsed = frame.link.ok_or(Unreadable).and_then(|link| segment::parse(link, frame.bytes));
+        let parsed =
+            frame.link.ok_or(Unreadable).and_then(|link| segment::parse(link, frame.bytes));
         match parsed.map(|found| found.and_then(|one| Some((self.table.place(&one)?, one)))) {
             Err(Unreadable) => _ = metrics.packets_unreadable.inc(),
             Ok(None) => _ = metrics.packets_ignored.inc(),
@@ -173,28 +174,24 @@ impl Observer {
         let metrics = &recorder.metrics.capture;
         let mut missed = std::mem::take(&mut found.unseen);
         let is_early = self.clock.now() < NEXT_JOB;
-        found.batch.drain(|Origin { sight, has_miner }, event| {
-            match (&event, sight) {
-                (Event::Share(_), _) => {
-                    coverage.count_rebuilt();
-                    self.has_rebuilt = true;
-                }
-                (Event::Settings, _) => self.has_changed = true,
-                _ if !has_miner => return,
-                // The capture saw all that the relay would, so the relay's counters apply.
-                (Event::Missed { .. }, Sight::Whole) => {}
-                (Event::Missed { cause: LineError::UnknownJob, .. }, Sight::Resumed) if is_early => {
-                    return _ = metrics.shares_before_job.inc();
-                }
-                (Event::Missed { .. }, Sight::Gapped) => {
-                    return missed[Miss::PacketLoss as usize] += 1;
-                }
-                (Event::Missed { .. }, _) => return missed[Miss::JoinedLate as usize] += 1,
-                // Its difficulty is not known, and an interval with no share would report it.
-                (Event::Job { .. }, Sight::JoinedLate) => return,
-                _ => {}
+        found.batch.drain(|Origin { sight, has_miner }, event| match (&event, sight) {
+            (Event::Share(_), _) => {
+                coverage.count_rebuilt();
+                self.has_rebuilt = true;
+                record::event(recorder, &event);
             }
-            record::event(recorder, &event);
+            (Event::Settings, _) => self.has_changed = true,
+            _ if !has_miner => {}
+            // The capture saw all that the relay would, so the relay's counters apply.
+            (_, Sight::Whole) => record::event(recorder, &event),
+            (Event::Missed { cause: LineError::UnknownJob, .. }, Sight::Resumed) if is_early => {
+                metrics.shares_before_job.inc();
+            }
+            (Event::Missed { .. }, Sight::Gapped) => missed[Miss::PacketLoss as usize] += 1,
+            (Event::Missed { .. }, _) => missed[Miss::JoinedLate as usize] += 1,
+            // Its difficulty is not known, and an interval with no share would report it.
+            (Event::Job { .. }, Sight::JoinedLate) => {}
+            _ => record::event(recorder, &event),
         });
         for (miss, shares) in Miss::ALL.into_iter().zip(missed).filter(|(_, shares)| *shares > 0) {
             coverage.count_missed(miss, shares);

@@ -60,7 +60,8 @@ impl Capture {
         let (ports, sessions) = (ports.join(", "), saved.connections.len());
         tracing::info!(sessions, "capturing Stratum on port {ports} from {}", config.source);
 
-        let observer = Observer::new(config, interval, Arc::clone(recorder), saved, UnixTime::now());
+        let observer =
+            Observer::new(config, interval, Arc::clone(recorder), saved, UnixTime::now());
         let observer = Arc::new(Mutex::new(observer));
         let keeper = Keeper {
             observer: Arc::clone(&observer),

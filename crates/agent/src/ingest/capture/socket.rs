@@ -29,7 +29,9 @@ impl PacketSocket {
     pub(super) fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
         let len = match self.socket.read(buffer) {
             Ok(len) => Some(len),
-            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
+            {
                 None
             }
             Err(error) => return Err(error),

@@ -67,7 +67,11 @@ impl Source {
 }
 
 /// Reads a stream in pcap or pcapng. After a small read, it lets more gather for so long.
-pub(super) fn pour(mut input: impl Read, gather: Duration, sink: &impl Sink) -> Result<(), CaptureError> {
+pub(super) fn pour(
+    mut input: impl Read,
+    gather: Duration,
+    sink: &impl Sink,
+) -> Result<(), CaptureError> {
     let mut container = Container::default();
     let mut chunk = vec![0; 64 * 1024];
     let mut was_small = false;
@@ -83,9 +87,9 @@ pub(super) fn pour(mut input: impl Read, gather: Duration, sink: &impl Sink) -> 
                 break;
             }
             Ok(len) => {
- container.feed(&chunk[..len], |frame| sink.frame(frame))?;
- was_small = len < chunk.len() / 4;
-}
+                container.feed(&chunk[..len], |frame| sink.frame(frame))?;
+                was_small = len < chunk.len() / 4;
+            }
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(error) => return Err(CaptureError::Read(error)),
         }

@@ -41,7 +41,13 @@ struct Load {
 }
 
 impl Load {
-    fn add(&mut self, ends: Ends, connection: &mut Connection, now: Duration, found: &mut Findings) {
+    fn add(
+        &mut self,
+        ends: Ends,
+        connection: &mut Connection,
+        now: Duration,
+        found: &mut Findings,
+    ) {
         let buffered = connection.buffered();
         if buffered > SMALL_BUFFER && self.buffered + buffered > MAX_BUFFERED {
             connection.shed(found);
