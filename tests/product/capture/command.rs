@@ -214,20 +214,15 @@ fn after_a_kill_sessions_resume_with_the_next_job_but_not_on_a_reused_port() {
     assert!(stream.agent.terminate().success(), "it stops while its input is open");
 }
 
-/// The traffic that the saved sessions of version 1 come from, and what follows it.
-fn around_the_fixture() -> (Vec<Packet>, Traffic) {
-    let mut traffic = Traffic::default();
-    let miners = [(); 3].map(|()| traffic.join());
-    let before = traffic.take().0;
-    miners.iter().for_each(|miner| traffic.job(*miner, "next", 2));
-    traffic.mine(&miners, 1);
-    (before, traffic)
-}
-
 #[test]
 fn saved_sessions_of_version_1_open_and_damaged_ones_do_not_stop_the_start() {
     let fixture = include_bytes!("../../fixtures/sessions-v1/sessions");
-    let (_, traffic) = around_the_fixture();
+    // It holds the sessions of these three miners.
+    let mut traffic = Traffic::default();
+    let miners = [(); 3].map(|()| traffic.join());
+    traffic.take();
+    miners.iter().for_each(|miner| traffic.job(*miner, "next", 2));
+    traffic.mine(&miners, 1);
     for (saved, cause) in [
         (&fixture[..], None),
         (&fixture[..40], Some("the file is damaged")),
