@@ -88,37 +88,44 @@ fn text(found: &Rehearsal, network: Network) -> String {
     lines.join("\n")
 }
 
-fn understood(counts: &Counts) -> [String; 3] {
-    // The first number is always shown, and the others unless they are 0.
-    let row = |title: &str, parts: &[(u64, &str)]| {
-        let shown =
-            parts.iter().enumerate().filter(|(index, (count, _))| *index == 0 || *count > 0);
-        let texts: Vec<_> = shown.map(|(_, (count, what))| format!("{count} {what}")).collect();
-        format!("  {title:<12} {}", texts.join(", "))
+fn understood(counts: &Counts) -> [String; 4] {
+    let row = |title: &str, parts: &[(u64, String)]| {
+        let shown = parts.iter().filter(|(count, _)| *count > 0).map(|(_, text)| text.as_str());
+        let text = shown.collect::<Vec<_>>().join(", ");
+        format!("  {title:<12} {}", if text.is_empty() { "none" } else { &text })
     };
+    let part = |count: u64, what: &str| (count, format!("{count} {what}"));
+    let things = |count: u64, noun: &str, what: &str| (count, counted(count, noun) + what);
     let missed = |cause: &str| counts.shares_missed.get(cause).copied().unwrap_or(0);
     let packets = [
-        (counts.packets, "of the pool's ports"),
-        (counts.packets_truncated, "of them cut short"),
-        (counts.packets_ignored, "of other traffic"),
-        (counts.packets_unreadable, "unreadable"),
-        (counts.gaps, "gaps"),
+        part(counts.packets, "of the pool's ports"),
+        part(counts.packets_ignored, "of other traffic"),
     ];
     let connections = [
-        (counts.connections_opened, "seen from the start"),
-        (counts.connections_joined_late, "joined late"),
-        (counts.lines_unparsed, "lines not understood"),
+        part(counts.connections_opened, "seen from the start"),
+        part(counts.connections_joined_late, "joined late"),
     ];
     let shares = [
-        (counts.shares, "rebuilt"),
-        (missed("joined_late"), "on connections joined late"),
-        (missed("packet_loss"), "lost with packets"),
-        (missed("unreadable"), "not in Stratum V1"),
-        (missed("no_room"), "over the limit of connections"),
-        (counts.shares_unknown_job, "for unknown jobs"),
-        (counts.shares_above_target, "above their target"),
+        part(counts.shares, "rebuilt"),
+        part(missed("joined_late"), "on connections joined late"),
+        part(missed("packet_loss"), "lost with packets"),
+        part(missed("unreadable"), "not in Stratum V1"),
+        part(missed("no_room"), "over the limit of connections"),
+        part(counts.shares_unknown_job, "for unknown jobs"),
+        part(counts.shares_above_target, "short of the difficulty"),
     ];
-    [row("Packets", &packets), row("Connections", &connections), row("Shares", &shares)]
+    let faults = [
+        things(counts.gaps, "gap", ""),
+        things(counts.packets_truncated, "packet", " cut short"),
+        things(counts.packets_unreadable, "packet", " unreadable"),
+        things(counts.lines_unparsed, "line", " not understood"),
+    ];
+    [
+        row("Packets", &packets),
+        row("Connections", &connections),
+        row("Shares", &shares),
+        row("Faults", &faults),
+    ]
 }
 
 fn published(report: &Report) -> Vec<String> {

@@ -189,7 +189,7 @@ fn after_a_kill_sessions_resume_with_the_next_job_but_not_on_a_reused_port() {
     let mut stream = site.stream();
     stream.send(&packets);
     wait("all are reported", || site.logged() == expected);
-    // Each save renames a new file into place, and only this one can follow those reports.
+    // After the file's version comes the time of the last report, which is 0 until then.
     let sessions = || std::fs::read(site.0.path().join("data/sessions")).unwrap_or_default();
     wait("the sessions are saved", || sessions().len() > 3 * 50 && sessions()[4] != 0);
     drop(stream);

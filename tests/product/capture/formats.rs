@@ -56,9 +56,10 @@ fn a_capture_that_was_cut_off_gives_what_it_has() {
 }
 
 #[test]
-fn a_short_snapshot_length_is_named_as_the_cause() {
+fn a_short_snapshot_length_counts_as_packet_loss() {
     let found = read(&Format { snap_len: 256, ..Format::USUAL }.write(&busy_pool().packets));
     assert!(found.counts.packets_truncated > 0 && found.counts.shares == 0);
+    assert!(found.counts.gaps > 0);
     assert_eq!(found.counts.shares_missed["packet_loss"], busy_pool().shares.len() as u64);
 }
 

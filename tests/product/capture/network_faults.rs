@@ -170,6 +170,18 @@ fn a_reused_port_is_a_new_connection_even_if_its_handshake_is_lost() {
 }
 
 #[test]
+fn after_a_close_even_the_same_sequence_numbers_are_a_new_connection() {
+    let mut traffic = Traffic::default();
+    let ends = ["192.0.2.7:50000", "192.0.2.1:3333"].map(|end| end.parse().unwrap());
+    for _ in 0..2 {
+        let miner = traffic.join_as(Flow { ends, next: [0; 2] }, &[]);
+        traffic.share(miner);
+        traffic.leave(miner);
+    }
+    assert_eq!(reported(&rehearse(&traffic.packets)), traffic.shares);
+}
+
+#[test]
 fn a_miner_may_call_from_a_port_that_the_pool_also_has() {
     let mut traffic = Traffic::default();
     let ends = ["192.0.2.7:4444", "192.0.2.1:3333"].map(|end| end.parse().unwrap());

@@ -78,12 +78,13 @@ impl Connection {
 
     /// Takes the pool's answer to a SYN. Returns whether it is this connection's.
     pub(super) fn take_handshake(&mut self, first: Sequences, findings: &mut Findings) -> bool {
-        if self.first.is_none() && self.tcp.start_at(first) {
+        let is_late = self.first.is_none() && self.tcp.start_at(first);
+        if is_late {
             self.first = Some(first);
             self.reader = Reader::new(Conversation::default(), Sight::Whole);
             self.tcp.drain(&mut |side, piece| self.reader.read(side, piece, findings));
         }
-        self.first == Some(first)
+        self.first == Some(first) && (is_late || !self.is_closed())
     }
 
     /// It is an error if both sides have moved on to another connection between the same ends.

@@ -131,6 +131,11 @@ impl Observer {
         self.has_finished
     }
 
+    /// Returns how much time the packets have covered.
+    pub(super) fn span(&self) -> Duration {
+        self.clock.now()
+    }
+
     pub(super) fn connections(&self) -> usize {
         self.table.len()
     }

@@ -27,6 +27,8 @@ const SAVE_DELAY: Duration = Duration::from_millis(1);
 const LONGEST_SAVE_DELAY: Duration = Duration::from_secs(30);
 /// A coverage that swings around its limit is logged no more often than this.
 const LOG_PERIOD: Duration = Duration::from_secs(600);
+/// Packets that run this far ahead of the time that reading them takes are a recording.
+const RECORDING: Duration = Duration::from_secs(60);
 /// How long stopping waits for the disk.
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -124,7 +126,7 @@ struct Keeper {
 
 impl Keeper {
     fn run(mut self, stopping: &mpsc::Receiver<()>) {
-        let [mut counted, mut saved] = [Instant::now(); 2];
+        let [started, mut counted, mut saved] = [Instant::now(); 3];
         while stopping.recv_timeout(TICK) == Err(mpsc::RecvTimeoutError::Timeout) {
             let mut observer = self.observer.lock();
             observer.tick(TICK);
@@ -150,6 +152,12 @@ impl Keeper {
                 tracing::warn!("nothing was reported: {problem}");
             }
             _ => self.log(&standing),
+        }
+        if standing.reporting && self.observer.lock().span() > 2 * started.elapsed() + RECORDING {
+            tracing::warn!(
+                "the capture was read faster than it was made, so its reports overstate the hash \
+                 rate; publish only live traffic, and give a file to --dry-run"
+            );
         }
         self.save();
     }
