@@ -94,6 +94,16 @@ fn a_share_is_rebuilt_however_the_miner_timed_a_change() {
         ),
         ("a difficulty at once", vec![easy.clone(), job.clone()], vec![job.clone(), easy.clone()]),
         (
+            "the first of two difficulties",
+            vec![easy.clone(), job.clone()],
+            vec![
+                notify("i", "cc"),
+                easy.clone(),
+                notice("set_difficulty", json!([1024.0])),
+                job.clone(),
+            ],
+        ),
+        (
             "a difficulty a job late",
             vec![easy.clone(), job.clone()],
             vec![easy, notify("i", "cc"), notice("set_difficulty", json!([1024.0])), job],

@@ -269,8 +269,11 @@ impl Tracker {
         }
     }
 
+    /// Returns the recent parents, oldest first. The current one is last even after a return to it.
     pub(crate) fn parents(&self) -> Vec<BlockId> {
-        self.parents.all()
+        let mut parents = self.parents.all();
+        parents.sort_by_key(|parent| Some(*parent) == self.parent());
+        parents
     }
 
     /// Changes whenever an interval begins or ends.

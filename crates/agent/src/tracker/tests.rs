@@ -197,7 +197,7 @@ fn it_goes_back_once_most_miners_are_sent_back_and_not_for_a_slow_one() {
     give(&mut tracker, 3, Some(B), A, 12);
     assert_eq!(tracker.parent(), Some(B));
     give(&mut tracker, 1, Some(B), A, 12);
-    assert_eq!(tracker.parent(), Some(A));
+    assert_eq!((tracker.parent(), tracker.parents()), (Some(A), vec![B, A]));
     // One that is slow to reach B does not take the pool there again.
     give(&mut tracker, 5, Some(B), A, 12);
     give(&mut tracker, 1, Some(A), B, 13);
@@ -241,8 +241,8 @@ fn fed_shares_take_it_back_even_while_some_stay_on_the_block_that_was_left() {
     mine(&mut tracker, A, 10..300, 11);
     for second in 12..60 {
         let (most, few) = if second < 40 { (B, A) } else { (A, B) };
-        mine(&mut tracker, most, 1000 * second..1000 * second + 9, second.into());
         mine(&mut tracker, few, 1000 * second..1000 * second + 1, second.into());
+        mine(&mut tracker, most, 1000 * second..1000 * second + 9, second.into());
         assert_eq!(tracker.parent(), Some(if second < 45 { B } else { A }), "{second}");
     }
     tracker.close(at(60));

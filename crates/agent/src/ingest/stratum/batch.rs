@@ -3,7 +3,8 @@
 use bitcoin_hashes::sha256d;
 
 use super::event::{Event, RequestId};
-use super::rebuild::{self, Unhashed};
+use super::hashing;
+use super::rebuild::Unhashed;
 
 /// More than this many at once are no faster.
 const FULL: usize = 32;
@@ -92,7 +93,7 @@ impl<T> Batch<T> {
             let climbing = climbing.filter(|(share, _)| share.branch().len() > level);
             if pairs.len() < 2 {
                 climbing.for_each(|(share, node)| {
-                    *node = rebuild::climb(*node, &share.branch()[level..]);
+                    *node = hashing::climb(*node, &share.branch()[level..]);
                 });
                 return;
             }

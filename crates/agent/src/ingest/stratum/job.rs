@@ -31,7 +31,7 @@ pub(super) struct Extranonce {
 pub(super) struct Settings {
     pub(super) extranonce: Option<Extranonce>,
     pub(super) target: Target,
-    /// The target before the last change, by which ckpool judges older jobs.
+    /// The target before the last change.
     pub(super) old_target: Target,
     pub(super) version_mask: Option<u32>,
 }

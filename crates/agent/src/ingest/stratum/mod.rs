@@ -8,6 +8,7 @@
 mod batch;
 mod conversation;
 mod event;
+mod hashing;
 pub(super) mod job;
 pub(super) mod json;
 pub(crate) mod lines;

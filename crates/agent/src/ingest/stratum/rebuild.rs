@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use hashbeat_verifier::{Chain, CoinbaseProof, Header, PowHash, Target};
-use sha2::{Digest, Sha256};
 
+use super::hashing::{climb, leaf};
 use super::job::{Extranonce, Job, Jobs, Settings};
 use super::submit::{Extranonce2, Submit};
 use crate::Share;
@@ -96,7 +96,7 @@ impl Unhashed {
         let extranonce =
             self.job.settings.extranonce.as_ref().or(self.settings.extranonce.as_ref());
         let parts = extranonce.map(|own| coinbase(&self.job, own, self.submit.extranonce2()));
-        sha256d(parts.unwrap_or_default())
+        leaf(parts.unwrap_or_default())
     }
 
     /// Returns the Merkle branch that leads from [`Unhashed::leaf`] to the usual root.
@@ -124,7 +124,7 @@ impl Unhashed {
                 }
                 let mut attempt = |extranonce2: Extranonce2| {
                     let root = usual_root.take().unwrap_or_else(|| {
-                        climb(sha256d(coinbase(job, extranonce, &extranonce2)), job.branch())
+                        climb(leaf(coinbase(job, extranonce, &extranonce2)), job.branch())
                     });
                     let (header, target) = self.header_under(job, &root)?;
                     Some(Rebuilt {
@@ -175,12 +175,17 @@ impl Unhashed {
     /// No wrong reading gives 32 zero bits. So such a hash needs no target, which covers one that
     /// was never seen: BTCAgent's for each of its miners, or one in a lost packet.
     fn target_for(&self, job: &Job, hash: PowHash) -> Option<Target> {
-        let now = &self.settings;
-        [&job.settings.target, &now.target, &job.settings_before.target, &now.old_target]
+        let own = &job.settings;
+        if own.target.is_met_by(hash) {
+            return Some(own.target);
+        }
+        // Of two changes between jobs, cgminer takes up the first, and ckpool may judge by it.
+        [(own, &self.settings), (&job.settings_before, own)]
             .into_iter()
+            .filter(|(earlier, later)| !Arc::ptr_eq(earlier, later))
+            .flat_map(|(earlier, later)| [later.target, later.old_target, earlier.target])
             .find(|target| target.is_met_by(hash))
-            .or(hash.as_bytes().starts_with(&[0; 4]).then_some(&job.settings.target))
-            .copied()
+            .or(hash.as_bytes().starts_with(&[0; 4]).then_some(own.target))
     }
 }
 
@@ -191,17 +196,6 @@ fn coinbase<'a>(
 ) -> [&'a [u8]; 4] {
     let second = &second[..extranonce.second_size.into()];
     [&job.coinbase_start, &extranonce.first, second, &job.coinbase_end]
-}
-
-/// Folds a Merkle branch into the hash at its foot.
-pub(super) fn climb(foot: [u8; 32], branch: &[[u8; 32]]) -> [u8; 32] {
-    branch.iter().fold(foot, |left, right| sha256d([[left, *right].as_flattened()]))
-}
-
-fn sha256d<const N: usize>(parts: [&[u8]; N]) -> [u8; 32] {
-    let mut hasher = Sha256::new();
-    parts.into_iter().for_each(|part| hasher.update(part));
-    Sha256::digest(hasher.finalize()).into()
 }
 
 fn distinct<const N: usize>(values: [u32; N]) -> impl Iterator<Item = u32> {

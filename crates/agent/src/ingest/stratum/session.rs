@@ -84,7 +84,9 @@ impl Session {
                 if let Some(extranonce) = message.subscription().filter(|_| self.is_subscribing) {
                     self.set_extranonce(extranonce)?;
                     self.is_subscribing = false;
-                } else if let Some(mask) = message.result.field("version-rolling.mask") {
+                } else if let Some(mask) = message.result.field("version-rolling.mask")
+                    && mask.is_string()
+                {
                     self.set_version_mask(mask)?;
                 } else {
                     return Some(None);
