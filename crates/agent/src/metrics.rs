@@ -76,7 +76,7 @@ impl Metrics {
             ("reports_unsent", "Reports that wait for a peer", &self.reports_unsent),
             ("peers", "Connected peers that take reports", &self.peers),
             ("disk_failing", "1 while reports cannot be written", &self.disk_failing),
-            ("pool_down", "1 if the last connection to the pool failed", &self.pool_down),
+            ("pool_down", "Upstreams whose last connection failed", &self.pool_down),
             ("wrong_network", "1 while the jobs cannot be the network's", &self.wrong_network),
         ] {
             registry.register(name, help, gauge.clone());
