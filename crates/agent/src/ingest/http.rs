@@ -93,20 +93,17 @@ async fn health(State((recorder, supervisor)): State<(Arc<Recorder>, Supervisor)
     let metrics = &recorder.metrics;
     let checks = [
         (metrics.disk_failing.get() > 0, "reports cannot be stored"),
+        (metrics.capture.save_failing.get() > 0, "the capture's sessions cannot be saved"),
         (metrics.pool_down.get() > 0, "the pool cannot be reached"),
         (metrics.wrong_network.get() > 0, "the pool mines on another network"),
         (metrics.peers.get() == 0, "no gossip peer is connected"),
         (recorder.is_idle(), "no job or share has been seen in ten minutes"),
     ];
-    let mut problems: Vec<&str> =
-        checks.into_iter().filter_map(|(applies, problem)| applies.then_some(problem)).collect();
-    problems.extend(metrics.warnings.problems());
-    let mut problems: Vec<String> = problems.into_iter().map(String::from).collect();
+    let found = checks.into_iter().filter_map(|(applies, problem)| applies.then_some(problem));
+    let mut problems: Vec<String> =
+        found.chain(metrics.warnings.problems()).map(String::from).collect();
     let capture = metrics.capture.standing.lock().clone();
     problems.extend(capture.as_ref().and_then(|capture| capture.problem.clone()));
-    if metrics.capture.save_failing.get() > 0 {
-        problems.push("the capture's sessions cannot be saved".into());
-    }
     let status = if problems.is_empty() { "ok" } else { "degraded" };
     let mut answer = json!({ "status": status, "problems": problems });
     if capture.is_some() {
