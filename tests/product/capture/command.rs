@@ -59,8 +59,8 @@ impl Site {
         String::from_utf8(output.stderr).unwrap()
     }
 
-    fn stream(&self) -> Stream {
-        let mut agent = Process::start(&mut self.agent("- --interval 0.2 --http 127.0.0.1:0"));
+    fn stream(&self, options: &str) -> Stream {
+        let mut agent = Process::start(&mut self.agent(&format!("- --http 127.0.0.1:0 {options}")));
         agent.child.stdin.as_mut().unwrap().write_all(&Format::USUAL.header()).unwrap();
         Stream { http: agent.word_after("serving HTTP on "), agent }
     }
@@ -128,7 +128,7 @@ fn damage_ends_the_command_with_its_place_and_what_came_before_is_reported() {
 #[test]
 fn reports_start_only_once_the_coverage_is_high_and_go_on_when_it_falls() {
     let site = Site::new();
-    let mut stream = site.stream();
+    let mut stream = site.stream("--interval 0.2");
     assert_eq!(stream.problem("has seen no share")["coverage"], Value::Null);
     let metrics = web::request("GET", &format!("{}/metrics", stream.http), &[], "").1;
     for name in ["gaps_total 0", "coverage_ratio 0", r#"shares_missed_total{cause="no_room"} 0"#] {
@@ -162,7 +162,10 @@ fn reports_start_only_once_the_coverage_is_high_and_go_on_when_it_falls() {
     stream.send(&packets);
     assert_eq!(stream.problem("reports go on")["reporting"], true);
     wait("reports go on", || site.logged().intersection(&shares).count() == 15);
-    stream.agent.word_after("have them reconnect once");
+    stream.agent.word_after("reports go on");
+    assert!(stream.agent.terminate().success());
+    let verified = json_of(hashbeat("verify log").current_dir(&site.0));
+    assert!(verified["invalid"] == 0 && verified["streams"][0]["missing"] == 0, "{verified}");
 }
 
 #[test]
@@ -186,7 +189,7 @@ fn after_a_kill_sessions_resume_with_the_next_job_but_not_on_a_reused_port() {
     traffic.change_extranonce(miners[0]);
     traffic.mine(&miners, 4);
     let (packets, mut expected) = traffic.take();
-    let mut stream = site.stream();
+    let mut stream = site.stream("--interval 0.2");
     stream.send(&packets);
     wait("all are reported", || site.logged() == expected);
     // After the file's version comes the time of the last report, which is 0 until then.
@@ -206,12 +209,29 @@ fn after_a_kill_sessions_resume_with_the_next_job_but_not_on_a_reused_port() {
     traffic.mine(&miners[..2], 2);
     expected.append(&mut traffic.shares);
     traffic.share(successor);
-    let mut stream = site.stream();
+    let mut stream = site.stream("--interval 0.2");
     stream.send(&traffic.packets);
     wait("reports resume", || site.logged() == expected);
     let counts = ["connections_resumed", "connections_joined_late", "shares_before_job"];
     assert_eq!(counts.map(|name| stream.metric(&format!("capture_{name}_total"))), [2, 1, 2]);
     assert!(stream.agent.terminate().success(), "it stops while its input is open");
+}
+
+#[test]
+fn a_pool_that_puts_the_commitment_in_its_coinbase_is_committed() {
+    let site = Site::new();
+    let mut stream = site.stream("--commit --interval 3600");
+    let answer = web::get(&format!("{}/v1/commitment?parent={}", stream.http, "01".repeat(32)));
+    let mut traffic = Traffic::default();
+    // The rest of the version, and one input that spends nothing.
+    let input = format!("00000001{}ffffffff", "00".repeat(32));
+    traffic.coinbase_start = hex::decode(input + answer["commitment"].as_str().unwrap()).unwrap();
+    let miner = traffic.join();
+    traffic.mine(&[miner], 2);
+    stream.send(&traffic.packets);
+    assert!(stream.agent.child.wait().unwrap().success());
+    let verified = json_of(hashbeat("verify log").current_dir(&site.0));
+    assert_eq!(verified["streams"][0]["level"], "committed");
 }
 
 #[test]

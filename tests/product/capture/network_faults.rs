@@ -219,6 +219,31 @@ fn packets_that_the_pool_refused_change_nothing() {
 }
 
 #[test]
+fn a_connection_that_closed_or_fell_silent_makes_room() {
+    for (has_left, minutes, rebuilt) in [(true, 1, 2), (false, 1, 1), (false, 17, 2)] {
+        let mut traffic = Traffic::default();
+        let first = traffic.join();
+        traffic.share(first);
+        if has_left {
+            traffic.leave(first);
+        }
+        let mut packets = traffic.take().0;
+        let second = traffic.join();
+        traffic.share(second);
+        let later = |packet: &Packet, minutes: u64| Packet {
+            micros: packet.micros + minutes * 60_000_000,
+            ..packet.clone()
+        };
+        // The second miner's SYN is repeated each minute, which keeps the capture's time going.
+        packets.extend((1..minutes).map(|minute| later(&traffic.packets[0], minute)));
+        packets.extend(traffic.packets.iter().map(|packet| later(packet, minutes)));
+        let dry_run = dry_run(|config| config.max_connections = 1.try_into().unwrap());
+        dry_run.read_from(&Format::USUAL.write(&packets)[..]).unwrap();
+        assert_eq!(dry_run.finish().counts.shares, rebuilt, "{has_left} {minutes}");
+    }
+}
+
+#[test]
 fn connections_over_the_limit_and_encrypted_ones_count_against_the_coverage() {
     let dry_run = dry_run(|config| config.max_connections = 2.try_into().unwrap());
     dry_run.read_from(&Format::USUAL.write(&busy_pool().packets)[..]).unwrap();

@@ -29,6 +29,8 @@ struct Miner {
 pub(super) struct Traffic {
     pub(super) packets: Vec<Packet>,
     pub(super) shares: Headers,
+    /// What each coinbase holds between its first byte and the extranonces.
+    pub(super) coinbase_start: Vec<u8>,
     miners: Vec<Miner>,
     /// Counts the packets, and makes each extranonce and job differ from all others.
     serial: u32,
@@ -88,7 +90,8 @@ impl Traffic {
         self.miners[miner].job = (id, parent, self.miners[miner].extranonce1, self.serial);
         let (parent, end) = (hex::encode([parent; 32]), format!("{:08x}", self.serial));
         let (branch, bits) = ([hex::encode(BRANCH)], format!("{BITS:08x}"));
-        let job = json!([id, parent, "aa", end, branch, "20000000", bits, "684ee180", true]);
+        let start = format!("aa{}", hex::encode(&self.coinbase_start));
+        let job = json!([id, parent, start, end, branch, "20000000", bits, "684ee180", true]);
         self.notice(miner, "mining.notify", job);
     }
 
@@ -102,7 +105,10 @@ impl Traffic {
     pub(super) fn share(&mut self, miner: usize) -> String {
         let ((id, parent, first, end), second) = (self.miners[miner].job, self.serial);
         let numbers = [first, second, end].map(u32::to_be_bytes);
-        let root = merkle_root(&[&[0xaa], numbers.as_flattened()].concat(), &[BRANCH]);
+        let root = merkle_root(
+            &[&[0xaa][..], &self.coinbase_start, numbers.as_flattened()].concat(),
+            &[BRANCH],
+        );
         let target = Target::from_share_difficulty(DIFFICULTY).unwrap();
         let is_share = |header: &Header| target.is_met_by(header.hash()) && !header.is_block();
         let tries = hashes(BlockId::from_bytes([parent; 32]), root, TIME, BITS);

@@ -250,3 +250,36 @@ impl Table {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lines_that_never_end_are_bounded_over_all_connections() {
+        let mut table = Table::new(&[3333], 1000, Vec::new());
+        let (mut found, metrics) = Default::default();
+        // All but 100 KiB is taken already.
+        let taken = MAX_BUFFERED - 100 * 1024;
+        table.load.buffered = taken;
+        for (port, len) in (50_000..).zip([30_000, 30_000, 30_000, 30_000, 3000, 30_000]) {
+            let [pool, miner] = [3333, port].map(|port| ([192, 0, 2, 1], port).into());
+            let ends = Ends { miner, pool };
+            table.open(ends, [0; 2], Duration::ZERO, &mut found, &metrics);
+            let segment = Segment {
+                from: miner,
+                to: pool,
+                sequence: 0,
+                ack: Some(0),
+                is_syn: false,
+                is_fin: false,
+                is_reset: false,
+                is_truncated: false,
+                payload: &vec![b'{'; len],
+            };
+            table.take((ends, Side::Miner), &segment, Duration::ZERO, &mut found, &metrics);
+        }
+        let held: usize = table.connections.values().map(|one| one.buffered()).sum();
+        assert_eq!((held, table.load.buffered), (93_000, taken + 93_000));
+    }
+}
