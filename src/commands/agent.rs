@@ -18,7 +18,7 @@ use tokio::sync::mpsc;
 use self::capture::CaptureArgs;
 use super::{daemon, keys};
 use crate::options::{self, GossipArgs};
-use crate::output::Output;
+use crate::output::{self, Output};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -152,6 +152,11 @@ fn stratum_ports(listen: Vec<SocketAddr>, upstreams: &[String]) -> Result<Option
 
 pub(crate) fn run(args: Args, output: Output) -> Result<()> {
     if args.capture.dry_run {
+        if args.commit {
+            output::note(
+                "a dry run leaves out --commit, with which a report may also hold one coinbase",
+            );
+        }
         let capture = args.capture.resolve()?;
         let capture = capture.context("--dry-run needs --capture or --capture-interface")?;
         return dry_run::run(
