@@ -84,7 +84,8 @@ fn a_start_waits_while_nginx_answers_for_a_stopped_core() {
 }
 
 #[test]
-fn each_daemons_metrics_pass_promtool() {
+fn each_daemons_metrics_pass_promtool_and_the_alert_rules_read_only_those() {
+    let mut served = String::new();
     let core = Core::start("regtest", "");
     core.mine_history(130);
     json_of(&mut core.in_folder("keygen --out key"));
@@ -93,7 +94,12 @@ fn each_daemons_metrics_pass_promtool() {
     for (mut daemon, series) in [
         (core.hashbeat(&format!("subscribe --data-dir s {common} {rootstock}")), "hash_rate{"),
         (core.hashbeat(&format!("relay --data-dir r {common}")), "hash_rate{"),
-        (core.in_folder(&format!("agent --data-dir a --key key --stdin {common}")), "_total"),
+        (
+            core.in_folder(&format!(
+                "agent --data-dir a --key key --capture - --capture-port 3333 {common}"
+            )),
+            "_total",
+        ),
     ] {
         let daemon = Process::start(&mut daemon);
         let url = daemon.word_after("serving HTTP on ") + "/metrics";
@@ -104,5 +110,17 @@ fn each_daemons_metrics_pass_promtool() {
         child.stdin.take().unwrap().write_all(read().as_bytes()).unwrap();
         let checked = child.wait_with_output().unwrap();
         assert!(checked.status.success(), "{}", String::from_utf8_lossy(&checked.stderr));
+        served += &read();
+    }
+    for file in ["agent", "subscriber"].map(|name| format!("deploy/prometheus/{name}.rules.yml")) {
+        assert!(command("promtool", &format!("check rules {file}")).status().unwrap().success());
+        let rules = std::fs::read_to_string(file).unwrap();
+        let words = rules.split(|letter: char| !letter.is_alphanumeric() && letter != '_');
+        for metric in words.filter(|word| word.starts_with("hashbeat_")) {
+            assert!(served.contains(&format!("# TYPE {metric} ")), "no daemon has {metric}");
+        }
+        for kinds in rules.split("kind=~\"").skip(1).filter_map(|rest| rest.split('"').next()) {
+            assert!(kinds.split('|').all(|kind| served.contains(&format!("kind=\"{kind}\""))));
+        }
     }
 }

@@ -2,8 +2,10 @@
 #![allow(dead_code, reason = "each of them uses only a part")]
 
 pub(crate) mod chain;
+pub(crate) mod packets;
 pub(crate) mod process;
 pub(crate) mod rootstock;
+pub(crate) mod tcpdump;
 pub(crate) mod web;
 
 use std::path::PathBuf;

@@ -16,6 +16,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
+use crate::ingest::capture::{Capture, CaptureError};
 use crate::ingest::http;
 use crate::ingest::proxy::StratumProxy;
 use crate::publish::{Outbox, Publisher, report_log};
@@ -53,6 +54,9 @@ pub enum StartError {
     /// The system gives no more threads.
     #[error("cannot start a thread: {0}")]
     Thread(io::Error),
+    /// The capture's file or interface cannot be opened.
+    #[error(transparent)]
+    Capture(#[from] CaptureError),
 }
 
 /// A running agent. Dropping it stops it without reporting the interval in progress.
@@ -60,6 +64,7 @@ pub enum StartError {
 pub struct Agent {
     recorder: Arc<Recorder>,
     node: Node,
+    capture: Option<Capture>,
     proxy: Option<StratumProxy>,
     server: Option<Server>,
     supervisor: Supervisor,
@@ -87,20 +92,27 @@ impl Agent {
             tracing::warn!("the data folder was last used with another key, {before}");
         }
         let sequence = outbox.next_sequence();
-        let tail = outbox.tail(stream, now);
+        let tail = outbox.tail(stream);
         let tracker = Tracker::new(network, stream, config.interval, sequence, tail);
         let recorder = Arc::new(Recorder::new(tracker, network, config.commit));
 
         let mut gossip = node::Config::new(network);
         gossip.listen = config.listen;
         gossip.peers = config.peers;
-        gossip.data_dir = Some(data_dir);
+        gossip.data_dir = Some(data_dir.clone());
         let node = Node::start(gossip, outbox.archive(), None).await?;
 
         let supervisor = Supervisor::default();
         let mut tasks = JoinSet::new();
         tasks.spawn(supervisor.clone().follow(node.ended()));
 
+        // Before the share input opens, since a capture withholds reports at first.
+        let mut capture = None;
+        if let Some(settings) = &config.capture {
+            let started =
+                Capture::start(settings, config.interval, &data_dir, &recorder, &supervisor)?;
+            capture = Some(started.map_err(StartError::Thread)?);
+        }
         let mut server = None;
         if let Some(address) = config.http {
             let public =
@@ -111,9 +123,8 @@ impl Agent {
             server = Some(started);
         }
         let proxy = config.stratum.map(|stratum| {
-            let address = stratum.listen;
-            StratumProxy::start(stratum, Arc::clone(&recorder), &supervisor)
-                .map_err(|error| StartError::Stratum(address, error))
+            StratumProxy::start(&stratum, &recorder, &supervisor)
+                .map_err(|(address, error)| StartError::Stratum(address, error))
         });
         let proxy = proxy.transpose()?;
 
@@ -137,6 +148,7 @@ impl Agent {
         Ok(Self {
             recorder,
             node,
+            capture,
             proxy,
             server,
             supervisor,
@@ -159,9 +171,14 @@ impl Agent {
         self.recorder.begin_job(parent).0
     }
 
-    /// Returns where the Stratum relay listens.
+    /// Returns where the Stratum relay listens, or the first such place.
     pub fn stratum_address(&self) -> Option<SocketAddr> {
-        self.proxy.as_ref().map(StratumProxy::address)
+        self.stratum_addresses().first().copied()
+    }
+
+    /// Returns each place where the Stratum relay listens, in the order of its settings.
+    pub fn stratum_addresses(&self) -> &[SocketAddr] {
+        self.proxy.as_ref().map_or(&[], StratumProxy::addresses)
     }
 
     /// Returns where HTTP is served.
@@ -182,11 +199,26 @@ impl Agent {
         self.supervisor.ended()
     }
 
+    /// Resolves when the capture's input has ended, and never if there is no capture. Then call
+    /// [`Agent::stop`], which reports what was read.
+    ///
+    /// # Errors
+    /// If the input is damaged, or could not be read.
+    pub async fn capture_ended(&self) -> Result<(), Arc<CaptureError>> {
+        match &self.capture {
+            Some(capture) => capture.ended().await,
+            None => std::future::pending().await,
+        }
+    }
+
     /// Passes on what miners have sent, reports the interval in progress, and stops.
     pub async fn stop(self) {
         drop(self.server);
         if let Some(proxy) = self.proxy {
             proxy.stop().await;
+        }
+        if let Some(capture) = self.capture {
+            capture.stop().await;
         }
         self.recorder.close();
         drop(self.stop_publisher);

@@ -1,6 +1,7 @@
 //! What an agent can be told.
 
-use std::net::SocketAddr;
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -10,6 +11,7 @@ use hashbeat_verifier::{Chain, Interval, Network, Secret, SecretKey, Stream};
 
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
 const USUAL_MAX_CONNECTIONS: NonZeroUsize = NonZeroUsize::new(50_000).expect("it is not zero");
+const USUAL_MAX_CAPTURED: NonZeroUsize = NonZeroUsize::new(100_000).expect("it is not zero");
 
 /// The settings of an [`Agent`](crate::Agent).
 #[derive(Debug, Clone)]
@@ -31,6 +33,8 @@ pub struct Config {
     pub listen: Vec<Address>,
     /// The relays and subscribers to publish to.
     pub peers: Vec<Address>,
+    /// Passive capture, if the pool uses it.
+    pub capture: Option<CaptureConfig>,
     /// The Stratum relay, if the pool uses it.
     pub stratum: Option<StratumConfig>,
     /// Where to serve the share feed, the report feed, metrics and health.
@@ -53,6 +57,7 @@ impl Config {
             commit: false,
             listen: Vec::new(),
             peers: Vec::new(),
+            capture: None,
             stratum: None,
             http: None,
             token: None,
@@ -65,8 +70,15 @@ impl Config {
         if self.stream > Stream::MAX_INDEX {
             return Err("the stream must be from 0 to 63");
         }
-        if !(MIN_INTERVAL..=Interval::MAX).contains(&self.interval) {
-            return Err("the interval must be from 0.1 to 3600 seconds");
+        check_interval(self.interval)?;
+        if let Some(capture) = &self.capture {
+            if self.stratum.is_some() {
+                return Err(
+                    "a capture and a Stratum relay each need an agent of its own, with its \
+                            own --stream and --data-dir",
+                );
+            }
+            capture.check(self.network)?;
         }
         match &self.stratum {
             Some(_) if self.network.chain() != Chain::Bitcoin => {
@@ -79,6 +91,67 @@ impl Config {
     }
 }
 
+pub(crate) fn check_interval(interval: Duration) -> Result<(), &'static str> {
+    let is_in_range = (MIN_INTERVAL..=Interval::MAX).contains(&interval);
+    if is_in_range { Ok(()) } else { Err("the interval must be from 0.1 to 3600 seconds") }
+}
+
+/// Where a capture gets its packets.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CaptureSource {
+    /// A file or named pipe, in pcap or pcapng.
+    File(PathBuf),
+    /// The same on standard input, as from `tcpdump -U -w -`.
+    StandardInput,
+    /// A network interface, or `any`. It needs Linux and `CAP_NET_RAW`.
+    Interface(String),
+}
+
+impl fmt::Display for CaptureSource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File(path) => write!(f, "{path:?}"),
+            Self::StandardInput => f.write_str("standard input"),
+            Self::Interface(name) => write!(f, "the interface {name:?}"),
+        }
+    }
+}
+
+/// The settings of passive capture, which reads Stratum V1 from copies of the pool's packets.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct CaptureConfig {
+    /// Where the packets come from.
+    pub source: CaptureSource,
+    /// The pool's Stratum ports.
+    pub ports: Vec<u16>,
+    /// How many connections are followed. The shares of further ones lower the coverage.
+    pub max_connections: NonZeroUsize,
+    /// Reports start once this fraction of the shares is rebuilt. Until then, shares from the
+    /// agent's other sources are not reported either.
+    pub min_coverage: f64,
+}
+
+impl CaptureConfig {
+    /// Returns the defaults: 100,000 connections, and reports from a coverage of 0.9.
+    pub fn new(source: CaptureSource, ports: impl Into<Vec<u16>>) -> Self {
+        Self { source, ports: ports.into(), max_connections: USUAL_MAX_CAPTURED, min_coverage: 0.9 }
+    }
+
+    pub(crate) fn check(&self, network: Network) -> Result<(), &'static str> {
+        if network.chain() != Chain::Bitcoin {
+            Err("capture is for Bitcoin's networks; on other chains use the share input")
+        } else if self.ports.is_empty() {
+            Err("a capture needs the pool's Stratum port, such as --capture-port 3333")
+        } else if !(0.0..=1.0).contains(&self.min_coverage) {
+            Err("the least coverage must be from 0 to 1")
+        } else {
+            Ok(())
+        }
+    }
+}
+
 /// The settings of the Stratum V1 relay.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -87,11 +160,13 @@ pub struct StratumConfig {
     pub listen: SocketAddr,
     /// The pool's own Stratum port, as `host:port`.
     pub upstream: String,
+    /// Further places where miners connect, each with its own upstream.
+    pub more_ports: Vec<(SocketAddr, String)>,
     /// Whether each connection starts with a PROXY protocol header, of version 1 or 2.
     pub proxy_in: bool,
     /// Whether to give the pool each miner's address in a version 1 PROXY header.
     pub proxy_out: bool,
-    /// How many miners may be connected. Further ones wait in the listen queue.
+    /// How many miners may be connected, at all ports together. Further ones wait in the listen queue.
     pub max_connections: NonZeroUsize,
     /// How many threads relay. They do nothing else.
     pub threads: NonZeroUsize,
@@ -103,6 +178,7 @@ impl StratumConfig {
         Self {
             listen,
             upstream: upstream.into(),
+            more_ports: Vec::new(),
             proxy_in: false,
             proxy_out: false,
             max_connections: USUAL_MAX_CONNECTIONS,
@@ -110,16 +186,26 @@ impl StratumConfig {
         }
     }
 
+    /// Returns each place where miners connect, with its upstream.
+    pub(crate) fn ports(&self) -> impl Iterator<Item = (SocketAddr, &str)> {
+        let more = self.more_ports.iter().map(|(listen, upstream)| (*listen, upstream.as_str()));
+        std::iter::once((self.listen, self.upstream.as_str())).chain(more)
+    }
+
     fn check_upstream(&self) -> Result<(), &'static str> {
-        let port = self.upstream.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
-        let port = port.ok_or("the Stratum upstream must be host:port, such as 127.0.0.1:3333")?;
-        let own = self.listen.ip();
-        let is_here = match self.upstream.parse::<SocketAddr>() {
-            Ok(pool) => pool.ip() == own || (own.is_unspecified() && pool.ip().is_loopback()),
-            Err(_) => self.upstream.starts_with("localhost:"),
-        };
-        if is_here && port == self.listen.port() {
-            return Err("the Stratum upstream is the relay's own address; give the pool's port");
+        for (_, upstream) in self.ports() {
+            let port = upstream.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
+            let port =
+                port.ok_or("the Stratum upstream must be host:port, such as 127.0.0.1:3333")?;
+            let is_here = |own: IpAddr| match upstream.parse::<SocketAddr>() {
+                Ok(pool) => pool.ip() == own || (own.is_unspecified() && pool.ip().is_loopback()),
+                Err(_) => upstream.starts_with("localhost:"),
+            };
+            if self.ports().any(|(listen, _)| port == listen.port() && is_here(listen.ip())) {
+                return Err(
+                    "the Stratum upstream is the relay's own address; give the pool's port",
+                );
+            }
         }
         Ok(())
     }

@@ -4,6 +4,7 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
+use crate::capture_metrics::CaptureMetrics;
 use crate::warnings::Warnings;
 
 #[derive(Debug, Default)]
@@ -25,6 +26,7 @@ pub(crate) struct Metrics {
     pub(crate) pool_down: Gauge,
     pub(crate) wrong_network: Gauge,
     pub(crate) warnings: Warnings,
+    pub(crate) capture: CaptureMetrics,
 }
 
 impl Metrics {
@@ -74,11 +76,12 @@ impl Metrics {
             ("reports_unsent", "Reports that wait for a peer", &self.reports_unsent),
             ("peers", "Connected peers that take reports", &self.peers),
             ("disk_failing", "1 while reports cannot be written", &self.disk_failing),
-            ("pool_down", "1 if the last connection to the pool failed", &self.pool_down),
+            ("pool_down", "Upstreams whose last connection failed", &self.pool_down),
             ("wrong_network", "1 while the jobs cannot be the network's", &self.wrong_network),
         ] {
             registry.register(name, help, gauge.clone());
         }
+        self.capture.register(&mut registry);
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &registry)
             .expect("a String takes any write");

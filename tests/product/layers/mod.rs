@@ -33,7 +33,8 @@ const CRATES: &[(&str, &str, Layers)] = &[
             &["ingest/", "publish/"],
             &["ingest/stratum/", "recorder.rs"],
             &["tracker.rs", "metrics.rs"],
-            &["config.rs", "share.rs", "warnings.rs"],
+            &["tracker/"],
+            &["capture_metrics.rs", "config.rs", "share.rs", "warnings.rs"],
         ],
     ),
     (

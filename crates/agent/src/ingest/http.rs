@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use axum::body::Bytes;
 use axum::extract::{DefaultBodyLimit, Query, State};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
@@ -9,12 +10,11 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use hashbeat_verifier::internal::Supervisor;
 use hashbeat_verifier::internal::http::metrics_response;
-use hashbeat_verifier::{BlockId, Chain, UnixTime};
+use hashbeat_verifier::{BlockId, Chain};
 use serde::Deserialize;
-use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use crate::Share;
+use super::share_file::ShareFile;
 use crate::recorder::Recorder;
 
 const MAX_BODY_BYTES: usize = 1 << 20;
@@ -38,26 +38,20 @@ pub(crate) fn private(recorder: &Arc<Recorder>, chain: Chain) -> Router {
         .with_state(Arc::clone(recorder))
 }
 
-/// Takes one share a line, a JSON object or an array. A bad line does not lose the good ones.
-async fn shares(State(recorder): State<Arc<Recorder>>, chain: Chain, body: String) -> Answer {
-    let lines: Vec<&str> = match serde_json::from_str::<&RawValue>(&body) {
-        Ok(whole) => match serde_json::from_str::<Vec<&RawValue>>(whole.get()) {
-            Ok(array) => array.into_iter().map(|share| share.get().trim_matches('"')).collect(),
-            Err(_) => vec![&body],
-        },
-        Err(_) => body.lines().collect(),
-    };
+/// Takes a file of shares. A bad one does not lose the good ones.
+async fn shares(State(recorder): State<Arc<Recorder>>, chain: Chain, body: Bytes) -> Answer {
     let mut accepted = 0;
     let mut first_error = None;
-    for (index, line) in lines.iter().enumerate().filter(|(_, line)| !line.trim().is_empty()) {
-        match Share::parse(line, chain) {
-            Ok(share) => {
-                recorder.submit(&share);
-                accepted += 1;
-            }
-            Err(error) => _ = first_error.get_or_insert(format!("line {}: {error}", index + 1)),
+    let mut take = |line, share| match share {
+        Ok(share) => {
+            recorder.submit(&share);
+            accepted += 1;
         }
-    }
+        Err(error) => _ = first_error.get_or_insert_with(|| format!("line {line}: {error}")),
+    };
+    let mut file = ShareFile::new(chain);
+    file.feed(&body, &mut take);
+    file.finish(&mut take);
     match first_error {
         None => (StatusCode::OK, Json(json!({ "accepted": accepted }))),
         Some(error) => {
@@ -98,15 +92,21 @@ async fn health(State((recorder, supervisor)): State<(Arc<Recorder>, Supervisor)
     let metrics = &recorder.metrics;
     let checks = [
         (metrics.disk_failing.get() > 0, "reports cannot be stored"),
+        (metrics.capture.save_failing.get() > 0, "the capture's sessions cannot be saved"),
         (metrics.pool_down.get() > 0, "the pool cannot be reached"),
         (metrics.wrong_network.get() > 0, "the pool mines on another network"),
         (metrics.peers.get() == 0, "no gossip peer is connected"),
         (recorder.is_idle(), "no job or share has been seen in ten minutes"),
     ];
-    let mut problems: Vec<&str> =
-        checks.into_iter().filter_map(|(applies, problem)| applies.then_some(problem)).collect();
-    let recent = metrics.warnings.all().into_iter().filter(|one| one.is_recent(UnixTime::now()));
-    problems.extend(recent.map(|warning| warning.message));
+    let found = checks.into_iter().filter_map(|(applies, problem)| applies.then_some(problem));
+    let mut problems: Vec<String> =
+        found.chain(metrics.warnings.problems()).map(String::from).collect();
+    let capture = metrics.capture.standing.lock().clone();
+    problems.extend(capture.as_ref().and_then(|capture| capture.problem.clone()));
     let status = if problems.is_empty() { "ok" } else { "degraded" };
-    (StatusCode::OK, Json(json!({ "status": status, "problems": problems })))
+    let mut answer = json!({ "status": status, "problems": problems });
+    if capture.is_some() {
+        answer["capture"] = json!(capture);
+    }
+    (StatusCode::OK, Json(answer))
 }

@@ -1,0 +1,41 @@
+# Prometheus alert rules for `hashbeat agent`. Name the scrape job "hashbeat-agent".
+groups:
+  - name: hashbeat-agent
+    rules:
+      - alert: HashbeatAgentDown
+        expr: up{job="hashbeat-agent"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "The agent at {{ $labels.instance }} does not answer."}
+      - alert: HashbeatAgentSignsNothing
+        expr: increase(hashbeat_agent_reports_signed_total[15m]) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "To merchants, this hash power looks gone. /health gives the cause."}
+      - alert: HashbeatAgentHasNoPeer
+        expr: hashbeat_agent_peers == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Reports wait, as no gossip peer is connected."}
+      - alert: HashbeatAgentDiskFailing
+        expr: hashbeat_agent_disk_failing == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "Reports cannot be stored, so none is published."}
+      - alert: HashbeatAgentMissesShares
+        expr: >
+          rate(hashbeat_agent_shares_missed_total[15m])
+          > 0.01 * rate(hashbeat_agent_shares_total[15m])
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Over 1% of the shares cannot be rebuilt. /health gives the cause."}
+      - alert: HashbeatAgentCoverageLow
+        expr: hashbeat_agent_capture_coverage_ratio < 0.9
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "The capture sees too few of the shares. /health says what to do."}
+      - alert: HashbeatAgentPoolDown
+        expr: hashbeat_agent_pool_down > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The Stratum relay cannot reach the pool."}
