@@ -1,6 +1,6 @@
-//! The listeners, on threads of their own so that gossip and the disk cannot hold up a miner.
+//! The listeners, which open each miner's way to the pool and deal it to a relay thread.
 //!
-//! A connection stays on the thread that it is dealt to, so its messages are recorded in order.
+//! They have a thread of their own, so that gossip and the disk cannot hold up a miner.
 
 use std::future::poll_fn;
 use std::io;
@@ -12,14 +12,14 @@ use std::time::Duration;
 
 use hashbeat_verifier::internal::Supervisor;
 use socket2::{Domain, Socket, Type};
-use tokio::net::TcpListener;
-use tokio::runtime::{Builder, Handle, Runtime};
-use tokio::sync::{oneshot, watch};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Builder;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 use tokio::task::JoinSet;
 
-use super::connection::{self, Port};
-use super::handshake::Upstream;
-use super::worker::Worker;
+use super::connection::{Connection, Port};
+use super::handshake::{self, Failure, Upstream};
+use super::worker::{Handle, Seat};
 use crate::StratumConfig;
 use crate::recorder::Recorder;
 
@@ -27,13 +27,16 @@ use crate::recorder::Recorder;
 const BACKLOG: i32 = 8192;
 /// How long stopping waits for the pool's last answers to reach the miners.
 const DRAIN: Duration = Duration::from_secs(2);
+/// More than any machine holds, and few enough for a semaphore.
+const MAX_SEATS: u32 = 1 << 28;
 
 /// A running proxy. It stops when dropped.
 #[derive(Debug)]
 pub(crate) struct StratumProxy {
     addresses: Vec<SocketAddr>,
     stop: watch::Sender<()>,
-    stopped: oneshot::Receiver<()>,
+    /// One for each relay thread.
+    stopped: Vec<oneshot::Receiver<()>>,
 }
 
 impl StratumProxy {
@@ -54,25 +57,45 @@ impl StratumProxy {
         recorder: &Arc<Recorder>,
         supervisor: &Supervisor,
     ) -> io::Result<Self> {
-        let (stop, stopping) = watch::channel(());
-        let (has_stopped, stopped) = oneshot::channel();
-        let (runtime, worker) = new_thread(recorder)?;
-        let mut acceptor = Acceptor {
-            ports: Vec::new(),
-            threads: vec![(runtime.handle().clone(), worker)],
-            max_connections: config.max_connections.get(),
-            running: watch::Sender::new(()),
+        let addresses =
+            sockets.iter().map(|own| own.local_addr()).collect::<io::Result<Vec<_>>>()?;
+        let threads = (0..config.threads.get()).map(|_| Handle::start(recorder, supervisor));
+        let (threads, stopped): (Vec<_>, Vec<_>) = threads.collect::<io::Result<_>>()?;
+        let clients = Arc::default();
+        let port = |(_, pool): (_, &str)| {
+            let (proxy_in, proxy_out) = (config.proxy_in, config.proxy_out);
+            let is_down = AtomicBool::new(false);
+            Arc::new(Port {
+                upstream: Upstream { address: pool.to_owned(), proxy_in, proxy_out, is_down },
+                may_reserve: AtomicBool::new(recorder.commits()),
+                clients: Arc::clone(&clients),
+            })
         };
-        let outcome = acceptor.prepare(sockets, config, &stopping, supervisor);
-        // A runtime may not be dropped on another's thread, so even a failure goes to its own.
-        let is_ready = outcome.is_ok();
-        supervisor.thread("Stratum listener", move || {
-            if is_ready {
-                runtime.block_on(acceptor.run(stopping));
+
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let listeners = {
+            let _entered = runtime.enter();
+            sockets.into_iter().map(TcpListener::from_std).collect::<io::Result<Vec<_>>>()
+        };
+        let listeners = match listeners {
+            Ok(listeners) => listeners,
+            Err(error) => {
+                runtime.shutdown_background();
+                return Err(error);
             }
-            _ = has_stopped.send(());
-        })?;
-        Ok(Self { addresses: outcome?, stop, stopped })
+        };
+        let acceptor = Acceptor {
+            ports: listeners.into_iter().zip(config.ports().map(port)).collect(),
+            threads: threads.into_iter().map(Arc::new).collect(),
+            seats: MAX_SEATS.min(config.max_connections.get().try_into().unwrap_or(u32::MAX)),
+            recorder: Arc::clone(recorder),
+        };
+        for (address, (_, pool)) in addresses.iter().zip(config.ports()) {
+            tracing::info!("relaying miners from {address} to {pool}");
+        }
+        let (stop, stopping) = watch::channel(());
+        supervisor.thread("Stratum listener", move || runtime.block_on(acceptor.run(stopping)))?;
+        Ok(Self { addresses, stop, stopped })
     }
 
     pub(crate) fn addresses(&self) -> &[SocketAddr] {
@@ -81,7 +104,9 @@ impl StratumProxy {
 
     pub(crate) async fn stop(self) {
         drop(self.stop);
-        _ = self.stopped.await;
+        for thread in self.stopped {
+            _ = thread.await;
+        }
     }
 }
 
@@ -94,106 +119,84 @@ fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
     Ok(socket.into())
 }
 
-/// Returns what one more thread needs.
-fn new_thread(recorder: &Arc<Recorder>) -> io::Result<(Runtime, Arc<Worker>)> {
-    let worker = Arc::new(Worker::new(Arc::clone(recorder)));
-    let sleeper = Arc::clone(&worker);
-    let mut builder = Builder::new_current_thread();
-    Ok((builder.enable_all().on_thread_park(move || sleeper.flush()).build()?, worker))
-}
-
-/// Deals new connections to the threads in turn. It runs on the first of them.
 struct Acceptor {
+    /// Both are rotated, so that each port and each thread has its turn.
     ports: Vec<(TcpListener, Arc<Port>)>,
-    threads: Vec<(Handle, Arc<Worker>)>,
-    max_connections: usize,
-    /// The other threads end when it is dropped.
-    running: watch::Sender<()>,
+    threads: Vec<Arc<Handle>>,
+    seats: u32,
+    recorder: Arc<Recorder>,
 }
 
 impl Acceptor {
-    /// Starts the other threads and takes the sockets. Returns their addresses.
-    fn prepare(
-        &mut self,
-        sockets: Vec<std::net::TcpListener>,
-        config: &StratumConfig,
-        stopping: &watch::Receiver<()>,
-        supervisor: &Supervisor,
-    ) -> io::Result<Vec<SocketAddr>> {
-        let (own, worker) = self.threads[0].clone();
-        for _ in 1..config.threads.get() {
-            let (runtime, worker) = new_thread(&worker.recorder)?;
-            self.threads.push((runtime.handle().clone(), worker));
-            let mut running = self.running.subscribe();
-            supervisor.thread("Stratum relay", move || _ = runtime.block_on(running.changed()))?;
-        }
-        let _entered = own.enter();
-        let clients = Arc::default();
-        let mut addresses = Vec::new();
-        for (socket, (_, pool)) in sockets.into_iter().zip(config.ports()) {
-            let address = socket.local_addr()?;
-            let port = Port {
-                upstream: Upstream {
-                    address: pool.to_owned(),
-                    proxy_in: config.proxy_in,
-                    proxy_out: config.proxy_out,
-                    is_down: AtomicBool::new(false),
-                },
-                may_reserve: AtomicBool::new(worker.recorder.commits()),
-                clients: Arc::clone(&clients),
-                stopping: stopping.clone(),
-            };
-            self.ports.push((TcpListener::from_std(socket)?, Arc::new(port)));
-            addresses.push(address);
-            tracing::info!("relaying miners from {address} to {pool}");
-        }
-        Ok(addresses)
-    }
-
     async fn run(mut self, mut stopping: watch::Receiver<()>) {
-        let mut connections = JoinSet::new();
-        let recorder = Arc::clone(&self.threads[0].1.recorder);
+        let seats = Arc::new(Semaphore::new(self.seats as usize));
+        let mut openings = JoinSet::new();
+        let mut cuts = self.recorder.cuts();
         loop {
             tokio::select! {
-                accepted = accept(&self.ports), if connections.len() < self.max_connections => {
-                    match accepted {
-                        Ok((miner, port)) => {
-                            let (thread, worker) = &self.threads[0];
-                            let connection = connection::run(miner, port, Arc::clone(worker));
-                            connections.spawn_on(connection, thread);
-                            self.threads.rotate_left(1);
-                            self.ports.rotate_left(1);
-                        }
-                        Err(error) => {
-                            tracing::warn!(%error, "cannot accept a miner; is the open-file limit too low?");
-                            tokio::time::sleep(Duration::from_millis(250)).await;
-                        }
+                accepted = self.accept(&seats) => match accepted {
+                    Ok((miner, port, permit)) => {
+                        let seat = Seat::new(permit, &self.recorder.metrics.connections);
+                        let (thread, recorder) = (Arc::clone(&self.threads[0]), Arc::clone(&self.recorder));
+                        openings.spawn(open(miner, port, seat, thread, recorder));
+                        self.threads.rotate_left(1);
+                        self.ports.rotate_left(1);
                     }
+                    Err(error) => {
+                        tracing::warn!(%error, "cannot accept a miner; is the open-file limit too low?");
+                        tokio::time::sleep(Duration::from_millis(250)).await;
+                    }
+                },
+                Ok(()) = cuts.changed(), if self.recorder.commits() => {
+                    self.threads.iter().for_each(|thread| thread.order(|orders| orders.has_cut = true));
                 }
-                Some(_) = connections.join_next() => {}
+                Some(_) = openings.join_next() => {}
                 _ = stopping.changed() => break,
             }
-            recorder.metrics.connections.set(connections.len() as i64);
         }
         self.ports.clear();
-        let drained = async { while connections.join_next().await.is_some() {} };
-        _ = tokio::time::timeout(DRAIN, drained).await;
-        connections.shutdown().await;
-        self.threads.iter().for_each(|(_, worker)| worker.flush());
+        self.threads.iter().for_each(|thread| thread.order(|orders| orders.is_stopping = true));
+        _ = tokio::time::timeout(DRAIN, seats.acquire_many(self.seats)).await;
+        openings.shutdown().await;
+    }
+
+    /// Waits for a free seat, and then for a miner at any port.
+    async fn accept(
+        &self,
+        seats: &Arc<Semaphore>,
+    ) -> io::Result<(TcpStream, Arc<Port>, OwnedSemaphorePermit)> {
+        let permit = Arc::clone(seats).acquire_owned().await.map_err(io::Error::other)?;
+        let (accepted, port) = poll_fn(|context| {
+            let mut polled = self.ports.iter().map(|(listener, port)| {
+                listener.poll_accept(context).map(|accepted| (accepted, port))
+            });
+            polled.find(Poll::is_ready).unwrap_or(Poll::Pending)
+        })
+        .await;
+        Ok((accepted?.0, Arc::clone(port), permit))
     }
 }
 
-/// Waits for a miner at any port.
-async fn accept(
-    ports: &[(TcpListener, Arc<Port>)],
-) -> io::Result<(std::net::TcpStream, Arc<Port>)> {
-    let (accepted, port) = poll_fn(|context| {
-        let ready = ports.iter().find_map(|(listener, port)| match listener.poll_accept(context) {
-            Poll::Ready(accepted) => Some((accepted, port)),
-            Poll::Pending => None,
-        });
-        ready.map_or(Poll::Pending, Poll::Ready)
-    })
-    .await;
-    Ok((accepted?.0.into_std()?, Arc::clone(port)))
+async fn open(
+    mut miner: TcpStream,
+    port: Arc<Port>,
+    seat: Seat,
+    thread: Arc<Handle>,
+    recorder: Arc<Recorder>,
+) {
+    let metrics = &recorder.metrics;
+    let failure = match handshake::open(&mut miner, &port.upstream, metrics).await {
+        Ok(opened) => match Connection::new(miner, opened, port) {
+            Ok(connection) => {
+                return thread.order(|orders| orders.connections.push((connection, seat)));
+            }
+            Err(error) => error.into(),
+        },
+        Err(failure) => failure,
+    };
+    metrics.connections_failed.inc();
+    // While other miners work, one that does not is its own fault or a port scan.
+    if failure == Failure::NoProxyHeader && recorder.is_idle() {
+        metrics.warnings.no_proxy_header.raise();
+    }
 }

@@ -1,14 +1,15 @@
 //! The Stratum V1 proxy, which stands between the miners and the pool.
 //!
 //! ```text
-//! listener --accepts--> handshake --> connection --copies bytes to--> worker --> recorder
-//!                                         |
-//!                              rewriting, extranonce (in committed mode)
+//! listener --> handshake --> worker --> connection --copies bytes to--> stratum --> recorder
+//!                                        |       |
+//!                                      flow    rewriting, extranonce (in committed mode)
 //! ```
 
 pub(crate) mod clients;
 mod connection;
 pub(crate) mod extranonce;
+mod flow;
 mod handshake;
 mod issued;
 mod listener;

@@ -27,6 +27,12 @@ pub enum Side {
     Pool,
 }
 
+impl Side {
+    pub(crate) fn other(self) -> Self {
+        if self == Self::Miner { Self::Pool } else { Self::Miner }
+    }
+}
+
 /// The state of one connection.
 #[derive(Debug)]
 pub struct Conversation {

@@ -18,6 +18,8 @@ const MAX_BYTES: usize = 512 * 1024;
 const MIN_JOBS: usize = 4;
 /// No block needs half as many levels.
 const MAX_BRANCH: usize = 32;
+/// How many older jobs with the same id are tried. It bounds the hashing that one line can cause.
+const MAX_NAMESAKES: usize = 3;
 
 /// What the pool puts between the halves of the coinbase, and how much it leaves to the miner.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -38,13 +40,13 @@ pub(super) struct Settings {
 
 /// A job's id. Pools read one as a number, so case and leading zeros make no difference.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct JobId(u64);
+pub(crate) struct JobId(u32);
 
 impl JobId {
     pub(crate) fn new(text: &[u8]) -> Self {
         let ([b'0', b'x' | b'X', text @ ..] | text) = text.trim_ascii();
         let significant = text.iter().skip_while(|digit| **digit == b'0');
-        Self(message::fingerprint(significant.map(u8::to_ascii_lowercase)))
+        Self(message::fingerprint(significant.map(u8::to_ascii_lowercase)) as u32)
     }
 }
 
@@ -74,9 +76,19 @@ impl Job {
     }
 }
 
+/// A job, with what a share asks of it first. Other jobs' memory is then left alone.
+#[derive(Debug)]
+struct Listed {
+    id: JobId,
+    has_older_namesake: bool,
+    /// Whether the miner's latest job is on another parent.
+    is_stale: bool,
+    job: Arc<Job>,
+}
+
 /// Recent jobs, newest first. Ids may repeat.
 #[derive(Debug, Default)]
-pub(super) struct Jobs(VecDeque<(JobId, Arc<Job>)>);
+pub(super) struct Jobs(VecDeque<Listed>);
 
 impl Jobs {
     /// Takes the parameters of a `mining.notify`, and returns its parent.
@@ -104,9 +116,14 @@ impl Jobs {
             settings_before: Arc::clone(self.latest().map_or(settings, |job| &job.settings)),
             received: now,
         };
-        self.0.push_front((JobId::new(&id.text()), Arc::new(job)));
+        if self.latest().is_some_and(|latest| latest.parent != parent) {
+            self.0.iter_mut().for_each(|older| older.is_stale = older.job.parent != parent);
+        }
+        let id = JobId::new(&id.text());
+        let has_older_namesake = self.0.iter().any(|older| older.id == id);
+        self.0.push_front(Listed { id, has_older_namesake, is_stale: false, job: Arc::new(job) });
         let mut bytes = 0;
-        let is_kept = |(_, job): &&(JobId, Arc<Job>)| {
+        let is_kept = |Listed { job, .. }: &&Listed| {
             bytes += job.size();
             bytes <= MAX_BYTES && now.duration_since(job.received) <= LIFETIME
         };
@@ -117,7 +134,7 @@ impl Jobs {
     }
 
     pub(super) fn latest(&self) -> Option<&Job> {
-        self.0.front().map(|(_, job)| &**job)
+        self.0.front().map(|listed| &*listed.job)
     }
 
     /// Tells whether the pool has stopped sending jobs.
@@ -125,9 +142,15 @@ impl Jobs {
         self.latest().is_none_or(|job| job.received.elapsed() > LIFETIME)
     }
 
-    /// Returns the jobs called `id`, newest first.
-    pub(super) fn named(&self, id: JobId) -> impl Iterator<Item = &Arc<Job>> {
-        self.0.iter().filter(move |(own, _)| *own == id).map(|(_, job)| job)
+    /// Returns the newest job called `id`, whether it is stale, and older ones of that name.
+    pub(super) fn named(&self, id: JobId) -> Option<(Arc<Job>, bool, Vec<Arc<Job>>)> {
+        let mut named = self.0.iter().filter(|listed| listed.id == id);
+        let newest = named.next()?;
+        let older = match newest.has_older_namesake {
+            true => named.take(MAX_NAMESAKES).map(|listed| Arc::clone(&listed.job)).collect(),
+            false => Vec::new(),
+        };
+        Some((Arc::clone(&newest.job), newest.is_stale, older))
     }
 }
 

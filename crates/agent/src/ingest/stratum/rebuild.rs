@@ -9,9 +9,6 @@ use super::job::{Extranonce, Job, Jobs, Settings};
 use super::submit::{Extranonce2, Submit};
 use crate::Share;
 
-/// How many older jobs with the same id are tried. It bounds the hashing that one line can cause.
-const MAX_NAMESAKES: usize = 3;
-
 /// Why a line gave nothing. The relay passes it on all the same.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum LineError {
@@ -80,15 +77,8 @@ impl Unhashed {
         settings: &Arc<Settings>,
     ) -> Result<Self, LineError> {
         settings.extranonce.as_ref().ok_or(LineError::NoExtranonce)?;
-        let mut named = jobs.named(submit.job).cloned();
-        let job = named.next().ok_or(LineError::UnknownJob)?;
-        Ok(Self {
-            submit,
-            is_stale: jobs.latest().is_some_and(|latest| latest.parent != job.parent),
-            job,
-            namesakes: named.take(MAX_NAMESAKES).collect(),
-            settings: Arc::clone(settings),
-        })
+        let (job, is_stale, namesakes) = jobs.named(submit.job).ok_or(LineError::UnknownJob)?;
+        Ok(Self { submit, job, namesakes, settings: Arc::clone(settings), is_stale })
     }
 
     /// Returns the hash of the coinbase in its usual reading.
