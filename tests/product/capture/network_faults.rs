@@ -170,6 +170,18 @@ fn a_reused_port_is_a_new_connection_even_if_its_handshake_is_lost() {
 }
 
 #[test]
+fn after_a_close_even_the_same_sequence_numbers_are_a_new_connection() {
+    let mut traffic = Traffic::default();
+    let ends = ["192.0.2.7:50000", "192.0.2.1:3333"].map(|end| end.parse().unwrap());
+    for _ in 0..2 {
+        let miner = traffic.join_as(Flow { ends, next: [0; 2] }, &[]);
+        traffic.share(miner);
+        traffic.leave(miner);
+    }
+    assert_eq!(reported(&rehearse(&traffic.packets)), traffic.shares);
+}
+
+#[test]
 fn a_miner_may_call_from_a_port_that_the_pool_also_has() {
     let mut traffic = Traffic::default();
     let ends = ["192.0.2.7:4444", "192.0.2.1:3333"].map(|end| end.parse().unwrap());
@@ -204,6 +216,31 @@ fn packets_that_the_pool_refused_change_nothing() {
         noisy.extend(false_one.map(|one| Packet { micros: packet.micros, ..one.clone() }));
     }
     assert_eq!(rehearse(&noisy).reports, rehearse(packets).reports);
+}
+
+#[test]
+fn a_connection_that_closed_or_fell_silent_makes_room() {
+    for (has_left, minutes, rebuilt) in [(true, 1, 2), (false, 1, 1), (false, 17, 2)] {
+        let mut traffic = Traffic::default();
+        let first = traffic.join();
+        traffic.share(first);
+        if has_left {
+            traffic.leave(first);
+        }
+        let mut packets = traffic.take().0;
+        let second = traffic.join();
+        traffic.share(second);
+        let later = |packet: &Packet, minutes: u64| Packet {
+            micros: packet.micros + minutes * 60_000_000,
+            ..packet.clone()
+        };
+        // The second miner's SYN is repeated each minute, which keeps the capture's time going.
+        packets.extend((1..minutes).map(|minute| later(&traffic.packets[0], minute)));
+        packets.extend(traffic.packets.iter().map(|packet| later(packet, minutes)));
+        let dry_run = dry_run(|config| config.max_connections = 1.try_into().unwrap());
+        dry_run.read_from(&Format::USUAL.write(&packets)[..]).unwrap();
+        assert_eq!(dry_run.finish().counts.shares, rebuilt, "{has_left} {minutes}");
+    }
 }
 
 #[test]
