@@ -410,7 +410,9 @@ fn every_metric_is_there_from_the_start_at_zero() {
     let url = format!("http://{}/metrics", rig.agent.http_address().unwrap());
     let text = web::request("GET", &url, &[], "").1;
     let series: Vec<&str> = text.lines().filter(|line| !line.starts_with('#')).collect();
-    assert_eq!(series.len(), text.matches("# TYPE").count());
+    for declared in text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split_once(' ')) {
+        assert!(series.iter().any(|line| line.starts_with(declared.0)), "{declared:?}");
+    }
     assert!(series.iter().all(|line| line.ends_with(" 0") || line.ends_with(" 0.0")), "{text}");
     for released in [
         "shares_total",
@@ -435,5 +437,34 @@ fn every_metric_is_there_from_the_start_at_zero() {
         "wrong_network",
     ] {
         assert!(series.contains(&&*format!("hashbeat_agent_{released} 0")), "{released}");
+    }
+}
+
+#[test]
+fn a_miner_over_the_limit_waits_for_a_seat() {
+    let rig = Rig::new(|_, stratum| stratum.max_connections = 1.try_into().unwrap());
+    let first = rig.connect(b"");
+    let second = TcpStream::connect(rig.agent.stratum_address().unwrap()).unwrap();
+    assert_passes(&first.0, &first.1, b"{}\n");
+    assert_eq!(rig.metric("connections"), 1);
+    drop(first);
+    assert_passes(&second, &rig.pool.accept().unwrap().0, b"{}\n");
+}
+
+#[test]
+fn all_that_a_slow_reader_is_sent_arrives_before_the_end() {
+    for commit in [false, true] {
+        let rig = Rig::new(|config, _| config.commit = commit);
+        let (mut miner, mut pool) = rig.connect(b"");
+        pool.set_write_timeout(Some(Duration::from_millis(100))).unwrap();
+        let block: Vec<u8> = (b'a'..=b'z').cycle().take(65_521).collect();
+        let mut sent = Vec::new();
+        while let Ok(written) = pool.write(&block) {
+            sent.extend_from_slice(&block[..written]);
+        }
+        pool.shutdown(Shutdown::Write).unwrap();
+        let mut received = Vec::new();
+        miner.read_to_end(&mut received).unwrap();
+        assert!(received == sent);
     }
 }

@@ -194,3 +194,22 @@ fn the_name_of_an_unreadable_job_is_seen_however_it_is_cut() {
     link.pool.get_ref().write_all(b"tify\"}]\n").unwrap();
     assert_eq!(link.miner.read(&mut [0]).unwrap(), 0);
 }
+
+#[test]
+fn a_job_comes_again_under_each_new_link_once_the_pool_has_spoken() {
+    let rig = Rig::new(|config, _| config.commit = true);
+    let (mut link, sent) = (Link::new(&rig, "cgminer"), job("1", 1, "", 0));
+    let mut given = vec![link.down(&sent)];
+    while given.len() < 3 {
+        let mut text = String::new();
+        link.miner.read_line(&mut text).unwrap();
+        let message: Value = serde_json::from_str(&text).unwrap();
+        if message["method"] == "mining.notify" {
+            given.push(message);
+            link.pool.get_ref().write_all(b"{\"id\":4,\"result\":true}\n").unwrap();
+        }
+    }
+    assert!(given[1]["params"][0] != given[2]["params"][0] && given[2]["params"][8] == false);
+    let work = mine(&given[2], &format!("{FIRST}00000001"), 0x2000_0000);
+    link.assert_accepted(&sent, &work.submit(&given[2], "00000001"), &work);
+}
