@@ -51,7 +51,8 @@ fn read_defaults(mut daemon: Command, path: &Path) -> Result<Command> {
     if let Some(version) =
         table.remove("version").filter(|version| texts(version) != Some(vec![VERSION.to_string()]))
     {
-        bail!("it has version {version}, and this release reads {VERSION}");
+        let version = texts(&version).unwrap_or_default().join(", ");
+        bail!("it has version {}, and this release reads {VERSION}", version.escape_debug());
     }
     for (key, value) in table {
         let option = find_option(&daemon, &key)?;
@@ -113,7 +114,9 @@ pub(crate) fn check_value(option: &Arg, value: &str) -> Result<()> {
 fn texts(value: &Value) -> Option<Vec<String>> {
     match value {
         Value::String(text) => Some(vec![text.clone()]),
-        Value::Integer(_) | Value::Float(_) | Value::Boolean(_) => Some(vec![value.to_string()]),
+        Value::Integer(number) => Some(vec![number.to_string()]),
+        Value::Float(number) => Some(vec![number.to_string()]),
+        Value::Boolean(is_on) => Some(vec![is_on.to_string()]),
         Value::Array(values) => {
             values.iter().map(texts).collect::<Option<Vec<_>>>().map(|lists| lists.concat())
         }
