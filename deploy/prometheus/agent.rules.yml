@@ -30,7 +30,8 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "Over 1% of the shares cannot be rebuilt. /health gives the cause."}
       - alert: HashbeatAgentCoverageLow
-        expr: hashbeat_agent_capture_coverage_ratio < 0.9
+        # An agent that does not capture has the ratio too, at 0.
+        expr: hashbeat_agent_capture_coverage_ratio < 0.9 and hashbeat_agent_capture_packets_total > 0
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "The capture sees too few of the shares. /health says what to do."}

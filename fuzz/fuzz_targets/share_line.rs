@@ -1,4 +1,4 @@
-//! A line of the share feed.
+//! A line of the share input.
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

@@ -29,7 +29,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "DIR", required_unless_present = "dry_run")]
     data_dir: Option<PathBuf>,
     /// bitcoin, testnet3, testnet4, signet or regtest. A private chain may add a weak factor:
-    /// signet/64
+    /// signet/64. The share input also takes litecoin, dogecoin and ethereum
     #[arg(long, value_name = "NAME", required_unless_present = "dry_run")]
     network: Option<Network>,
     /// Which of the pool's front ends this is, from 0 to 63
@@ -74,19 +74,19 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N", help_heading = "Stratum relay")]
     stratum_threads: Option<NonZeroUsize>,
 
-    /// Serve the share feed, the report feed, metrics and health, such as on 127.0.0.1:8340
+    /// Serve the share input, the report feed, metrics and health, such as on 127.0.0.1:8340
     #[arg(
         long,
         value_name = "ADDR",
-        help_heading = "Share feed",
+        help_heading = "Share input",
         value_parser = options::socket_address
     )]
     http: Option<SocketAddr>,
     /// A file with the token that clients must show. Needed off loopback
-    #[arg(long, value_name = "FILE", help_heading = "Share feed")]
+    #[arg(long, value_name = "FILE", help_heading = "Share input")]
     token_file: Option<PathBuf>,
     /// Read shares from standard input, one a line
-    #[arg(long, help_heading = "Share feed")]
+    #[arg(long, help_heading = "Share input")]
     stdin: bool,
 }
 

@@ -1,4 +1,4 @@
-//! The agent as a pool runs it: the share feed, its state, and what it publishes when.
+//! The agent as a pool runs it: the share input, its state, and what it publishes when.
 
 use std::collections::HashMap;
 use std::io::Write;

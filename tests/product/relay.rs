@@ -468,3 +468,17 @@ fn all_that_a_slow_reader_is_sent_arrives_before_the_end() {
         assert!(received == sent);
     }
 }
+
+#[test]
+fn a_miner_that_never_reads_loses_its_place_once_the_pool_has_reset_it() {
+    let rig = Rig::new(|_, _| {});
+    let (mut miner, mut pool) = rig.connect(b"");
+    pool.set_write_timeout(Some(Duration::from_millis(100))).unwrap();
+    while pool.write(&[b'a'; 65_536]).is_ok() {}
+    // A socket that is closed with bytes unread sends a reset.
+    miner.write_all(b"{}\n").unwrap();
+    pool.peek(&mut [0]).unwrap();
+    assert_eq!(rig.metric("connections"), 1);
+    drop(pool);
+    wait("the place is free", || rig.metric("connections") == 0);
+}

@@ -37,7 +37,7 @@ pub struct Config {
     pub capture: Option<CaptureConfig>,
     /// The Stratum relay, if the pool uses it.
     pub stratum: Option<StratumConfig>,
-    /// Where to serve the share feed, the report feed, metrics and health.
+    /// Where to serve the share input, the report feed, metrics and health.
     pub http: Option<SocketAddr>,
     /// What a client must show to send shares or read metrics. Needed off loopback.
     pub token: Option<Secret>,
@@ -83,7 +83,7 @@ impl Config {
         match &self.stratum {
             Some(_) if self.network.chain() != Chain::Bitcoin => {
                 Err("the Stratum relay is for Bitcoin's networks; on other chains use the share \
-                     feed")
+                     input")
             }
             Some(stratum) => stratum.check_upstream(),
             None => Ok(()),
@@ -199,7 +199,10 @@ impl StratumConfig {
                 port.ok_or("the Stratum upstream must be host:port, such as 127.0.0.1:3333")?;
             let is_here = |own: IpAddr| match upstream.parse::<SocketAddr>() {
                 Ok(pool) => pool.ip() == own || (own.is_unspecified() && pool.ip().is_loopback()),
-                Err(_) => upstream.starts_with("localhost:"),
+                Err(_) => {
+                    upstream.starts_with("localhost:")
+                        && (own.is_unspecified() || own.is_loopback())
+                }
             };
             if self.ports().any(|(listen, _)| port == listen.port() && is_here(listen.ip())) {
                 return Err(
@@ -208,5 +211,19 @@ impl StratumConfig {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn localhost_is_the_relay_itself_only_where_it_listens_on_loopback() {
+        for (listen, is_own) in [("0.0.0.0:1", true), ("127.0.0.1:1", true), ("192.0.2.5:1", false)]
+        {
+            let config = StratumConfig::new(listen.parse().unwrap(), "localhost:1");
+            assert_eq!(config.check_upstream().is_err(), is_own, "{listen}");
+        }
     }
 }

@@ -37,7 +37,7 @@ impl Metrics {
             ("shares", "Shares rebuilt or fed", &self.shares),
             (
                 "shares_unknown_job",
-                "Submits for a job that the relay never saw",
+                "Submits for a job that the agent never saw",
                 &self.shares_unknown_job,
             ),
             (
@@ -48,7 +48,7 @@ impl Metrics {
             ("lines_unparsed", "Lines passed on without being understood", &self.lines_unparsed),
             (
                 "reconnects",
-                "client.reconnect messages, which may take miners around the relay",
+                "client.reconnect messages, which may take miners out of the agent's sight",
                 &self.reconnects,
             ),
             (
@@ -58,7 +58,7 @@ impl Metrics {
             ),
             (
                 "connections_without_room",
-                "Miners whose extranonce2 had no room for a commitment",
+                "Miners that pass through without a commitment",
                 &self.connections_without_room,
             ),
             ("reports_signed", "Reports signed and stored", &self.reports_signed),

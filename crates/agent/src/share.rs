@@ -16,7 +16,7 @@ pub struct Share {
     pub proof: Option<CoinbaseProof>,
 }
 
-/// Why a line of the share feed is not a share.
+/// Why a line of the share input is not a share.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ShareError {

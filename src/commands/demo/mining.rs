@@ -7,9 +7,7 @@ use bitcoin::hashes::Hash;
 use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, absolute, transaction};
 use hashbeat_agent::Share;
 use hashbeat_subscriber::live::NewBlock;
-use hashbeat_verifier::{
-    BlockId, Chain, CoinbaseProof, Header, Target, Txid, UnixTime, merkle_root,
-};
+use hashbeat_verifier::{BlockId, Chain, CoinbaseProof, Header, Target, UnixTime, merkle_root};
 use tokio::sync::mpsc;
 
 use super::merging::MergeMining;
@@ -131,8 +129,11 @@ impl Miners {
             (None, None) => Vec::new(),
         };
         let coinbase = self.coinbase(POOLS[pool].0, &commitment);
-        let branch =
-            if height == PAYMENT_HEIGHT { vec![in_wire_order(payment())] } else { Vec::new() };
+        let branch = if height == PAYMENT_HEIGHT {
+            vec![bitcoin::Txid::from(payment()).to_byte_array()]
+        } else {
+            Vec::new()
+        };
         let proof = CoinbaseProof { coinbase: bitcoin::consensus::serialize(&coinbase), branch };
         let mut found = None;
         for header in headers(self.round.id, merkle_root(&proof.coinbase, &proof.branch), self.bits)
@@ -205,12 +206,6 @@ impl Miners {
             }],
         }
     }
-}
-
-fn in_wire_order(txid: Txid) -> [u8; 32] {
-    let mut bytes = *txid.as_bytes();
-    bytes.reverse();
-    bytes
 }
 
 fn take_turn(due: &mut f64) -> usize {

@@ -218,6 +218,26 @@ fn after_a_kill_sessions_resume_with_the_next_job_but_not_on_a_reused_port() {
 }
 
 #[test]
+fn a_restart_does_not_take_a_stranger_for_the_pool() {
+    let (site, mut traffic) = (Site::new(), Traffic::default());
+    let [miner, stranger] = [(); 2].map(|()| traffic.join());
+    // Of the second connection, only what a pool would say is ever sent.
+    let sent = |traffic: &mut Traffic| {
+        let mut packets = traffic.take().0;
+        packets.retain(|packet| packet.to.port() != 4444);
+        packets
+    };
+    site.read_file(&sent(&mut traffic));
+    [stranger, miner].into_iter().for_each(|end| traffic.job(end, "next", 2));
+    traffic.share(miner);
+    let mut stream = site.stream("");
+    stream.send(&sent(&mut traffic));
+    wait("the share is rebuilt", || stream.metric("shares_total") == 1);
+    wait("the miner is resumed", || stream.metric("capture_connections_resumed_total") > 0);
+    assert_eq!(stream.metric("capture_connections_resumed_total"), 1);
+}
+
+#[test]
 fn a_pool_that_puts_the_commitment_in_its_coinbase_is_committed() {
     let site = Site::new();
     let mut stream = site.stream("--commit --interval 3600");

@@ -219,6 +219,21 @@ fn packets_that_the_pool_refused_change_nothing() {
 }
 
 #[test]
+fn little_is_kept_of_a_pool_side_that_no_miner_has_spoken_to() {
+    let mut traffic = Traffic::default();
+    traffic.coinbase_start = vec![1; 20_000];
+    let miner = traffic.join();
+    traffic.job(miner, "past the limit", 1);
+    traffic.share(miner);
+    assert_eq!(rehearse(&traffic.packets).counts.shares, 1);
+    let is_greeting = |packet: &Packet| packet.holds("subscribe") || packet.holds("authorize");
+    for packet in traffic.packets.iter_mut().filter(|packet| is_greeting(packet)) {
+        packet.payload.fill(b'\n');
+    }
+    assert_eq!(rehearse(&traffic.packets).counts.shares, 0);
+}
+
+#[test]
 fn a_connection_that_closed_or_fell_silent_makes_room() {
     for (has_left, minutes, rebuilt) in [(true, 1, 2), (false, 1, 1), (false, 17, 2)] {
         let mut traffic = Traffic::default();

@@ -1,4 +1,4 @@
-//! The agent's own HTTP routes: the share feed, the commitment, metrics and health.
+//! The agent's own HTTP routes: the share input, the commitment, metrics and health.
 
 use std::sync::Arc;
 

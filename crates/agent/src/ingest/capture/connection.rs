@@ -14,6 +14,8 @@ use crate::ingest::stratum::{Batch, Conversation, Side};
 const STRATUM_MARK: &[u8] = b"\"mining.";
 /// A miner that has sent this much without the mark speaks something else, such as TLS.
 const FOREIGN_AFTER: usize = 1024;
+/// How much of the pool's side is read before a miner has spoken, since anybody can send that.
+const EARLY_POOL_BYTES: usize = 64 * 1024;
 /// To guess how many shares a gap held. A `mining.submit` has 100 to 220 bytes.
 const SHARE_BYTES: u64 = 200;
 const MAX_SHARES_IN_GAP: u64 = 100;
@@ -143,10 +145,10 @@ impl Connection {
         self.reader.origin().has_miner
     }
 
-    /// Gives `None` until the pool has been seen to assign an extranonce1.
+    /// Gives `None` until a miner has spoken, and the pool has been seen to assign an extranonce1.
     pub(super) fn save(&self) -> Option<SavedConnection> {
         let sessions = self.reader.conversation.save();
-        (!sessions.is_empty())
+        (self.has_miner() && !sessions.is_empty())
             .then(|| SavedConnection { sequences: self.tcp.sequences(), sessions })
     }
 }
@@ -161,13 +163,22 @@ struct Reader {
     marked: usize,
     unmarked_bytes: usize,
     has_pool_spoken: bool,
+    early_pool_bytes: usize,
 }
 
 impl Reader {
     fn new(conversation: Conversation, sight: Sight) -> Self {
         let marked = if sight == Sight::Resumed { STRATUM_MARK.len() } else { 0 };
         let opening = Some(Vec::new());
-        Self { conversation, sight, opening, marked, unmarked_bytes: 0, has_pool_spoken: false }
+        Self {
+            conversation,
+            sight,
+            opening,
+            marked,
+            unmarked_bytes: 0,
+            has_pool_spoken: false,
+            early_pool_bytes: 0,
+        }
     }
 
     fn origin(&self) -> Origin {
@@ -178,6 +189,12 @@ impl Reader {
         match (side, piece) {
             (Side::Pool, Piece::Bytes(bytes)) => {
                 self.has_pool_spoken = true;
+                if !self.origin().has_miner {
+                    self.early_pool_bytes = self.early_pool_bytes.saturating_add(bytes.len());
+                    if self.early_pool_bytes > EARLY_POOL_BYTES {
+                        return self.read(side, Piece::Gap(0), findings);
+                    }
+                }
                 self.conversation.read(side, bytes, self.origin(), &mut findings.batch);
                 // Perhaps only the handshake was lost.
                 if self.sight == Sight::JoinedLate && !self.conversation.save().is_empty() {

@@ -21,7 +21,6 @@ const MAX_HELD_BYTES: usize = 256 * 1024;
 const OVERHEAD: usize = 96;
 
 /// Each side has its place in an array, and this is their order.
-const SIDES: [Side; 2] = [Side::Miner, Side::Pool];
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Piece<'a> {
@@ -240,7 +239,7 @@ impl Reassembly {
     /// Hands over all that need not wait.
     pub(super) fn drain(&mut self, take: Take<'_>) {
         loop {
-            for side in SIDES {
+            for side in Side::BOTH {
                 self.directions[side as usize].skip(|piece| take(side, piece));
             }
             let Some(side) = self.whose_turn() else { return };
@@ -257,13 +256,13 @@ impl Reassembly {
     fn whose_turn(&self) -> Option<Side> {
         let ready = |side: Side| self.directions[side as usize].ready();
         let is_free = |side: &Side| {
-            let other = &self.directions[1 - *side as usize];
+            let other = &self.directions[side.other() as usize];
             ready(*side).is_some_and(|held| held.ack <= other.reached())
         };
         // A segment that was sent again can acknowledge its own answer. Then each waits for the
         // other, and a job does no harm by being early.
         let both_wait = || ready(Side::Miner).and(ready(Side::Pool)).map(|_| Side::Pool);
-        SIDES.into_iter().find(is_free).or_else(both_wait)
+        Side::BOTH.into_iter().find(is_free).or_else(both_wait)
     }
 }
 

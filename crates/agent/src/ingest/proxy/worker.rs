@@ -1,7 +1,7 @@
 //! One relay thread. In each round it passes on all that is ready, and then hashes those shares
 //! together before it sleeps.
 //!
-//! It polls its sockets itself. With a task for each connection, a share cost a tenth more CPU.
+//! It polls its sockets itself, which takes about a tenth less CPU than a task for each connection.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
@@ -27,7 +27,6 @@ const CHUNK: usize = 8192;
 /// How many sockets, and how many queued flows, one round serves.
 const ROUND: usize = 128;
 const ORDERS: Token = Token(usize::MAX);
-const SIDES: [Side; 2] = [Side::Miner, Side::Pool];
 
 /// One of the places for a connection, which is counted until it is dropped.
 #[derive(Debug)]
@@ -145,12 +144,15 @@ impl Worker {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 polled => polled?,
             }
+            let mut has_orders = false;
             for event in &events {
                 match event.token() {
-                    ORDERS => is_over |= self.take_orders(),
-                    Token(token) => self.see(token / 2, SIDES[token % 2], event),
+                    ORDERS => has_orders = true,
+                    Token(token) => self.see(token / 2, Side::BOTH[token % 2], event),
                 }
             }
+            // Afterwards, or a new connection could get the key, and the events, of a closed one.
+            is_over = has_orders && self.take_orders();
             for _ in 0..self.queue.len().min(ROUND) {
                 if let Some((key, side)) = self.queue.pop_front()
                     && let Some(served) = self.served.get_mut(key)
@@ -205,7 +207,12 @@ impl Worker {
 
     /// Acts on an event of the socket of `side`.
     fn see(&mut self, key: usize, side: Side, event: &mio::event::Event) {
-        let Some(Served { connection, .. }) = self.served.get_mut(key) else { return };
+        let Some(served) = self.served.get_mut(key) else { return };
+        // While a miner does not read, nothing reads the pool's socket to find that it was reset.
+        if side == Side::Pool && event.is_error() {
+            served.linger(key, &mut self.lingering);
+        }
+        let connection = &mut served.connection;
         let is_backed_up = connection.flows[side.other() as usize].has_backlog();
         let is_end_near = event.is_read_closed() || event.is_error();
         if event.is_readable() || is_end_near {
@@ -239,8 +246,8 @@ impl Worker {
         }
         if flows[side as usize].can_read() {
             served.enqueue(key, side, &mut self.queue);
-        } else if !flows[side as usize].is_open() && served.deadline.is_none() {
-            self.lingering.push_back((*served.deadline.insert(Instant::now() + LINGER), key));
+        } else if !flows[side as usize].is_open() {
+            served.linger(key, &mut self.lingering);
         }
         if self.context.batch.is_full() {
             self.flush();
@@ -291,6 +298,12 @@ impl Worker {
 }
 
 impl Served {
+    fn linger(&mut self, key: usize, lingering: &mut VecDeque<(Instant, usize)>) {
+        if self.deadline.is_none() {
+            lingering.push_back((*self.deadline.insert(Instant::now() + LINGER), key));
+        }
+    }
+
     fn enqueue(&mut self, key: usize, side: Side, queue: &mut VecDeque<(usize, Side)>) {
         if !std::mem::replace(&mut self.is_queued[side as usize], true) {
             queue.push_back((key, side));

@@ -28,6 +28,8 @@ pub enum Side {
 }
 
 impl Side {
+    pub(crate) const BOTH: [Self; 2] = [Self::Miner, Self::Pool];
+
     pub(crate) fn other(self) -> Self {
         if self == Self::Miner { Self::Pool } else { Self::Miner }
     }
