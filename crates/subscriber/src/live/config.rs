@@ -106,7 +106,7 @@ impl Config {
             return Err("a BTCPay store's id is up to 64 letters and digits, as in its settings");
         }
         self.gossip.network.bitcoin().ok_or(
-            "a live node follows Bitcoin Core, so its network must be bitcoin, testnet3, \
+            "a live node follows Bitcoin, so its network must be bitcoin, testnet3, \
              testnet4, signet or regtest",
         )
     }

@@ -1,4 +1,4 @@
-//! The live node: it follows Bitcoin Core and gossip, and answers for watched payments.
+//! The live node: it follows Bitcoin and gossip, and answers for watched payments.
 //!
 //! An import goes down this list, never up, and folders on one line do not import each other.
 //!

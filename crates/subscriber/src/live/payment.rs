@@ -75,4 +75,9 @@ impl Payment {
     pub fn is_released(&self) -> bool {
         self.state == PaymentState::Release
     }
+
+    /// A release that stands needs no fresh look at the tips.
+    pub(crate) fn is_new_release(&self) -> bool {
+        self.is_released() && !self.stands
+    }
 }

@@ -156,7 +156,7 @@ impl Subscriber {
         Ok(Self { workers, _task_watcher: task_watcher, node, server, _lock: lock })
     }
 
-    /// Makes a block the tip, for a subscriber that follows no Bitcoin node.
+    /// Makes a block the tip, for a subscriber that has neither `rpc` nor `chain_source`.
     ///
     /// The caller vouches for its validity, and gives each block after its parent. It blocks on
     /// the disk if the block holds a payment.

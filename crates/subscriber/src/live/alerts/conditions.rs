@@ -8,7 +8,7 @@ use hashbeat_verifier::{ChainView, UnixTime};
 use super::merged;
 use crate::live::chain::HeaderTree;
 use crate::live::event::{Alert, AlertKind};
-use crate::live::reports::{RECENT_BLOCKS, View};
+use crate::live::reports::{NOTABLE_LOSS, RECENT_BLOCKS, View};
 use crate::risk::{HISTORY, Hearing, RiskInputs};
 use crate::window::Signer;
 use crate::{Evidence, Inconsistency, Policy, WhenCutOff, estimate};
@@ -17,7 +17,6 @@ use crate::{Evidence, Inconsistency, Policy, WhenCutOff, estimate};
 const QUIET_AFTER: Duration = Duration::from_secs(600);
 /// An unlisted pool is missed if it found this part of the pre-window's shares.
 const NOTABLE_POOL: f64 = 0.01;
-const NOTABLE_DROP: f64 = 0.1;
 
 /// Returns an alert for each condition of the node and the network that applies.
 pub(crate) fn conditions(view: View<'_>, policy: &Policy, is_relay: bool) -> Vec<Alert> {
@@ -110,7 +109,7 @@ fn hash_rate_drop(recent: &RiskInputs) -> Option<Alert> {
         100.0 * drop,
         baseline.pre.window.length,
     );
-    (drop >= NOTABLE_DROP).then(|| Alert::new(AlertKind::HashRateDrop, "", message))
+    (drop >= NOTABLE_LOSS).then(|| Alert::new(AlertKind::HashRateDrop, "", message))
 }
 
 fn fork_races(tree: &HeaderTree) -> impl Iterator<Item = Alert> {

@@ -121,7 +121,7 @@ pub(super) async fn list_watches(
     blocking(app, move |engine| {
         let (total, watches) = engine.with_fresh_tips(
             |state, now| (state.watches.all.len(), newest(state, offset, count, now)),
-            |(_, payments)| payments.iter().any(|payment| payment.is_released() && !payment.stands),
+            |(_, payments)| payments.iter().any(Payment::is_new_release),
         );
         Ok(Watches { total, watches })
     })

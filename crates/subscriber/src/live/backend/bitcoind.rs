@@ -104,6 +104,22 @@ impl Bitcoind {
     }
 }
 
+/// One entry of `getchaintips`.
+#[derive(Deserialize)]
+struct ChainTip {
+    hash: BlockId,
+    height: u64,
+    status: String,
+}
+
+fn rivals_of(best: BlockId, tips: Vec<ChainTip>) -> Result<Vec<BlockRef>, Problem> {
+    if tips.iter().any(|tip| tip.status == "active" && tip.hash != best) {
+        return Err(Problem::Behind(1));
+    }
+    let rivals = tips.into_iter().filter(|tip| !["active", "invalid"].contains(&&*tip.status));
+    Ok(rivals.map(|tip| BlockRef { id: tip.hash, height: tip.height }).collect())
+}
+
 impl ChainSource for Bitcoind {
     fn tip(&self) -> Result<SourceTip, Problem> {
         let info = self.rpc.chain_info(self.network)?;
@@ -132,16 +148,8 @@ impl ChainSource for Bitcoind {
         Ok(self.rpc.header(id)?)
     }
 
-    fn rival_tips(&self) -> Result<Vec<BlockRef>, Problem> {
-        #[derive(Deserialize)]
-        struct Tip {
-            hash: BlockId,
-            height: u64,
-            status: String,
-        }
-        let tips: Vec<Tip> = self.rpc.call("getchaintips", json!([]))?;
-        let rivals = tips.into_iter().filter(|tip| !["active", "invalid"].contains(&&*tip.status));
-        Ok(rivals.map(|tip| BlockRef { id: tip.hash, height: tip.height }).collect())
+    fn rival_tips(&self, best: BlockId) -> Result<Vec<BlockRef>, Problem> {
+        rivals_of(best, self.rpc.call("getchaintips", json!([]))?)
     }
 
     fn check_health(&self) -> Result<Option<UnixTime>, Problem> {
@@ -223,5 +231,27 @@ impl ChainSource for Bitcoind {
 
     fn blind_spot(&self) -> Option<&'static str> {
         None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rival_that_wins_between_two_calls_is_not_missed() {
+        let hash = |byte: &str| json!(byte.repeat(32));
+        let id = |byte| serde_json::from_value::<BlockId>(hash(byte)).unwrap();
+        let tips = || {
+            serde_json::from_value(json!([
+                { "hash": hash("aa"), "height": 8, "branchlen": 0, "status": "active" },
+                { "hash": hash("bb"), "height": 7, "branchlen": 2, "status": "valid-fork" },
+                { "hash": hash("cc"), "height": 9, "branchlen": 3, "status": "invalid" },
+            ]))
+            .unwrap()
+        };
+        let rivals = rivals_of(id("aa"), tips()).unwrap();
+        assert!(matches!(rivals[..], [BlockRef { id: rival, height: 7 }] if rival == id("bb")));
+        assert!(matches!(rivals_of(id("bb"), tips()), Err(Problem::Behind(1))));
     }
 }

@@ -25,7 +25,10 @@ pub(crate) struct Blocks {
     pub(crate) mempool: BTreeSet<Txid>,
     pub(crate) hides_mempool: bool,
     pub(crate) is_down: bool,
-    /// How often the tips were listed, and a block was read.
+    /// Whether it only remembers its tips between refreshes, as the source of peers does.
+    pub(crate) has_cheap_tips: bool,
+    /// How often it was refreshed, the tips were listed, and a block was read.
+    pub(crate) refreshes: u32,
     pub(crate) tip_scans: u32,
     pub(crate) block_reads: u32,
 }
@@ -95,6 +98,14 @@ impl ChainSource for FakeChain {
         })
     }
 
+    fn refresh(&self) {
+        self.0.lock().refreshes += 1;
+    }
+
+    fn are_tips_cheap(&self) -> bool {
+        self.0.lock().has_cheap_tips
+    }
+
     fn best_block(&self) -> Result<BlockId, Problem> {
         self.ask(|blocks| Some(blocks.tip?.id))
     }
@@ -107,7 +118,7 @@ impl ChainSource for FakeChain {
         self.ask(|blocks| Some(blocks.known.get(&id)?.0.clone()))
     }
 
-    fn rival_tips(&self) -> Result<Vec<BlockRef>, Problem> {
+    fn rival_tips(&self, _: BlockId) -> Result<Vec<BlockRef>, Problem> {
         self.0.lock().tip_scans += 1;
         self.ask(|blocks| Some(blocks.rivals.clone()))
     }

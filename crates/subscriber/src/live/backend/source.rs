@@ -43,8 +43,9 @@ pub(crate) trait ChainSource: Debug + Send + Sync {
 
     fn header(&self, id: BlockId) -> Result<Header, Problem>;
 
-    /// Returns the tips of the side branches that are not known to be invalid.
-    fn rival_tips(&self) -> Result<Vec<BlockRef>, Problem>;
+    /// Returns the tips of the side branches that are not known to be invalid. Fails if `best`
+    /// has lost its place, since a rival that has just won would be missed.
+    fn rival_tips(&self, best: BlockId) -> Result<Vec<BlockRef>, Problem>;
 
     /// Tells whether it is connected to the network, and agrees with that about the time.
     /// Returns the time by its own clock, if it has one.

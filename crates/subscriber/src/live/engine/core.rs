@@ -69,6 +69,7 @@ impl Engine {
                 store,
                 reviewed: None,
                 expired_at: None,
+                unfinished: Vec::new(),
                 delay: Duration::ZERO,
             }),
             sinks,
@@ -149,7 +150,10 @@ impl Engine {
         let is_due = std::mem::take(&mut self.state.lock().is_review_due);
         if is_due || writer.disk.reviewed.is_none_or(|at| now - at >= REVIEW_EVERY) {
             writer.disk.reviewed = Some(now);
-            if writer.review_payments(self.retention).unwrap_or(false) {
+            let reviewed = writer
+                .catch_up_on_deliveries()
+                .and_then(|()| writer.review_payments(self.retention));
+            if reviewed.unwrap_or(false) {
                 self.tips.request();
                 self.signals.want_poll();
             }

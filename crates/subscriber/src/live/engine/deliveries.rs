@@ -2,41 +2,20 @@
 
 use std::time::Duration;
 
-use hashbeat_verifier::{Txid, UnixTime};
+use hashbeat_verifier::UnixTime;
 use serde_json::{Value, json};
 
 use super::core::Engine;
+use super::released::Released;
 use super::state::State;
-use super::writer::Batch;
-use crate::Probability;
+use super::writer::{Batch, Writer};
 use crate::live::clock::Moment;
-use crate::live::payments::{Release, ReleaseCheck};
+use crate::live::error::StoreError;
+use crate::live::payments::ReleaseCheck;
 use crate::live::store::Change;
 
 /// How long one reading of the tips serves a queue of webhooks.
 const READING_LASTS: Duration = Duration::from_secs(1);
-
-/// What a queued event releases.
-#[derive(Debug, Clone)]
-pub(crate) enum Released {
-    /// The order with a label in each of some watches, at the limit that was announced.
-    Watches {
-        txids: Vec<Txid>,
-        label: Option<String>,
-        limit: Option<Probability>,
-    },
-    Invoice(String),
-}
-
-impl Released {
-    fn watches(&self) -> Vec<Release<'_>> {
-        let Self::Watches { txids, label, limit } = self else { return Vec::new() };
-        txids
-            .iter()
-            .map(|txid| Release { txid: *txid, label: label.as_deref(), limit: *limit })
-            .collect()
-    }
-}
 
 impl Engine {
     /// Tells whether a release may still go out, given when it was `announced`.
@@ -65,8 +44,16 @@ impl Engine {
     }
 
     /// Forgets a delivery that is done. If it `released` anything, that stands from now on.
-    pub(crate) fn finish_delivery(&self, id: i64, released: Option<&Released>) {
+    pub(crate) fn finish_delivery(&self, id: i64, released: Option<Released>) {
         let mut writer = self.writer();
+        if writer.finish_delivery(id, released.as_ref()).is_err() {
+            writer.disk.unfinished.push((id, released));
+        }
+    }
+}
+
+impl Writer<'_> {
+    fn finish_delivery(&mut self, id: i64, released: Option<&Released>) -> Result<(), StoreError> {
         let grant = |state: &State, now| {
             let (judge, released) = (state.judge(now, None), released?);
             let watches = released
@@ -79,7 +66,16 @@ impl Engine {
             };
             Some(Batch::quiet(watches, invoice))
         };
-        let batch = released.and_then(|_| writer.read(grant)).unwrap_or_default();
-        _ = writer.enact(Batch { changes: vec![Change::Delivered(id)], ..batch });
+        let batch = released.and_then(|_| self.read(grant)).unwrap_or_default();
+        self.enact(Batch { changes: vec![Change::Delivered(id)], ..batch })
+    }
+
+    /// Stores what was delivered while the disk failed. No payment is reviewed before that.
+    pub(super) fn catch_up_on_deliveries(&mut self) -> Result<(), StoreError> {
+        while let Some((id, released)) = self.disk.unfinished.last().cloned() {
+            self.finish_delivery(id, released.as_ref())?;
+            self.disk.unfinished.pop();
+        }
+        Ok(())
     }
 }

@@ -9,6 +9,7 @@ mod deliveries;
 mod event_sinks;
 mod gossip;
 mod invoices;
+mod released;
 mod rootstock;
 mod scanning;
 mod signals;
@@ -18,6 +19,6 @@ mod watches;
 mod writer;
 
 pub(crate) use self::core::Engine;
-pub(crate) use self::deliveries::Released;
 pub(crate) use self::invoices::InvoiceError;
+pub(crate) use self::released::Released;
 pub(crate) use self::state::State;

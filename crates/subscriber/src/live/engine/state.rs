@@ -87,8 +87,11 @@ impl State {
         reports.sync.resume(store.last_heard()?, store.read_in_part_at()?, now.steady);
         reports.equivocators = store.equivocations()?.into_iter().map(|(key, _)| key).collect();
         let merged = load_merged(store, config, &chain, &mut reports.evidence)?;
-        let setup =
-            Setup { has_receiver: sinks.takes("watch.release"), asks_btcpay: sinks.settles };
+        let setup = Setup {
+            has_receiver: sinks.takes("watch.release"),
+            asks_btcpay: sinks.settles,
+            posts_btcpay: sinks.settles && sinks.takes("invoice.release"),
+        };
         let mut state = Self {
             saved_read_in_part_at: reports.sync.history.read_in_part_at,
             chain,

@@ -69,7 +69,7 @@ impl Engine {
             state.watches.answer(&state.judge(now, None), watch.clone(), label.as_deref())
         };
         let payment = self.with_tips_since(looked_after, answer, |payment| {
-            payment.as_ref().is_some_and(is_new_release)
+            payment.as_ref().is_some_and(Payment::is_new_release)
         });
         Ok(payment.expect("the watch has the order that was just added"))
     }
@@ -97,7 +97,9 @@ impl Engine {
                 label,
             )
         };
-        self.with_fresh_tips(answer, |payment| payment.as_ref().is_some_and(is_new_release))
+        self.with_fresh_tips(answer, |payment| {
+            payment.as_ref().is_some_and(Payment::is_new_release)
+        })
     }
 
     /// Returns the answer that an order would get, without storing it. It blocks on the source.
@@ -114,8 +116,9 @@ impl Engine {
                 Ok(_) => payment,
             })
         };
-        let payment =
-            self.with_fresh_tips(answer, |payment| payment.as_ref().is_some_and(is_new_release));
+        let payment = self.with_fresh_tips(answer, |payment| {
+            payment.as_ref().is_some_and(Payment::is_new_release)
+        });
         payment.expect("an order without a label is always taken")
     }
 
@@ -144,9 +147,4 @@ impl Engine {
         let (answer, source_tip) = source.transaction(txid, inputs)?;
         Ok(self.read(|state, _| state.chain.status_of(txid, answer, source_tip)))
     }
-}
-
-/// A release that stands needs no fresh look at the tips.
-fn is_new_release(payment: &Payment) -> bool {
-    payment.is_released() && !payment.stands
 }

@@ -11,6 +11,7 @@ use hashbeat_verifier::{BlockId, Txid};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::event_sinks::EventSinks;
+use super::released::Released;
 use super::signals::Signals;
 use super::state::State;
 use crate::live::clock::{Clock, Moment, UNDATED};
@@ -67,6 +68,8 @@ pub(super) struct Disk {
     pub(super) reviewed: Option<Instant>,
     /// The tip at which the store's old rows were last dropped.
     pub(super) expired_at: Option<BlockId>,
+    /// Deliveries that are done, though that could not be stored, with what they released.
+    pub(super) unfinished: Vec<(i64, Option<Released>)>,
     /// Added to every write, by the benchmark of a slow disk.
     pub(super) delay: Duration,
 }
@@ -235,7 +238,9 @@ impl Writer<'_> {
             let is_for_webhooks = alert.kind != AlertKind::Delivery;
             let event = Event::new(News::Alert(alert), self.clock.now().wall);
             if is_for_webhooks {
-                _ = self.commit(&self.sinks.deliveries(&event));
+                // What is pending is tried again, so news of a full disk goes out once it has room.
+                self.state.lock().pending.extend(self.sinks.deliveries(&event));
+                _ = self.commit(&[]);
             }
             self.sinks.broadcast(event);
         }

@@ -26,6 +26,8 @@ pub(super) struct Output {
     pub(super) is_late: bool,
     /// It stays when the block leaves the best chain, until another block holds it.
     pub(super) block: Option<BlockRef>,
+    /// Whether that block was seen to leave. The chain cannot tell once its header is dropped.
+    pub(super) has_left: bool,
     pub(super) in_mempool: bool,
     pub(super) replaced_by: Option<Txid>,
     pub(super) release: ReleaseRecord,
@@ -33,7 +35,9 @@ pub(super) struct Output {
 
 impl Output {
     pub(super) fn best_block(&self, chain: &ChainState) -> Option<BlockRef> {
-        self.block.filter(|block| chain.is_on_best_chain(*block) && !chain.is_unproven(*block))
+        let is_best =
+            |block: &BlockRef| chain.is_on_best_chain(*block) && !chain.is_unproven(*block);
+        self.block.filter(|block| !self.has_left && is_best(block))
     }
 
     /// Tells whether it is in the best chain or the mempool.

@@ -99,6 +99,7 @@ fn judge_output(judge: &Judge<'_>, limit: Probability, output: &mut Output) -> J
     };
     if judged.shown.state == PaymentState::Withdrawn {
         output.release = ReleaseRecord::default();
+        output.has_left = output.block.is_some();
     }
     judged
 }

@@ -66,6 +66,7 @@ impl<'a> Scan<'a> {
                     {
                         (output.block, output.in_mempool) =
                             (block.or(output.block), block.is_none());
+                        output.has_left &= block.is_none();
                         output.replaced_by = None;
                     }
                 }
@@ -83,6 +84,7 @@ impl<'a> Scan<'a> {
                     inputs: some_inputs(transaction),
                     is_late: !was_in_time && record.is_late(time),
                     block,
+                    has_left: false,
                     in_mempool: block.is_none(),
                     replaced_by: None,
                     release: ReleaseRecord::default(),

@@ -15,6 +15,7 @@ use crate::live::payment::PaymentState;
 use crate::live::payments::btcpay::{
     InvoiceRef, Listed, Method, deciding_payments, on_chain_payments,
 };
+use crate::live::store::Delivery;
 
 const LIST_EVERY: Duration = Duration::from_secs(60);
 const PAGE: usize = 100;
@@ -218,8 +219,12 @@ impl Destination for Server {
         self.endpoint.to_string()
     }
 
-    fn deliver(&self, engine: &Engine, invoice: &str) -> Result<Option<Released>, DeliveryError> {
-        InvoiceRef::parse(invoice)
+    fn deliver(
+        &self,
+        engine: &Engine,
+        delivery: &Delivery,
+    ) -> Result<Option<Released>, DeliveryError> {
+        InvoiceRef::parse(&delivery.body)
             .map_or(Ok(()), |invoice| self.examine(engine, &invoice))
             .map(|()| None)
     }

@@ -10,6 +10,7 @@ use super::lanes::{Lanes, Outcome};
 use crate::live::engine::{Engine, Released};
 use crate::live::error::StoreError;
 use crate::live::event::QueueId;
+use crate::live::store::Delivery;
 
 /// The pause after a refusal, so that a receiver that refuses all is not flooded.
 const AFTER_REFUSAL: Duration = Duration::from_millis(50);
@@ -65,7 +66,11 @@ pub(crate) trait Destination {
     fn origin(&self) -> String;
 
     /// Tries one delivery, and returns what that released. It blocks.
-    fn deliver(&self, engine: &Engine, body: &str) -> Result<Option<Released>, DeliveryError>;
+    fn deliver(
+        &self,
+        engine: &Engine,
+        delivery: &Delivery,
+    ) -> Result<Option<Released>, DeliveryError>;
 }
 
 /// A destination's queue. Several threads may work on it, each in another lane.
@@ -109,8 +114,8 @@ impl<D: Destination> Queue<D> {
     fn attempt(&self, engine: &Engine, subject: &str, after: i64) -> Result<Outcome, StoreError> {
         let next = engine
             .read_store(|store| store.next_delivery(&self.destination.queue(), subject, after))?;
-        let Some((id, body)) = next else { return Ok(Outcome::Done(None)) };
-        let result = self.destination.deliver(engine, &body);
+        let Some(delivery) = next else { return Ok(Outcome::Done(None)) };
+        let result = self.destination.deliver(engine, &delivery);
         if let Err(error @ (DeliveryError::Failed(_) | DeliveryError::Unreachable(_))) = &result {
             tracing::info!(
                 "cannot deliver to {}: {error}; it will be tried again",
@@ -119,8 +124,8 @@ impl<D: Destination> Queue<D> {
         }
         Ok(match result {
             Ok(released) => {
-                engine.finish_delivery(id, released.as_ref());
-                Outcome::Done(Some(id))
+                engine.finish_delivery(delivery.id, released);
+                Outcome::Done(Some(delivery.id))
             }
             Err(DeliveryError::NotYet(wait)) => Outcome::Wait(wait),
             Err(DeliveryError::Failed(cause)) => Outcome::Refused(cause),

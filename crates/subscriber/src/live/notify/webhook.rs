@@ -14,6 +14,7 @@ use crate::live::engine::{Engine, Released};
 use crate::live::event::QueueId;
 use crate::live::payments::ReleaseCheck;
 use crate::live::signature;
+use crate::live::store::Delivery;
 
 /// How soon a release is looked at again while verdicts are unknown.
 const UNDECIDED_RETRY: Duration = Duration::from_millis(250);
@@ -32,7 +33,11 @@ impl Destination for Receiver {
         self.endpoint.to_string()
     }
 
-    fn deliver(&self, engine: &Engine, stored: &str) -> Result<Option<Released>, DeliveryError> {
+    fn deliver(
+        &self,
+        engine: &Engine,
+        stored: &Delivery,
+    ) -> Result<Option<Released>, DeliveryError> {
         let Outgoing { kind, body, released } = as_of_now(engine, stored)?;
         if !self.webhook.takes(&kind) {
             return Ok(None);
@@ -55,14 +60,19 @@ pub(crate) struct Outgoing {
 }
 
 /// Returns the event to send. A release that no longer holds becomes a `superseded` event.
-pub(crate) fn as_of_now(engine: &Engine, stored: &str) -> Result<Outgoing, DeliveryError> {
-    let mut event: Value = serde_json::from_str(stored).unwrap_or_default();
+pub(crate) fn as_of_now(engine: &Engine, stored: &Delivery) -> Result<Outgoing, DeliveryError> {
+    let mut event: Value = serde_json::from_str(&stored.body).unwrap_or_default();
     let kind = event["type"].as_str().unwrap_or_default().to_owned();
     let released = released_by(&event);
     let announced = event["time_ms"].as_u64().map_or(engine.now().wall, UnixTime::from_millis);
-    let answer = match released.as_ref().map(|released| engine.check_release(released, announced)) {
+    // A shop that was down would otherwise get two releases, under two ids.
+    let check = |released: &Released| match engine.check_release(released, announced) {
+        ReleaseCheck::Holds if stored.is_overtaken => ReleaseCheck::Lapsed(None),
+        check => check,
+    };
+    let answer = match released.as_ref().map(check) {
         None | Some(ReleaseCheck::Holds) => {
-            return Ok(Outgoing { kind, body: stored.into(), released });
+            return Ok(Outgoing { kind, body: stored.body.clone(), released });
         }
         Some(ReleaseCheck::Undecided) => return Err(DeliveryError::NotYet(UNDECIDED_RETRY)),
         Some(ReleaseCheck::Lapsed(answer)) => answer,

@@ -10,14 +10,12 @@ use super::exposure::Exposure;
 use super::grant::{Grant, ReleaseRecord, Terms};
 use super::order::stricter;
 use crate::live::chain::{BlockRef, Problem};
-use crate::live::reports::{Loss, RECENT_BLOCKS, View};
+use crate::live::reports::{Loss, NOTABLE_LOSS, RECENT_BLOCKS, View};
 use crate::risk::RiskInputs;
 use crate::{Error, Policy, Probability, Verdict};
 
 /// From this depth on, a released payment is only checked for still being in the best chain.
 const SETTLED_DEPTH: u64 = 100;
-/// The least loss of hash power that can end a release.
-const NOTABLE_LOSS: f64 = 0.1;
 
 /// The limits on one order's risk.
 #[derive(Debug, Clone, Copy)]

@@ -32,6 +32,8 @@ pub(crate) struct Setup {
     pub(crate) has_receiver: bool,
     /// Whether BTCPay is asked if an invoice is paid in full.
     pub(crate) asks_btcpay: bool,
+    /// Whether a webhook delivers the release of such an invoice.
+    pub(crate) posts_btcpay: bool,
 }
 
 /// Brings a watch up to date, and returns each of its orders' answers.
@@ -145,7 +147,8 @@ pub(super) fn review(judge: &Judge<'_>, setup: Setup, mut watch: Watch) -> Trans
         if entry.release.is_released && !was_safe {
             settlements.extend(entry.invoice.clone());
         }
-        if let Some(block) = watch.block.filter(|_| answer.is_released() && !setup.has_receiver) {
+        let is_posted = setup.has_receiver || (setup.posts_btcpay && entry.invoice.is_some());
+        if let Some(block) = watch.block.filter(|_| answer.is_released() && !is_posted) {
             judge.grant(block, answer.risk_limit, &mut entry.release);
         }
     }

@@ -8,4 +8,4 @@ mod view;
 pub(crate) use self::history_status::Source;
 pub(crate) use self::pool::{Kept, ReportPool};
 pub(crate) use self::sync_status::ReportSync;
-pub(crate) use self::view::{Loss, RECENT_BLOCKS, View};
+pub(crate) use self::view::{Loss, NOTABLE_LOSS, RECENT_BLOCKS, View};

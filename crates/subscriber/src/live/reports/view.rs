@@ -12,6 +12,8 @@ use crate::{Error, Estimator, Method, Policy, Probability, Verdict};
 
 /// The most blocks that a drop in hash power is looked for in.
 pub(crate) const RECENT_BLOCKS: u64 = 6;
+/// The least drop that raises an alert, or can end a release.
+pub(crate) const NOTABLE_LOSS: f64 = 0.1;
 /// The level of the test for a drop. It is strict because it runs all the time.
 const DROP_LEVEL: f64 = 1e-4;
 

@@ -14,7 +14,9 @@ use crate::live::invoices::InvoiceRecord;
 use crate::live::payments::Watch;
 use crate::live::payments::btcpay::Listed;
 
-/// The most rows in each of the tables that are pruned by time.
+/// The tables that are pruned by time. BTCPay's releases are not: it may list an old invoice again.
+const EXPIRING: [&str; 3] = ["verdicts", "deliveries", "equivocations"];
+/// The most rows in each of the tables that are not pruned by height.
 const MAX_ROWS: [(&str, i64); 4] = [
     ("verdicts", 500_000),
     ("deliveries", 500_000),
@@ -193,7 +195,7 @@ impl Change {
                 }
                 Ok(())
             }
-            Self::Expire { before, now } => MAX_ROWS.iter().try_for_each(|(table, _)| {
+            Self::Expire { before, now } => EXPIRING.iter().try_for_each(|table| {
                 let sql = format!("UPDATE {table} SET time_ms = ?1 WHERE time_ms > ?1");
                 run(&sql, params![millis(*now)])?;
                 run(&format!("DELETE FROM {table} WHERE time_ms < ?"), params![millis(*before)])

@@ -43,6 +43,15 @@ fn failed(error: rusqlite::Error) -> StoreError {
     StoreError::Database(error.to_string())
 }
 
+/// What waits in a queue.
+#[derive(Debug)]
+pub(crate) struct Delivery {
+    pub(crate) id: i64,
+    pub(crate) body: String,
+    /// Whether it is a release, and a later one of the same order waits too.
+    pub(crate) is_overtaken: bool,
+}
+
 #[derive(Debug)]
 pub(crate) struct Store(Connection);
 
@@ -218,11 +227,29 @@ impl Store {
         queue: &QueueId,
         subject: &str,
         after: i64,
-    ) -> Result<Option<(i64, String)>, StoreError> {
-        let sql = "SELECT id, body FROM deliveries WHERE target = ? AND subject = ? AND id > ? ORDER BY id LIMIT 1";
-        Ok(self
-            .rows(sql, params![queue.0, subject, after], |row| Ok((row.get(0)?, row.get(1)?)))?
-            .pop())
+    ) -> Result<Option<Delivery>, StoreError> {
+        let sql = "
+            SELECT id, body, CASE
+                WHEN NOT json_valid(body) THEN 0
+                WHEN body ->> '$.type' LIKE '%.release' THEN EXISTS (
+                    SELECT 1 FROM deliveries AS later
+                    WHERE later.target = ?1 AND later.subject = ?2 AND later.id > own.id
+                        AND later.body ->> '$.type' = own.body ->> '$.type'
+                        AND later.body ->> '$.payment.label' IS own.body ->> '$.payment.label'
+                )
+                ELSE 0
+            END
+            FROM deliveries AS own WHERE target = ?1 AND subject = ?2 AND id > ?3 ORDER BY id LIMIT 1";
+        let read = |row: &Row<'_>| {
+            Ok(Delivery { id: row.get(0)?, body: row.get(1)?, is_overtaken: row.get(2)? })
+        };
+        Ok(self.rows(sql, params![queue.0, subject, after], read)?.pop())
+    }
+
+    /// Makes every write fail, as on a full disk, or work again.
+    #[cfg(test)]
+    pub(crate) fn set_full(&self, is_full: bool) {
+        self.0.pragma_update(None, "query_only", is_full).unwrap();
     }
 
     /// Returns the id and subject of each delivery in `queue` that comes after `after`, in order.

@@ -37,7 +37,7 @@ impl Follower {
             source.refresh();
             self.tips_read = None;
         }
-        let result = self.follow_chain(engine, source);
+        let result = self.follow_chain(engine, source, reading.is_some());
         let wait = match result {
             Ok(()) => READ_TIPS_EVERY,
             Err(Problem::Behind(_)) => POLL_BEHIND,
@@ -54,7 +54,12 @@ impl Follower {
         wait
     }
 
-    fn follow_chain(&mut self, engine: &Engine, source: &dyn ChainSource) -> Result<(), Problem> {
+    fn follow_chain(
+        &mut self,
+        engine: &Engine,
+        source: &dyn ChainSource,
+        is_refreshed: bool,
+    ) -> Result<(), Problem> {
         let tip = source.tip()?;
         let now = engine.now();
         let (is_level, heartbeat) = engine.read(|state, _| {
@@ -78,7 +83,10 @@ impl Follower {
             {
                 engine.advance(update);
             }
-            engine.note_tips_read(now.steady);
+            // Cheap tips are only what the source last heard, until it is refreshed.
+            if is_refreshed || !source.are_tips_cheap() {
+                engine.note_tips_read(now.steady);
+            }
             let (their_time, now) = (source.check_health(), engine.now());
             self.confirms_clock =
                 matches!(their_time, Ok(Some(time)) if health::agrees(time, now.wall));
@@ -107,6 +115,7 @@ impl Walk<'_> {
         arrival: Option<UnixTime>,
         now: UnixTime,
     ) -> Result<ChainUpdate, Problem> {
+        let mut rivals = self.source.rival_tips(tip.id)?;
         self.back_from(tip, LEAST_HEADERS, arrival)?;
         let lag = match (self.entries.iter().any(|entry| is_late(&entry.header, now)), arrival) {
             (false, _) => Lag::None,
@@ -114,7 +123,6 @@ impl Walk<'_> {
             (true, None) => Lag::WasAway,
         };
         let reach = u64::from(Route::CatchUp.max_age());
-        let mut rivals = self.source.rival_tips()?;
         rivals.retain(|rival| rival.height.saturating_add(reach) >= tip.height);
         rivals.truncate(MAX_SIDE_TIPS);
         for rival in &rivals {

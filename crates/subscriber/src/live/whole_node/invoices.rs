@@ -248,6 +248,41 @@ fn a_reorganisation_withdraws_an_invoice_only_if_it_drops_the_payment() {
 }
 
 #[test]
+fn a_dropped_payment_stays_withdrawn_when_its_height_is_no_longer_kept() {
+    let mut till = Till::new();
+    till.node.config.retention_days = 1;
+    till.node.config.policy.when_cut_off = crate::WhenCutOff::BlocksAlone;
+    till.node.restart();
+    let expires_in = Some(Duration::from_secs(100 * 86_400));
+    let id = till.open(InvoiceRequest { expires_in, ..request(1, 1000) });
+    let fork = till.miners.tip.clone();
+    till.send(spend(1, 0, &[(1, 1000)]));
+    till.mine(1, true);
+    till.reorganise(fork, 2, &[]);
+    (till.miners.reporting, till.node.has_peer) = (0, false);
+    till.mine(110, true);
+    till.mine(2300, false);
+    till.node.wait(11);
+    till.node.wait(1);
+    assert!(till.node.engine().read(|state, _| state.chain.tree.first_height() > 100));
+    assert_eq!(till.get(&id).state, InvoiceState::Withdrawn);
+    assert_eq!(till.told(&id), "unconfirmed waiting withdrawn");
+}
+
+#[test]
+fn a_payment_whose_block_comes_back_counts_again() {
+    let mut till = Till::new();
+    let id = till.open(request(1, 1000));
+    let fork = till.miners.tip.clone();
+    till.send(spend(1, 0, &[(1, 1000)]));
+    till.mine(1, true);
+    let paid = till.miners.tip.clone();
+    till.reorganise(fork, 2, &[]);
+    till.reorganise(paid, 2, &[]);
+    assert_eq!(till.told(&id), "unconfirmed waiting withdrawn waiting");
+}
+
+#[test]
 fn what_confirms_in_an_outage_of_any_length_is_found_or_said_to_be_pruned() {
     for (blocks, is_pruned) in [(150, false), (2300, false), (300, true)] {
         let mut till = Till::new();

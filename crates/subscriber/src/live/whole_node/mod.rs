@@ -6,6 +6,7 @@
 
 mod agreement;
 mod clock;
+mod deliveries;
 mod invoices;
 mod laws;
 mod life;

@@ -21,6 +21,7 @@ use crate::live::notify::webhook;
 use crate::live::payment::Payment;
 use crate::live::payments::Order;
 use crate::live::reports::Source;
+use crate::live::store::Delivery;
 use crate::live::sync::{Follower, PaymentFinder};
 use crate::{Estimate, Estimator, Verdict};
 
@@ -61,7 +62,11 @@ impl Destination for Receiver {
         "the shop".into()
     }
 
-    fn deliver(&self, engine: &Engine, event: &str) -> Result<Option<Released>, DeliveryError> {
+    fn deliver(
+        &self,
+        engine: &Engine,
+        event: &Delivery,
+    ) -> Result<Option<Released>, DeliveryError> {
         let outgoing = webhook::as_of_now(engine, event)?;
         let mut shop = self.1.lock();
         if shop.refuses.as_ref().is_some_and(|text| outgoing.body.contains(text)) {

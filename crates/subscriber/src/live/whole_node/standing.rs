@@ -14,7 +14,7 @@ use crate::live::payments::Order;
 use crate::{Evidence, Policy, PoolList, headers};
 
 /// Returns a node that has just announced a release, with the payment and its block's parent.
-fn just_released(seed: u64, is_delivered: bool) -> (Node, Miners, Txid, Header) {
+pub(super) fn just_released(seed: u64, is_delivered: bool) -> (Node, Miners, Txid, Header) {
     let (mut node, mut miners) = running(seed);
     node.shop.lock().refuses = (!is_delivered).then(|| "release".into());
     let (parent, paid) = (miners.tip.clone(), miners.mine());

@@ -149,7 +149,7 @@ impl ChainSource for PeerSource {
         Ok(header.ok_or(Trouble::NoHeader(id))?)
     }
 
-    fn rival_tips(&self) -> Result<Vec<BlockRef>, Problem> {
+    fn rival_tips(&self, _: BlockId) -> Result<Vec<BlockRef>, Problem> {
         Ok(self.rivals.lock().clone())
     }
 

@@ -65,7 +65,7 @@ impl Bench {
             chain: ChainState::new(bitcoin::Network::Regtest, 1, 0),
             reports: ReportPool::new(Network::REGTEST, evidence, sync, now.wall),
             merged: Ledger::new(Endpoints::default(), 0),
-            watches: Watches::new(Setup { has_receiver: true, asks_btcpay: false }, Vec::new()),
+            watches: Watches::new(Setup { has_receiver: true, ..Setup::default() }, Vec::new()),
             policy: Policy::default(),
             is_up: true,
             supervisor: Supervisor::default(),
