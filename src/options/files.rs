@@ -77,7 +77,7 @@ pub(crate) struct FileArgs {
     /// A pool list in mempool's format, for coinbase tags and report keys. May be repeated
     #[arg(long, value_name = "FILE")]
     pool_list: Vec<PathBuf>,
-    /// The height of the first header, where the file does not say
+    /// The height of the first header that is kept, where the file does not say
     #[arg(long, value_name = "HEIGHT")]
     first_height: Option<u32>,
 }
@@ -186,7 +186,8 @@ pub(crate) fn read_headers(path: &Path, chain: Chain) -> Result<Blocks> {
     }
     if loaded.without_parent > 0 {
         note(format!(
-            "leaving out {} at the oldest end, which cannot be checked without a parent's hash",
+            "leaving out {} at the oldest end, which cannot be checked without a parent's hash; \
+             --first-height counts from the next",
             counted(loaded.without_parent, "row")
         ));
     }

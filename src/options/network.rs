@@ -77,7 +77,7 @@ pub(crate) fn read_secret(flag: &str, path: Option<&Path>) -> Result<Option<Secr
     path.map(read).transpose()
 }
 
-/// Parses an address to listen on.
+/// Parses an IP address and a port.
 pub(crate) fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
     let text = text.trim_start_matches("http://").trim_end_matches('/');
     let parsed = text.replacen("localhost:", "127.0.0.1:", 1).parse();

@@ -100,3 +100,13 @@ fn a_node_that_warms_up_is_waited_for_and_anybody_may_learn_why() {
     });
     assert_eq!(hashbeat(&format!("status --http {api}")).output().unwrap().status.code(), Some(5));
 }
+
+#[test]
+fn no_help_shows_a_password_from_the_environment() {
+    for command in ["status", "wait", "subscribe", "agent"] {
+        let mut help = hashbeat(&format!("{command} --help"));
+        let output = help.env("HASHBEAT_HTTP", "http://shop:hunter2@127.0.0.1:1").output().unwrap();
+        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        assert!(text.contains("HASHBEAT_HTTP") && !text.contains("hunter2"), "{text}");
+    }
+}

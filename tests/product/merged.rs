@@ -6,13 +6,13 @@ use std::time::Duration;
 use hashbeat_subscriber::headers;
 use hashbeat_subscriber::internal::{Quirks, RootstockBlock, RootstockChain, Rskj, read_rootstock};
 use hashbeat_verifier::{
-    AuxError, AuxHeader, BlockId, Chain, CoinbaseProof, HeaderError, MinerAddress, Secret,
-    UnixTime, auxpow_length, merkle_root,
+    AuxError, AuxHeader, BlockId, Chain, ChainView, CoinbaseProof, Header, HeaderError,
+    MinerAddress, Secret, SignedReport, UnixTime, auxpow_length, merkle_root,
 };
 use proptest::prelude::*;
 use serde_json::{Value, json};
 
-use crate::support::chain::{ORIGIN, block, connect, node_config, start_node};
+use crate::support::chain::{ORIGIN, Pool, block, connect, node_config, start_node};
 use crate::support::process::{assert_fails, hashbeat, json_of};
 use crate::support::rootstock::{endpoint, merge_mine};
 use crate::support::{block_on, seeded, shared, shared_json, until, web};
@@ -45,6 +45,9 @@ fn rlp_and_json_give_the_same_totals_and_say_when_uncles_are_missing() {
                 "{found}"
             );
             assert!(found["missing_uncles"] == 0 && found["pools"][1].is_object(), "{found}");
+            let rate = |of: &Value| of["hash_rate"].as_f64().unwrap();
+            let pools: f64 = found["pools"].as_array().unwrap().iter().map(rate).sum();
+            assert!((pools - rate(&found)).abs() < 1e-9, "{found}");
         });
     }
     on_bytes("merged --format svg", &main, |command| {
@@ -121,6 +124,28 @@ fn dogecoin(wrap: impl Fn(&[u8]) -> Vec<u8>) -> Vec<u8> {
     .concat();
     let parent = [&[0; 36][..], &merkle_root(&coinbase, &[]), &[0; 12]].concat();
     [child, coinbase, vec![0; 42], parent].concat()
+}
+
+#[test]
+fn an_auxpow_whose_work_is_a_share_of_the_same_chain_does_not_count() {
+    struct Known(Vec<BlockId>);
+    impl ChainView for Known {
+        fn age(&self, block: BlockId) -> Option<u32> {
+            self.0.contains(&block).then_some(0)
+        }
+
+        fn allows_target(&self, _: &Header) -> bool {
+            true
+        }
+    }
+    let share = Chain::Dogecoin.read(&dogecoin(<[u8]>::to_vec)).unwrap();
+    let mut pool = Pool { network: "dogecoin".parse().unwrap(), ..Pool::new(1) };
+    let bytes =
+        pool.report_of(share.parent(), vec![share.clone()], share.time(), 1).sign(&pool.key);
+    for (known, shares) in [(vec![share.parent()], 1), (vec![share.parent(), ORIGIN], 0)] {
+        let report = SignedReport::check(&bytes, pool.network).unwrap();
+        assert_eq!(report.verify(&Known(known), 0).unwrap().shares().count(), shares);
+    }
 }
 
 #[test]

@@ -8,7 +8,7 @@
 //! ```
 //!
 //! [`Evidence`] holds blocks and verified reports, and answers questions without a clock or any
-//! I/O. [`headers`] fills it from a file, and [`live`] from Bitcoin Core and gossip.
+//! I/O. [`headers`] fills it from a file, and [`live`] from Bitcoin, gossip and Rootstock.
 //!
 //! ```
 //! use hashbeat_subscriber::{Estimator, Evidence, PoolList, headers};

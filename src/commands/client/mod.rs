@@ -28,6 +28,7 @@ pub(crate) struct Connection {
         long,
         visible_alias = "url",
         env = "HASHBEAT_HTTP",
+        hide_env_values = true,
         default_value = USUAL_ADDRESS,
         value_name = "ADDR"
     )]

@@ -20,7 +20,7 @@ use crate::output::{self, Output};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct RunArgs {
-    /// How many trials each figure comes from [default: 10000; 1000 for attacks and coverage]
+    /// How many trials each figure comes from [default: 10000; 1000 for attacks, leaving and coverage]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     trials: Option<u32>,
     /// Decides every random draw

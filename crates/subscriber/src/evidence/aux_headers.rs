@@ -52,15 +52,22 @@ impl MergedRate {
         seconds: f64,
         alpha: f64,
     ) -> Vec<Self> {
-        let mut sums: BTreeMap<String, Count> = BTreeMap::new();
-        for (miner, count) in shares {
-            *sums.entry(pools.merge_miner_name(miner)).or_default() += count;
-        }
-        let mut sums = Vec::from_iter(sums);
+        let named = shares.map(|(miner, count)| (pools.merge_miner_name(miner), count));
+        let mut sums = Vec::from_iter(sum_by_name(named));
         sums.sort_by(|(_, a), (_, b)| b.work.total_cmp(&a.work));
         let largest = sums.iter().take(MAX_POOLS);
         largest.map(|(name, sum)| Self::new(name, *sum, seconds, alpha)).collect()
     }
+}
+
+pub(crate) fn sum_by_name(
+    counts: impl Iterator<Item = (String, Count)>,
+) -> BTreeMap<String, Count> {
+    let mut sums: BTreeMap<String, Count> = BTreeMap::new();
+    for (name, count) in counts {
+        *sums.entry(name).or_default() += count;
+    }
+    sums
 }
 
 impl Evidence {

@@ -15,6 +15,7 @@ use hashbeat_verifier::{BlockId, Link, Lowest, VerifiedReport};
 use parking_lot::Mutex;
 
 pub use self::aux_headers::MergedRate;
+pub(crate) use self::aux_headers::sum_by_name;
 pub(crate) use self::block_reports::{BlockReports, BlockTotals};
 use self::block_reports::{Claim, Slot, WeakShare};
 use self::block_shares::BlockShares;

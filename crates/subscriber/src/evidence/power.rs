@@ -7,7 +7,7 @@ use hashbeat_verifier::BlockId;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Evidence;
+use super::{Evidence, sum_by_name};
 use crate::risk::RiskInputs;
 use crate::stats::Count;
 use crate::window::Window;
@@ -128,14 +128,6 @@ impl Evidence {
         let miners = totals.flat_map(|shares| shares.totals.miners.clone());
         sum_by_name(miners.map(|(miner, count)| (self.pools.merge_miner_name(miner), count)))
     }
-}
-
-fn sum_by_name(counts: impl Iterator<Item = (String, Count)>) -> BTreeMap<String, Count> {
-    let mut sums: BTreeMap<String, Count> = BTreeMap::new();
-    for (name, count) in counts {
-        *sums.entry(name).or_default() += count;
-    }
-    sums
 }
 
 /// Keeps the largest by name, sums the others, and scales all so that they add up to 1.

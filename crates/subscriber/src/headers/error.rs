@@ -13,7 +13,7 @@ const MAX_RECORDS: u64 = 5_000_000;
 pub enum Place {
     /// The nth 80 bytes of a raw file.
     Raw(u32),
-    /// The nth RLP item, or the nth header of a raw file with AuxPoW.
+    /// The nth RLP item or Rootstock block in JSON, or the nth header of a raw file with AuxPoW.
     Item(u32),
     /// A line of text.
     Line(u32),

@@ -84,7 +84,7 @@ pub struct Gate {
     /// strangers. So fresh keys cannot push out even a pool's report that has no share.
     waiting: [WaitingQueue; 3],
     keys: KeyCache,
-    /// [`FULL`], but for tests.
+    /// Always [`FULL`], except in tests.
     full: usize,
 }
 

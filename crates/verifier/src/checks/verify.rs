@@ -12,7 +12,9 @@ use serde::ser::SerializeStruct;
 
 use crate::primitives::key::KeyCache;
 use crate::report::is_signed_by;
-use crate::{BlockId, Commitment, Header, Level, Lowest, MessageId, Network, Report, VerifyError};
+use crate::{
+    BlockId, Chain, Commitment, Header, Level, Lowest, MessageId, Network, Report, VerifyError,
+};
 
 /// What the checks need to know about the chain.
 pub trait ChainView {
@@ -180,8 +182,19 @@ pub(super) fn placed_shares(report: &Report, chain: &impl ChainView, max_age: u3
     let counts = |header: &Header| {
         report.network.is_weak(header)
             && (header.parent() == report.parent || fits_chain(header, chain, max_age))
+            && !could_count_twice(header, report.network, chain)
     };
     report.headers().map(counts).collect()
+}
+
+/// Tells whether the work of an AuxPoW is itself a header on this chain, and so another share.
+fn could_count_twice(header: &Header, network: Network, chain: &impl ChainView) -> bool {
+    let bytes = header.as_bytes();
+    // An AuxPoW ends with that header, whose parent's hash follows its version.
+    network.chain() == Chain::Dogecoin
+        && bytes.len() > 80
+        && (bytes[bytes.len() - 76..].first_chunk())
+            .is_some_and(|id| chain.age(BlockId::from_le_bytes(*id)).is_some())
 }
 
 /// Tells whether `header` is on a known and recent block, with the target that is required there.

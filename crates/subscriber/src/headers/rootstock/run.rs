@@ -6,7 +6,7 @@ use std::time::Duration;
 use hashbeat_verifier::{BlockId, MinerAddress, UnixTime, VerifiedAuxHeader};
 use serde::Serialize;
 
-use crate::evidence::MergedRate;
+use crate::evidence::{MergedRate, sum_by_name};
 use crate::headers::InputError;
 use crate::stats::Count;
 use crate::{Estimator, HashRate, PoolList, Probability};
@@ -104,13 +104,27 @@ impl MergedRun {
         let seconds = end.since(start).as_secs_f64();
         // The first block only starts the clock.
         let timed = self.shares.iter().filter(|share| share.time > start);
-        let rate = MergedRate::new("all", timed.map(|share| share.work).sum(), seconds, alpha);
+        let rate =
+            MergedRate::new("all", timed.clone().map(|share| share.work).sum(), seconds, alpha);
         let listed: Count =
             main.iter().map(|block| Count::of(block.uncles.into(), block.work.work)).sum();
         let missing_uncles = listed.headers.saturating_sub((self.shares.len() - main.len()) as u64);
         let unproven = listed.work * missing_uncles as f64 / listed.headers.max(1) as f64;
         let numbers = main.first().zip(main.last()).map_or(0, |(a, b)| a.number - b.number);
         let by_miner = self.shares.iter().map(|share| (share.miner, share.work));
+        let timed =
+            sum_by_name(timed.map(|share| (pools.merge_miner_name(share.miner), share.work)));
+        let with_timed_rate = |pool: MergedRate| MergedRate {
+            headers: pool.headers,
+            work: pool.work,
+            ..MergedRate::new(
+                &pool.name,
+                timed.get(&pool.name).copied().unwrap_or_default(),
+                seconds,
+                alpha,
+            )
+        };
+        let by_pool = MergedRate::by_pool(by_miner, pools, seconds, alpha);
         MergedSummary {
             headers: self.shares.len() as u64,
             work: self.shares.iter().map(|share| share.work.work).sum(),
@@ -123,7 +137,7 @@ impl MergedRun {
             missing_uncles,
             hash_rate_by_uncle_counts: (rate.hash_rate)
                 .map(|_| HashRate::from_hashes_per_second((rate.work + unproven) / seconds)),
-            pools: MergedRate::by_pool(by_miner, pools, seconds, alpha),
+            pools: by_pool.into_iter().map(with_timed_rate).collect(),
         }
     }
 
