@@ -7,11 +7,11 @@ use hashbeat_subscriber::live::Subscriber;
 use hashbeat_verifier::{SecretKey, SignedReport};
 
 use crate::support::chain::{node_config, totals};
-use crate::support::process::{Process, hashbeat, json_of};
+use crate::support::process::{Process, free_port, hashbeat, json_of};
 use crate::support::{block_on, wait, web};
 
-/// Returns a copy of the fixtures, since opening them may migrate them.
-fn fixtures() -> tempfile::TempDir {
+/// Returns a copy of one version's fixtures, since opening them may migrate them.
+fn fixtures(version: &str) -> tempfile::TempDir {
     fn copy(from: &Path, to: &Path) {
         std::fs::create_dir_all(to).unwrap();
         for entry in std::fs::read_dir(from).unwrap().map(Result::unwrap) {
@@ -22,13 +22,13 @@ fn fixtures() -> tempfile::TempDir {
         }
     }
     let folder = tempfile::tempdir().unwrap();
-    copy(Path::new("tests/fixtures/v1"), folder.path());
+    copy(&Path::new("tests/fixtures").join(version), folder.path());
     folder
 }
 
 #[test]
 fn a_version_1_key_config_state_and_log_still_work() {
-    let folder = fixtures();
+    let folder = fixtures("v1");
     let key = SecretKey::read(&folder.path().join("test.key")).unwrap().pool_key();
     let before = json_of(hashbeat("verify reports.jsonl").current_dir(&folder));
     assert!(before["valid"] == 1 && before["streams"][0]["key"] == key.to_string(), "{before}");
@@ -53,7 +53,7 @@ fn a_version_1_key_config_state_and_log_still_work() {
 
 #[test]
 fn a_version_1_store_opens_whole() {
-    let folder = fixtures();
+    let folder = fixtures("v1");
     let mut config = node_config(&folder.path().join("store"), &[]);
     config.http = Some("127.0.0.1:0".parse().unwrap());
     let node = block_on(Subscriber::start(config)).unwrap();
@@ -69,6 +69,37 @@ fn a_version_1_store_opens_whole() {
     );
     assert_eq!(get("equivocations")["equivocations"].as_array().unwrap().len(), 1);
     wait("its webhook still waits", || get("status")["pending_webhooks"].as_u64() >= Some(1));
+}
+
+#[test]
+fn a_version_3_store_opens_whole() {
+    let folder = fixtures("v3");
+    std::fs::write(folder.path().join("secret"), "s").unwrap();
+    let nobody = format!("127.0.0.1:{}", free_port());
+    let command = format!(
+        "subscribe --data-dir store --network regtest --http 127.0.0.1:0 --bitcoin-peer {nobody} \
+         --rootstock http://{nobody} --webhook http://{nobody} --webhook-secret-file secret \
+         --webhook-events invoice.*,watch.*"
+    );
+    let mut node = Process::start(hashbeat(&command).current_dir(&folder));
+    let url = node.word_after("serving HTTP on ");
+    let get = |path: &str| web::get(&format!("{url}/v1/{path}"));
+    let status = get("status");
+    assert!(status["height"] == 161 && status["pending_webhooks"] == 5, "{status}");
+    assert_eq!(status["rootstock"]["shares"]["counted"], 35);
+    for (id, paid, last_event) in [
+        ("inv-778e8ec71d77945d6e0cb9f1", 100_000, "invoice.release"),
+        ("inv-fd1b1d46e7af7e5a2e5f4f9f", 60_000, "invoice.underpaid"),
+    ] {
+        let invoice = get(&format!("invoices/{id}"));
+        assert!(invoice["paid_sat"] == paid && invoice["risk_limit"] == 0.0005, "{invoice}");
+        assert!(
+            invoice["events"].as_array().unwrap().iter().any(|event| event["type"] == last_event),
+            "{invoice}"
+        );
+    }
+    assert_eq!(get("watches")["watches"][0]["label"], "order 3");
+    assert!(node.terminate().success());
 }
 
 /// Reads a fixture whose lines are a name, a colon, and the words that it must keep.
