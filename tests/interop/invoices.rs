@@ -3,19 +3,15 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use bitcoin::consensus::encode::serialize_hex;
-use bitcoin::{Amount, OutPoint, Transaction, TxIn, TxOut, Witness};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 
-use crate::peers::Core;
+use crate::peers::{Coin, Core};
 use crate::support::chain::address;
 use crate::support::process::Process;
 use crate::support::web::{self, Shop};
 use crate::support::{until, wait};
-
-const COIN: u64 = 5_000_000_000;
 
 struct Till {
     core: Core,
@@ -57,40 +53,10 @@ impl Till {
         self.try_open(index, json!({})).unwrap()
     }
 
-    fn coin(&self, height: u64) -> (OutPoint, u64) {
-        (
-            OutPoint::new(self.core.block(height)["tx"][0].as_str().unwrap().parse().unwrap(), 0),
-            COIN,
-        )
-    }
-
-    /// Pays addresses by their index, with the change first. Returns the txid and the change.
-    fn pay(
-        &self,
-        (coin, value): (OutPoint, u64),
-        fee: u64,
-        outputs: &[(u32, u64)],
-    ) -> (String, (OutPoint, u64)) {
-        let change = value - fee - outputs.iter().map(|(_, sat)| sat).sum::<u64>();
-        let paid = outputs.iter().map(|(index, sat)| (address(*index), *sat));
-        let output = [(self.core.address(), change)].into_iter().chain(paid);
-        let transaction = Transaction {
-            version: bitcoin::transaction::Version::TWO,
-            lock_time: bitcoin::absolute::LockTime::ZERO,
-            input: vec![TxIn {
-                previous_output: coin,
-                witness: Witness::from_slice(&[[0x51]]),
-                ..TxIn::default()
-            }],
-            output: output
-                .map(|(to, sat)| TxOut {
-                    value: Amount::from_sat(sat),
-                    script_pubkey: to.script_pubkey(),
-                })
-                .collect(),
-        };
-        let txid = self.core.rpc("sendrawtransaction", json!([serialize_hex(&transaction), 0]));
-        (txid.as_str().unwrap().into(), (OutPoint::new(transaction.compute_txid(), 0), change))
+    /// Pays addresses by their index.
+    fn pay(&self, coin: Coin, fee: u64, outputs: &[(u32, u64)]) -> (String, Coin) {
+        let outputs: Vec<_> = outputs.iter().map(|(index, sat)| (address(*index), *sat)).collect();
+        self.core.pay(coin, fee, &outputs)
     }
 
     /// Waits until the shop has been told of a state, and returns the invoice or payment then.
@@ -111,20 +77,20 @@ impl Till {
 #[test]
 fn each_way_of_paying_an_invoice_ends_as_it_should() {
     let till = Till::new("-prune=550");
-    till.pay(till.coin(1), 1000, &[(8, 100_000), (9, 100_000)]);
+    till.pay(till.core.coin(1), 1000, &[(8, 100_000), (9, 100_000)]);
     till.core.mine(1);
     let [bumped, parts, short, over, batched, replaced, mined, reused, reused_again] =
         [1, 2, 3, 4, 5, 6, 7, 8, 8].map(|index| till.open(index));
     let earlier = till.try_open(9, json!({ "count_earlier": true })).unwrap();
     let late = till.try_open(10, json!({ "expires_in": 1 })).unwrap();
 
-    till.pay(till.coin(2), 1000, &[(1, 100_000)]);
+    till.pay(till.core.coin(2), 1000, &[(1, 100_000)]);
     till.pay(
-        till.coin(3),
+        till.core.coin(3),
         1000,
         &[(2, 60_000), (3, 99_999), (4, 150_000), (5, 100_000), (8, 100_000)],
     );
-    till.pay(till.coin(4), 1000, &[(6, 100_000)]);
+    till.pay(till.core.coin(4), 1000, &[(6, 100_000)]);
     for (id, state) in [
         (&bumped, "unconfirmed"),
         (&parts, "underpaid"),
@@ -133,9 +99,9 @@ fn each_way_of_paying_an_invoice_ends_as_it_should() {
     ] {
         till.told(id, state);
     }
-    let (bump, _) = till.pay(till.coin(2), 9000, &[(1, 100_000)]);
-    let (thief, _) = till.pay(till.coin(4), 9000, &[]);
-    till.pay(till.coin(5), 1000, &[(2, 40_000), (10, 100_000)]);
+    let (bump, _) = till.pay(till.core.coin(2), 9000, &[(1, 100_000)]);
+    let (thief, _) = till.pay(till.core.coin(4), 9000, &[]);
+    till.pay(till.core.coin(5), 1000, &[(2, 40_000), (10, 100_000)]);
     assert_eq!(till.told(&replaced, "withdrawn")["outputs"][0]["replaced_by"], thief);
     till.core.rpc("generatetoaddress", json!([1, address(7)]));
     till.core.mine(6);
@@ -164,14 +130,14 @@ fn each_way_of_paying_an_invoice_ends_as_it_should() {
 #[test]
 fn only_a_conflict_withdraws_a_watch_and_an_outage_loses_none() {
     let mut till = Till::new("-prune=550 -persistmempool=0");
-    let (_, change) = till.pay(till.coin(1), 1000, &[]);
+    let (_, change) = till.pay(till.core.coin(1), 1000, &[]);
     let (child, _) = till.pay(change, 1000, &[]);
-    let (replaced, _) = till.pay(till.coin(2), 1000, &[]);
+    let (replaced, _) = till.pay(till.core.coin(2), 1000, &[]);
     for txid in [&child, &replaced] {
         web::post(&format!("{}/v1/watches", till.api), &json!({ "txid": txid }));
         till.told(txid, "unconfirmed");
     }
-    let (bump, _) = till.pay(till.coin(2), 9000, &[]);
+    let (bump, _) = till.pay(till.core.coin(2), 9000, &[]);
     assert_eq!(till.told(&replaced, "withdrawn")["replaced_by"], bump);
 
     // The node forgets both the payment and the change that it spends.
@@ -179,7 +145,7 @@ fn only_a_conflict_withdraws_a_watch_and_an_outage_loses_none() {
     till.core.resume();
     till.told(&child, "unseen");
     till.subscriber = None;
-    till.pay(till.pay(till.coin(1), 1000, &[]).1, 1000, &[]);
+    till.pay(till.pay(till.core.coin(1), 1000, &[]).1, 1000, &[]);
     till.core.mine(200);
     till.start();
     assert_eq!(till.told(&child, "release")["depth"], 200);
@@ -190,7 +156,7 @@ fn only_a_conflict_withdraws_a_watch_and_an_outage_loses_none() {
 fn fifty_kills_lose_no_invoice_and_release_each_under_one_event_id() {
     let mut till = Till::new("");
     let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
-    let (mut acknowledged, mut coin, mut next) = (Vec::new(), till.coin(1), 0);
+    let (mut acknowledged, mut coin, mut next) = (Vec::new(), till.core.coin(1), 0);
     for _ in 0..50 {
         // The moment of the kill is the random input here, not a wait for anything.
         let life = Duration::from_millis(random.random_range(0..600));

@@ -1,25 +1,17 @@
 //! The subscriber with no RPC, and only peer-to-peer links to real Bitcoin Core.
 
-use bitcoin::consensus::encode::serialize_hex;
-use bitcoin::{Address, Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness};
+use bitcoin::{Address, ScriptBuf};
 use hashbeat_verifier::UnixTime;
 use serde_json::{Value, json};
 
 use crate::peers::Core;
 use crate::support::chain::{Pool, Sender};
-use crate::support::process::{Process, assert_fails, free_port};
+use crate::support::process::{Process, assert_fails};
 use crate::support::rootstock::{endpoint, merge_mine};
 use crate::support::web::{self, Shop};
 use crate::support::{block_on, until, wait};
 
 const SUBSCRIBE: &str = "subscribe --data-dir light --network regtest --http 127.0.0.1:0";
-
-/// Starts a node that accepts peers on loopback, and returns it with its address.
-fn listening(chain: &'static str, options: &str) -> (Core, String) {
-    let address = format!("127.0.0.1:{}", free_port());
-    let options = format!("-listen=1 -bind={address} -listenonion=0 -discover=0 {options}");
-    (Core::start(chain, options.leak()), address)
-}
 
 fn start(core: &Core, arguments: &str) -> (Process, String) {
     let subscriber = Process::start(&mut core.in_folder(arguments));
@@ -58,25 +50,10 @@ fn mine_empty(core: &Core, count: u32) {
     }
 }
 
-/// Broadcasts a payment of 1 BTC from the first coinbase.
-fn pay(core: &Core, address: &Address) {
-    let coinbase = core.block(1)["tx"][0].as_str().unwrap().parse().unwrap();
-    let (previous_output, witness) = (OutPoint::new(coinbase, 0), Witness::from_slice(&[[0x51]]));
-    let output = [(address, 100_000_000), (&core.address(), 4_899_999_000)]
-        .map(|(to, sat)| TxOut { value: Amount::from_sat(sat), script_pubkey: to.script_pubkey() });
-    let payment = Transaction {
-        version: bitcoin::transaction::Version::TWO,
-        lock_time: bitcoin::absolute::LockTime::ZERO,
-        input: vec![TxIn { previous_output, witness, ..TxIn::default() }],
-        output: output.into(),
-    };
-    assert!(core.rpc("sendrawtransaction", json!([serialize_hex(&payment)])).is_string());
-}
-
 #[test]
 fn an_invoice_goes_to_release_and_a_reorganisation_withdraws_it() {
-    let (full, full_address) = listening("regtest", "");
-    let (pruned, pruned_address) = listening("regtest", "-prune=1 -fastprune");
+    let (full, full_address) = Core::listening("regtest", "");
+    let (pruned, pruned_address) = Core::listening("regtest", "-prune=1 -fastprune");
     full.mine_history(600);
     pruned.rpc("addnode", json!([full_address, "onetry"]));
     wait("the pruned node has the chain", || pruned.height() == 600);
@@ -98,7 +75,7 @@ fn an_invoice_goes_to_release_and_a_reorganisation_withdraws_it() {
     let order = json!({ "address": till.to_string(), "amount_sat": 100_000_000, "expires_in": 1 });
     let id = web::post(&format!("{api}/v1/invoices"), &order).1["id"].take();
     let invoice = format!("{api}/v1/invoices/{}", id.as_str().unwrap());
-    pay(&full, &till);
+    full.pay(full.coin(1), 1000, &[(till, 100_000_000)]);
     // No mempool shows that it was sent in time, and its block is stamped after the expiry.
     let expiry = UnixTime::from_millis(web::get(&invoice)["expires_ms"].as_u64().unwrap());
     wait("the expiry has passed", || UnixTime::now().since(expiry).as_secs() > 1);
@@ -132,7 +109,8 @@ fn an_invoice_goes_to_release_and_a_reorganisation_withdraws_it() {
 
 #[test]
 fn with_two_nodes_split_apart_it_follows_the_most_work_and_shows_the_rival() {
-    let [(left, left_address), (right, right_address)] = [(); 2].map(|()| listening("regtest", ""));
+    let [(left, left_address), (right, right_address)] =
+        [(); 2].map(|()| Core::listening("regtest", ""));
     left.mine_history(130);
     right.take_from(&left, "submitblock", 1..=130);
     let arguments = format!("{SUBSCRIBE} --bitcoin-peer {left_address},{right_address}");
@@ -171,7 +149,8 @@ fn with_two_nodes_split_apart_it_follows_the_most_work_and_shows_the_rival() {
 
 #[test]
 fn the_same_chain_and_reports_give_the_same_verdicts_through_rpc_and_through_peers() {
-    let [(core, address), (rival, rival_address)] = [(); 2].map(|()| listening("regtest", ""));
+    let [(core, address), (rival, rival_address)] =
+        [(); 2].map(|()| Core::listening("regtest", ""));
     core.mine_history(150);
     rival.take_from(&core, "submitblock", 1..=146);
     mine_empty(&rival, 2);
@@ -239,7 +218,7 @@ fn the_same_chain_and_reports_give_the_same_verdicts_through_rpc_and_through_pee
 
 #[test]
 fn merged_shares_count_the_same_through_peers_as_through_rpc() {
-    let (core, address) = listening("regtest", "");
+    let (core, address) = Core::listening("regtest", "");
     core.mine_history(130);
     let parents: Vec<_> = (1..130).map(|height| core.header(height)).collect();
     let rootstock = block_on(endpoint(&merge_mine(&parents, 4, 2)).serve()).unwrap();
@@ -263,7 +242,7 @@ fn merged_shares_count_the_same_through_peers_as_through_rpc() {
 
 #[test]
 fn a_peer_that_hangs_stops_or_drops_the_block_gives_no_release() {
-    let (mut core, address) = listening("regtest", "");
+    let (mut core, address) = Core::listening("regtest", "");
     core.mine_history(130);
     let (_subscriber, api) = start(&core, &format!("{SUBSCRIBE} --bitcoin-peer {address}"));
     let payment = format!("{api}/v1/payments/{}", core.spend(1, 1000));
@@ -294,7 +273,7 @@ fn a_peer_that_hangs_stops_or_drops_the_block_gives_no_release() {
 
 #[test]
 fn a_private_signet_needs_its_challenge_and_the_usual_mistakes_are_named() {
-    let (core, address) = listening("signet", "");
+    let (core, address) = Core::listening("signet", "");
     let signet = format!("subscribe --network signet --http 127.0.0.1:0 --bitcoin-peer {address}");
     let (right, _) = start(&core, &format!("{signet} --data-dir right --signet-challenge 51"));
     right.word_after("headers are checked up to block 0");

@@ -26,6 +26,9 @@ pub(crate) fn command(program: impl AsRef<std::ffi::OsStr>, arguments: &str) -> 
 /// The pools' share difficulty: about 113 shares to a signet block.
 pub(crate) const SHARE_DIFFICULTY: f64 = 0.00001;
 
+/// An output that anyone can spend, and its satoshis.
+pub(crate) type Coin = (OutPoint, u64);
+
 pub(crate) struct Core {
     pub(crate) process: Process,
     pub(crate) folder: TempDir,
@@ -48,6 +51,13 @@ impl Core {
         };
         core.wait_until_up();
         core
+    }
+
+    /// Starts a node that accepts peers on loopback, and returns it with its address.
+    pub(crate) fn listening(chain: &'static str, options: &str) -> (Self, String) {
+        let address = format!("127.0.0.1:{}", free_port());
+        let options = format!("-listen=1 -bind={address} -listenonion=0 -discover=0 {options}");
+        (Self::start(chain, options.leak()), address)
     }
 
     fn launch(folder: &Path, chain: &str, [rpc, zmq]: [u16; 2], options: &str) -> Process {
@@ -129,27 +139,40 @@ impl Core {
         self.rpc("setmocktime", json!([0]));
     }
 
-    /// Broadcasts a spend of the coinbase at `height`, and returns its id.
-    pub(crate) fn spend(&self, height: u64, fee: u64) -> String {
-        let previous_output =
-            OutPoint::new(self.block(height)["tx"][0].as_str().unwrap().parse().unwrap(), 0);
+    /// Returns the first output of the coinbase at `height`.
+    pub(crate) fn coin(&self, height: u64) -> Coin {
+        let txid = self.block(height)["tx"][0].as_str().unwrap().parse().unwrap();
+        (OutPoint::new(txid, 0), Amount::from_int_btc(50).to_sat())
+    }
+
+    /// Broadcasts a payment, with the change first. Returns the txid and the change.
+    pub(crate) fn pay(&self, coin: Coin, fee: u64, outputs: &[(Address, u64)]) -> (String, Coin) {
+        let change =
+            (self.address(), coin.1 - fee - outputs.iter().map(|paid| paid.1).sum::<u64>());
         let transaction = Transaction {
             version: bitcoin::transaction::Version::TWO,
             lock_time: bitcoin::absolute::LockTime::ZERO,
             input: vec![TxIn {
-                previous_output,
+                previous_output: coin.0,
                 witness: Witness::from_slice(&[[0x51]]),
                 ..TxIn::default()
             }],
-            output: vec![TxOut {
-                value: Amount::from_int_btc(50) - Amount::from_sat(fee),
-                script_pubkey: self.address().script_pubkey(),
-            }],
+            output: [&change]
+                .into_iter()
+                .chain(outputs)
+                .map(|(to, sat)| TxOut {
+                    value: Amount::from_sat(*sat),
+                    script_pubkey: to.script_pubkey(),
+                })
+                .collect(),
         };
-        self.rpc("sendrawtransaction", json!([serialize_hex(&transaction)]))
-            .as_str()
-            .unwrap()
-            .into()
+        let txid = self.rpc("sendrawtransaction", json!([serialize_hex(&transaction), 0]));
+        (txid.as_str().unwrap().into(), (OutPoint::new(transaction.compute_txid(), 0), change.1))
+    }
+
+    /// Broadcasts a spend of the coinbase at `height`, and returns its id.
+    pub(crate) fn spend(&self, height: u64, fee: u64) -> String {
+        self.pay(self.coin(height), fee, &[]).0
     }
 
     /// Returns a `hashbeat` command that runs in the node's folder and talks to the node.

@@ -115,10 +115,19 @@ impl Drop for Process {
 
 /// Returns a process's resident memory in bytes. Linux only.
 pub(crate) fn resident(pid: u32) -> f64 {
+    memory(pid, "VmRSS:")
+}
+
+/// Returns the most that `resident` has been.
+pub(crate) fn peak_resident(pid: u32) -> f64 {
+    memory(pid, "VmHWM:")
+}
+
+fn memory(pid: u32, name: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
     1024.0
         * status
-            .split_once("VmRSS:")
+            .split_once(name)
             .unwrap()
             .1
             .split_whitespace()

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hashbeat_subscriber::internal::{RootstockBlock, RootstockChain, Rskj};
+use hashbeat_subscriber::internal::{RootstockBlock, RootstockChain, Rskj, Template};
 use hashbeat_verifier::{Chain, CoinbaseProof, Header, MinerAddress, UnixTime, merkle_root};
 
 /// Mines `shares` on each Bitcoin block, 15 s apart. Every third is an uncle.
@@ -31,11 +31,24 @@ pub(crate) fn merge_mine_each<'a>(
     shares: impl IntoIterator<Item = Share<'a>>,
     difficulty: u64,
 ) -> Vec<RootstockBlock> {
-    let (mut chain, mut blocks, mut job) = (RootstockChain::default(), Vec::new(), None);
-    for Share { parent, index, time, miner } in shares {
+    let mut miners = MergeMiners::default();
+    shares.into_iter().filter_map(|share| miners.mine(share, difficulty)).collect()
+}
+
+#[derive(Default)]
+pub(crate) struct MergeMiners {
+    chain: RootstockChain,
+    job: Option<Template>,
+}
+
+impl MergeMiners {
+    /// Returns the share as a block, unless it is an uncle for a later block to list.
+    pub(crate) fn mine(&mut self, share: Share<'_>, difficulty: u64) -> Option<RootstockBlock> {
+        let Share { parent, index, time, miner } = share;
         let miner = MinerAddress::from_bytes([miner; 20]);
-        let stale = job.take().filter(|_| index % 3 == 2);
-        let job = job.insert(stale.unwrap_or_else(|| chain.template(miner, difficulty, time)));
+        let stale = self.job.take().filter(|_| index % 3 == 2);
+        let job = stale.unwrap_or_else(|| self.chain.template(miner, difficulty, time));
+        let job = self.job.insert(job);
         let coinbase = [vec![index as u8; 70], job.commitment(), vec![0; 4]].concat();
         let proof = CoinbaseProof { coinbase, branch: vec![*parent.id().as_bytes()] };
         let mut bytes = parent.as_bytes().to_vec();
@@ -46,9 +59,8 @@ pub(crate) fn merge_mine_each<'a>(
             Chain::Bitcoin.read(&bytes).unwrap()
         });
         let is_share = |header: &Header| header.hash().to_fraction() * (difficulty as f64) < 1.0;
-        blocks.extend(chain.submit(job, &{ hashes }.find(is_share).unwrap(), &proof));
+        self.chain.submit(job, &{ hashes }.find(is_share).unwrap(), &proof)
     }
-    blocks
 }
 
 pub(crate) fn endpoint(blocks: &[RootstockBlock]) -> Rskj {
