@@ -102,6 +102,11 @@ impl Args {
             config.capture.is_none() || !self.stdin,
             "an agent that captures cannot also read shares by --stdin; send them by --http"
         );
+        ensure!(
+            config.capture.is_none() || !self.commit || self.http.is_some(),
+            "a capture cannot change the work, so --commit needs --http, where the pool gets the \
+             commitment for its coinbase"
+        );
         config.stream = self.stream;
         config.interval = self.interval;
         config.commit = self.commit;

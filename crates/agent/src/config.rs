@@ -108,6 +108,13 @@ pub enum CaptureSource {
     Interface(String),
 }
 
+impl CaptureSource {
+    /// Tells whether it is a saved file, whose packets are not live.
+    pub(crate) fn is_recording(&self) -> bool {
+        matches!(self, Self::File(path) if path.is_file())
+    }
+}
+
 impl fmt::Display for CaptureSource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

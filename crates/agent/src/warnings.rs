@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use hashbeat_verifier::{Network, Report, Target};
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 
@@ -11,6 +12,16 @@ const MEMORY: Duration = Duration::from_secs(600);
 /// How long the pool gets to refuse a share that could not be rebuilt.
 const TIME_TO_REFUSE: Duration = Duration::from_secs(5);
 const MAX_UNANSWERED: usize = 1024;
+
+pub(crate) const WRONG_NETWORK: &str = "the pool's jobs are too easy to be Bitcoin's, so peers \
+                                        will refuse these reports; check --network";
+
+/// Stratum does not name its network, but a test chain's jobs are easier than Bitcoin allows.
+pub(crate) fn is_on_wrong_network(report: &Report) -> bool {
+    let easiest = Target::from_bits(0x1d00_ffff);
+    report.network.name() == Network::BITCOIN.name()
+        && report.header().is_some_and(|header| Some(header.target()) > easiest)
+}
 
 #[derive(Debug)]
 pub(crate) struct Warning {
@@ -103,8 +114,9 @@ impl Default for Warnings {
             ),
             uncommitted: Warning::new(
                 "reports_uncommitted",
-                "an interval had shares, and none held its commitment; miners must take up each \
-                 new job, and their extranonce2 must have 8 bytes",
+                "an interval had shares, and none held its commitment; behind the relay, miners \
+                 must take up each new job, and their extranonce2 must have 8 bytes; otherwise the \
+                 pool must put the answer of /v1/commitment in its coinbase",
             ),
             no_proxy_header: Warning::new(
                 "connections_without_proxy_header",

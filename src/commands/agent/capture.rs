@@ -10,7 +10,8 @@ use hashbeat_subscriber::Probability;
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Passive capture")]
 pub(super) struct CaptureArgs {
-    /// Read the pool's Stratum traffic from a pcap or pcapng file, or from standard input with -
+    /// Read the pool's Stratum traffic as pcap or pcapng, from standard input with - or from a
+    /// named pipe. Give a saved file only to --dry-run
     #[arg(long, value_name = "FILE")]
     capture: Option<PathBuf>,
     /// Read it live from this interface, or from `any`. It needs Linux and CAP_NET_RAW

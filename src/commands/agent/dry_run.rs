@@ -35,7 +35,7 @@ pub(super) fn run(
 }
 
 fn problems(found: &Rehearsal) -> impl Iterator<Item = &str> {
-    found.standing.problem.as_deref().into_iter().chain(found.warnings.iter().copied())
+    found.standing.problem.as_deref().into_iter().chain(found.warnings.iter().map(String::as_str))
 }
 
 fn in_hex(header: &Header) -> String {

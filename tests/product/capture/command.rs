@@ -117,6 +117,29 @@ fn a_file_is_reported_to_its_end_and_no_worker_or_password_is_kept() {
 }
 
 #[test]
+fn a_file_is_warned_of_and_does_not_spare_the_next_run_its_wait_for_coverage() {
+    let site = Site::new();
+    let log = site.read_file(&busy_pool().packets);
+    assert_eq!(log.matches("overstate the hash rate").count(), 1, "{log}");
+    assert_eq!(site.stream("").problem("has seen no share")["reporting"], false);
+}
+
+#[test]
+fn a_restart_on_other_ports_waits_for_their_coverage() {
+    let site = Site::new();
+    let mut stream = site.stream("");
+    stream.send(&busy_pool().packets);
+    wait("all are read", || stream.metric("shares_total") == 48);
+    assert!(stream.agent.terminate().success());
+    assert_eq!(site.stream("").problem("no gossip peer")["reporting"], true);
+
+    let options = "--key key --data-dir data --capture - --capture-port 5555 --http 127.0.0.1:0";
+    let agent = Process::start(&mut site.command(options));
+    let stream = Stream { http: agent.word_after("serving HTTP on "), agent };
+    assert_eq!(stream.problem("has seen no share")["reporting"], false);
+}
+
+#[test]
 fn damage_ends_the_command_with_its_place_and_what_came_before_is_reported() {
     let site = Site::new();
     let capture = Format::USUAL.write(&busy_pool().packets);
@@ -305,6 +328,13 @@ fn a_dry_run_needs_no_key_stores_nothing_and_shows_each_header() {
         text.contains("--capture-port") && text.contains("Nothing would be published"),
         "{text}"
     );
+    let problems = found["problems"].to_string();
+    assert!(!problems.contains("--capture-port") && !problems.contains("too easy"), "{problems}");
+    let problems = json_of(&mut dry_run("3333"))["problems"].to_string();
+    assert!(problems.contains("port 4444; add it") && !problems.contains("3333"), "{problems}");
+    let mut on_bitcoin = hashbeat("agent --dry-run --capture pool.pcap --capture-port 3333,4444");
+    let problems = json_of(on_bitcoin.current_dir(&site.0))["problems"].to_string();
+    assert!(problems.contains("too easy to be Bitcoin's"), "{problems}");
 }
 
 #[test]
@@ -317,6 +347,7 @@ fn mistaken_options_are_named() {
         ("--capture - --capture-port 0", "from 1 to 65535"),
         ("--capture - --capture-interface lo --capture-port 1", "not both"),
         ("--capture - --capture-port 1 --stdin", "--stdin"),
+        ("--capture - --capture-port 1 --commit", "--commit needs --http"),
         (
             "--capture - --capture-port 1 --stratum-listen 127.0.0.1:0 --stratum-upstream 127.0.0.1:1",
             "its own",

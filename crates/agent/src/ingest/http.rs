@@ -93,10 +93,10 @@ async fn health(State((recorder, supervisor)): State<(Arc<Recorder>, Supervisor)
     let checks = [
         (metrics.disk_failing.get() > 0, "reports cannot be stored"),
         (metrics.capture.save_failing.get() > 0, "the capture's sessions cannot be saved"),
-        (metrics.pool_down.get() > 0, "the pool cannot be reached"),
+        (metrics.pool_down.get() > 0, "the pool cannot be reached at one or more of its ports"),
         (metrics.wrong_network.get() > 0, "the pool mines on another network"),
         (metrics.peers.get() == 0, "no gossip peer is connected"),
-        (recorder.is_idle(), "no job or share has been seen in ten minutes"),
+        (recorder.is_idle(), "no job or share has been seen yet, or for ten minutes"),
     ];
     let found = checks.into_iter().filter_map(|(applies, problem)| applies.then_some(problem));
     let mut problems: Vec<String> =

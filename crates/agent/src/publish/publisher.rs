@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbeat_verifier::node::Node;
-use hashbeat_verifier::{BlockId, Header, Network, Report, SecretKey, SignedReport, Target};
+use hashbeat_verifier::{BlockId, Header, Report, SecretKey, SignedReport};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 use super::outbox::{Outbox, Stage};
 use super::report_log;
 use crate::recorder::Recorder;
+use crate::warnings::{WRONG_NETWORK, is_on_wrong_network};
 
 /// How much of a backlog is pushed as gossip. Peers fetch the rest by catch-up.
 const GOSSIP_BACKLOG: usize = 64;
@@ -98,17 +99,10 @@ impl Publisher {
         }
     }
 
-    /// Stratum does not name its network, but a test chain's jobs are easier than Bitcoin allows.
     fn check_network(&self, report: &Report) {
-        let is_too_easy = report
-            .header()
-            .is_some_and(|header| Some(header.target()) > Target::from_bits(0x1d00_ffff));
-        let is_wrong = is_too_easy && report.network.name() == Network::BITCOIN.name();
+        let is_wrong = is_on_wrong_network(report);
         if self.recorder.metrics.wrong_network.set(is_wrong.into()) == 0 && is_wrong {
-            tracing::error!(
-                "the pool's jobs are too easy to be Bitcoin's, so peers will refuse these \
-                 reports; check --network"
-            );
+            tracing::error!("{WRONG_NETWORK}");
         }
     }
 

@@ -1,6 +1,7 @@
 //! A capture that only shows what it understood and would publish. It needs no key, opens no port
 //! and writes nothing. Its reports go by the packets' times, as a live agent's would have.
 
+use std::collections::BTreeSet;
 use std::io::Read;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,15 +14,19 @@ use super::container::Frame;
 use super::error::CaptureError;
 use super::observer::Observer;
 use super::saved::Sessions;
+use super::segment;
 use super::source::{self, Sink, Source};
 use crate::CaptureConfig;
 use crate::capture_metrics::{Miss, Standing};
 use crate::config::check_interval;
 use crate::recorder::Recorder;
 use crate::tracker::Tracker;
+use crate::warnings::{WRONG_NETWORK, is_on_wrong_network};
 
 /// A dry run keeps this many reports, and counts the rest.
 const MAX_REPORTS: usize = 2400;
+/// It names so many ports that carry shares and are not captured.
+const MAX_OTHER_PORTS: usize = 8;
 /// A packet's time is cut to this, in the year 6400, so that a report can carry it.
 const LATEST: UnixTime = UnixTime::from_millis(1 << 47);
 
@@ -33,7 +38,7 @@ pub struct Rehearsal {
     /// The coverage at the end.
     pub standing: Standing,
     /// Other mistakes in the pool's set-up.
-    pub warnings: Vec<&'static str>,
+    pub warnings: Vec<String>,
     /// What would be published, under a stand-in key.
     pub reports: Vec<Report>,
     /// How many later reports there were.
@@ -70,6 +75,7 @@ struct State {
     time: UnixTime,
     reports: Vec<Report>,
     reports_left_out: usize,
+    other_ports: BTreeSet<u16>,
 }
 
 impl DryRun {
@@ -91,7 +97,8 @@ impl DryRun {
         recorder.set_time(time);
         let observer =
             Observer::new(&config, interval, Arc::clone(&recorder), Sessions::default(), time);
-        let state = State { observer, recorder, time, reports: Vec::new(), reports_left_out: 0 };
+        let (reports, other_ports) = Default::default();
+        let state = State { observer, recorder, time, reports, reports_left_out: 0, other_ports };
         Ok(Self { config, state: Mutex::new(state) })
     }
 
@@ -136,7 +143,11 @@ impl DryRun {
             shares_above_target: metrics.shares_above_target.get(),
             shares_missed: Miss::ALL.map(missed).into(),
         };
-        let warnings = metrics.warnings.problems().collect();
+        let mut warnings: Vec<_> = metrics.warnings.problems().map(String::from).collect();
+        warnings.extend(reports.iter().any(is_on_wrong_network).then(|| WRONG_NETWORK.into()));
+        let left_out =
+            |port| format!("miners send shares to port {port}; add it to --capture-port");
+        warnings.extend(state.other_ports.iter().map(left_out));
         Rehearsal { counts, standing: state.observer.show(), warnings, reports, reports_left_out }
     }
 }
@@ -152,6 +163,17 @@ impl State {
             self.collect();
         }
         self.recorder.tick();
+    }
+
+    /// Notes the port of a frame that was ignored, if the frame submits a share.
+    fn note_other_port(&mut self, frame: Frame<'_>) {
+        if self.other_ports.len() < MAX_OTHER_PORTS
+            && let Some(Ok(Some(segment))) =
+                frame.link.map(|link| segment::parse(link, frame.bytes))
+            && memchr::memmem::find(segment.payload, b"\"mining.submit\"").is_some()
+        {
+            self.other_ports.insert(segment.to.port());
+        }
     }
 
     fn collect(&mut self) {
@@ -172,7 +194,11 @@ impl Sink for Mutex<State> {
         {
             state.advance_to(time);
         }
+        let ignored = state.recorder.metrics.capture.packets_ignored.get();
         state.observer.frame(frame);
+        if state.recorder.metrics.capture.packets_ignored.get() > ignored {
+            state.note_other_port(frame);
+        }
     }
 
     fn pause(&self) -> bool {

@@ -46,8 +46,12 @@ impl Observer {
         saved: Sessions,
         now: UnixTime,
     ) -> Self {
-        let reported_at = UnixTime::from_millis(saved.reported_at_ms);
-        let was_reporting = saved.reported_at_ms > 0 && now.since(reported_at) < SHORT_BREAK;
+        // The coverage of other ports says nothing of these.
+        let is_same_pool =
+            saved.connections.iter().any(|(ends, _)| config.ports.contains(&ends.pool.port()));
+        let reported_at_ms = if is_same_pool { saved.reported_at_ms } else { 0 };
+        let reported_at = UnixTime::from_millis(reported_at_ms);
+        let was_reporting = reported_at_ms > 0 && now.since(reported_at) < SHORT_BREAK;
         let coverage = Coverage::new(config.min_coverage, interval, was_reporting);
         if !coverage.is_reporting() {
             recorder.withhold();

@@ -29,6 +29,9 @@ const LONGEST_SAVE_DELAY: Duration = Duration::from_secs(30);
 const LOG_PERIOD: Duration = Duration::from_secs(600);
 /// Packets that run this far ahead of the time that reading them takes are a recording.
 const RECORDING: Duration = Duration::from_secs(60);
+const OVERSTATED: &str = "a saved capture is read faster than it was made, so its reports \
+                          overstate the hash rate; publish only live traffic, and give a file to \
+                          --dry-run";
 /// How long stopping waits for the disk.
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -61,15 +64,24 @@ impl Capture {
         let ports: Vec<String> = config.ports.iter().map(u16::to_string).collect();
         let (ports, sessions) = (ports.join(", "), saved.connections.len());
         tracing::info!(sessions, "capturing Stratum on port {ports} from {}", config.source);
+        let is_recording = config.source.is_recording();
+        if is_recording {
+            tracing::warn!("{OVERSTATED}");
+        }
 
         let observer =
             Observer::new(config, interval, Arc::clone(recorder), saved, UnixTime::now());
+        let was_reporting = observer.show().reporting;
+        if was_reporting && config.min_coverage > 0.0 {
+            tracing::info!("resuming the last run's reports, with no wait for the coverage");
+        }
         let observer = Arc::new(Mutex::new(observer));
         let keeper = Keeper {
             observer: Arc::clone(&observer),
             recorder: Arc::clone(recorder),
             path,
-            was_reporting: false,
+            is_recording,
+            was_reporting,
             warned: None,
         };
         let (has_ended, end) = watch::channel(None);
@@ -120,6 +132,7 @@ struct Keeper {
     observer: Arc<Mutex<Observer>>,
     recorder: Arc<Recorder>,
     path: PathBuf,
+    is_recording: bool,
     was_reporting: bool,
     warned: Option<Instant>,
 }
@@ -153,11 +166,11 @@ impl Keeper {
             }
             _ => self.log(&standing),
         }
-        if standing.reporting && self.observer.lock().span() > 2 * started.elapsed() + RECORDING {
-            tracing::warn!(
-                "the capture was read faster than it was made, so its reports overstate the hash \
-                 rate; publish only live traffic, and give a file to --dry-run"
-            );
+        // A recording may also come through a pipe.
+        let was_rushed = self.observer.lock().span() > 2 * started.elapsed() + RECORDING;
+        if standing.reporting && was_rushed && !self.is_recording {
+            tracing::warn!("{OVERSTATED}");
+            self.is_recording = true;
         }
         self.save();
     }
@@ -176,7 +189,11 @@ impl Keeper {
     }
 
     fn save(&self) {
-        let sessions = self.observer.lock().save(UnixTime::now());
+        let mut sessions = self.observer.lock().save(UnixTime::now());
+        if self.is_recording {
+            // Its coverage says nothing of what the next run will see.
+            sessions.reported_at_ms = 0;
+        }
         let written = sessions.write(&self.path);
         let was_failing = self.recorder.metrics.capture.save_failing.set(written.is_err().into());
         if let (Err(error), 0) = (written, was_failing) {
