@@ -20,6 +20,7 @@ pub(crate) fn option() -> Arg {
         .long("config")
         .value_name("FILE")
         .value_parser(value_parser!(PathBuf))
+        .help_heading(None)
         .help("Read options from a TOML file, with the flags' names as keys")
 }
 

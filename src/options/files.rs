@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
-use hashbeat_subscriber::internal::read_merge_miners;
+use hashbeat_subscriber::internal::{read_merge_miners, read_rootstock};
 use hashbeat_subscriber::{Blocks, Evidence, Method, PoolList, PoolListError, headers};
 use hashbeat_verifier::{BlockId, Chain, Network};
 
@@ -177,6 +177,13 @@ pub(crate) fn read_headers(path: &Path, chain: Chain) -> Result<Blocks> {
         Ok(headers::read_with_progress(input, chain, |count| bar.inc(count))?)
     });
     bar.finish_and_clear();
+    let is_rootstock =
+        || path.is_file() && File::open(path).is_ok_and(|file| read_rootstock(file).is_ok());
+    ensure!(
+        loaded.is_ok() || !is_rootstock(),
+        "{} holds Rootstock's headers; give it to `hashbeat merged`",
+        path.display()
+    );
     let loaded = loaded?;
     if loaded.before_gap > 0 {
         note(format!(
@@ -220,6 +227,9 @@ pub(crate) fn read_pool_lists(paths: &[PathBuf], network: Network) -> Result<Poo
 fn add_pool_list(path: &Path, network: Network, pools: &mut PoolList) -> Result<()> {
     match pools.add_file(path, network) {
         Err(PoolListError::Format(_)) if read_merge_miners(File::open(path)?, pools)? > 0 => Ok(()),
+        Err(error @ PoolListError::Format(_)) => Err(anyhow!(
+            "{error}; a table of Rootstock's miners needs a `miner` and a `pool` column"
+        )),
         added => added.map_err(|error| anyhow!("{error}")),
     }
 }

@@ -81,5 +81,5 @@ pub(crate) fn read_secret(flag: &str, path: Option<&Path>) -> Result<Option<Secr
 pub(crate) fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
     let text = text.trim_start_matches("http://").trim_end_matches('/');
     let parsed = text.replacen("localhost:", "127.0.0.1:", 1).parse();
-    parsed.or(Err("expected an IP address and a port, such as 127.0.0.1:8339"))
+    parsed.or(Err("expected an IP address and a port, as in 127.0.0.1:PORT"))
 }

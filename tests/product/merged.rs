@@ -83,6 +83,10 @@ fn bad_input_is_an_error_that_names_the_header_and_the_cause() {
     ] {
         on_bytes("merged", &bytes, |command| assert_fails(command, cause));
     }
+    on_bytes("estimate --headers", &rlp, |command| assert_fails(command, "`hashbeat merged`"));
+    on_bytes("merged - --pool-list", b"who,name\n1,2\n", |command| {
+        assert_fails(command, "a `miner` and a `pool` column");
+    });
 }
 
 #[test]
