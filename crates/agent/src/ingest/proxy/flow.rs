@@ -1,6 +1,6 @@
 //! One direction of a connection, on sockets that never block.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::{self, ErrorKind};
 use std::net::Shutdown;
 
 use mio::net::TcpStream;
@@ -53,8 +53,8 @@ impl Flow {
     }
 
     /// Returns how much was read, which may be nothing. Gives `None` once the sender has ended.
-    pub(super) fn read(&mut self, mut from: &TcpStream, buffer: &mut [u8]) -> Option<usize> {
-        match from.read(buffer) {
+    pub(super) fn read(&mut self, from: &TcpStream, buffer: &mut [u8]) -> Option<usize> {
+        match receive(from, buffer) {
             Ok(0) => None,
             Ok(read) => {
                 // On Unix a short read has emptied the socket, which saves asking again.
@@ -95,9 +95,9 @@ impl Flow {
     }
 
     /// Returns what has to wait.
-    fn write<'a>(&mut self, mut to: &TcpStream, mut bytes: &'a [u8]) -> &'a [u8] {
+    fn write<'a>(&mut self, to: &TcpStream, mut bytes: &'a [u8]) -> &'a [u8] {
         while !bytes.is_empty() && !self.has_ended() {
-            match to.write(bytes).map_err(|error| error.kind()) {
+            match transmit(to, bytes).map_err(|error| error.kind()) {
                 Ok(written @ 1..) => bytes = &bytes[written..],
                 Err(ErrorKind::WouldBlock) => return bytes,
                 Err(ErrorKind::Interrupted) => {}
@@ -106,4 +106,21 @@ impl Flow {
         }
         &[]
     }
+}
+
+// On Linux these two go straight to the kernel. The C library makes each call a point at which a
+// thread can be cancelled, which takes about 2% of the relay's time.
+
+fn receive(from: &TcpStream, buffer: &mut [u8]) -> io::Result<usize> {
+    #[cfg(target_os = "linux")]
+    return Ok(rustix::net::recv(from, buffer, rustix::net::RecvFlags::empty())?.0);
+    #[cfg(not(target_os = "linux"))]
+    io::Read::read(&mut { from }, buffer)
+}
+
+fn transmit(to: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
+    #[cfg(target_os = "linux")]
+    return Ok(rustix::net::send(to, bytes, rustix::net::SendFlags::NOSIGNAL)?);
+    #[cfg(not(target_os = "linux"))]
+    io::Write::write(&mut { to }, bytes)
 }
