@@ -87,17 +87,20 @@ fn watch_through_a_kill(pool: &str, means: Means) {
         let (height, accepted) = (core.height() + blocks, tap.counts().accepted + 50);
         wait("blocks are found", || core.height() >= height && tap.counts().accepted >= accepted);
     };
-    // With the miner paused, waits until all shares from some job on are accounted for.
+    // Waits until all shares from some job on are accounted for.
     let check = |watcher: &Watcher, first_job: u64| {
         miner.signal("STOP");
-        let (shares, weak) = until("each share is rebuilt, and each weak one delivered", || {
-            let (rebuilt, delivered) = (watcher.metric("shares_total"), headers_at(&api));
+        let shares = until("each share is rebuilt", || {
+            let rebuilt = watcher.metric("shares_total");
             let mut shares = tap.shares();
             shares.retain(|share| share.job >= first_job);
-            let weak: HashSet<_> = shares.iter().filter_map(|share| share.weak).collect();
-            let is_complete = rebuilt >= shares.len() as u64 && weak.is_subset(&delivered);
-            is_complete.then_some((shares.len(), weak.len()))
+            (rebuilt >= shares.len() as u64).then_some(shares)
         });
+        // A report with a block that lost its race leaves only when the chain is two blocks on.
+        miner.signal("CONT");
+        let weak: HashSet<_> = shares.iter().filter_map(|share| share.weak).collect();
+        wait("each weak share is delivered", || weak.is_subset(&headers_at(&api)));
+        let (shares, weak) = (shares.len(), weak.len());
         println!("{pool} {means:?}: {shares} shares, {weak} weak, from job {first_job} on");
         assert!(weak > 0);
         for fault in
@@ -106,7 +109,6 @@ fn watch_through_a_kill(pool: &str, means: Means) {
             assert_eq!(watcher.metric(&format!("{fault}_total")), 0, "{fault}");
         }
         assert_eq!(web::get(&format!("{}/health", watcher.http))["capture"]["coverage"], 1.0);
-        miner.signal("CONT");
     };
     mine(2);
     check(&watcher, 0);

@@ -38,6 +38,16 @@ fn mine_through_sidecar(
         wait("Core accepts a block", || core.height() >= height);
     }
     then(&core, &api);
+    // Each block that Core accepted reaches the subscriber in one of the pool's reports. The miner
+    // goes on, as a report that also has a losing block leaves only when the chain is two blocks on.
+    let tip = Some(core.height());
+    wait("the blocks are reported", || {
+        let page = web::get(&format!("{api}/v1/blocks"));
+        let blocks = page["blocks"].as_array().unwrap();
+        let is_due = |block: &&Value| (Some(1)..=tip).contains(&block["height"].as_u64());
+        blocks.iter().any(|block| block["height"].as_u64() == tip)
+            && blocks.iter().filter(is_due).all(|block| block["attribution"] == "report")
+    });
     drop(miner);
 
     let metric = |name: &str| {
@@ -50,13 +60,6 @@ fn mine_through_sidecar(
     assert!(counts.refused.is_empty() && counts.accepted > 100, "only stale shares are refused");
     assert_eq!(metric("lines_unparsed_total"), 0);
 
-    // Each block that Core accepted has reached the subscriber in one of the pool's reports.
-    let is_reported = |block: &Value| block["attribution"] == "report" || block["height"] == 0;
-    wait("the blocks are reported", || {
-        web::get(&format!("{api}/v1/blocks"))["blocks"].as_array().unwrap()[1..]
-            .iter()
-            .all(is_reported)
-    });
     assert!(agent.terminate().success());
     json_of(&mut core.hashbeat("export --network signet --out headers.csv"));
     assert_eq!(json_of(&mut core.in_folder("verify log"))["invalid"], 0);
