@@ -20,8 +20,6 @@ const MAX_HELD_BYTES: usize = 256 * 1024;
 /// What a held segment costs beyond its payload.
 const OVERHEAD: usize = 96;
 
-/// Each side has its place in an array, and this is their order.
-
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Piece<'a> {
     /// The next bytes that a side sent.

@@ -28,6 +28,7 @@ pub enum Side {
 }
 
 impl Side {
+    /// Each side has its place in an array, and this is their order.
     pub(crate) const BOTH: [Self; 2] = [Self::Miner, Self::Pool];
 
     pub(crate) fn other(self) -> Self {
