@@ -1,6 +1,7 @@
 //! The Stratum relay, against a scripted pool for what real pools and miners cannot be made to do.
 
 mod committed;
+mod crowd;
 mod dialects;
 mod work;
 

@@ -79,6 +79,7 @@ impl Connection {
     pub(super) fn begin(&mut self, context: &mut Context) {
         let early = std::mem::take(&mut self.early);
         self.pass_on(Side::Miner, &early, context);
+        self.follow(Side::Miner, &early, context);
     }
 
     /// Notes a new link, and tells whether the miner may have to be sent it.
@@ -87,15 +88,20 @@ impl Connection {
         self.is_renewal_due
     }
 
-    /// Passes on at most one `buffer` of what comes from `side`.
-    pub(super) fn pump(&mut self, side: Side, buffer: &mut [u8], context: &mut Context) {
+    /// Reads what has come from `side`, unless older bytes are still held up. Returns how much,
+    /// which may be nothing, or `None` once the sender has ended.
+    pub(super) fn read(&mut self, side: Side, buffer: &mut [u8]) -> Option<usize> {
         let flow = &mut self.flows[side as usize];
         flow.catch_up(&self.sockets[side.other() as usize]);
-        if flow.can_read() {
-            match flow.read(&self.sockets[side as usize], buffer) {
-                Some(read) => self.pass_on(side, &buffer[..read], context),
-                None => self.end(side, context),
-            }
+        if flow.can_read() { flow.read(&self.sockets[side as usize], buffer) } else { Some(0) }
+    }
+
+    /// Passes on what [`Connection::read`] gave: some bytes, or the sender's end.
+    pub(super) fn forward(&mut self, side: Side, chunk: Option<&[u8]>, context: &mut Context) {
+        match chunk {
+            Some([]) => {}
+            Some(chunk) => self.pass_on(side, chunk, context),
+            None => self.end(side, context),
         }
         // Reading comes first, so that stopping leaves no share behind in the socket.
         match side {
@@ -106,14 +112,19 @@ impl Connection {
         }
     }
 
+    /// Parses bytes that were passed on as they came. Rewritten ones are parsed on their way,
+    /// since they decide how the next are rewritten.
+    pub(super) fn follow(&mut self, side: Side, chunk: &[u8], context: &mut Context) {
+        if self.rewriting.is_none() {
+            self.conversation.read(side, chunk, true, &mut context.batch);
+        }
+    }
+
     fn pass_on(&mut self, side: Side, chunk: &[u8], context: &mut Context) {
         self.has_miner_spoken |= side == Side::Miner && !chunk.is_empty();
         let (flow, to) = (&mut self.flows[side as usize], &self.sockets[side.other() as usize]);
         let Context { recorder, batch, .. } = context;
-        let Some(rewriting) = &mut self.rewriting else {
-            flow.send(to, chunk);
-            return self.conversation.read(side, chunk, true, batch);
-        };
+        let Some(rewriting) = &mut self.rewriting else { return flow.send(to, chunk) };
         let was_passing = rewriting.rewriter.is_passing();
         let tag_for = |parent| recorder.commitment(parent).to_short_bytes();
         let rewritten = match side {

@@ -18,8 +18,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 use tokio::task::JoinSet;
 
 use super::connection::{Connection, Port};
+use super::handle::Handle;
 use super::handshake::{self, Failure, Upstream};
-use super::worker::{Handle, Seat};
+use super::orders::Seat;
 use crate::StratumConfig;
 use crate::recorder::Recorder;
 

@@ -1,112 +1,42 @@
-//! One relay thread. In each round it passes on all that is ready, and then hashes those shares
-//! together before it sleeps.
+//! One relay thread. In each round it reads all the sockets that are ready, passes all of that on,
+//! and only then parses it and hashes the shares together. So no miner waits while another's line
+//! is parsed, and the processor keeps each step's code at hand.
 //!
 //! It polls its sockets itself, which takes about a tenth less CPU than a task for each connection.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hashbeat_verifier::internal::Supervisor;
 use mio::{Events, Interest, Poll, Token, Waker};
 use parking_lot::Mutex;
-use prometheus_client::metrics::gauge::Gauge;
 use slab::Slab;
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::connection::{Connection, Context};
+use super::orders::{Orders, Seat};
 use crate::ingest::record;
 use crate::ingest::stratum::{Batch, Event, Side};
 use crate::recorder::Recorder;
 
 /// When one direction ends, the other may still hold a share or its answer. It gets this long.
 const LINGER: Duration = Duration::from_secs(10);
+/// How much one flow may read in a round.
 const CHUNK: usize = 8192;
-/// How many sockets, and how many queued flows, one round serves.
+/// How many events, and how many flows, one round serves.
 const ROUND: usize = 128;
-const ORDERS: Token = Token(usize::MAX);
+/// A round also ends when it has no room for another chunk in this many bytes.
+const ROUND_BYTES: usize = 16 * CHUNK;
+pub(super) const ORDERS: Token = Token(usize::MAX);
 
-/// One of the places for a connection, which is counted until it is dropped.
-#[derive(Debug)]
-pub(super) struct Seat {
-    count: Gauge,
-    _permit: OwnedSemaphorePermit,
-}
-
-impl Seat {
-    pub(super) fn new(permit: OwnedSemaphorePermit, count: &Gauge) -> Self {
-        count.inc();
-        Self { count: count.clone(), _permit: permit }
-    }
-}
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        self.count.dec();
-    }
-}
-
-/// What a thread has been told since it last looked.
-#[derive(Debug, Default)]
-pub(super) struct Orders {
-    pub(super) connections: Vec<(Connection, Seat)>,
-    /// There is a new link.
-    pub(super) has_cut: bool,
-    /// Pass on what miners have sent, and take no more from them.
-    pub(super) is_stopping: bool,
-    is_over: bool,
-}
-
-/// A running thread. It drops its connections and ends when this is dropped.
-#[derive(Debug)]
-pub(super) struct Handle {
-    orders: Arc<Mutex<Orders>>,
-    waker: Arc<Waker>,
-}
-
-impl Handle {
-    /// Also returns what resolves when the thread has ended.
-    pub(super) fn start(
-        recorder: &Arc<Recorder>,
-        supervisor: &Supervisor,
-    ) -> io::Result<(Self, oneshot::Receiver<()>)> {
-        let poll = Poll::new()?;
-        let waker = Arc::new(Waker::new(poll.registry(), ORDERS)?);
-        let handle = Self { orders: Arc::default(), waker: Arc::clone(&waker) };
-        let recorder = Arc::clone(recorder);
-        let worker = Worker {
-            poll,
-            orders: Arc::clone(&handle.orders),
-            _waker: waker,
-            context: Context { recorder, batch: Batch::default(), is_stopping: false },
-            buffer: vec![0; CHUNK],
-            served: Slab::new(),
-            queue: VecDeque::new(),
-            lingering: VecDeque::new(),
-        };
-        let (has_ended, ended) = oneshot::channel();
-        let own = supervisor.clone();
-        supervisor.thread("Stratum relay", move || {
-            if let Err(error) = worker.run() {
-                own.fail(format!("the Stratum relay cannot wait for its sockets: {error}"));
-            }
-            _ = has_ended.send(());
-        })?;
-        Ok((handle, ended))
-    }
-
-    pub(super) fn order(&self, give: impl FnOnce(&mut Orders)) {
-        give(&mut self.orders.lock());
-        _ = self.waker.wake();
-    }
-}
-
-impl Drop for Handle {
-    fn drop(&mut self) {
-        self.order(|orders| orders.is_over = true);
-    }
+/// One flow's part in a round.
+struct Turn {
+    key: usize,
+    side: Side,
+    /// Where its bytes are in the round's buffer, or `None` if the sender has ended.
+    read: Option<Range<usize>>,
 }
 
 struct Served {
@@ -117,23 +47,41 @@ struct Served {
     _seat: Seat,
 }
 
-struct Worker {
+pub(super) struct Worker {
     poll: Poll,
     orders: Arc<Mutex<Orders>>,
     /// A wake-up is lost if the last of its waker goes before it is seen.
     _waker: Arc<Waker>,
     context: Context,
-    buffer: Vec<u8>,
     served: Slab<Served>,
-    /// The flows that have more to do without a further event.
+    /// The flows that have something to do, with their connections, which may have gone.
     queue: VecDeque<(usize, Side)>,
     /// Deadlines in order, with their connections, which may have gone.
     lingering: VecDeque<(Instant, usize)>,
 }
 
 impl Worker {
-    fn run(mut self) -> io::Result<()> {
+    pub(super) fn new(
+        poll: Poll,
+        waker: Arc<Waker>,
+        orders: Arc<Mutex<Orders>>,
+        recorder: Arc<Recorder>,
+    ) -> Self {
+        Self {
+            poll,
+            orders,
+            _waker: waker,
+            context: Context { recorder, batch: Batch::default(), is_stopping: false },
+            served: Slab::new(),
+            queue: VecDeque::new(),
+            lingering: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn run(mut self) -> io::Result<()> {
         let mut events = Events::with_capacity(ROUND);
+        let mut buffer = vec![0; ROUND_BYTES];
+        let mut turns = Vec::with_capacity(ROUND);
         let mut is_over = false;
         while !is_over {
             let timeout = self.close_overdue();
@@ -144,26 +92,51 @@ impl Worker {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 polled => polled?,
             }
-            let mut has_orders = false;
             for event in &events {
                 match event.token() {
-                    ORDERS => has_orders = true,
+                    ORDERS => is_over |= self.take_orders(),
                     Token(token) => self.see(token / 2, Side::BOTH[token % 2], event),
                 }
             }
-            // Afterwards, or a new connection could get the key, and the events, of a closed one.
-            is_over = has_orders && self.take_orders();
-            for _ in 0..self.queue.len().min(ROUND) {
-                if let Some((key, side)) = self.queue.pop_front()
-                    && let Some(served) = self.served.get_mut(key)
-                {
-                    served.is_queued[side as usize] = false;
-                    self.pump(key, side);
-                }
-            }
-            self.flush();
+            self.read_round(&mut buffer, &mut turns);
+            self.finish_round(&buffer, &turns);
+            turns.clear();
         }
         Ok(())
+    }
+
+    /// Gives a turn to each flow at the head of the queue, while `buffer` has room.
+    fn read_round(&mut self, buffer: &mut [u8], turns: &mut Vec<Turn>) {
+        let mut start = 0;
+        while turns.len() < ROUND
+            && let Some(room) = buffer.get_mut(start..start + CHUNK)
+            && let Some((key, side)) = self.queue.pop_front()
+        {
+            // An entry that a closed connection left must not give its key's heir a second turn.
+            if let Some(served) = self.served.get_mut(key)
+                && std::mem::take(&mut served.is_queued[side as usize])
+            {
+                let length = served.connection.read(side, room);
+                turns.push(Turn { key, side, read: length.map(|length| start..start + length) });
+                start += length.unwrap_or(0);
+            }
+        }
+    }
+
+    fn finish_round(&mut self, buffer: &[u8], turns: &[Turn]) {
+        let chunks = turns.iter().map(|turn| (turn, turn.read.clone().map(|at| &buffer[at])));
+        for (&Turn { key, side, .. }, chunk) in chunks.clone() {
+            self.step(key, |connection, context| connection.forward(side, chunk, context));
+        }
+        for (&Turn { key, side, .. }, chunk) in chunks {
+            let chunk = chunk.unwrap_or_default();
+            self.step(key, |connection, context| connection.follow(side, chunk, context));
+        }
+        // Last, since a connection with two turns may close after either.
+        for &Turn { key, side, .. } in turns {
+            self.settle(key, side);
+        }
+        self.flush();
     }
 
     /// Tells whether the thread should end.
@@ -202,55 +175,47 @@ impl Worker {
             deadline: None,
             _seat: seat,
         });
-        self.step(key, Side::Miner, |connection, _, context| connection.begin(context));
+        self.step(key, Connection::begin);
+        self.settle(key, Side::Miner);
     }
 
-    /// Acts on an event of the socket of `side`.
+    /// Queues the flows that an event of the socket of `side` lets go on.
     fn see(&mut self, key: usize, side: Side, event: &mio::event::Event) {
         let Some(served) = self.served.get_mut(key) else { return };
         // While a miner does not read, nothing reads the pool's socket to find that it was reset.
         if side == Side::Pool && event.is_error() {
             served.linger(key, &mut self.lingering);
         }
-        let connection = &mut served.connection;
-        let is_backed_up = connection.flows[side.other() as usize].has_backlog();
         let is_end_near = event.is_read_closed() || event.is_error();
         if event.is_readable() || is_end_near {
-            connection.flows[side as usize].wake(is_end_near);
-            self.pump(key, side);
+            served.connection.flows[side as usize].wake(is_end_near);
+            served.enqueue(key, side, &mut self.queue);
         }
-        if is_backed_up {
-            self.pump(key, side.other());
+        if served.connection.flows[side.other() as usize].has_backlog() {
+            served.enqueue(key, side.other(), &mut self.queue);
         }
     }
 
-    fn pump(&mut self, key: usize, side: Side) {
-        self.step(key, side, |connection, buffer, context| connection.pump(side, buffer, context));
+    /// Lets a connection `act`. A panic costs one miner its connection, and not all of the thread's.
+    fn step(&mut self, key: usize, act: impl FnOnce(&mut Connection, &mut Context)) {
+        let Some(Served { connection, .. }) = self.served.get_mut(key) else { return };
+        if catch_unwind(AssertUnwindSafe(|| act(connection, &mut self.context))).is_err() {
+            self.close(key);
+        } else if self.context.batch.is_full() {
+            self.flush();
+        }
     }
 
-    /// Lets a connection `act` on what comes from `side`, and then sees to what that leaves.
-    fn step(
-        &mut self,
-        key: usize,
-        side: Side,
-        act: impl FnOnce(&mut Connection, &mut [u8], &mut Context),
-    ) {
+    /// Sees to what a turn of the flow from `side` has left.
+    fn settle(&mut self, key: usize, side: Side) {
         let Some(served) = self.served.get_mut(key) else { return };
-        // A panic costs one miner its connection, and not all of the thread's.
-        let acted = catch_unwind(AssertUnwindSafe(|| {
-            act(&mut served.connection, &mut self.buffer, &mut self.context);
-        }));
         let flows = &served.connection.flows;
-        if acted.is_err() || flows.iter().all(|flow| flow.has_ended()) {
-            return self.close(key);
-        }
-        if flows[side as usize].can_read() {
+        if flows.iter().all(|flow| flow.has_ended()) {
+            self.close(key);
+        } else if flows[side as usize].can_read() {
             served.enqueue(key, side, &mut self.queue);
         } else if !flows[side as usize].is_open() {
             served.linger(key, &mut self.lingering);
-        }
-        if self.context.batch.is_full() {
-            self.flush();
         }
     }
 

@@ -1,0 +1,37 @@
+//! What the listener gives a relay thread.
+
+use prometheus_client::metrics::gauge::Gauge;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::connection::Connection;
+
+/// One of the places for a connection, which is counted until it is dropped.
+#[derive(Debug)]
+pub(super) struct Seat {
+    count: Gauge,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Seat {
+    pub(super) fn new(permit: OwnedSemaphorePermit, count: &Gauge) -> Self {
+        count.inc();
+        Self { count: count.clone(), _permit: permit }
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.count.dec();
+    }
+}
+
+/// What a thread has been told since it last looked.
+#[derive(Debug, Default)]
+pub(super) struct Orders {
+    pub(super) connections: Vec<(Connection, Seat)>,
+    /// There is a new link.
+    pub(super) has_cut: bool,
+    /// Pass on what miners have sent, and take no more from them.
+    pub(super) is_stopping: bool,
+    pub(super) is_over: bool,
+}
