@@ -14,7 +14,7 @@ use super::container::Frame;
 use super::error::CaptureError;
 use super::observer::Observer;
 use super::saved::Sessions;
-use super::segment;
+use super::segment::Segment;
 use super::source::{self, Sink, Source};
 use crate::CaptureConfig;
 use crate::capture_metrics::{Miss, Standing};
@@ -165,11 +165,9 @@ impl State {
         self.recorder.tick();
     }
 
-    /// Notes the port of a frame that was ignored, if the frame submits a share.
-    fn note_other_port(&mut self, frame: Frame<'_>) {
+    /// Notes the port of a segment that was ignored, if it submits a share.
+    fn note_other_port(&mut self, segment: &Segment<'_>) {
         if self.other_ports.len() < MAX_OTHER_PORTS
-            && let Some(Ok(Some(segment))) =
-                frame.link.map(|link| segment::parse(link, frame.bytes))
             && memchr::memmem::find(segment.payload, b"\"mining.submit\"").is_some()
         {
             self.other_ports.insert(segment.to.port());
@@ -194,10 +192,8 @@ impl Sink for Mutex<State> {
         {
             state.advance_to(time);
         }
-        let ignored = state.recorder.metrics.capture.packets_ignored.get();
-        state.observer.frame(frame);
-        if state.recorder.metrics.capture.packets_ignored.get() > ignored {
-            state.note_other_port(frame);
+        if let Some(ignored) = state.observer.frame(frame) {
+            state.note_other_port(&ignored);
         }
     }
 

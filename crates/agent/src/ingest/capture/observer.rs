@@ -10,7 +10,7 @@ use super::connection::{Findings, Origin, Sight};
 use super::container::Frame;
 use super::coverage::{Coverage, Ruling};
 use super::saved::Sessions;
-use super::segment::{self, Unreadable};
+use super::segment::{self, Segment, Unreadable};
 use super::table::Table;
 use crate::CaptureConfig;
 use crate::capture_metrics::{Miss, Standing};
@@ -72,9 +72,10 @@ impl Observer {
         observer
     }
 
-    pub(super) fn frame(&mut self, frame: Frame<'_>) {
+    /// Takes a frame in. Hands its segment back if that belongs to no captured connection.
+    pub(super) fn frame<'a>(&mut self, frame: Frame<'a>) -> Option<Segment<'a>> {
         if self.has_finished {
-            return;
+            return None;
         }
         self.has_seen_frame = true;
         if let Some(stamp) = frame.time {
@@ -84,21 +85,27 @@ impl Observer {
         let metrics = &self.recorder.metrics.capture;
         let parsed =
             frame.link.ok_or(Unreadable).and_then(|link| segment::parse(link, frame.bytes));
-        match parsed.map(|found| found.and_then(|one| Some((self.table.place(&one)?, one)))) {
-            Err(Unreadable) => _ = metrics.packets_unreadable.inc(),
-            Ok(None) => _ = metrics.packets_ignored.inc(),
-            Ok(Some((place, segment))) => {
+        let place = parsed.as_ref().ok().and_then(|found| self.table.place(found.as_ref()?));
+        let mut ignored = None;
+        match (parsed, place) {
+            (Err(Unreadable), _) => _ = metrics.packets_unreadable.inc(),
+            (Ok(Some(segment)), Some(place)) => {
                 metrics.packets.inc();
                 if segment.is_truncated {
                     metrics.packets_truncated.inc();
                 }
                 self.table.take(place, &segment, self.clock.now(), &mut self.found, metrics);
             }
+            (Ok(other), _) => {
+                metrics.packets_ignored.inc();
+                ignored = other;
+            }
         }
         // Until reporting starts, each share may be the one that decides.
         if self.found.batch.is_full() || !self.coverage.is_reporting() {
             self.settle();
         }
+        ignored
     }
 
     /// Records all that has been read, and judges the coverage.
