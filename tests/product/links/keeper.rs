@@ -15,6 +15,9 @@ use crate::support::chain::network;
 pub(crate) struct Keeper {
     kept: Mutex<Vec<(MessageId, Vec<u8>)>>,
     pub(crate) refused: Mutex<usize>,
+    pub(crate) checks_begun: Mutex<usize>,
+    /// No check ends while a test holds this.
+    pub(crate) pause: Mutex<()>,
 }
 
 pub(crate) fn good(number: usize) -> Vec<u8> {
@@ -38,6 +41,8 @@ impl Keeper {
 
 impl Intake for Keeper {
     fn receive(&self, bytes: &[u8], _: Route) -> Result<(), VerifyError> {
+        *self.checks_begun.lock() += 1;
+        drop(self.pause.lock());
         if !bytes.starts_with(b"good") {
             *self.refused.lock() += 1;
             return Err(VerifyError::BadSignature);

@@ -3,6 +3,7 @@
 mod history;
 pub(crate) mod keeper;
 mod plain;
+mod slow_checks;
 mod wire;
 
 use std::time::Duration;

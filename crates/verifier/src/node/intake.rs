@@ -4,8 +4,8 @@ use crate::{MessageId, Route, VerifyError};
 
 /// Validates and keeps the reports that a node receives, as a mempool does with transactions.
 ///
-/// It usually hands them to a [`Gate`](crate::Gate). The node's one task calls these methods, so
-/// none of them may wait for a disk or a socket.
+/// It usually hands them to a [`Gate`](crate::Gate). The node's one task calls these methods, or
+/// waits for a thread that does, so none of them may wait for a disk or a socket.
 pub trait Intake: Send + Sync + 'static {
     /// Checks an encoded report, and keeps it if it passes.
     ///

@@ -13,6 +13,7 @@ mod driver;
 mod error;
 #[doc(hidden)]
 pub mod feed;
+mod inbox;
 mod intake;
 mod peer_key;
 mod peers;

@@ -30,7 +30,7 @@ struct SourceIntake {
     source: Option<Source>,
 }
 
-/// The swarm's task calls these, so they touch only memory.
+/// The swarm's task calls these or waits for them, so they touch only memory.
 impl Intake for SourceIntake {
     fn receive(&self, bytes: &[u8], route: Route) -> Result<(), VerifyError> {
         let mut state = self.engine.state.lock();

@@ -13,11 +13,12 @@ use tokio::time::{MissedTickBehavior, interval, timeout};
 use super::{Driver, Publication};
 use crate::node::address::{self, Address};
 use crate::node::behaviour::BehaviourEvent;
+use crate::node::inbox::Gossip;
 use crate::node::transport;
 
 const REDIAL_EVERY: Duration = Duration::from_millis(200);
 const DISCOVER_EVERY: Duration = Duration::from_secs(2);
-/// How long stopping waits for reads of the archive.
+/// How long stopping waits for the intake, and for reads of the archive.
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Driver {
@@ -53,8 +54,14 @@ impl Driver {
             timer
         });
         loop {
+            if let Some(intake) = &self.intake {
+                self.inbox.start(intake);
+            }
             tokio::select! {
-                event = self.swarm.select_next_some() => self.on_event(event),
+                event = self.swarm.select_next_some(), if self.inbox.has_room() => self.on_event(event),
+                Some(checked) = self.inbox.checked() => {
+                    checked.into_iter().for_each(|(gossip, outcome)| self.judge(gossip, outcome));
+                }
                 publication = publications.recv() => match publication {
                     Some((bytes, reply)) => _ = reply.send(self.publish(bytes)),
                     None => break,
@@ -79,6 +86,7 @@ impl Driver {
                 }
             }
         }
+        _ = timeout(STOP_TIMEOUT, self.inbox.checked()).await;
         _ = timeout(STOP_TIMEOUT, self.catch_up.answers.stop()).await;
     }
 
@@ -113,7 +121,11 @@ impl Driver {
                 propagation_source,
                 message_id,
                 message,
-            }) => self.judge(propagation_source, message_id, &message.data),
+            }) => self.receive(Gossip {
+                id: message_id,
+                source: propagation_source,
+                bytes: message.data,
+            }),
             BehaviourEvent::CatchUp(event) => {
                 if let request_response::Event::OutboundFailure { connection_id, error, .. } =
                     &event

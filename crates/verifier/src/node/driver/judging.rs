@@ -7,16 +7,23 @@ use libp2p::gossipsub::{self, MessageAcceptance};
 
 use super::Driver;
 use crate::node::budget::cost_of;
+use crate::node::contact::Contact;
+use crate::node::inbox::{Gossip, Outcome};
 use crate::node::{behaviour, undecided};
-use crate::{Blame, Route, VerifyError};
+use crate::{Blame, VerifyError};
 
 impl Driver {
-    /// Has a gossiped report checked, and tells gossipsub whether to forward it.
-    pub(super) fn judge(&mut self, source: PeerId, id: gossipsub::MessageId, bytes: &[u8]) {
-        let Some(intake) = self.intake.as_ref().filter(|_| !self.peers.is_banned(&source)) else {
-            return self.give_verdict(source, &id, MessageAcceptance::Ignore);
-        };
-        let Err(error) = intake.receive(bytes, Route::Gossip) else {
+    /// Puts a gossiped report in line to be checked.
+    pub(super) fn receive(&mut self, gossip: Gossip) {
+        if self.intake.is_none() || self.peers.is_banned(&gossip.source) {
+            return self.give_verdict(gossip.source, &gossip.id, MessageAcceptance::Ignore);
+        }
+        self.inbox.push(gossip);
+    }
+
+    /// Tells gossipsub whether to forward a report that has been checked.
+    pub(super) fn judge(&mut self, Gossip { id, source, bytes }: Gossip, outcome: Outcome) {
+        let Err(error) = outcome else {
             return self.give_verdict(source, &id, MessageAcceptance::Accept);
         };
         tracing::debug!(peer = %source, %error, "refused a report");
@@ -61,15 +68,19 @@ impl Driver {
         let score = || self.swarm.behaviour().gossip.peer_score(&source);
         let is_graylisted = is_invalid && score().is_some_and(|score| score < behaviour::GRAYLIST);
         let now = Instant::now();
+        let overspends = |contact: &mut Contact| !contact.waste.spend(cost_of(blame), now);
+        // One that left while its gossip waited has no budget, so one invalid report is too many.
         if (is_invalid || self.intake.as_ref().is_some_and(|intake| intake.is_current()))
-            && let Some(contact) = self.contacts.get_mut(&source)
-            && (!contact.waste.spend(cost_of(blame), now) || is_graylisted)
+            && (self.contacts.get_mut(&source).map_or(is_invalid, overspends) || is_graylisted)
             && !self.peers.is_configured(&source)
             && !self.peers.is_banned(&source)
         {
             tracing::warn!(peer = %source, "banned a peer that keeps sending refused reports");
             self.peers.ban(source, now);
             _ = self.swarm.disconnect_peer_id(source);
+            for unchecked in self.inbox.take_from(source) {
+                self.give_verdict(source, &unchecked.id, MessageAcceptance::Ignore);
+            }
         }
     }
 }

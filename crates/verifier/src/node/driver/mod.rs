@@ -16,6 +16,7 @@ use tokio::sync::{oneshot, watch};
 use super::behaviour::{self, Behaviour};
 use super::catch_up::CatchUp;
 use super::contact::Contact;
+use super::inbox::Inbox;
 use super::peers::Peers;
 use super::undecided::Undecided;
 use super::{Address, Archive, Config, Intake, StartError, Status, peer_key};
@@ -33,6 +34,7 @@ pub(super) struct Driver {
     intake: Option<Arc<dyn Intake>>,
     peers: Peers,
     contacts: HashMap<PeerId, Contact>,
+    inbox: Inbox,
     undecided: Undecided,
     status: watch::Sender<Status>,
 }
@@ -64,6 +66,7 @@ impl Driver {
             intake,
             peers: Peers::new(&config.peers, remember_in, Instant::now()),
             contacts: HashMap::new(),
+            inbox: Inbox::default(),
             undecided: Undecided::default(),
             status,
         })
