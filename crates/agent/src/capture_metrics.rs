@@ -52,7 +52,8 @@ impl Miss {
 /// How a capture stands.
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
 pub struct Standing {
-    /// The fraction of recent shares that were rebuilt, once there was a share.
+    /// The fraction of recent shares that were rebuilt, by number or by work, whichever is lower.
+    /// There is none before the first share.
     pub coverage: Option<f64>,
     /// Whether reports are let out.
     pub reporting: bool,

@@ -1,6 +1,7 @@
 //! Passive capture, on captures that are written here. `tests/interop` has the real tcpdump.
 
 mod command;
+mod coverage;
 mod formats;
 mod network_faults;
 mod traffic;

@@ -74,7 +74,7 @@ impl Traffic {
         self.say(miner, POOL, json!({ "id": 1, "result": [[], format!("{extranonce1:08x}"), 4] }));
         let login = json!({ "id": 2, "method": "mining.authorize", "params": [WORKER, PASSWORD] });
         self.say(miner, MINER, login);
-        self.notice(miner, "mining.set_difficulty", json!([DIFFICULTY]));
+        self.scale_difficulty(miner, 1.0);
         self.job(miner, "first", 1);
         miner
     }
@@ -83,6 +83,11 @@ impl Traffic {
         for (side, flags) in [(MINER, FIN | ACK), (POOL, FIN | ACK), (MINER, ACK)] {
             self.send(miner, side, flags, &[]);
         }
+    }
+
+    /// Tells the miner a multiple of the usual difficulty. Its shares still meet only the usual one.
+    pub(super) fn scale_difficulty(&mut self, miner: usize, factor: f64) {
+        self.notice(miner, "mining.set_difficulty", json!([factor * DIFFICULTY]));
     }
 
     /// Gives a job on the block whose hash is all `parent`.

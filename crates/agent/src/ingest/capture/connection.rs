@@ -3,6 +3,8 @@
 
 use std::time::Duration;
 
+use hashbeat_verifier::Work;
+
 use super::reassembly::{Piece, Reassembly, Sequences, Stray};
 use super::saved::SavedConnection;
 use super::segment::Segment;
@@ -37,6 +39,8 @@ pub(super) struct Origin {
     /// Whether a miner has spoken Stratum on it. A capture also sees packets that the pool never
     /// took, and anybody can send one that looks like a job.
     pub(super) has_miner: bool,
+    /// What each share stands for that cannot be rebuilt for lack of sight, or 0 if unknown.
+    pub(super) share_work: Work,
 }
 
 /// What connections have found since it was last emptied.
@@ -142,7 +146,13 @@ impl Connection {
     }
 
     pub(super) fn has_miner(&self) -> bool {
-        self.reader.origin().has_miner
+        self.reader.has_miner()
+    }
+
+    /// Returns the work of one share, if a miner joined late and its difficulty is known.
+    pub(super) fn late_share_work(&self) -> Option<Work> {
+        let is_late = self.sight() == Sight::JoinedLate && self.has_miner() && !self.is_closed();
+        is_late.then(|| self.reader.conversation.share_work())?
     }
 
     /// Gives `None` until a miner has spoken, and the pool has been seen to assign an extranonce1.
@@ -181,15 +191,24 @@ impl Reader {
         }
     }
 
+    fn has_miner(&self) -> bool {
+        self.marked == STRATUM_MARK.len()
+    }
+
     fn origin(&self) -> Origin {
-        Origin { sight: self.sight, has_miner: self.marked == STRATUM_MARK.len() }
+        let work = if self.sight == Sight::Whole { None } else { self.conversation.share_work() };
+        Origin {
+            sight: self.sight,
+            has_miner: self.has_miner(),
+            share_work: work.unwrap_or_default(),
+        }
     }
 
     fn read(&mut self, side: Side, piece: Piece<'_>, findings: &mut Findings) {
         match (side, piece) {
             (Side::Pool, Piece::Bytes(bytes)) => {
                 self.has_pool_spoken = true;
-                if !self.origin().has_miner {
+                if !self.has_miner() {
                     self.early_pool_bytes = self.early_pool_bytes.saturating_add(bytes.len());
                     if self.early_pool_bytes > EARLY_POOL_BYTES {
                         return self.read(side, Piece::Gap(0), findings);

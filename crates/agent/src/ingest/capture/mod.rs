@@ -25,6 +25,7 @@ mod service;
 mod socket;
 mod source;
 mod table;
+mod tally;
 
 pub use error::CaptureError;
 pub(crate) use service::Capture;

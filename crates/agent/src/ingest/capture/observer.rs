@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hashbeat_verifier::UnixTime;
+use hashbeat_verifier::{UnixTime, Work};
 
 use super::clock::Clock;
-use super::connection::{Findings, Origin, Sight};
+use super::connection::{Findings, Sight};
 use super::container::Frame;
 use super::coverage::{Coverage, Ruling};
 use super::saved::Sessions;
@@ -113,7 +113,9 @@ impl Observer {
         if !self.has_finished {
             self.record();
             let Self { clock, table, .. } = self;
-            let ruling = self.coverage.judge(clock.now(), table.len(), table.is_any_waiting());
+            let (connections, is_waiting) = (table.len(), table.is_any_waiting());
+            let ruling =
+                self.coverage.judge(clock.now(), connections, is_waiting, || table.late_work());
             self.obey(ruling);
         }
     }
@@ -133,7 +135,7 @@ impl Observer {
         if !std::mem::replace(&mut self.has_finished, true) {
             self.table.flush(&mut self.found);
             self.record();
-            let ruling = self.coverage.finish();
+            let ruling = self.coverage.finish(self.table.late_work());
             self.obey(ruling);
         }
     }
@@ -188,30 +190,35 @@ impl Observer {
     fn record(&mut self) {
         let Self { recorder, coverage, found, .. } = self;
         let metrics = &recorder.metrics.capture;
-        let mut missed = std::mem::take(&mut found.unseen);
+        let count_missed = |coverage: &mut Coverage, miss: Miss, shares: u64, work: Work| {
+            coverage.count_missed(miss, shares, work);
+            metrics.shares_missed[miss as usize].inc_by(shares);
+        };
         let is_early = self.clock.now() < NEXT_JOB;
-        found.batch.drain(|Origin { sight, has_miner }, event| match (&event, sight) {
-            (Event::Share(_), _) => {
-                coverage.count_rebuilt();
+        found.batch.drain(|origin, event| match (&event, origin.sight) {
+            (Event::Share(share), _) => {
+                coverage.count_rebuilt(share.target.work());
                 self.has_rebuilt = true;
                 record::event(recorder, &event);
             }
             (Event::Settings, _) => self.has_changed = true,
-            _ if !has_miner => {}
+            _ if !origin.has_miner => {}
             // The capture saw all that the relay would, so the relay's counters apply.
             (_, Sight::Whole) => record::event(recorder, &event),
             (Event::Missed { cause: LineError::UnknownJob, .. }, Sight::Resumed) if is_early => {
                 metrics.shares_before_job.inc();
             }
-            (Event::Missed { .. }, Sight::Gapped) => missed[Miss::PacketLoss as usize] += 1,
-            (Event::Missed { .. }, _) => missed[Miss::JoinedLate as usize] += 1,
+            (Event::Missed { .. }, sight) => {
+                let miss = if sight == Sight::Gapped { Miss::PacketLoss } else { Miss::JoinedLate };
+                count_missed(coverage, miss, 1, origin.share_work);
+            }
             // Its difficulty is not known, and an interval with no share would report it.
             (Event::Job { .. }, Sight::JoinedLate) => {}
             _ => record::event(recorder, &event),
         });
-        for (miss, shares) in Miss::ALL.into_iter().zip(missed).filter(|(_, shares)| *shares > 0) {
-            coverage.count_missed(miss, shares);
-            metrics.shares_missed[miss as usize].inc_by(shares);
+        let unseen = Miss::ALL.into_iter().zip(std::mem::take(&mut found.unseen));
+        for (miss, shares) in unseen.filter(|(_, shares)| *shares > 0) {
+            count_missed(coverage, miss, shares, Work::default());
         }
         if found.gaps > 0 {
             metrics.gaps.inc_by(std::mem::take(&mut found.gaps));

@@ -4,6 +4,8 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
+use hashbeat_verifier::Work;
+
 use super::connection::{Connection, Findings, Sight};
 use super::reassembly::{self, Sequences};
 use super::saved::{Ends, SavedConnection};
@@ -193,6 +195,12 @@ impl Table {
         let open = || self.connections.values().filter(|one| !one.is_closed());
         let unknown = open().filter(|one| one.sight() != Sight::Whole && one.save().is_none());
         (open().count(), unknown.count())
+    }
+
+    /// Returns the work of one share from each miner that joined late, as far as that is known.
+    pub(super) fn late_work(&self) -> Work {
+        let each = self.connections.values().filter_map(|one| one.late_share_work());
+        Work::from_hashes(each.map(Work::to_hashes).sum())
     }
 
     pub(super) fn save(&self) -> Vec<(Ends, SavedConnection)> {

@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use hashbeat_verifier::Work;
+
 use super::batch::Batch;
 use super::event::{Event, RequestId};
 use super::json::Value;
@@ -93,6 +95,11 @@ impl Conversation {
             }
         }
         conversation
+    }
+
+    /// Returns the work of one share, if there is one miner and its difficulty was seen.
+    pub(crate) fn share_work(&self) -> Option<Work> {
+        self.miners.own.share_work().filter(|_| self.miners.passthrough.is_none())
     }
 
     /// Tells whether `line`, if the miner sent it next, would be a good share.

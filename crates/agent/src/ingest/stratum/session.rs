@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use hashbeat_verifier::Target;
+use hashbeat_verifier::{Target, Work};
 
 use super::event::Event;
 use super::job::{Extranonce, Jobs, Settings};
@@ -33,6 +33,8 @@ pub struct Session {
     jobs: Jobs,
     /// Answers are known by their shape, and that of a subscription is believed only then.
     is_subscribing: bool,
+    /// Whether the target is the pool's, and not just Stratum's default.
+    has_difficulty: bool,
 }
 
 impl Default for Session {
@@ -40,7 +42,8 @@ impl Default for Session {
         let target = Target::from_share_difficulty(1.0).expect("1 is a valid difficulty");
         let settings =
             Settings { extranonce: None, target, old_target: target, version_mask: None };
-        Self { settings: Arc::new(settings), jobs: Jobs::default(), is_subscribing: true }
+        let (settings, jobs) = (Arc::new(settings), Jobs::default());
+        Self { settings, jobs, is_subscribing: true, has_difficulty: false }
     }
 }
 
@@ -77,6 +80,7 @@ impl Session {
                 let target = Target::from_share_difficulty(first.number()?)?;
                 let settings = Arc::make_mut(&mut self.settings);
                 settings.old_target = std::mem::replace(&mut settings.target, target);
+                self.has_difficulty = true;
             }
             Method::SetExtranonce => self.set_extranonce([first, second])?,
             Method::SetVersionMask => self.set_version_mask(first)?,
@@ -123,6 +127,11 @@ impl Session {
         Unhashed::new(submit.ok_or(LineError::Unparsed)?, &self.jobs, &self.settings)
     }
 
+    /// Returns the work of one share, if the pool was seen to set a difficulty.
+    pub(super) fn share_work(&self) -> Option<Work> {
+        self.has_difficulty.then(|| self.settings.target.work())
+    }
+
     /// Tells whether the pool has stopped sending it jobs.
     pub(super) fn has_ended(&self) -> bool {
         self.jobs.have_ended()
@@ -146,6 +155,6 @@ impl Session {
         let extranonce = Some(Extranonce { first: first.into(), second_size });
         let target = Target::from_bytes(saved.target);
         let settings = Arc::new(Settings { extranonce, target, old_target: target, version_mask });
-        fits.then(|| Self { settings, jobs: Jobs::default(), is_subscribing: true })
+        fits.then(|| Self { settings, has_difficulty: true, ..Self::default() })
     }
 }
