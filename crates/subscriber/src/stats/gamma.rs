@@ -1,5 +1,7 @@
 //! Quantiles of the Gamma distribution, fast enough to call for every block of a simulation.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::f64::consts::SQRT_2;
 
 use statrs::function::erf::erfc_inv;
@@ -7,6 +9,8 @@ use statrs::function::gamma::{gamma_lr, gamma_ur, ln_gamma};
 
 /// From this shape on, the asymptotic series is good to ten digits.
 const LARGE_SHAPE: f64 = 2000.0;
+/// How many quantiles a thread remembers before it starts afresh. They take 100 KB.
+const REMEMBERED: usize = 3500;
 
 /// Returns the value that Gamma(`shape`) falls under with probability `alpha`.
 pub(super) fn lower(shape: f64, alpha: f64) -> f64 {
@@ -19,7 +23,23 @@ pub(super) fn upper(shape: f64, alpha: f64) -> f64 {
 }
 
 /// `side` is -1 for the lower tail and 1 for the upper. The shape is at least 1.
+///
+/// Small shapes are slow to solve for, and they are counts of blocks, which come up again and again.
 fn quantile(shape: f64, alpha: f64, side: f64) -> f64 {
+    thread_local!(static KNOWN: RefCell<HashMap<[u64; 2], f64>> = RefCell::default());
+    if shape >= LARGE_SHAPE {
+        return solve(shape, alpha, side);
+    }
+    KNOWN.with_borrow_mut(|known| {
+        if known.len() == REMEMBERED {
+            known.clear();
+        }
+        let question = [shape, side * alpha].map(f64::to_bits);
+        *known.entry(question).or_insert_with(|| solve(shape, alpha, side))
+    })
+}
+
+fn solve(shape: f64, alpha: f64, side: f64) -> f64 {
     let z = side * SQRT_2 * erfc_inv(2.0 * alpha);
     let root = shape.sqrt();
     if shape >= LARGE_SHAPE {
@@ -45,4 +65,21 @@ fn quantile(shape: f64, alpha: f64, side: f64) -> f64 {
         }
     }
     x
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_remembered_quantile_is_the_solved_one_whatever_came_before() {
+        for shape in (1..1000).chain(1..1000).map(f64::from) {
+            for alpha in [0.01, 0.009] {
+                for _ in 0..2 {
+                    assert_eq!(lower(shape, alpha), solve(shape, alpha, -1.0));
+                    assert_eq!(upper(shape, alpha), solve(shape, alpha, 1.0));
+                }
+            }
+        }
+    }
 }
