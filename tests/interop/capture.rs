@@ -183,7 +183,7 @@ fn a_live_capture_gets_its_own_port_alone_over_ipv4_and_ipv6() {
     }
 }
 
-/// systemd cannot run here, so `setpriv` gives the unit's command its user and its capability.
+/// `setpriv` gives the command its user and capability. `scripts/check-units` has the real systemd.
 #[test]
 fn the_units_command_captures_and_leaves_the_agent_no_capability() {
     let folder = tempfile::tempdir().unwrap();
