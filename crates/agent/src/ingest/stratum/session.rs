@@ -155,6 +155,7 @@ impl Session {
         let extranonce = Some(Extranonce { first: first.into(), second_size });
         let target = Target::from_bytes(saved.target);
         let settings = Arc::new(Settings { extranonce, target, old_target: target, version_mask });
-        fits.then(|| Self { settings, has_difficulty: true, ..Self::default() })
+        let jobs = Jobs::default();
+        fits.then_some(Self { settings, jobs, is_subscribing: true, has_difficulty: true })
     }
 }
