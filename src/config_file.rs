@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail};
 use clap::builder::{PossibleValue, Resettable};
 use clap::{Arg, ArgAction, Command, value_parser};
-use hashbeat_verifier::internal::{file, nearest};
+use hashbeat_verifier::file;
+use hashbeat_verifier::names::nearest;
 use toml::Value;
 
 use crate::paths;

@@ -3,7 +3,8 @@
 use anyhow::{Context, Result, bail};
 use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, Command};
-use hashbeat_verifier::internal::{nearest, printable};
+use hashbeat_verifier::names::nearest;
+use hashbeat_verifier::text::printable;
 use tracing::Level;
 
 use crate::config_file::check_value;

@@ -13,7 +13,7 @@ mod report_file;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::text::printable;
 
 use crate::commands::client;
 

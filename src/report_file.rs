@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use hashbeat_subscriber::Blocks;
-use hashbeat_verifier::internal::file;
+use hashbeat_verifier::file;
 use hashbeat_verifier::{Blame, Network, Report, SignedReport, VerifiedReport, VerifyError};
 use serde::Serialize;
 use serde_json::value::RawValue;

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use hashbeat_subscriber::internal::delay_writes;
+use hashbeat_subscriber::live::delay_writes;
 use hashbeat_subscriber::live::{Order, PaymentState, Subscriber};
 use hashbeat_verifier::{Header, Network, Route, Txid, UnixTime};
 use rayon::prelude::*;

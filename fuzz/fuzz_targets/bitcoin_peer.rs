@@ -2,5 +2,5 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    hashbeat_subscriber::internal::fuzz_bitcoin_peers(bytes);
+    hashbeat_subscriber::live::fuzz_bitcoin_peers(bytes);
 });

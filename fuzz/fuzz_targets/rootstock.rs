@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use hashbeat_subscriber::internal::{read_merge_miners, read_rootstock};
+use hashbeat_subscriber::headers::rootstock::{read_merge_miners, read_rootstock};
 use hashbeat_subscriber::{Estimator, PoolList};
 use hashbeat_verifier::AuxHeader;
 

@@ -4,9 +4,9 @@ use std::fmt::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use hashbeat_subscriber::internal::Rpc;
+use hashbeat_subscriber::live::Rpc;
 use hashbeat_verifier::Network;
-use hashbeat_verifier::internal::file;
+use hashbeat_verifier::file;
 use serde_json::json;
 
 use crate::options::RpcArgs;

@@ -4,7 +4,8 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use hashbeat_verifier::internal::{file, printable};
+use hashbeat_verifier::file;
+use hashbeat_verifier::text::printable;
 use hashbeat_verifier::{IdentityClaim, Network, SecretKey, UnixTime};
 use serde_json::{Value, json};
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use hashbeat_subscriber::internal::{MergedSummary, MergedWindow, read_rootstock};
+use hashbeat_subscriber::headers::rootstock::{MergedSummary, MergedWindow, read_rootstock};
 use hashbeat_subscriber::{Estimator, HashRate};
 use hashbeat_verifier::Network;
 use serde_json::json;

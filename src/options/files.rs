@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
-use hashbeat_subscriber::internal::{read_merge_miners, read_rootstock};
+use hashbeat_subscriber::headers::rootstock::{read_merge_miners, read_rootstock};
 use hashbeat_subscriber::{Blocks, Evidence, Method, PoolList, PoolListError, headers};
 use hashbeat_verifier::{BlockId, Chain, Network};
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use hashbeat_subscriber::live::RpcConfig;
-use hashbeat_verifier::internal::file;
+use hashbeat_verifier::file;
 use hashbeat_verifier::node::Address;
 use hashbeat_verifier::{Network, Secret};
 

@@ -8,9 +8,9 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use anyhow::Result;
-use hashbeat_subscriber::internal::MergedRate;
+use hashbeat_subscriber::MergedRate;
 use hashbeat_subscriber::{Estimate, Probability, Risk, Verdict};
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::text::printable;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 

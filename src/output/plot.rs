@@ -1,7 +1,7 @@
 //! Line plots as SVG.
 
 use anyhow::{Result, ensure};
-use hashbeat_subscriber::internal::Depths;
+use hashbeat_subscriber::Depths;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 

@@ -3,9 +3,9 @@
 use std::fmt;
 
 use anyhow::Result;
-use hashbeat_subscriber::internal::Depths;
+use hashbeat_subscriber::Depths;
 use hashbeat_subscriber::{HashRate, Probability};
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::text::printable;
 use serde::Serialize;
 use serde::ser::{SerializeSeq, Serializer};
 use unicode_width::UnicodeWidthStr;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bitcoin::consensus::serialize;
 use hashbeat_subscriber::live::{NewBlock, Order, Subscriber};
-use hashbeat_verifier::internal::http::Server;
+use hashbeat_verifier::http::Server;
 use hashbeat_verifier::{Header, Network, Secret, UnixTime};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};

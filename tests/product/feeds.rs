@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use axum::extract::Query;
 use axum::{Json, Router};
-use hashbeat_verifier::internal::http::{Endpoint, Server};
+use hashbeat_verifier::http::{Endpoint, Server};
 use hashbeat_verifier::node::feed::Feed;
 use serde_json::{Value, json};
 

@@ -4,7 +4,8 @@ use std::io::Write;
 use std::time::Duration;
 
 use hashbeat_subscriber::headers;
-use hashbeat_subscriber::internal::{Quirks, RootstockBlock, RootstockChain, Rskj, read_rootstock};
+use hashbeat_subscriber::headers::rootstock::read_rootstock;
+use hashbeat_subscriber::stand_in::{Quirks, RootstockBlock, RootstockChain, Rskj};
 use hashbeat_verifier::{
     AuxError, AuxHeader, BlockId, Chain, ChainView, CoinbaseProof, Header, HeaderError,
     MinerAddress, Secret, SignedReport, UnixTime, auxpow_length, merkle_root,

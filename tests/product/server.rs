@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use axum::http::StatusCode;
 use hashbeat_subscriber::live::Subscriber;
 use hashbeat_verifier::UnixTime;
-use hashbeat_verifier::internal::http::Server;
+use hashbeat_verifier::http::Server;
 use hashbeat_verifier::node::feed::FeedError;
 
 use crate::support::chain::{ORIGIN, block, node_config, start_node};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hashbeat_subscriber::internal::{RootstockBlock, RootstockChain, Rskj, Template};
+use hashbeat_subscriber::stand_in::{RootstockBlock, RootstockChain, Rskj, Template};
 use hashbeat_verifier::{Chain, CoinbaseProof, Header, MinerAddress, UnixTime, merkle_root};
 
 /// Mines `shares` on each Bitcoin block, 15 s apart. Every third is an uncle.

@@ -7,8 +7,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hashbeat_verifier::internal::Supervisor;
-use hashbeat_verifier::internal::http::Server;
+use hashbeat_verifier::Supervisor;
+use hashbeat_verifier::http::Server;
 use hashbeat_verifier::node::feed;
 use hashbeat_verifier::node::{self, Node};
 use hashbeat_verifier::{BindError, BlockId, Commitment, Stream, UnixTime};

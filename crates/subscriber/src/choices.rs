@@ -31,7 +31,7 @@ macro_rules! choices {
             type Err = hashbeat_verifier::UnknownNameError;
 
             fn from_str(name: &str) -> Result<Self, Self::Err> {
-                hashbeat_verifier::internal::choose($what, name, Self::ALL)
+                hashbeat_verifier::names::choose($what, name, Self::ALL)
             }
         }
     };

@@ -4,7 +4,8 @@ use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 
 use bitcoin::{Address, ScriptBuf, Transaction};
-use hashbeat_verifier::internal::{file, printable};
+use hashbeat_verifier::file;
+use hashbeat_verifier::text::printable;
 use hashbeat_verifier::{IdentityClaim, IdentityError, MinerAddress, Network, PoolKey, UnixTime};
 use serde::{Deserialize, Serialize};
 

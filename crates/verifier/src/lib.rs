@@ -51,12 +51,18 @@
 
 mod chain;
 mod checks;
-#[doc(hidden)]
-pub mod internal;
+pub mod file;
+#[cfg(feature = "http")]
+pub mod http;
+pub mod names;
 #[cfg(feature = "node")]
 pub mod node;
 mod primitives;
 mod report;
+mod secret;
+#[cfg(feature = "http")]
+mod supervisor;
+pub mod text;
 
 pub use chain::{
     AuxError, AuxHeader, Chain, Header, HeaderError, MinerAddress, Network, ParseNetworkError,
@@ -66,10 +72,8 @@ pub use chain::{
 pub use chain::{MAX_AUXPOW_BYTES, auxpow_length, ethash};
 pub use checks::{Admitted, ChainView, Gate, Ledger, Route, SignedReport, VerifiedReport};
 #[cfg(feature = "http")]
-#[doc(inline)]
-pub use internal::http::BindError;
-#[doc(inline)]
-pub use internal::{names::UnknownNameError, secret::Secret};
+pub use http::BindError;
+pub use names::UnknownNameError;
 pub use primitives::as_text::ParseHexError;
 pub use primitives::hash::{BlockId, PowHash, Target, Txid, Work};
 pub use primitives::key::{PoolKey, SecretKey};
@@ -80,3 +84,6 @@ pub use report::identity::{IdentityClaim, IdentityError};
 pub use report::link::{Commitment, Level, Link, Stream};
 pub use report::merkle::{CoinbaseProof, merkle_root};
 pub use report::{Lowest, MessageId, Report};
+pub use secret::Secret;
+#[cfg(feature = "http")]
+pub use supervisor::Supervisor;

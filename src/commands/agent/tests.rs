@@ -1,7 +1,7 @@
 use std::future::pending;
 
 use hashbeat_verifier::SecretKey;
-use hashbeat_verifier::internal::http::Endpoint;
+use hashbeat_verifier::http::Endpoint;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use hashbeat_subscriber::live::{Invoice, InvoiceState, Payment, PaymentState};
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::text::printable;
 
 use super::UNKNOWN;
 use super::target::Target;

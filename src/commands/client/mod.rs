@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use hashbeat_verifier::Secret;
-use hashbeat_verifier::internal::http::{Endpoint, cause_of, is_outage};
+use hashbeat_verifier::http::{Endpoint, cause_of, is_outage};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 

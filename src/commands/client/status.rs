@@ -3,9 +3,9 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use hashbeat_subscriber::internal::MergedRate;
+use hashbeat_subscriber::MergedRate;
 use hashbeat_subscriber::{Basis, Estimate, Method, PoolEstimate, Probability};
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::text::printable;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 

@@ -1,6 +1,6 @@
 //! The demo's Rootstock: the pools that merge-mine it, and the endpoint that serves it.
 
-use hashbeat_subscriber::internal::{RootstockChain, Rskj, Template};
+use hashbeat_subscriber::stand_in::{RootstockChain, Rskj, Template};
 use hashbeat_verifier::{CoinbaseProof, Header, MinerAddress, UnixTime};
 
 use super::plan::MERGING_POOLS;

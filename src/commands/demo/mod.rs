@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use hashbeat_subscriber::internal::merged_rates;
+use hashbeat_subscriber::live::merged_rates;
 use hashbeat_subscriber::{Estimator, HashRate, Method, Probability, Verdict};
 use serde_json::json;
 use tokio::sync::mpsc;

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hashbeat_agent::Agent;
-use hashbeat_subscriber::internal::Rskj;
 use hashbeat_subscriber::live::{self, Order, Subscriber};
+use hashbeat_subscriber::stand_in::Rskj;
 use hashbeat_subscriber::{Policy, PoolList};
-use hashbeat_verifier::internal::http::Server;
+use hashbeat_verifier::http::Server;
 use hashbeat_verifier::{Network, Secret, SecretKey};
 
 use super::merging;

@@ -1,7 +1,7 @@
 //! The views of one block's risk, and of every block's release depth.
 
 use anyhow::Result;
-use hashbeat_subscriber::internal::release_depths;
+use hashbeat_subscriber::release_depths;
 use hashbeat_subscriber::{Basis, Bounds, Evidence, Method, Policy, Risk, Verdict};
 use hashbeat_verifier::BlockId;
 

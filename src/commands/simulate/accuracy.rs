@@ -1,7 +1,7 @@
 //! Experiments on estimates: their accuracy, and the coverage of their bounds.
 
 use anyhow::Result;
-use hashbeat_subscriber::internal::{HASH_RATE, Scenario, Trials};
+use hashbeat_subscriber::simulate::{HASH_RATE, Scenario, Trials};
 use hashbeat_subscriber::{Bounds, Estimate, Estimator, Method, Probability};
 
 use super::Findings;

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::builder::ArgPredicate;
-use hashbeat_subscriber::internal::{Scenario, Strategy, Trials};
+use hashbeat_subscriber::simulate::{Scenario, Strategy, Trials};
 use hashbeat_subscriber::{Policy, Probability};
 use serde_json::{Value, json};
 

@@ -1,7 +1,7 @@
 //! Which experiment each subcommand runs, and how large it is.
 
 use anyhow::Result;
-use hashbeat_subscriber::internal::{Strategy, Trials};
+use hashbeat_subscriber::simulate::{Strategy, Trials};
 use serde_json::json;
 
 use super::{Experiment, Size, accuracy, bandwidth, verdicts};

@@ -1,7 +1,8 @@
 //! Experiments on verdicts: release depths, attacks, and the consistency check.
 
 use anyhow::{Result, ensure};
-use hashbeat_subscriber::internal::{Attack, Scenario, Strategy, Trials, rosenfeld};
+use hashbeat_subscriber::rosenfeld;
+use hashbeat_subscriber::simulate::{Attack, Scenario, Strategy, Trials};
 use hashbeat_subscriber::{Basis, Bounds, Estimator, Inconsistency, Method, Policy, Probability};
 
 use super::{AttackerArgs, Findings, WorldArgs};

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use hashbeat_subscriber::internal::Rskj;
+use hashbeat_subscriber::stand_in::Rskj;
 use hashbeat_verifier::{BlockId, UnixTime};
 
 use crate::peers::Core;

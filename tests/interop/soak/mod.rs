@@ -10,7 +10,7 @@ mod merged;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hashbeat_subscriber::internal::Rskj;
+use hashbeat_subscriber::stand_in::Rskj;
 
 use self::daemon::Daemon;
 use crate::peers::{Core, SHARE_DIFFICULTY};

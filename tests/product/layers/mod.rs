@@ -20,7 +20,10 @@ const CRATES: &[(&str, &str, Layers)] = &[
             &["report/"],
             &["chain/"],
             &["primitives/"],
-            &["internal/"],
+            &["http/"],
+            &["secret.rs", "supervisor.rs", "names.rs"],
+            &["file.rs"],
+            &["text.rs"],
         ],
     ),
     (
@@ -42,7 +45,6 @@ const CRATES: &[(&str, &str, Layers)] = &[
         "lib.rs",
         &[
             &["lib.rs"],
-            &["internal.rs"],
             &["live/mod.rs"],
             &["live/subscriber.rs"],
             &["live/workers.rs"],

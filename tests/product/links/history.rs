@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use hashbeat_verifier::MessageId;
-use hashbeat_verifier::internal::http::Server;
+use hashbeat_verifier::http::Server;
 use hashbeat_verifier::node::{Archive, Node, feed};
 use parking_lot::RwLock;
 

@@ -7,7 +7,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use hashbeat_subscriber::live::{BtcPay, Config};
-use hashbeat_verifier::internal::http::Server;
+use hashbeat_verifier::http::Server;
 use hashbeat_verifier::{Secret, Txid};
 use parking_lot::Mutex;
 use serde_json::{Value, json};

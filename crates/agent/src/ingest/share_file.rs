@@ -1,7 +1,7 @@
 //! Reads shares from text as people save it: lines, JSON objects or arrays, in any usual encoding.
 
 use hashbeat_verifier::Chain;
-use hashbeat_verifier::internal::encoding_of;
+use hashbeat_verifier::text::encoding_of;
 
 use crate::{Share, ShareError};
 

@@ -9,7 +9,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use hashbeat_verifier::internal::file;
+use hashbeat_verifier::file;
 use hashbeat_verifier::node::Archive;
 use hashbeat_verifier::{Network, PoolKey, SignedReport, Stream, UnixTime};
 

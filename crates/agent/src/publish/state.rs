@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Read};
 use std::path::Path;
 
-use hashbeat_verifier::internal::file;
+use hashbeat_verifier::file;
 
 const VERSION: u32 = 1;
 const MAX_BYTES: usize = 256;

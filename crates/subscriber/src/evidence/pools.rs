@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use hashbeat_verifier::PoolKey;
-use hashbeat_verifier::internal::nearest;
+use hashbeat_verifier::names::nearest;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::text::printable;
 
 use super::Problem;
 use super::values::{is_blank, number};

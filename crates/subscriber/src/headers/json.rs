@@ -1,6 +1,6 @@
 //! JSON and JSON Lines: blocks as objects, and headers in hex.
 
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::text::printable;
 use serde_json::{Map, Value};
 
 use super::assembler::Assembler;

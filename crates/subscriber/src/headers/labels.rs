@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::io::Read;
 
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::text::printable;
 
 use super::fields::{Fields, HASH, HEIGHT};
 use super::source::{Form, Source};

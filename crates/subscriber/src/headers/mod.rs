@@ -25,7 +25,7 @@ mod linker;
 mod ommers;
 mod parentless;
 mod record;
-pub(crate) mod rootstock;
+pub mod rootstock;
 mod row;
 mod source;
 mod table;

@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
 use std::rc::Rc;
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use hashbeat_verifier::internal::encoding_of;
+use hashbeat_verifier::text::encoding_of;
 
 use super::ethereum;
 

@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::text::printable;
 
 use super::assembler::Assembler;
 use super::error::count;

@@ -35,19 +35,19 @@ mod progress;
 mod reports;
 mod signature;
 mod store;
-pub(crate) mod subscriber;
+mod subscriber;
 mod sync;
 #[cfg(test)]
 mod whole_node;
 mod workers;
 
 #[cfg(feature = "fuzzing")]
-pub(crate) use self::backend::p2p::fuzzing;
-pub(crate) use self::backend::rpc;
+pub use self::backend::p2p::fuzzing::bitcoin_peers as fuzz_bitcoin_peers;
+pub use self::backend::rpc::Rpc;
 pub use self::config::{BtcPay, Config, RpcConfig, Webhook};
 pub use self::error::{RpcError, StoreError, WatchError};
 pub use self::invoice::{Invoice, InvoiceOutput, InvoiceState};
 pub use self::payment::{Payment, PaymentState};
 pub use self::payments::Order;
 pub use self::peer_config::BitcoinPeers;
-pub use self::subscriber::{NewBlock, StartError, Subscriber};
+pub use self::subscriber::{NewBlock, StartError, Subscriber, delay_writes, merged_rates};

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
-use hashbeat_verifier::internal::file;
-use hashbeat_verifier::internal::http::Server;
+use hashbeat_verifier::file;
+use hashbeat_verifier::http::Server;
 use hashbeat_verifier::node::{self, Intake, Node};
 use hashbeat_verifier::{BindError, Header, Txid, UnixTime};
 use tokio::sync::watch;

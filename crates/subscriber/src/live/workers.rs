@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hashbeat_verifier::internal::http::Endpoint;
+use hashbeat_verifier::http::Endpoint;
 use hashbeat_verifier::node::Status;
 use tokio::sync::watch;
 

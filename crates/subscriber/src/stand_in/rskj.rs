@@ -8,7 +8,7 @@ use alloy_rlp::PayloadView;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::{Json, Router};
-use hashbeat_verifier::internal::http::Server;
+use hashbeat_verifier::http::Server;
 use hashbeat_verifier::{AuxHeader, BindError, BlockId};
 use parking_lot::Mutex;
 use serde_json::{Value, json};

@@ -24,7 +24,7 @@ pub use self::header::{Header, HeaderError};
 pub use self::network::{Network, ParseNetworkError};
 pub use self::rootstock::{AuxError, AuxHeader, MinerAddress, VerifiedAuxHeader};
 use self::rules::Rules;
-use crate::internal::choose;
+use crate::names::choose;
 use crate::{BlockId, Target, UnknownNameError};
 
 /// A header format and its hash function.

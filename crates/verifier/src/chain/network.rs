@@ -4,7 +4,7 @@ use std::fmt;
 use std::num::NonZeroU32;
 use std::str::FromStr;
 
-use crate::internal::choose;
+use crate::names::choose;
 use crate::primitives::as_text::serde_as_text;
 use crate::{Chain, Header, Target, UnknownNameError};
 

@@ -32,7 +32,7 @@ use self::driver::{Driver, Publication};
 pub use self::error::StartError;
 pub use self::intake::Intake;
 pub use self::status::Status;
-use crate::internal::Supervisor;
+use crate::Supervisor;
 
 /// A handle to a running node. The node stops when the last clone is dropped.
 #[derive(Debug, Clone)]

@@ -11,7 +11,7 @@ use libp2p::identity::Keypair;
 use libp2p::swarm::DialError;
 use libp2p::{PeerId, Transport, dns, noise, quic, tcp, yamux};
 
-use crate::internal::printable;
+use crate::text::printable;
 
 /// For one IP address, handshake included.
 const ADDRESS_TIMEOUT: Duration = Duration::from_secs(10);

@@ -9,7 +9,7 @@ use std::sync::LazyLock;
 use curve25519_dalek::constants::EIGHT_TORSION;
 use ed25519_dalek::{Signature, Signer, SigningKey, Verifier, VerifyingKey};
 
-use crate::internal::file;
+use crate::file;
 use crate::primitives::as_text::hex_bytes;
 
 /// Starts a key file, and names the version of its format.

@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind, Read};
 use std::net::SocketAddr;
 use std::path::Path;
 
-use hashbeat_verifier::internal::file;
+use hashbeat_verifier::file;
 
 use super::reassembly::Sequences;
 use crate::ingest::stratum;

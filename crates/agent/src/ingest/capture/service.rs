@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
+use hashbeat_verifier::Supervisor;
 use hashbeat_verifier::UnixTime;
-use hashbeat_verifier::internal::Supervisor;
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use hashbeat_verifier::internal::Supervisor;
+use hashbeat_verifier::Supervisor;
 use mio::{Poll, Waker};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;

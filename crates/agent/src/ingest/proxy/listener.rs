@@ -10,7 +10,7 @@ use std::sync::atomic::AtomicBool;
 use std::task::Poll;
 use std::time::Duration;
 
-use hashbeat_verifier::internal::Supervisor;
+use hashbeat_verifier::Supervisor;
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;

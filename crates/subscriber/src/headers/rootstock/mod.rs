@@ -5,7 +5,7 @@ mod run;
 
 use std::io::{BufRead, Read};
 
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::text::printable;
 use hashbeat_verifier::{AuxHeader, MinerAddress};
 
 pub(crate) use self::block_json::{RpcBlock, read_block};

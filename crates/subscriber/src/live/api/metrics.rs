@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use axum::http::HeaderMap;
 use axum::response::IntoResponse;
 use hashbeat_verifier::VerifyError;
-use hashbeat_verifier::internal::http::metrics_response;
+use hashbeat_verifier::http::metrics_response;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};

@@ -2,7 +2,7 @@
 
 use axum::extract::Query;
 use axum::extract::rejection::QueryRejection;
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::text::printable;
 use serde::Deserialize;
 use utoipa::IntoParams;
 

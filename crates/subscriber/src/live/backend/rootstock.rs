@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use hashbeat_verifier::internal::http::{Endpoint, cause_of};
+use hashbeat_verifier::http::{Endpoint, cause_of};
 use serde_json::{Value, json};
 
 /// A block lists the hash of each of its transactions, of which it has room for some hundreds.

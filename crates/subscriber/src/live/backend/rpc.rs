@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bitcoin::base64::prelude::{BASE64_STANDARD, Engine};
-use hashbeat_verifier::internal::http::{Endpoint, cause_of, is_outage};
-use hashbeat_verifier::internal::{file, printable};
+use hashbeat_verifier::file;
+use hashbeat_verifier::http::{Endpoint, cause_of, is_outage};
+use hashbeat_verifier::text::printable;
 use hashbeat_verifier::{BlockId, Chain, Header, Network, Secret, UnixTime};
 use jiff::fmt::rfc2822::DateTimeParser;
 use serde::Deserialize;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hashbeat_verifier::internal::Supervisor;
+use hashbeat_verifier::Supervisor;
 use hashbeat_verifier::{BlockId, Network};
 use parking_lot::Mutex;
 use tokio::sync::broadcast;

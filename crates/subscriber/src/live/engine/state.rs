@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use hashbeat_verifier::internal::Supervisor;
+use hashbeat_verifier::Supervisor;
 use hashbeat_verifier::node::Status;
 use hashbeat_verifier::{Route, UnixTime, VerifyError};
 

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use bitcoin::OutPoint;
 use hashbeat_verifier::Txid;
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::text::printable;
 
 use super::core::Engine;
 use super::state::State;

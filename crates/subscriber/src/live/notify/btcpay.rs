@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hashbeat_verifier::internal::http::Endpoint;
+use hashbeat_verifier::http::Endpoint;
 use hashbeat_verifier::{Secret, Txid, UnixTime};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use hashbeat_verifier::internal::http::cause_of;
+use hashbeat_verifier::http::cause_of;
 use parking_lot::Mutex;
 
 use super::lanes::{Lanes, Outcome};

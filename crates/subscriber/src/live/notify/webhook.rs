@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hashbeat_verifier::UnixTime;
-use hashbeat_verifier::internal::http::Endpoint;
+use hashbeat_verifier::http::Endpoint;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};

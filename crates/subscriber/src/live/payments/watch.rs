@@ -2,7 +2,7 @@
 
 use bitcoin::OutPoint;
 use hashbeat_verifier::Txid;
-use hashbeat_verifier::internal::printable;
+use hashbeat_verifier::text::printable;
 use serde::{Deserialize, Serialize};
 
 use super::grant::ReleaseRecord;

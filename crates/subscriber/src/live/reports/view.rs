@@ -1,7 +1,7 @@
 //! The chain and the reports at one moment, which is all that a verdict is drawn from.
 
 use hashbeat_verifier::BlockId;
-use hashbeat_verifier::internal::Supervisor;
+use hashbeat_verifier::Supervisor;
 
 use super::pool::ReportPool;
 use crate::live::chain::{ChainState, Problem};

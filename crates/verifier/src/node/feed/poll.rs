@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use super::page::Page;
-use crate::internal::http::{Endpoint, cause_of, is_outage};
+use crate::http::{Endpoint, cause_of, is_outage};
 use crate::node::Intake;
 use crate::{Network, Route};
 

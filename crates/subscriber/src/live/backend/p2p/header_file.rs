@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
-use hashbeat_verifier::internal::file;
+use hashbeat_verifier::file;
 use hashbeat_verifier::{BlockId, Chain, Header};
 
 use super::header_chain::{HeaderChain, MAX_SIDE, RECENT, Unsaved};

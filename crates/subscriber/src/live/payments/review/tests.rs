@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use bitcoin::OutPoint;
-use hashbeat_verifier::internal::Supervisor;
+use hashbeat_verifier::Supervisor;
 use hashbeat_verifier::{BlockId, Chain, Header, Network, Txid, UnixTime};
 
 use self::Step::*;

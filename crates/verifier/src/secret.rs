@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::{fmt, io};
 
-use crate::internal::file;
+use crate::file;
 
 /// A token, a password, a signing secret, or a URL that may hold one. It never prints.
 #[derive(Clone)]

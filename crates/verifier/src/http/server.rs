@@ -16,7 +16,7 @@ use tokio::net::TcpListener;
 use tokio::task::{JoinHandle, JoinSet};
 
 use crate::Secret;
-use crate::internal::Supervisor;
+use crate::Supervisor;
 
 const MAX_CONNECTIONS: usize = 512;
 /// For a request's head, and again for its body and the start of the answer.

@@ -15,7 +15,7 @@ use ureq::{Agent, RequestBuilder, SendBody};
 use url::Url;
 
 use crate::Secret;
-use crate::internal::printable;
+use crate::text::printable;
 
 /// A URL, and a client that contacts nothing else: it follows no redirect and uses no proxy.
 ///
