@@ -60,7 +60,7 @@ pub(crate) struct FileArgs {
     headers: PathBuf,
     /// Their chain
     #[arg(long, default_value = "bitcoin", value_name = "NAME", ignore_case = true)]
-    #[arg(value_parser = one_of(Chain::ALL))]
+    #[arg(value_parser = one_of::<Chain>())]
     chain: Chain,
     /// Headers of stale blocks, which count as work too
     #[arg(long, value_name = "FILE")]

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use hashbeat_verifier::UnknownNameError;
+use strum::VariantArray;
 
 pub(crate) use self::chain_source::ChainSourceArgs;
 pub(crate) use self::files::{BlockName, FileArgs, read_headers, read_input, read_pool_lists};
@@ -24,10 +25,11 @@ pub(crate) fn seconds(text: &str) -> Result<Duration, &'static str> {
     duration.ok_or("expected a number of seconds")
 }
 
-/// Parses one of `choices`, and shows them in the help and the completions.
-pub(crate) fn one_of<T>(choices: &[T]) -> impl TypedValueParser<Value = T> + use<T>
+/// Parses a variant of `T`, and shows them all in the help and the completions.
+pub(crate) fn one_of<T>() -> impl TypedValueParser<Value = T>
 where
-    T: Display + FromStr<Err = UnknownNameError> + Clone + Send + Sync + 'static,
+    T: VariantArray + Display + FromStr<Err = UnknownNameError> + Clone + Send + Sync,
 {
-    PossibleValuesParser::new(choices.iter().map(T::to_string)).try_map(|name| name.parse::<T>())
+    PossibleValuesParser::new(T::VARIANTS.iter().map(T::to_string))
+        .try_map(|name| name.parse::<T>())
 }

@@ -9,10 +9,10 @@ use crate::output::note;
 #[derive(Debug, Clone, Args)]
 pub(crate) struct EstimatorArgs {
     /// What to estimate from
-    #[arg(long, default_value = "work", ignore_case = true, value_parser = one_of(Method::ALL))]
+    #[arg(long, default_value = "work", ignore_case = true, value_parser = one_of::<Method>())]
     method: Method,
     /// How to bound the paper's methods: `exact` is for min-hash, and `paper` for moments
-    #[arg(long, default_value = "standard", ignore_case = true, value_parser = one_of(Bounds::ALL))]
+    #[arg(long, default_value = "standard", ignore_case = true, value_parser = one_of::<Bounds>())]
     bounds: Bounds,
     /// The chance that each one-sided bound is wrong [default: 1% for work, otherwise 5%]
     #[arg(long, value_parser = alpha)]
@@ -54,7 +54,7 @@ pub(crate) struct PolicyArgs {
     #[command(flatten)]
     estimator: EstimatorArgs,
     /// Which risk decides
-    #[arg(long, default_value = "standard", ignore_case = true, value_parser = one_of(Basis::ALL))]
+    #[arg(long, default_value = "standard", ignore_case = true, value_parser = one_of::<Basis>())]
     basis: Basis,
     /// The highest risk at which to release
     #[arg(long, default_value = "0.1%", value_name = "RISK", value_parser = risk_limit)]
@@ -73,7 +73,7 @@ pub(crate) struct PolicyArgs {
     pre_window: u16,
     /// When reports or Rootstock are cut off: hold payments, or go without them, which an attacker
     /// who cuts them off gains from
-    #[arg(long, default_value = "hold", value_name = "RULE", ignore_case = true, value_parser = one_of(WhenCutOff::ALL))]
+    #[arg(long, default_value = "hold", value_name = "RULE", ignore_case = true, value_parser = one_of::<WhenCutOff>())]
     when_cut_off: WhenCutOff,
     /// Release only while reports or merged shares show this share of the hash power building on
     /// the payment

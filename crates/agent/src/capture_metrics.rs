@@ -7,9 +7,11 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 use serde::Serialize;
+use strum::{IntoStaticStr, VariantArray};
 
 /// Why a capture could not rebuild a share.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
 pub(crate) enum Miss {
     JoinedLate,
     PacketLoss,
@@ -18,18 +20,6 @@ pub(crate) enum Miss {
 }
 
 impl Miss {
-    pub(crate) const ALL: [Self; 4] =
-        [Self::JoinedLate, Self::PacketLoss, Self::Unreadable, Self::NoRoom];
-
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::JoinedLate => "joined_late",
-            Self::PacketLoss => "packet_loss",
-            Self::Unreadable => "unreadable",
-            Self::NoRoom => "no_room",
-        }
-    }
-
     pub(crate) fn remedy(self) -> &'static str {
         match self {
             Self::JoinedLate => {
@@ -76,8 +66,8 @@ pub(crate) struct CaptureMetrics {
     pub(crate) connections_resumed: Counter,
     pub(crate) connections_joined_late: Counter,
     pub(crate) shares_before_job: Counter,
-    /// In the order of [`Miss::ALL`].
-    pub(crate) shares_missed: [Counter; 4],
+    /// In the order of [`Miss::VARIANTS`].
+    pub(crate) shares_missed: [Counter; Miss::VARIANTS.len()],
     pub(crate) connections_unknown: Gauge,
     pub(crate) save_failing: Gauge,
     /// It is `None` in an agent that does not capture.
@@ -113,8 +103,8 @@ impl CaptureMetrics {
             registry.register(name, help, counter.clone());
         }
         let missed = prometheus_client::metrics::family::Family::<_, Counter>::default();
-        for (miss, counter) in Miss::ALL.into_iter().zip(&self.shares_missed) {
-            missed.get_or_create(&[("cause", miss.name())]).inc_by(counter.get());
+        for (miss, counter) in Miss::VARIANTS.iter().zip(&self.shares_missed) {
+            missed.get_or_create(&[("cause", <&str>::from(miss))]).inc_by(counter.get());
         }
         registry.register("shares_missed", "Shares that the capture could not rebuild", missed);
 

@@ -29,7 +29,6 @@
 //! ```
 
 mod blocks;
-mod choices;
 mod depths;
 mod error;
 mod estimate;

@@ -1,54 +1,70 @@
 //! The choices behind an estimate and a verdict.
 
+use hashbeat_verifier::UnknownNameError;
+use serde::{Deserialize, Serialize};
+use strum::{Display, EnumString, VariantArray};
+use utoipa::ToSchema;
+
 use crate::Probability;
-use crate::choices::choices;
 
-choices! {
-    /// What a hash rate is estimated from.
-    Method, "method" {
-        /// Every header under the weak target, and the blocks that no report holds.
-        Work = "work",
-        /// The lowest hash of each listed key's reports, and `moments` for other miners.
-        MinHash = "min-hash",
-        /// The hashes of blocks alone.
-        Moments = "moments",
-    }
+/// What a hash rate is estimated from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+#[derive(Display, EnumString, VariantArray)]
+#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
+#[strum(parse_err_ty = UnknownNameError, parse_err_fn = UnknownNameError::among::<Self>)]
+pub enum Method {
+    /// Every header under the weak target, and the blocks that no report holds.
+    Work,
+    /// The lowest hash of each listed key's reports, and `moments` for other miners.
+    MinHash,
+    /// The hashes of blocks alone.
+    Moments,
 }
 
-choices! {
-    /// How the paper's two methods are bounded. `work` always has exact Poisson bounds.
-    Bounds, "kind of bounds" {
-        /// Chernoff bounds for `min-hash`, and a Poisson bootstrap for `moments`.
-        Standard = "standard",
-        /// Exact Gamma bounds for `min-hash`.
-        Exact = "exact",
-        /// The paper's fixed-size bootstrap for `moments`. It covers far less than it states.
-        Paper = "paper",
-    }
+/// How the paper's two methods are bounded. `work` always has exact Poisson bounds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+#[derive(Display, EnumString, VariantArray)]
+#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
+#[strum(parse_err_ty = UnknownNameError, parse_err_fn = UnknownNameError::among::<Self>)]
+pub enum Bounds {
+    /// Chernoff bounds for `min-hash`, and a Poisson bootstrap for `moments`.
+    Standard,
+    /// Exact Gamma bounds for `min-hash`.
+    Exact,
+    /// The paper's fixed-size bootstrap for `moments`. It covers far less than it states.
+    Paper,
 }
 
-choices! {
-    /// Which side of the uncertainty a verdict takes.
-    Basis, "basis" {
-        /// The work that reporting pools visibly lost, plus the assumed attacker among the rest.
-        Standard = "standard",
-        /// Point estimates.
-        Estimate = "estimate",
-        /// All the work that cannot be shown to build on the payment is the attacker's.
-        Worst = "worst",
-        /// Only the work that is shown to be missing is the attacker's.
-        Best = "best",
-    }
+/// Which side of the uncertainty a verdict takes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+#[derive(Display, EnumString, VariantArray)]
+#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
+#[strum(parse_err_ty = UnknownNameError, parse_err_fn = UnknownNameError::among::<Self>)]
+pub enum Basis {
+    /// The work that reporting pools visibly lost, plus the assumed attacker among the rest.
+    Standard,
+    /// Point estimates.
+    Estimate,
+    /// All the work that cannot be shown to build on the payment is the attacker's.
+    Worst,
+    /// Only the work that is shown to be missing is the attacker's.
+    Best,
 }
 
-choices! {
-    /// What a verdict goes by when reports were heard before, and no longer can be.
-    WhenCutOff, "rule" {
-        /// The hash power that reported counts as possibly gone, which holds payments.
-        Hold = "hold",
-        /// Blocks alone decide. That is quicker, and makes cutting the merchant off the best attack.
-        BlocksAlone = "blocks-alone",
-    }
+/// What a verdict goes by when reports were heard before, and no longer can be.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+#[derive(Display, EnumString, VariantArray)]
+#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
+#[strum(parse_err_ty = UnknownNameError, parse_err_fn = UnknownNameError::among::<Self>)]
+pub enum WhenCutOff {
+    /// The hash power that reported counts as possibly gone, which holds payments.
+    Hold,
+    /// Blocks alone decide. That is quicker, and makes cutting the merchant off the best attack.
+    BlocksAlone,
 }
 
 /// How to estimate a hash rate.

@@ -1,32 +1,22 @@
-//! Choosing by name, and what to say when a name is mistyped.
+//! What to say when a name is mistyped.
 
-use std::fmt::Display;
+use strum::VariantArray;
+
+use crate::text::printable;
 
 /// A name that is not one of the choices.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{given:?} is not a {what}; choose from {choices}")]
+#[error("{:?} is not known; choose from {}", printable(given, 64), choices.join(", "))]
 pub struct UnknownNameError {
-    given: String,
-    what: &'static str,
-    choices: String,
+    pub(crate) given: String,
+    pub(crate) choices: Vec<String>,
 }
 
-/// Finds the one of `choices` that prints as `name`, ignoring case.
-///
-/// # Errors
-/// If none does. The error calls the thing a `what` and lists the choices.
-pub fn choose<T: Copy + Display>(
-    what: &'static str,
-    name: &str,
-    choices: &[T],
-) -> Result<T, UnknownNameError> {
-    let names: Vec<String> = choices.iter().map(T::to_string).collect();
-    let found = names.iter().position(|known| known.eq_ignore_ascii_case(name.trim()));
-    found.map(|index| choices[index]).ok_or_else(|| UnknownNameError {
-        given: name.chars().take(64).collect(),
-        what,
-        choices: names.join(", "),
-    })
+impl UnknownNameError {
+    /// Returns the error for a name that no variant of `T` has.
+    pub fn among<T: VariantArray + ToString>(given: &str) -> Self {
+        Self { given: given.into(), choices: T::VARIANTS.iter().map(T::to_string).collect() }
+    }
 }
 
 /// Returns the one of `known` that `typed` was most likely meant to be, if any is close.

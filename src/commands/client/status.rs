@@ -150,7 +150,7 @@ pub(crate) struct PoolsArgs {
     #[arg(long, value_name = "BLOCKS")]
     window: Option<usize>,
     /// What to estimate from [default: the subscriber's]
-    #[arg(long, ignore_case = true, value_parser = one_of(Method::ALL))]
+    #[arg(long, ignore_case = true, value_parser = one_of::<Method>())]
     method: Option<Method>,
     #[command(flatten)]
     connection: Connection,

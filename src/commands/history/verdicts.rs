@@ -4,6 +4,7 @@ use anyhow::Result;
 use hashbeat_subscriber::release_depths;
 use hashbeat_subscriber::{Basis, Bounds, Evidence, Method, Policy, Risk, Verdict};
 use hashbeat_verifier::BlockId;
+use strum::VariantArray;
 
 use crate::output;
 use crate::output::plot::{Plot, Scale};
@@ -34,7 +35,7 @@ pub(super) fn risks(evidence: &Evidence, block: BlockId, policy: &Policy) -> Res
     }
     let axis = ("minutes since the parent block", Scale::Number);
     let mut plot = Plot::new(title, axis, ("risk", Scale::LogPercent));
-    for basis in Basis::ALL {
+    for basis in Basis::VARIANTS {
         plot.curve(basis, verdicts.iter().map(|at| (minutes(at), at.risk.on(*basis).get())));
     }
     plot.curve("limit", verdicts.iter().map(|at| (minutes(at), policy.risk_limit.get())));
@@ -57,9 +58,9 @@ pub(super) fn depths(evidence: &Evidence, policy: &Policy) -> Result<(Table, Plo
     };
     let bar = output::progress(
         "judging blocks",
-        Some(Basis::ALL.iter().map(|basis| (length / step(basis)) as u64).sum()),
+        Some(Basis::VARIANTS.iter().map(|basis| (length / step(basis)) as u64).sum()),
     );
-    for basis in Basis::ALL {
+    for basis in Basis::VARIANTS {
         let mut policy = *policy;
         policy.basis = *basis;
         let depths = match release_depths(evidence, &policy, step(basis), &|| bar.inc(1)) {

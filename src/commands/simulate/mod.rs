@@ -118,7 +118,7 @@ pub(crate) enum Experiment {
                             stop-early --method min-hash")]
     Attack {
         /// What the attacker does. docs/results.md describes each
-        #[arg(long, default_value = "leave", value_parser = one_of(Strategy::ALL))]
+        #[arg(long, default_value = "leave", value_parser = one_of::<Strategy>())]
         strategy: Strategy,
         #[command(flatten)]
         args: AttackerArgs,

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use hashbeat_subscriber::simulate::{Strategy, Trials};
 use serde_json::json;
+use strum::VariantArray;
 
 use super::{Experiment, Size, accuracy, bandwidth, verdicts};
 use crate::output::Output;
@@ -19,8 +20,8 @@ impl Experiment {
             }
             Self::Attacks(args) => {
                 let experiment =
-                    |trials: Trials<'_>| verdicts::attacks(trials, &args, Strategy::ALL);
-                args.world.run.conduct(Size(1000, Strategy::ALL.len()), output, experiment)
+                    |trials: Trials<'_>| verdicts::attacks(trials, &args, Strategy::VARIANTS);
+                args.world.run.conduct(Size(1000, Strategy::VARIANTS.len()), output, experiment)
             }
             Self::Leaving(args) => {
                 let size = Size(1000, verdicts::LEAVERS.len());

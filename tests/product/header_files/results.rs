@@ -3,6 +3,7 @@
 use hashbeat_subscriber::{Error, Estimator, Evidence, Method, Policy, PoolList};
 use hashbeat_verifier::{BlockId, Header, SignedReport, UnixTime};
 use serde_json::Value;
+use strum::VariantArray;
 
 use super::{END, raw, read};
 use crate::support::chain::{ORIGIN, Pool, block, blocks};
@@ -26,7 +27,7 @@ fn timed(seconds: impl IntoIterator<Item = u64>) -> (Evidence, Vec<BlockId>) {
 
 #[test]
 fn odd_windows_give_a_right_answer_or_a_clear_error() {
-    for estimator in Method::ALL.iter().map(|method| Estimator::new(*method)) {
+    for estimator in Method::VARIANTS.iter().map(|method| Estimator::new(*method)) {
         assert_eq!(timed([0]).0.estimate(120, &estimator), Err(Error::EmptyWindow));
         assert_eq!(timed([0, 600]).0.estimate(0, &estimator), Err(Error::EmptyWindow));
         assert_eq!(timed([5; 4]).0.estimate(3, &estimator), Err(Error::NoTime { blocks: 3 }));

@@ -66,7 +66,7 @@ const CRATES: &[(&str, &str, Layers)] = &[
             &["window.rs"],
             &["stats/"],
             &["policy.rs", "error.rs"],
-            &["units.rs", "choices.rs"],
+            &["units.rs"],
         ],
     ),
     (

@@ -22,7 +22,8 @@ const MAX_REPORTS: usize = 2400;
 const MAX_BYTES: usize = 16 << 20;
 
 /// Where a report stands. It is the ending of the file's name.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, strum::Display, strum::EnumString)]
+#[strum(serialize_all = "lowercase")]
 pub(crate) enum Stage {
     /// It holds a block that may not be public yet.
     Held,
@@ -30,18 +31,6 @@ pub(crate) enum Stage {
     Ready,
     /// It was queued for a peer.
     Sent,
-}
-
-impl Stage {
-    const ALL: [Self; 3] = [Self::Held, Self::Ready, Self::Sent];
-
-    fn ending(self) -> &'static str {
-        match self {
-            Self::Held => "held",
-            Self::Ready => "ready",
-            Self::Sent => "sent",
-        }
-    }
 }
 
 #[derive(Debug)]
@@ -82,11 +71,8 @@ impl Outbox {
 
     fn load(&mut self, path: &Path, network: Network) {
         let sequence = path.file_stem().and_then(|stem| stem.to_str()?.parse::<u64>().ok());
-        let is_ending = |stage: &Stage| path.extension().is_some_and(|end| end == stage.ending());
-        let (Some(sequence), Some(stage)) = (sequence, Stage::ALL.into_iter().find(is_ending))
-        else {
-            return;
-        };
+        let stage = path.extension().and_then(|ending| ending.to_str()?.parse::<Stage>().ok());
+        let (Some(sequence), Some(stage)) = (sequence, stage) else { return };
         self.state.next_sequence = self.state.next_sequence.max(sequence.saturating_add(1));
         match fs::read(path).ok().and_then(|bytes| SignedReport::check(&bytes, network).ok()) {
             Some(report) => _ = self.reports.insert(sequence, (stage, Arc::new(report))),
@@ -151,6 +137,6 @@ impl Outbox {
     }
 
     fn path(&self, sequence: u64, stage: Stage) -> PathBuf {
-        self.folder.join(format!("{sequence}.{}", stage.ending()))
+        self.folder.join(format!("{sequence}.{stage}"))
     }
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use hashbeat_verifier::{Chain, Header, HeaderError};
 use rayon::prelude::*;
+use strum::VariantArray;
 
 use super::linker::Checked;
 use super::record::Record;
@@ -76,7 +77,7 @@ fn check(record: &Record<'_>, chain: Chain) -> Result<Checked, Problem> {
     };
     // Two chains can share a hash function, but not a first block.
     if record.place.is_near_start()
-        && let Some(other) = Chain::ALL
+        && let Some(other) = Chain::VARIANTS
             .iter()
             .find(|other| [header.id(), header.parent()].contains(&other.genesis()))
         && *other != chain
@@ -96,7 +97,10 @@ fn check(record: &Record<'_>, chain: Chain) -> Result<Checked, Problem> {
 /// Explains a header that is no block of `chain`, by trying the other chains.
 fn diagnose(bytes: &[u8], chain: Chain, refused: Result<Header, HeaderError>) -> Problem {
     let others = || {
-        Chain::ALL.iter().filter(|other| **other != chain).map(|other| (*other, other.read(bytes)))
+        Chain::VARIANTS
+            .iter()
+            .filter(|other| **other != chain)
+            .map(|other| (*other, other.read(bytes)))
     };
     let fitting: Vec<(Chain, Header)> = others()
         .filter_map(|(other, read)| Some((other, read.ok().filter(Header::is_block)?)))

@@ -1,16 +1,16 @@
 //! Events, and the names of the queues in which they wait.
 
-use derive_more::Display;
 use hashbeat_verifier::{BlockId, Secret, UnixTime};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+use strum::{Display, VariantArray};
 use utoipa::ToSchema;
 
 use super::invoice::{BtcPayInvoice, Invoice};
 use super::payment::Payment;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Display, Serialize, ToSchema)]
-#[display(rename_all = "kebab-case")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Display, VariantArray, Serialize, ToSchema)]
+#[strum(serialize_all = "kebab-case")]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum AlertKind {
     Node,
@@ -27,25 +27,6 @@ pub(crate) enum AlertKind {
     Equivocation,
     RootstockLost,
     MergedDrop,
-}
-
-impl AlertKind {
-    pub(crate) const ALL: [Self; 14] = [
-        Self::Node,
-        Self::Store,
-        Self::Delivery,
-        Self::Btcpay,
-        Self::GossipLost,
-        Self::Held,
-        Self::HashRateDrop,
-        Self::ForkRace,
-        Self::PoolQuiet,
-        Self::Inconsistent,
-        Self::Overlap,
-        Self::Equivocation,
-        Self::RootstockLost,
-        Self::MergedDrop,
-    ];
 }
 
 /// Something that is wrong just now.

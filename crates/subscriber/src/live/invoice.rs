@@ -2,32 +2,34 @@
 
 use hashbeat_verifier::{BlockId, Txid};
 use serde::{Deserialize, Serialize};
+use strum::{Display, VariantArray};
 use utoipa::ToSchema;
 
 use super::payment::PaymentState;
 use crate::Probability;
-use crate::choices::choices;
 
-choices! {
-    /// Where an invoice stands. Only `release` means ship.
-    InvoiceState, "state" {
-        /// Nothing has been paid.
-        Unseen = "unseen",
-        /// Less than the amount has been paid.
-        Underpaid = "underpaid",
-        /// The amount has been sent, and some of it is still in the mempool.
-        Unconfirmed = "unconfirmed",
-        /// The amount is in blocks, and the risk is above the limit.
-        Waiting = "waiting",
-        /// Outputs that are each safe add up to the amount.
-        Release = "release",
-        /// A payment that it needs has left the best chain, or was replaced.
-        Withdrawn = "withdrawn",
-        /// The amount was not paid in time.
-        Expired = "expired",
-        /// No answer can be trusted just now. This state is never stored.
-        Unknown = "unknown",
-    }
+/// Where an invoice stands. Only `release` means ship.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+#[derive(Display, VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub enum InvoiceState {
+    /// Nothing has been paid.
+    Unseen,
+    /// Less than the amount has been paid.
+    Underpaid,
+    /// The amount has been sent, and some of it is still in the mempool.
+    Unconfirmed,
+    /// The amount is in blocks, and the risk is above the limit.
+    Waiting,
+    /// Outputs that are each safe add up to the amount.
+    Release,
+    /// A payment that it needs has left the best chain, or was replaced.
+    Withdrawn,
+    /// The amount was not paid in time.
+    Expired,
+    /// No answer can be trusted just now. This state is never stored.
+    Unknown,
 }
 
 /// The answer for an address that is watched for an amount. Amounts are in satoshis.

@@ -2,27 +2,29 @@
 
 use hashbeat_verifier::{BlockId, Txid};
 use serde::{Deserialize, Serialize};
+use strum::{Display, VariantArray};
 use utoipa::ToSchema;
 
-use crate::choices::choices;
 use crate::{Probability, Verdict};
 
-choices! {
-    /// Where a payment stands.
-    PaymentState, "state" {
-        /// The Bitcoin node has it neither in its mempool nor in a block that was searched.
-        Unseen = "unseen",
-        /// It is in the mempool.
-        Unconfirmed = "unconfirmed",
-        /// It is in a block, and the risk is above the limit.
-        Waiting = "waiting",
-        /// It is safe to ship.
-        Release = "release",
-        /// It left the best chain, or another transaction spent its inputs.
-        Withdrawn = "withdrawn",
-        /// The Bitcoin node or the clock cannot be trusted just now. This state is never stored.
-        Unknown = "unknown",
-    }
+/// Where a payment stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+#[derive(Display, VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub enum PaymentState {
+    /// The Bitcoin node has it neither in its mempool nor in a block that was searched.
+    Unseen,
+    /// It is in the mempool.
+    Unconfirmed,
+    /// It is in a block, and the risk is above the limit.
+    Waiting,
+    /// It is safe to ship.
+    Release,
+    /// It left the best chain, or another transaction spent its inputs.
+    Withdrawn,
+    /// The Bitcoin node or the clock cannot be trusted just now. This state is never stored.
+    Unknown,
 }
 
 /// The answer for one payment.

@@ -12,9 +12,9 @@ mod rootstock;
 mod rules;
 mod scrypt;
 
-use std::fmt;
-use std::str::FromStr;
 use std::time::Duration;
+
+use strum::{Display, EnumString, VariantArray};
 
 #[doc(hidden)]
 pub use self::auxpow::{MAX_AUXPOW_BYTES, auxpow_length};
@@ -24,12 +24,12 @@ pub use self::header::{Header, HeaderError};
 pub use self::network::{Network, ParseNetworkError};
 pub use self::rootstock::{AuxError, AuxHeader, MinerAddress, VerifiedAuxHeader};
 use self::rules::Rules;
-use crate::names::choose;
 use crate::{BlockId, Target, UnknownNameError};
 
 /// A header format and its hash function.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[non_exhaustive]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Display, EnumString, VariantArray)]
+#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
+#[strum(parse_err_ty = UnknownNameError, parse_err_fn = UnknownNameError::among::<Self>)]
 pub enum Chain {
     /// Bitcoin and its test networks: SHA-256d.
     Bitcoin,
@@ -42,15 +42,12 @@ pub enum Chain {
 }
 
 impl Chain {
-    /// Every supported chain.
-    pub const ALL: &[Self] = &[Self::Bitcoin, Self::Litecoin, Self::Dogecoin, Self::Ethereum];
-
-    fn entry(self) -> (&'static str, &'static dyn Rules) {
+    fn rules(self) -> &'static dyn Rules {
         match self {
-            Self::Bitcoin => ("bitcoin", &bitcoin::Bitcoin),
-            Self::Litecoin => ("litecoin", &scrypt::Litecoin),
-            Self::Dogecoin => ("dogecoin", &scrypt::Dogecoin),
-            Self::Ethereum => ("ethereum", &ethereum::Ethereum),
+            Self::Bitcoin => &bitcoin::Bitcoin,
+            Self::Litecoin => &scrypt::Litecoin,
+            Self::Dogecoin => &scrypt::Dogecoin,
+            Self::Ethereum => &ethereum::Ethereum,
         }
     }
 
@@ -61,40 +58,26 @@ impl Chain {
     /// # Errors
     /// If the bytes are not a proof-of-work header of this chain.
     pub fn read(self, bytes: &[u8]) -> Result<Header, HeaderError> {
-        self.entry().1.read(bytes)
+        self.rules().read(bytes)
     }
 
     /// Returns the target of `child`, on chains where its parent alone decides it.
     pub fn required_target(self, parent: &Header, child: &Header) -> Option<Target> {
-        self.entry().1.required_target(parent, child)
+        self.rules().required_target(parent, child)
     }
 
     /// Returns the first block of the chain's main network.
     pub fn genesis(self) -> BlockId {
-        self.entry().1.genesis().parse().expect("each genesis id is 64 hex digits")
+        self.rules().genesis().parse().expect("each genesis id is 64 hex digits")
     }
 
     /// Returns the time between blocks that the chain aims for.
     pub fn spacing(self) -> Duration {
-        self.entry().1.spacing()
+        self.rules().spacing()
     }
 
     /// Tells whether reading a header takes far longer than Bitcoin's two hashes.
     pub fn is_slow(self) -> bool {
-        self.entry().1.is_slow()
-    }
-}
-
-impl fmt::Display for Chain {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.entry().0)
-    }
-}
-
-impl FromStr for Chain {
-    type Err = UnknownNameError;
-
-    fn from_str(name: &str) -> Result<Self, Self::Err> {
-        choose("chain", name, Self::ALL)
+        self.rules().is_slow()
     }
 }

@@ -4,7 +4,6 @@ use std::fmt;
 use std::num::NonZeroU32;
 use std::str::FromStr;
 
-use crate::names::choose;
 use crate::primitives::as_text::serde_as_text;
 use crate::{Chain, Header, Target, UnknownNameError};
 
@@ -118,9 +117,12 @@ impl FromStr for Network {
             None => (text, DEFAULT_WEAK_FACTOR),
         };
         let name = if name == "mainnet" { Self::BITCOIN.name } else { name };
-        let name = choose("network", name, &Self::ALL.map(|known| known.name))?;
-        let known = Self::ALL.into_iter().find(|known| known.name == name);
-        Ok(Self { weak_factor, ..known.expect("the name was chosen from this list") })
+        let known = Self::ALL.into_iter().find(|it| it.name.eq_ignore_ascii_case(name.trim()));
+        let known = known.ok_or_else(|| UnknownNameError {
+            given: name.into(),
+            choices: Self::ALL.map(|it| it.name.into()).into(),
+        })?;
+        Ok(Self { weak_factor, ..known })
     }
 }
 

@@ -1,5 +1,7 @@
 //! Why a report is refused, and what that says about whoever sent it.
 
+use strum::{IntoStaticStr, VariantNames};
+
 use super::limits::MAX_BYTES;
 use crate::{BlockId, HeaderError, Network};
 
@@ -17,8 +19,8 @@ pub enum Blame {
 }
 
 /// Why a report is refused.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error, IntoStaticStr, VariantNames)]
+#[strum(serialize_all = "kebab-case")]
 pub enum VerifyError {
     /// The sender did not check the size.
     #[error("the report is {size} bytes, and the limit is {MAX_BYTES}")]
@@ -45,6 +47,7 @@ pub enum VerifyError {
     },
     /// The sender did not check the headers.
     #[error("bad header in the report: {0}")]
+    #[strum(serialize = "bad-header")]
     Header(#[from] HeaderError),
     /// The sender forged or altered it, or did not check. It says nothing about the key's holder.
     #[error("the signature does not match the report and its pool key")]
@@ -134,66 +137,35 @@ pub enum VerifyError {
 }
 
 impl VerifyError {
-    /// Every value of [`VerifyError::code`].
-    pub const CODES: &[&str] = &[
-        "too-large",
-        "malformed",
-        "unknown-version",
-        "wrong-network",
-        "bad-header",
-        "bad-signature",
-        "wrong-parent",
-        "not-weak",
-        "repeated-share",
-        "bad-merkle-proof",
-        "not-committed",
-        "wrong-target",
-        "unknown-parent",
-        "old-parent",
-        "from-the-future",
-        "duplicate",
-        "no-allowance",
-        "broken-link",
-        "overlap",
-        "equivocation",
-        "header-reused",
-    ];
-
     /// Returns who is at fault.
     pub fn blame(&self) -> Blame {
-        self.class().1
+        match self {
+            Self::TooLarge { .. }
+            | Self::Malformed(_)
+            | Self::UnknownVersion { .. }
+            | Self::WrongNetwork { .. }
+            | Self::Header(_)
+            | Self::BadSignature
+            | Self::WrongParent { .. }
+            | Self::NotWeak { .. }
+            | Self::RepeatedShare { .. }
+            | Self::BadMerkleProof
+            | Self::NotCommitted
+            | Self::WrongTarget { .. } => Blame::Sender,
+            Self::BrokenLink { .. } | Self::Overlap { .. } | Self::Equivocation { .. } => {
+                Blame::Signer
+            }
+            Self::UnknownParent { .. }
+            | Self::OldParent { .. }
+            | Self::FromTheFuture { .. }
+            | Self::Duplicate
+            | Self::NoAllowance
+            | Self::HeaderReused { .. } => Blame::Nobody,
+        }
     }
 
     /// Returns a short name for the kind of error, which does not change between releases.
     pub fn code(&self) -> &'static str {
-        let (code, _) = self.class();
-        debug_assert!(Self::CODES.contains(&code), "{code} is not listed");
-        code
-    }
-
-    fn class(&self) -> (&'static str, Blame) {
-        match self {
-            Self::TooLarge { .. } => ("too-large", Blame::Sender),
-            Self::Malformed(_) => ("malformed", Blame::Sender),
-            Self::UnknownVersion { .. } => ("unknown-version", Blame::Sender),
-            Self::WrongNetwork { .. } => ("wrong-network", Blame::Sender),
-            Self::Header(_) => ("bad-header", Blame::Sender),
-            Self::BadSignature => ("bad-signature", Blame::Sender),
-            Self::WrongParent { .. } => ("wrong-parent", Blame::Sender),
-            Self::NotWeak { .. } => ("not-weak", Blame::Sender),
-            Self::RepeatedShare { .. } => ("repeated-share", Blame::Sender),
-            Self::BadMerkleProof => ("bad-merkle-proof", Blame::Sender),
-            Self::NotCommitted => ("not-committed", Blame::Sender),
-            Self::WrongTarget { .. } => ("wrong-target", Blame::Sender),
-            Self::UnknownParent { .. } => ("unknown-parent", Blame::Nobody),
-            Self::OldParent { .. } => ("old-parent", Blame::Nobody),
-            Self::FromTheFuture { .. } => ("from-the-future", Blame::Nobody),
-            Self::Duplicate => ("duplicate", Blame::Nobody),
-            Self::NoAllowance => ("no-allowance", Blame::Nobody),
-            Self::BrokenLink { .. } => ("broken-link", Blame::Signer),
-            Self::Overlap { .. } => ("overlap", Blame::Signer),
-            Self::Equivocation { .. } => ("equivocation", Blame::Signer),
-            Self::HeaderReused { .. } => ("header-reused", Blame::Nobody),
-        }
+        self.into()
     }
 }

@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use hashbeat_verifier::Work;
+use strum::VariantArray;
 
 use super::reassembly::{Piece, Reassembly, Sequences, Stray};
 use super::saved::SavedConnection;
@@ -48,8 +49,8 @@ pub(super) struct Origin {
 pub(super) struct Findings {
     pub(super) batch: Batch<Origin>,
     pub(super) gaps: u64,
-    /// Shares that were never seen, in the order of [`Miss::ALL`].
-    pub(super) unseen: [u64; Miss::ALL.len()],
+    /// Shares that were never seen, in the order of [`Miss::VARIANTS`].
+    pub(super) unseen: [u64; Miss::VARIANTS.len()],
 }
 
 pub(super) struct Connection {

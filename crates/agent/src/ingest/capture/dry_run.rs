@@ -9,6 +9,7 @@ use std::time::Duration;
 use hashbeat_verifier::{Network, Report, SecretKey, Stream, UnixTime};
 use parking_lot::Mutex;
 use serde::Serialize;
+use strum::VariantArray;
 
 use super::container::Frame;
 use super::error::CaptureError;
@@ -128,7 +129,7 @@ impl DryRun {
             (std::mem::take(&mut state.reports), state.reports_left_out);
         let metrics = &state.recorder.metrics;
         let capture = &metrics.capture;
-        let missed = |miss: Miss| (miss.name(), capture.shares_missed[miss as usize].get());
+        let missed = |miss: &Miss| (miss.into(), capture.shares_missed[*miss as usize].get());
         let counts = Counts {
             packets: capture.packets.get(),
             packets_ignored: capture.packets_ignored.get(),
@@ -141,7 +142,7 @@ impl DryRun {
             shares: metrics.shares.get(),
             shares_unknown_job: metrics.shares_unknown_job.get(),
             shares_above_target: metrics.shares_above_target.get(),
-            shares_missed: Miss::ALL.map(missed).into(),
+            shares_missed: Miss::VARIANTS.iter().map(missed).collect(),
         };
         let mut warnings: Vec<_> = metrics.warnings.problems().map(String::from).collect();
         warnings.extend(reports.iter().any(is_on_wrong_network).then(|| WRONG_NETWORK.into()));

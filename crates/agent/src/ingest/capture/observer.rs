@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbeat_verifier::{UnixTime, Work};
+use strum::VariantArray;
 
 use super::clock::Clock;
 use super::connection::{Findings, Sight};
@@ -216,7 +217,7 @@ impl Observer {
             (Event::Job { .. }, Sight::JoinedLate) => {}
             _ => record::event(recorder, &event),
         });
-        let unseen = Miss::ALL.into_iter().zip(std::mem::take(&mut found.unseen));
+        let unseen = Miss::VARIANTS.iter().copied().zip(std::mem::take(&mut found.unseen));
         for (miss, shares) in unseen.filter(|(_, shares)| *shares > 0) {
             count_missed(coverage, miss, shares, Work::default());
         }

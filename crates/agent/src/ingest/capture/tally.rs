@@ -4,6 +4,7 @@
 //! proxy then has as few shares as one small machine, and only their work tells the two apart.
 
 use hashbeat_verifier::Work;
+use strum::VariantArray;
 
 use crate::capture_metrics::Miss;
 
@@ -25,8 +26,8 @@ pub(super) struct Measure {
 #[derive(Debug, Clone, Copy, Default)]
 struct Split {
     rebuilt: f64,
-    /// In the order of [`Miss::ALL`].
-    missed: [f64; Miss::ALL.len()],
+    /// In the order of [`Miss::VARIANTS`].
+    missed: [f64; Miss::VARIANTS.len()],
 }
 
 impl Split {
@@ -42,7 +43,8 @@ impl Split {
     fn measure(&self, of: &'static str) -> Option<Measure> {
         let total = Some(self.total()).filter(|total| *total > 0.0)?;
         let missed = |cause: &Miss| self.missed[*cause as usize];
-        let main_cause = Miss::ALL.into_iter().max_by(|a, b| missed(a).total_cmp(&missed(b)))?;
+        let main_cause =
+            Miss::VARIANTS.iter().copied().max_by(|a, b| missed(a).total_cmp(&missed(b)))?;
         let percent = (100.0 * self.rebuilt / total) as u8;
         Some(Measure { ratio: self.rebuilt / total, percent, of, main_cause })
     }

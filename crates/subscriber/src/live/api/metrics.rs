@@ -10,6 +10,7 @@ use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
+use strum::{VariantArray, VariantNames};
 
 use super::handler::App;
 use super::rootstock::Rootstock;
@@ -59,18 +60,18 @@ fn registry(state: &State, window: usize, now: Moment) -> Registry {
         registry.register(name, help, ConstGauge::<i64>::new(value));
     }
 
-    let outcomes = zeroed::<Counter>("outcome", VerifyError::CODES.iter().chain(&["accepted"]));
+    let outcomes = zeroed::<Counter>("outcome", VerifyError::VARIANTS.iter().chain(&["accepted"]));
     for (outcome, count) in &reports.outcomes {
         outcomes.get_or_create(&[("outcome", (*outcome).into())]).inc_by(*count);
     }
     registry.register("reports", "Reports received, by outcome", outcomes);
-    let stored = PaymentState::ALL.iter().filter(|state| **state != PaymentState::Unknown);
+    let stored = PaymentState::VARIANTS.iter().filter(|state| **state != PaymentState::Unknown);
     let watches = zeroed::<Gauge>("state", stored);
-    let raised = zeroed::<Gauge>("kind", AlertKind::ALL);
+    let raised = zeroed::<Gauge>("kind", AlertKind::VARIANTS);
     for watch in state.watches.all.values() {
         watches.get_or_create(&[("state", watch.state.to_string())]).inc();
     }
-    let stored = InvoiceState::ALL.iter().filter(|state| **state != InvoiceState::Unknown);
+    let stored = InvoiceState::VARIANTS.iter().filter(|state| **state != InvoiceState::Unknown);
     let invoices = zeroed::<Gauge>("state", stored);
     for record in state.invoices.newest_first() {
         invoices.get_or_create(&[("state", record.told.state.to_string())]).inc();

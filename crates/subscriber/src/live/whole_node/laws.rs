@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use hashbeat_verifier::{Header, Interval, Route, Secret};
 use rand::{RngExt, SeedableRng};
+use strum::VariantArray;
 
 use super::miners::{BITS, Mined, Miners, Random, Signer, hash};
 use super::node::{Node, PRE_WINDOW, payment_in};
@@ -28,7 +29,7 @@ fn history(miners: &mut Miners, seed: u64) -> (Vec<Mined>, Vec<Mined>) {
 }
 
 pub(super) fn figures(verdict: &Verdict) -> Vec<f64> {
-    let risks = Basis::ALL.iter().map(|basis| verdict.risk.on(*basis));
+    let risks = Basis::VARIANTS.iter().map(|basis| verdict.risk.on(*basis));
     let shares =
         risks.chain([verdict.missing, verdict.reporting, verdict.seen]).map(Probability::get);
     shares.chain([verdict.seconds, f64::from(verdict.release)]).collect()
