@@ -30,8 +30,7 @@ pub(crate) struct Metrics {
 }
 
 impl Metrics {
-    /// Returns the metrics in the OpenMetrics text format.
-    pub(crate) fn to_text(&self) -> String {
+    pub(crate) fn registry(&self) -> Registry {
         let mut registry = Registry::with_prefix("hashbeat_agent");
         for (name, help, counter) in [
             ("shares", "Shares rebuilt or fed", &self.shares),
@@ -82,9 +81,6 @@ impl Metrics {
             registry.register(name, help, gauge.clone());
         }
         self.capture.register(&mut registry);
-        let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &registry)
-            .expect("a String takes any write");
-        text
+        registry
     }
 }

@@ -79,7 +79,7 @@ async fn commitment(State(recorder): State<Arc<Recorder>>, Query(job): Query<Job
 }
 
 async fn metrics(State(recorder): State<Arc<Recorder>>, headers: HeaderMap) -> impl IntoResponse {
-    metrics_response(&headers, recorder.metrics.to_text())
+    metrics_response(&headers, &recorder.metrics.registry())
 }
 
 /// Fails only if a part has ended, which nothing but a restart mends. Trouble with gossip or the

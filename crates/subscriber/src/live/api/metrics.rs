@@ -26,11 +26,7 @@ type Labelled<M> = Family<[(&'static str, String); 1], M>;
 /// Prometheus metrics
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "OK", content(("text/plain"), ("application/openmetrics-text")))))]
 pub(super) async fn metrics(app: App, headers: HeaderMap) -> impl IntoResponse {
-    let mut text = String::new();
-    let registry = app.read(|state, now| registry(state, app.window, now));
-    prometheus_client::encoding::text::encode(&mut text, &registry)
-        .expect("a String takes any write");
-    metrics_response(&headers, text)
+    metrics_response(&headers, &app.read(|state, now| registry(state, app.window, now)))
 }
 
 /// Returns a series at 0 for each value of a label, so that Prometheus sees its first rise.
