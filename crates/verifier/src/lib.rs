@@ -49,6 +49,8 @@
 //! - `identity`: proofs that a report key belongs to a payout address.
 //! - `http`: the HTTP server and client that Hashbeat's own crates share. `node` turns it on.
 
+#[cfg(feature = "node")]
+mod backoff;
 mod chain;
 mod checks;
 pub mod file;
@@ -64,6 +66,8 @@ mod secret;
 mod supervisor;
 pub mod text;
 
+#[cfg(feature = "node")]
+pub use backoff::backoff;
 pub use chain::{
     AuxError, AuxHeader, Chain, Header, HeaderError, MinerAddress, Network, ParseNetworkError,
     VerifiedAuxHeader,

@@ -21,7 +21,7 @@ const CRATES: &[(&str, &str, Layers)] = &[
             &["chain/"],
             &["primitives/"],
             &["http/"],
-            &["secret.rs", "supervisor.rs", "names.rs"],
+            &["secret.rs", "supervisor.rs", "names.rs", "backoff.rs"],
             &["file.rs"],
             &["text.rs"],
         ],

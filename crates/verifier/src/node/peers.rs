@@ -10,7 +10,7 @@ use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::{Multiaddr, PeerId};
 
 use super::Address;
-use crate::file;
+use crate::{backoff, file};
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(8);
@@ -25,7 +25,8 @@ struct Configured {
     connection: Option<ConnectionId>,
     peer: Option<PeerId>,
     retry_at: Instant,
-    backoff: Duration,
+    /// How many retries have been made since the peer was last confirmed.
+    retries: usize,
     /// Whether the peer has identified itself on this connection.
     is_confirmed: bool,
     /// Whether the log has the cause of the present failures.
@@ -52,7 +53,7 @@ impl Peers {
             connection: None,
             peer: None,
             retry_at: now,
-            backoff: FIRST_RETRY,
+            retries: 0,
             is_confirmed: false,
             has_warned: false,
         });
@@ -109,7 +110,7 @@ impl Peers {
     pub(super) fn confirm(&mut self, connection: ConnectionId) {
         if let Some(entry) = self.entry(connection).filter(|entry| !entry.is_confirmed) {
             tracing::info!(address = %entry.address, "connected to peer");
-            entry.backoff = FIRST_RETRY;
+            entry.retries = 0;
             entry.is_confirmed = true;
             entry.has_warned = false;
         }
@@ -139,14 +140,14 @@ impl Peers {
             tracing::warn!(address = %entry.address, cause, "cannot reach peer; will keep trying");
         }
         entry.connection = None;
-        entry.retry_at = now + entry.backoff;
-        entry.backoff = (2 * entry.backoff).min(LAST_RETRY);
+        entry.retry_at = entry.retry_at.max(now + backoff(FIRST_RETRY, LAST_RETRY, entry.retries));
+        entry.retries += 1;
     }
 
     /// Makes a configured peer wait long for its next try, because it is of no use now.
-    pub(super) fn postpone(&mut self, peer: &PeerId) {
+    pub(super) fn postpone(&mut self, peer: &PeerId, now: Instant) {
         for entry in self.configured.iter_mut().filter(|entry| entry.peer == Some(*peer)) {
-            entry.backoff = 8 * LAST_RETRY;
+            entry.retry_at = now + 8 * LAST_RETRY;
             entry.has_warned = true;
         }
     }

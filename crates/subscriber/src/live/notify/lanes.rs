@@ -3,26 +3,17 @@
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
+use hashbeat_verifier::backoff;
+
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const LAST_RETRY: Duration = Duration::from_secs(300);
-
-/// A wait that doubles.
-#[derive(Debug, Clone, Copy, Default)]
-struct Backoff(Duration);
-
-impl Backoff {
-    fn next(&mut self) -> Duration {
-        self.0 = (2 * self.0).clamp(FIRST_RETRY, LAST_RETRY);
-        self.0
-    }
-}
 
 #[derive(Debug, Default)]
 struct Lane {
     /// The ids of its newest delivery, and of the last that was done.
     newest: i64,
     last_done: i64,
-    backoff: Backoff,
+    retries: usize,
     /// Why its last try failed, if it did.
     failure: Option<String>,
 }
@@ -50,7 +41,7 @@ pub(super) struct Lanes {
     resting: BTreeSet<(Instant, String)>,
     /// Until when nothing is tried, and why.
     outage: Option<(Instant, String)>,
-    outage_backoff: Backoff,
+    outage_retries: usize,
 }
 
 impl Lanes {
@@ -83,7 +74,7 @@ impl Lanes {
     pub(super) fn put_back(&mut self, subject: String, outcome: Outcome, now: Instant) {
         let Some(lane) = self.lanes.get_mut(&subject) else { return };
         if matches!(outcome, Outcome::Done(Some(_)) | Outcome::Refused(_)) {
-            (self.outage, self.outage_backoff) = (None, Backoff::default());
+            (self.outage, self.outage_retries) = (None, 0);
         }
         match outcome {
             Outcome::Done(Some(id)) if id < lane.newest => {
@@ -94,12 +85,16 @@ impl Lanes {
             Outcome::Wait(wait) => _ = self.resting.insert((now + wait, subject)),
             Outcome::Refused(cause) => {
                 lane.failure = Some(cause);
-                self.resting.insert((now + lane.backoff.next(), subject));
+                self.resting
+                    .insert((now + backoff(FIRST_RETRY, LAST_RETRY, lane.retries), subject));
+                lane.retries += 1;
             }
             Outcome::Unreachable(cause) => {
                 // Tries that ran side by side count as one.
                 if self.outage.as_ref().is_none_or(|(until, _)| *until <= now) {
-                    self.outage = Some((now + self.outage_backoff.next(), cause));
+                    let wait = backoff(FIRST_RETRY, LAST_RETRY, self.outage_retries);
+                    self.outage = Some((now + wait, cause));
+                    self.outage_retries += 1;
                 }
                 self.ready.push_back(subject);
             }

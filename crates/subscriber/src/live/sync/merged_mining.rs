@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use hashbeat_verifier::BlockId;
+use hashbeat_verifier::{BlockId, backoff};
 use serde_json::{Value, json};
 
 use super::call_budget::CallBudget;
@@ -23,20 +23,6 @@ const RESERVE: f64 = 20.0;
 const LONGEST_REST: Duration = Duration::from_secs(600);
 const LONGEST_RETRY: Duration = Duration::from_secs(3600);
 
-/// When to try again. Each wait is twice the last.
-#[derive(Debug, Clone, Copy)]
-struct Backoff {
-    until: Instant,
-    wait: Duration,
-}
-
-impl Backoff {
-    fn after(last: Option<Self>, first: Duration, longest: Duration, now: Instant) -> Self {
-        let wait = last.map_or(first, |last| 2 * last.wait).min(longest);
-        Self { until: now + wait, wait }
-    }
-}
-
 pub(crate) struct RootstockFollower<R> {
     rpc: R,
     index: usize,
@@ -44,8 +30,10 @@ pub(crate) struct RootstockFollower<R> {
     contact: Contact,
     /// When the tip was last asked for, and Bitcoin's tip then.
     polled: Option<(Instant, Option<BlockId>)>,
-    rest: Option<Backoff>,
-    retries: HashMap<Need, Backoff>,
+    /// When to try again after a failed turn, and how many have failed in a row.
+    rest: Option<(Instant, usize)>,
+    /// When to ask again for each item that was not given, and how often it was asked for.
+    retries: HashMap<Need, (Instant, usize)>,
 }
 
 impl<R: RootstockRpc> RootstockFollower<R> {
@@ -71,7 +59,7 @@ impl<R: RootstockRpc> RootstockFollower<R> {
         let is_poll_due = self
             .polled
             .is_none_or(|(at, tip)| now - at >= self.budget.poll_every() || tip != bitcoin_tip);
-        let is_resting = self.rest.is_some_and(|rest| now < rest.until);
+        let is_resting = self.rest.is_some_and(|(until, _)| now < until);
         if !is_current
             || is_resting
             || !(is_poll_due || self.contact.has_more)
@@ -88,13 +76,14 @@ impl<R: RootstockRpc> RootstockFollower<R> {
         self.contact.has_more = result == Ok(true);
         self.rest = result.as_ref().err().map(|error| {
             let first = self.budget.poll_every();
-            let rest = Backoff::after(self.rest, first, LONGEST_REST.min(64 * first), now);
+            let failed = self.rest.map_or(0, |(_, failed)| failed);
+            let wait = backoff(first, LONGEST_REST.min(64 * first), failed);
             let asked =
                 if let CallError::Limited(Some(wait)) = error { *wait } else { Duration::ZERO };
-            Backoff { until: rest.until.max(now + asked.min(LONGEST_RETRY)), ..rest }
+            (now + wait.max(asked.min(LONGEST_RETRY)), failed + 1)
         });
         if let Err(error) = result {
-            if self.rest.is_some_and(|rest| rest.wait == self.budget.poll_every()) {
+            if self.rest.is_some_and(|(_, failed)| failed == 1) {
                 tracing::warn!("cannot read Rootstock at {}: {error}", self.contact.origin);
             }
             self.contact.problem = Some(error.to_string());
@@ -123,7 +112,7 @@ impl<R: RootstockRpc> RootstockFollower<R> {
             self.retries.extend(needs.iter().filter_map(|(need, _)| earlier.remove_entry(need)));
             let is_due = |need: &Need| match need {
                 Need::Uncle { is_forgone: true, .. } if self.contact.lacks_uncle_calls => false,
-                _ => self.retries.get(need).is_none_or(|retry| now >= retry.until),
+                _ => self.retries.get(need).is_none_or(|(until, _)| now >= *until),
             };
             let due: Vec<Need> = needs.into_iter().map(|(need, _)| need).filter(is_due).collect();
             if due.is_empty() {
@@ -137,9 +126,9 @@ impl<R: RootstockRpc> RootstockFollower<R> {
                     return Ok(true);
                 }
                 // This lapses if the need is met. If not, the next turn starts with the others.
-                let last = self.retries.get(&need).copied();
-                let retry = Backoff::after(last, self.budget.poll_every(), LONGEST_RETRY, now);
-                self.retries.insert(need, retry);
+                let asked = self.retries.get(&need).map_or(0, |(_, asked)| *asked);
+                let wait = backoff(self.budget.poll_every(), LONGEST_RETRY, asked);
+                self.retries.insert(need, (now + wait, asked + 1));
                 match self.fetch(engine, need) {
                     Err(CallError::Rpc(_)) => engine.refuse_rootstock("rpc-error"),
                     other => other?,

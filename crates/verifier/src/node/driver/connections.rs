@@ -63,7 +63,7 @@ impl Driver {
                 let theirs: String = info.protocol_version.chars().take(64).collect();
                 let ours = self.network.topic();
                 tracing::warn!(%peer, ?theirs, ours, "the peer is on another network; check --network");
-                self.peers.postpone(&peer);
+                self.peers.postpone(&peer, Instant::now());
             }
             _ = self.swarm.disconnect_peer_id(peer);
             return;

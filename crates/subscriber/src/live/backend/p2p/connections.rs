@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::join_all;
+use hashbeat_verifier::backoff;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
@@ -103,9 +104,10 @@ impl Connections {
                 tracing::warn!("the Bitcoin peer {name} {fault}");
             }
             // The merchant's own node may only be restarting.
-            let most = if self.plan.is_named() && !fault.is_misbehaviour() { 2 } else { 6 };
-            sleep(self.plan.timing.redial * (1 << failures.min(most))).await;
-            (failures, last_fault) = (6.min(failures + 1), Some(fault));
+            let most = if self.plan.is_named() && !fault.is_misbehaviour() { 4 } else { 64 };
+            let first = self.plan.timing.redial;
+            sleep(backoff(first, most * first, failures)).await;
+            (failures, last_fault) = (failures + 1, Some(fault));
         }
     }
 
