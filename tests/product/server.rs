@@ -90,9 +90,11 @@ fn a_path_in_a_file_or_a_variable_means_what_it_does_in_a_shell() {
     assert!(home.path().join("data/hashbeat.sqlite").exists());
     assert_eq!(working.path().read_dir().unwrap().count(), 0);
 
-    // The first release took that path as it is written, and its data is still used.
+    // A folder named `~` changes nothing, unless the path starts with `./`.
     std::fs::create_dir_all(working.path().join("~/data")).unwrap();
-    let subscriber = Process::start(&mut command);
+    Process::start(&mut command).word_after("serving HTTP on ");
+    assert!(!working.path().join("~/data/hashbeat.sqlite").exists());
+    let subscriber = Process::start(command.env("HASHBEAT_DATA_DIR", "./~/data"));
     subscriber.word_after("serving HTTP on ");
     subscriber.word_after("status 502");
     assert!(working.path().join("~/data/hashbeat.sqlite").exists());
