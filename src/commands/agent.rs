@@ -3,14 +3,14 @@
 mod capture;
 mod dry_run;
 
-use std::io::{self, Read};
+use std::io;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use hashbeat_agent::internal::ShareFile;
+use hashbeat_agent::internal::read_shares;
 use hashbeat_agent::{Agent, Config, Share, StratumConfig};
 use hashbeat_verifier::{Chain, Network};
 use tokio::sync::mpsc;
@@ -227,7 +227,7 @@ async fn until_the_end(
 
 async fn submit_standard_input(agent: &Agent, chain: Chain) -> Result<()> {
     let (sender, mut shares) = mpsc::channel(1024);
-    let reader = tokio::task::spawn_blocking(move || read_shares(chain, &sender));
+    let reader = tokio::task::spawn_blocking(move || read_standard_input(chain, &sender));
     while let Some(share) = shares.recv().await {
         agent.submit(&share);
     }
@@ -235,10 +235,9 @@ async fn submit_standard_input(agent: &Agent, chain: Chain) -> Result<()> {
 }
 
 /// Bad lines are logged ever more rarely, so that a pool's whole log cannot flood ours.
-fn read_shares(chain: Chain, shares: &mpsc::Sender<Share>) -> io::Result<()> {
-    let mut input = io::stdin().lock();
+fn read_standard_input(chain: Chain, shares: &mpsc::Sender<Share>) -> io::Result<()> {
     let mut refused = 0_u64;
-    let mut take = |line, share| match share {
+    read_shares(io::stdin().lock(), chain, |line, share| match share {
         Ok(share) => _ = shares.blocking_send(share),
         Err(error) => {
             refused += 1;
@@ -246,19 +245,7 @@ fn read_shares(chain: Chain, shares: &mpsc::Sender<Share>) -> io::Result<()> {
                 tracing::warn!(refused, "line {line} of standard input: {error}");
             }
         }
-    };
-    let mut file = ShareFile::new(chain);
-    let mut chunk = [0; 8192];
-    loop {
-        match input.read(&mut chunk) {
-            Ok(0) => break,
-            Ok(read) => file.feed(&chunk[..read], &mut take),
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
-    }
-    file.finish(&mut take);
-    Ok(())
+    })
 }
 
 #[cfg(test)]

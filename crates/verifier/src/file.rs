@@ -1,15 +1,14 @@
 //! Reading and writing small files safely.
 
-use std::borrow::Cow;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-use super::text::encoding_of;
+use super::text::decoded;
 
-/// Reads a whole text file in UTF-8 or UTF-16, without its byte-order mark.
+/// Reads a whole text file in UTF-8, or in UTF-16 with a byte-order mark.
 ///
 /// # Errors
 /// If it cannot be read, is longer than `limit` bytes, or is in another encoding.
@@ -19,10 +18,10 @@ pub fn read_text(path: &Path, limit: u64) -> io::Result<String> {
     if bytes.len() as u64 > limit {
         return Err(io::Error::new(ErrorKind::FileTooLarge, format!("longer than {limit} bytes")));
     }
-    let (encoding, mark) = encoding_of(&bytes);
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-    text.map(Cow::into_owned).ok_or_else(|| {
-        io::Error::new(ErrorKind::InvalidData, "not UTF-8 or UTF-16 text; save it as UTF-8")
+    let text = io::read_to_string(decoded(&bytes[..])).ok().filter(|text| !text.contains('\0'));
+    text.ok_or_else(|| {
+        let cause = "not UTF-8 text, nor UTF-16 with a byte-order mark; save it as UTF-8";
+        io::Error::new(ErrorKind::InvalidData, cause)
     })
 }
 

@@ -1,17 +1,12 @@
 //! Text from outside: its encoding, and making it safe to show.
 
-/// Tells the encoding of text from its start, and the length of its byte-order mark.
-pub fn encoding_of(start: &[u8]) -> (&'static encoding_rs::Encoding, usize) {
-    // UTF-16 without a mark shows by the zeros beside its ASCII characters.
-    let (pairs, _) = start[..start.len().min(16)].as_chunks::<2>();
-    let has_zeros_at = |side: usize| {
-        !pairs.is_empty() && pairs.iter().all(|pair| pair[side] == 0 && pair[1 - side] != 0)
-    };
-    encoding_rs::Encoding::for_bom(start).unwrap_or(match (has_zeros_at(0), has_zeros_at(1)) {
-        (true, _) => (encoding_rs::UTF_16BE, 0),
-        (_, true) => (encoding_rs::UTF_16LE, 0),
-        _ => (encoding_rs::UTF_8, 0),
-    })
+use std::io::Read;
+
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+/// Drops a byte-order mark, and turns UTF-16 that has one into UTF-8. Other bytes pass as they are.
+pub fn decoded(input: impl Read) -> impl Read {
+    DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(input)
 }
 
 /// Returns outside text that is safe to show: control and direction characters become `�`.

@@ -117,15 +117,15 @@ fn every_form_order_and_encoding_gives_the_same_blocks() {
     for order in [&chain, &newest_first, &repeated] {
         assert_eq!(read(&raw(order)[..]).unwrap().best(), expected.best());
         for (name, text) in forms(order) {
-            let utf16 = |mark: &str, bytes: fn(u16) -> [u8; 2]| {
-                format!("{mark}{text}").encode_utf16().flat_map(bytes).collect::<Vec<u8>>()
+            let utf16 = |bytes: fn(u16) -> [u8; 2]| {
+                format!("\u{feff}{text}").encode_utf16().flat_map(bytes).collect::<Vec<u8>>()
             };
             let windows = format!("\u{feff}{}", text.replace('\n', "\r\n")).into_bytes();
             for bytes in [
                 text.clone().into_bytes(),
                 windows,
-                utf16("\u{feff}", u16::to_le_bytes),
-                utf16("", u16::to_be_bytes),
+                utf16(u16::to_le_bytes),
+                utf16(u16::to_be_bytes),
             ] {
                 assert_eq!(
                     read(&bytes[..]).unwrap_or_else(|error| panic!("{name}: {error}")).best(),

@@ -14,7 +14,7 @@ use hashbeat_verifier::{BlockId, Chain};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::share_file::ShareFile;
+use super::share_file::read_shares;
 use crate::recorder::Recorder;
 
 const MAX_BODY_BYTES: usize = 1 << 20;
@@ -42,16 +42,14 @@ pub(crate) fn private(recorder: &Arc<Recorder>, chain: Chain) -> Router {
 async fn shares(State(recorder): State<Arc<Recorder>>, chain: Chain, body: Bytes) -> Answer {
     let mut accepted = 0;
     let mut first_error = None;
-    let mut take = |line, share| match share {
+    let take = |line, share| match share {
         Ok(share) => {
             recorder.submit(&share);
             accepted += 1;
         }
         Err(error) => _ = first_error.get_or_insert_with(|| format!("line {line}: {error}")),
     };
-    let mut file = ShareFile::new(chain);
-    file.feed(&body, &mut take);
-    file.finish(&mut take);
+    read_shares(&body[..], chain, take).expect("bytes in memory can be read");
     match first_error {
         None => (StatusCode::OK, Json(json!({ "accepted": accepted }))),
         Some(error) => {

@@ -1,7 +1,9 @@
 //! Reads shares from text as people save it: lines, JSON objects or arrays, in any usual encoding.
 
+use std::io::{self, BufReader, Read};
+
 use hashbeat_verifier::Chain;
-use hashbeat_verifier::text::encoding_of;
+use hashbeat_verifier::text::decoded;
 
 use crate::{Share, ShareError};
 
@@ -9,18 +11,6 @@ use crate::{Share, ShareError};
 const MAX_ITEM: usize = 1 << 20;
 /// A Bitcoin header in hex.
 const HEADER_DIGITS: usize = 160;
-/// Stands for anything outside ASCII, which can only be a name or a byte-order mark.
-const FOREIGN: u8 = 0xff;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Encoding {
-    Unknown,
-    /// UTF-8, Latin-1 or any other that agrees with ASCII.
-    Bytes,
-    Utf16 {
-        is_big_endian: bool,
-    },
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Place {
@@ -37,13 +27,27 @@ enum Place {
     },
 }
 
-/// Takes a stream of shares in pieces of any size. A bad share loses none of the others.
-#[derive(Debug)]
-pub struct ShareFile {
+/// Hands `take` each share in `input` as soon as it is whole, with the number of its line. A bad
+/// share loses none of the others.
+///
+/// # Errors
+/// If `input` cannot be read.
+pub fn read_shares(
+    input: impl Read,
     chain: Chain,
-    encoding: Encoding,
-    /// The first of two bytes that are needed together.
-    half: Option<u8>,
+    mut take: impl FnMut(u64, Result<Share, ShareError>),
+) -> io::Result<()> {
+    let (place, item) = (Place::Between, String::new());
+    let mut file = ShareFile { chain, place, previous: b'\n', line: 1, item, number: 0 };
+    for byte in BufReader::new(decoded(input)).bytes() {
+        file.read(byte?, &mut take);
+    }
+    file.end_item(&mut take);
+    Ok(())
+}
+
+struct ShareFile {
+    chain: Chain,
     place: Place,
     previous: u8,
     line: u64,
@@ -53,53 +57,6 @@ pub struct ShareFile {
 }
 
 impl ShareFile {
-    /// Starts at the beginning of a stream.
-    pub fn new(chain: Chain) -> Self {
-        Self {
-            chain,
-            encoding: Encoding::Unknown,
-            half: None,
-            place: Place::Between,
-            previous: b'\n',
-            line: 1,
-            item: String::new(),
-            number: 0,
-        }
-    }
-
-    /// Hands `take` each share that `bytes` complete, with the number of its line.
-    pub fn feed(&mut self, bytes: &[u8], take: &mut impl FnMut(u64, Result<Share, ShareError>)) {
-        for &byte in bytes {
-            if self.encoding == Encoding::Bytes {
-                self.read(byte, take);
-                continue;
-            }
-            let Some(first) = self.half.take() else {
-                self.half = Some(byte);
-                continue;
-            };
-            if self.encoding == Encoding::Unknown {
-                self.encoding = match encoding_of(&[first, byte]).0.name() {
-                    "UTF-16BE" => Encoding::Utf16 { is_big_endian: true },
-                    "UTF-16LE" => Encoding::Utf16 { is_big_endian: false },
-                    _ => Encoding::Bytes,
-                };
-            }
-            match (self.encoding, first, byte) {
-                (Encoding::Utf16 { is_big_endian: true }, 0, low)
-                | (Encoding::Utf16 { is_big_endian: false }, low, 0) => self.read(low, take),
-                (Encoding::Utf16 { .. }, ..) => self.read(FOREIGN, take),
-                _ => [first, byte].into_iter().for_each(|byte| self.read(byte, take)),
-            }
-        }
-    }
-
-    /// Ends the stream, whose last line need not be finished.
-    pub fn finish(mut self, take: &mut impl FnMut(u64, Result<Share, ShareError>)) {
-        self.half.take().into_iter().for_each(|byte| self.read(byte, take));
-        self.end_item(take);
-    }
-
     fn read(&mut self, byte: u8, take: &mut impl FnMut(u64, Result<Share, ShareError>)) {
         let is_line_end = matches!(byte, b'\r' | b'\n');
         let starts_line = matches!(self.previous, b'\r' | b'\n');
@@ -175,17 +132,22 @@ mod tests {
 
     /// Returns the headers, and the lines of the errors, which must not depend on the cutting.
     fn read(bytes: &[u8]) -> (Vec<String>, Vec<u64>) {
-        let [whole, bytewise] = [bytes.len(), 1].map(|size| {
-            let mut found = (Vec::new(), Vec::new());
-            let mut take = |line, share: Result<Share, _>| match share {
-                Ok(share) => found.0.push(hex::encode(share.header.as_bytes())),
-                Err(_) => found.1.push(line),
-            };
-            let mut file = ShareFile::new(Chain::Bitcoin);
-            bytes.chunks(size).for_each(|chunk| file.feed(chunk, &mut take));
-            file.finish(&mut take);
-            found
-        });
+        struct Bytewise<'a>(&'a [u8]);
+        impl Read for Bytewise<'_> {
+            fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+                self.0.by_ref().take(1).read(buffer)
+            }
+        }
+        let [whole, bytewise] =
+            [&mut &*bytes as &mut dyn Read, &mut Bytewise(bytes)].map(|input| {
+                let mut found = (Vec::new(), Vec::new());
+                let take = |line, share: Result<Share, _>| match share {
+                    Ok(share) => found.0.push(hex::encode(share.header.as_bytes())),
+                    Err(_) => found.1.push(line),
+                };
+                read_shares(input, Chain::Bitcoin, take).unwrap();
+                found
+            });
         assert_eq!(whole, bytewise);
         whole
     }
@@ -222,7 +184,6 @@ mod tests {
             for bytes in [
                 utf16(&marked, u16::to_le_bytes),
                 utf16(&marked, u16::to_be_bytes),
-                utf16(&text, u16::to_le_bytes),
                 latin1,
                 text.clone().into_bytes(),
                 marked.into_bytes(),

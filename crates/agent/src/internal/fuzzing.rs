@@ -6,7 +6,7 @@ use crate::Share;
 pub use crate::ingest::capture::fuzzing::capture;
 use crate::ingest::proxy::extranonce::ExtranonceRewriter;
 use crate::ingest::proxy::proxy_header;
-use crate::ingest::share_file::ShareFile;
+use crate::ingest::share_file::read_shares;
 use crate::ingest::stratum::lines::{Lines, MAX_MINER_LINE, Piece};
 use crate::ingest::stratum::message::Message;
 use crate::ingest::stratum::{Batch, Conversation, Event, Side};
@@ -53,14 +53,12 @@ pub fn proxy_header(bytes: &[u8]) {
 
 /// Reads `bytes` as one share, and as a file of them.
 pub fn share_line(bytes: &[u8]) {
-    let mut check = |_, share: Result<Share, _>| {
+    let check = |_, share: Result<Share, _>| {
         let Ok(share) = share else { return };
         assert!(share.proof.is_none_or(|proof| proof.proves(&share.header)));
     };
     check(0, Share::parse(&String::from_utf8_lossy(bytes), Chain::Bitcoin));
-    let mut file = ShareFile::new(Chain::Bitcoin);
-    file.feed(bytes, &mut check);
-    file.finish(&mut check);
+    _ = read_shares(bytes, Chain::Bitcoin, check);
 }
 
 #[cfg(test)]

@@ -4,8 +4,7 @@ use std::cell::Cell;
 use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
 use std::rc::Rc;
 
-use encoding_rs_io::DecodeReaderBytesBuilder;
-use hashbeat_verifier::text::encoding_of;
+use hashbeat_verifier::text::decoded;
 
 use super::ethereum;
 
@@ -43,11 +42,10 @@ impl RecordMark {
 
 impl<'a> Source<'a> {
     pub(super) fn open(input: impl Read + 'a) -> io::Result<Self> {
-        let (start, mut reader) = peek(input)?;
-        let (encoding, mark) = encoding_of(&start);
-        let (text, _) = encoding.decode_without_bom_handling(&start[mark..]);
+        let (start, mut reader) = peek(decoded(input))?;
+        let text = String::from_utf8_lossy(&start);
         // Every binary header has a zero, or a version below 9, in its first bytes.
-        let is_binary = mark == 0 && text.chars().take(80).any(|c| c < '\t');
+        let is_binary = text.chars().take(80).any(|c| c < '\t');
         let titles = titles_before_json(&text);
         let form = match titles {
             _ if ethereum::is_rlp(&start) => Form::Rlp,
@@ -55,14 +53,6 @@ impl<'a> Source<'a> {
             Some(_) => Form::Json,
             None => Form::Table(delimiter(&text)),
         };
-        if matches!(form, Form::Json | Form::Table(_)) {
-            reader.read_exact(&mut vec![0; mark])?;
-            if encoding.name() != "UTF-8" {
-                reader = Box::new(
-                    DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(reader),
-                );
-            }
-        }
         if let Some(compressed) = compression(&start) {
             let cause = format!("this is a {compressed} file; unpack it, or export it as CSV");
             return Err(io::Error::new(ErrorKind::InvalidData, cause));
