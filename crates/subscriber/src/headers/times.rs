@@ -1,15 +1,40 @@
 //! The ways in which exports and people spell a block's time.
 
-use jiff::civil::Date;
+use std::ops::Range;
+
+use jiff::civil::{Date, DateTime, Time};
+use jiff::fmt::strtime::BrokenDownTime;
 
 use super::values::{Readings, Spelling, convert, either, integers};
 
 const DAY: f64 = 86_400.0;
 /// 1970-01-01 in a spreadsheet's count of days.
 const SERIAL_EPOCH: f64 = 25_569.0;
-const MONTHS: &str = "january february march april may june july august september october \
-                      november december";
-const WEEKDAYS: &str = "monday tuesday wednesday thursday friday saturday sunday";
+
+// The parts of a date, as `strptime` formats. A space stands for any separator.
+const WEEKDAYS: &[&str] = &["", "%A", "%a"];
+/// `%bt` is `Sept`. The `date` command puts the year last, after the zone.
+const PLAIN_DAYS: &[&str] = &[
+    "%Y %m %d",
+    "%d %b %Y",
+    "%b %d %Y",
+    "%d %B %Y",
+    "%B %d %Y",
+    "%d %b %y",
+    "%b %d %y",
+    "%Y %b %d",
+    "%Y %B %d",
+    "%d %bt %Y",
+    "%bt %d %Y",
+    "%b %d",
+    "%d %b",
+];
+const DAY_FIRST: &[&str] = &["%d %m %Y", "%d %m %y"];
+const MONTH_FIRST: &[&str] = &["%m %d %Y", "%m %d %y"];
+const CLOCKS: &[&str] = &["%H:%M:%S%.f", "%I:%M:%S%.f %p", "%H:%M", "%I:%M %p"];
+/// An offset from UTC. `%z` would refuse `GMT-5`, and a plus alone is left of `+UTC`.
+const ZONES: &[&str] = &["", "z", "+%H:%M", "-%H:%M", "+%H%M", "-%H%M", "+%H", "-%H", "+"];
+const LAST_YEARS: &[&str] = &["", "%Y"];
 
 /// Reads a time as seconds since 1970. A date is in UTC unless it has an offset.
 pub(super) fn times(text: &str) -> Readings<u64> {
@@ -49,87 +74,48 @@ fn iso(text: &str) -> Option<Readings<u64>> {
 /// Reads a date with a time of day. Without seconds, it may be any second of its minute.
 fn date(text: &str) -> Option<Readings<u64>> {
     let text = Some(text).filter(|text| text.len() < 64)?.to_ascii_lowercase();
-    let is_digit = |c: char| c.is_ascii_digit();
-    let before = text[..text.find(':')?].trim_end_matches(is_digit);
-    let after = text[before.len()..].trim_start_matches(|c| is_digit(c) || ":.".contains(c));
-    let clock = &text[before.len()..text.len() - after.len()];
-    let before = before.strip_suffix('t').filter(|day| day.ends_with(is_digit)).unwrap_or(before);
-    let (offset, after) = split_offset(after)?;
+    let text = text.replace(|c: char| c.is_whitespace() || ",/()".contains(c), " ");
+    let (start, end) = text.split_once(':')?;
+    let text = format!("{}:{end}", start.replace(['-', '.'], " "));
+    let text = text.replace("utc", "").replace("gmt", "");
+    let read = |days| parts(WEEKDAYS, &text).find_map(|(_, rest)| seconds_meant(days, rest));
+    let spans = match read(PLAIN_DAYS) {
+        Some(span) => vec![(Spelling::Plain, span)],
+        None => either([
+            (Spelling::DayFirst, read(DAY_FIRST)),
+            (Spelling::MonthFirst, read(MONTH_FIRST)),
+        ]),
+    };
+    let times = spans.into_iter().flat_map(|(how, span)| span.map(move |time| (how, time)));
+    Some(times.collect::<Vec<_>>()).filter(|times| !times.is_empty())
+}
 
-    let (mut numbers, mut month, mut half) = (Vec::new(), None, None);
-    let words = [before, &after].into_iter().flat_map(|part| part.split(is_separator));
-    for word in words.filter(|word| !word.is_empty()) {
-        let among = |names: &str| {
-            names.split(' ').position(|name| word.len() >= 3 && name.starts_with(word))
-        };
-        match (word, among(MONTHS)) {
-            (_, Some(index)) => month = Some(index as i16 + 1),
-            ("am", _) => half = Some(0),
-            ("pm", _) => half = Some(12),
-            ("utc" | "gmt" | "z" | "at", _) => {}
-            _ if among(WEEKDAYS).is_some() => {}
-            _ => numbers.push(word.parse::<i16>().ok()?),
-        }
-    }
-
-    let (first, choices) = seconds_of_day(clock, half)?;
-    let days = days(&numbers, month);
-    let times = days.into_iter().flat_map(|(how, day)| {
-        (0..choices).filter_map(move |second| {
-            Some((how, u64::try_from(day + first + second - offset).ok()?))
+/// Returns the seconds since 1970 that `text` can mean, if it starts with one of the `days`.
+fn seconds_meant(days: &[&str], text: &str) -> Option<Range<u64>> {
+    parts(days, text).find_map(|(day, rest)| {
+        // A `T` or an `at` may come before the time of day.
+        parts(CLOCKS, rest.trim_start_matches(['a', 't'])).find_map(|(clock, end)| {
+            parts(ZONES, end).find_map(|(zone, rest)| {
+                let (last, _) = parts(LAST_YEARS, rest).find(|(_, rest)| rest.is_empty())?;
+                let date =
+                    Date::new(day.year().xor(last.year())?, day.month()?, day.day()?).ok()?;
+                let local = date.to_datetime(clock.to_time().ok()?);
+                let offset = zone.to_time().ok()?.duration_since(Time::MIN);
+                let since = local.duration_since(DateTime::constant(1970, 1, 1, 0, 0, 0, 0));
+                let since = if end.starts_with('-') { since + offset } else { since - offset };
+                let first = u64::try_from(since.as_secs()).ok()?;
+                Some(first..first + if clock.second().is_some() { 1 } else { 60 })
+            })
         })
-    });
-    Some(times.collect())
+    })
 }
 
-fn is_separator(c: char) -> bool {
-    c.is_whitespace() || ",./-+()".contains(c)
-}
-
-/// Returns the seconds that an offset such as `+05:30` is ahead of UTC, and the rest of the text.
-fn split_offset(text: &str) -> Option<(i64, String)> {
-    let is_signed = |at: &usize| text[at + 1..].starts_with(|c: char| c.is_ascii_digit());
-    let Some(at) = text.find(['+', '-']).filter(is_signed) else { return Some((0, text.into())) };
-    let rest = text[at + 1..].trim_start_matches(|c: char| c.is_ascii_digit() || c == ':');
-    let digits = text[at + 1..text.len() - rest.len()].replace(':', "");
-    let value = i64::from(digits.parse::<u16>().ok()?);
-    let minutes = if digits.len() <= 2 { 60 * value } else { value / 100 * 60 + value % 100 };
-    let sign = if text[at..].starts_with('-') { -1 } else { 1 };
-    Some((sign * 60 * minutes, format!("{} {rest}", &text[..at])))
-}
-
-/// Returns the first second of the day that `clock` can mean, and how many it can.
-fn seconds_of_day(clock: &str, half: Option<u8>) -> Option<(i64, i64)> {
-    let whole = clock.split('.').next()?;
-    let parts: Vec<u8> = whole.split(':').map(|part| part.parse().ok()).collect::<Option<_>>()?;
-    let (hour, minute, second, choices) = match parts[..] {
-        [hour @ ..24, minute @ ..60] => (hour, minute, 0, 60),
-        [hour @ ..24, minute @ ..60, second @ ..60] => (hour, minute, second, 1),
-        _ => return None,
-    };
-    let hour = half.map_or(hour, |half| hour % 12 + half);
-    Some((3600 * i64::from(hour) + 60 * i64::from(minute) + i64::from(second), choices))
-}
-
-/// Returns when each day starts that these numbers can mean, with the `month` if it was named.
-fn days(numbers: &[i16], month: Option<i16>) -> Readings<i64> {
-    let start = |year: i16, month: i16, day: i16| {
-        let year = if year < 100 { year + 2000 } else { year };
-        let date = Date::new(year, month.try_into().ok()?, day.try_into().ok()?).ok()?;
-        Some(date.duration_since(Date::constant(1970, 1, 1)).as_secs())
-    };
-    let only = match (numbers, month) {
-        (&[year @ (100..), month, day], None)
-        | (&[year @ (100..), day] | &[day, year], Some(month)) => start(year, month, day),
-        (&[first, second, year], None) => {
-            return either([
-                (Spelling::DayFirst, start(year, second, first)),
-                (Spelling::MonthFirst, start(year, first, second)),
-            ]);
-        }
-        _ => None,
-    };
-    only.map(|day| (Spelling::Plain, day)).into_iter().collect()
+/// Reads the start of `text` in each of the `formats` that fits, and gives what is left of it.
+fn parts<'a>(formats: &[&str], text: &'a str) -> impl Iterator<Item = (BrokenDownTime, &'a str)> {
+    formats.iter().filter_map(move |format| {
+        let (part, length) = BrokenDownTime::parse_prefix(format, text).ok()?;
+        Some((part, text[length..].trim_start()))
+    })
 }
 
 #[cfg(test)]
@@ -169,9 +155,19 @@ mod tests {
             "Feb 28, 2025, 11:52:09 PM -01:00",
             "Sat, 01 Mar 2025 00:52:09 GMT",
             "Sat Mar  1 00:52:09 UTC 2025",
+            "Sat Mar  1 12:52:09 AM UTC 2025",
+            "Sat  1 Mar 00:52:09 GMT 2025",
+            "Fri Feb 28 19:52:09 -0500 2025",
+            "Sat Mar 01 2025 01:52:09 GMT+0100",
+            "Saturday, March 1, 2025 at 12:52:09\u{202f}AM",
+            "01-MAR-25 12:52:09.000000 AM",
+            "2025-Mar-01 00:52:09 (UTC)",
+            "2/28/25 7:52:09 PM -05",
+            "28.02.2025, 23:52:09 UTC-01:00",
         ] {
             assert_eq!(read(text), [TIME], "{text}");
         }
+        assert_eq!(read("1 Sept 2025, 00:52:09"), [TIME + 184 * 86_400]);
     }
 
     #[test]
