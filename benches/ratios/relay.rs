@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use futures::future::join_all;
-use hashbeat_agent::internal::{Batch, Conversation, Event, Side};
+use hashbeat_agent::stratum::{Batch, Conversation, Event, Side};
 use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};

@@ -2,5 +2,5 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    hashbeat_agent::internal::fuzzing::share_line(bytes);
+    hashbeat_agent::fuzzing::share_line(bytes);
 });

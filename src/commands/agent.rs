@@ -10,8 +10,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use hashbeat_agent::internal::read_shares;
-use hashbeat_agent::{Agent, Config, Share, StratumConfig};
+use hashbeat_agent::{Agent, Config, Share, StratumConfig, read_shares};
 use hashbeat_verifier::{Chain, Network};
 use tokio::sync::mpsc;
 

@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 
-use hashbeat_agent::internal::Session;
+use hashbeat_agent::stratum::Session;
 use hashbeat_verifier::{BlockId, Network};
 use parking_lot::Mutex;
 use serde_json::Value;

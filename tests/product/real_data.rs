@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use hashbeat_agent::internal::Session;
+use hashbeat_agent::stratum::Session;
 use hashbeat_subscriber::{Estimator, Evidence, PoolList, headers};
 use hashbeat_verifier::*;
 use rayon::prelude::*;

@@ -9,7 +9,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::time::Duration;
 
-use hashbeat_agent::internal::{LineError, Session};
+use hashbeat_agent::stratum::{LineError, Session};
 use hashbeat_agent::{Agent, Config, Share, StratumConfig};
 use hashbeat_verifier::{SecretKey, UnixTime};
 use serde_json::{Value, json};

@@ -31,9 +31,9 @@
 mod agent;
 mod capture_metrics;
 mod config;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 mod ingest;
-#[doc(hidden)]
-pub mod internal;
 mod metrics;
 mod publish;
 mod recorder;
@@ -42,6 +42,10 @@ mod tracker;
 mod warnings;
 
 pub use agent::{Agent, StartError};
+pub use capture_metrics::Standing;
 pub use config::{CaptureConfig, CaptureSource, Config, StratumConfig};
 pub use ingest::capture::CaptureError;
+pub use ingest::capture::dry_run::{Counts, DryRun, Rehearsal};
+pub use ingest::share_file::read_shares;
+pub use ingest::stratum;
 pub use share::{Share, ShareError};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use hashbeat_agent::CaptureConfig;
-use hashbeat_agent::internal::{Counts, DryRun, Rehearsal};
+use hashbeat_agent::{Counts, DryRun, Rehearsal};
 use hashbeat_verifier::{Header, Lowest, Network, Report};
 use serde_json::{Value, json};
 

@@ -1,6 +1,6 @@
 //! Coverage where miners differ in size.
 
-use hashbeat_agent::internal::Rehearsal;
+use hashbeat_agent::Rehearsal;
 
 use super::dry_run;
 use super::traffic::Traffic;

@@ -9,8 +9,8 @@ mod traffic;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use hashbeat_agent::internal::{DryRun, Rehearsal};
 use hashbeat_agent::{CaptureConfig, CaptureSource};
+use hashbeat_agent::{DryRun, Rehearsal};
 use hashbeat_verifier::{Header, Network};
 
 use crate::support::packets::{Format, Packet};

@@ -31,7 +31,7 @@ const CRATES: &[(&str, &str, Layers)] = &[
         "lib.rs",
         &[
             &["lib.rs"],
-            &["internal/"],
+            &["fuzzing.rs"],
             &["agent.rs"],
             &["ingest/", "publish/"],
             &["ingest/stratum/", "recorder.rs"],

@@ -1,6 +1,6 @@
 //! Shares as ckpool, btcpool, cgminer and ESP-Miner write and read them, by their sources.
 
-use hashbeat_agent::internal::{Batch, Conversation, Event, LineError, Side};
+use hashbeat_agent::stratum::{Batch, Conversation, Event, LineError, Side};
 use serde_json::{Value, json};
 
 use super::work::{DIFFICULTY, TIME, job, mine};

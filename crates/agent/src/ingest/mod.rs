@@ -5,4 +5,4 @@ pub(crate) mod http;
 pub(crate) mod proxy;
 pub(crate) mod record;
 pub(crate) mod share_file;
-pub(crate) mod stratum;
+pub mod stratum;
