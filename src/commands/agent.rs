@@ -146,12 +146,8 @@ fn stratum_ports(listen: Vec<SocketAddr>, upstreams: &[String]) -> Result<Option
         ),
     }
     let pools = upstreams.iter().map(|pool| pool.trim().trim_start_matches("stratum+tcp://"));
-    let mut ports = listen.into_iter().zip(pools.map(str::to_owned));
-    Ok(ports.next().map(|(listen, upstream)| {
-        let mut stratum = StratumConfig::new(listen, upstream);
-        stratum.more_ports.extend(ports);
-        stratum
-    }))
+    let ports: Vec<_> = listen.into_iter().zip(pools.map(str::to_owned)).collect();
+    Ok((!ports.is_empty()).then(|| StratumConfig::new(ports)))
 }
 
 pub(crate) fn run(args: Args, output: Output) -> Result<()> {

@@ -147,10 +147,10 @@ impl Rig {
     fn new(change: impl FnOnce(&mut Config, &mut StratumConfig)) -> Self {
         let pool = TcpListener::bind("127.0.0.1:0").unwrap();
         let folder = tempfile::tempdir().unwrap();
-        let mut stratum = StratumConfig::new(
+        let mut stratum = StratumConfig::new([(
             "127.0.0.1:0".parse().unwrap(),
             pool.local_addr().unwrap().to_string(),
-        );
+        )]);
         let mut config = Config::new(network(), SecretKey::from_seed([1; 32]), folder.path());
         config.http = Some("127.0.0.1:0".parse().unwrap());
         config.interval = Duration::from_millis(100);
@@ -161,7 +161,7 @@ impl Rig {
 
     /// Returns the miner's end and the pool's end of a new connection.
     fn connect(&self, first: &[u8]) -> (TcpStream, TcpStream) {
-        let mut miner = TcpStream::connect(self.agent.stratum_address().unwrap()).unwrap();
+        let mut miner = TcpStream::connect(self.agent.stratum_addresses()[0]).unwrap();
         miner.write_all(first).unwrap();
         let ends = (miner, self.pool.accept().unwrap().0);
         for end in [&ends.0, &ends.1].iter() {
@@ -267,7 +267,7 @@ fn the_proxy_protocol_carries_the_miners_address_through() {
 fn set_ups_that_keep_miners_out_or_hide_shares_are_named() {
     let rig = Rig::new(|_, stratum| stratum.proxy_in = true);
     let shows = |problem: &str| wait(problem, || rig.has_problem(problem));
-    let mut direct = TcpStream::connect(rig.agent.stratum_address().unwrap()).unwrap();
+    let mut direct = TcpStream::connect(rig.agent.stratum_addresses()[0]).unwrap();
     direct.write_all(&line(&submit("j", 1))).unwrap();
     shows("did not begin with a PROXY header");
     drop(rig.connect(b"PROXY UNKNOWN\r\n{}\n"));
@@ -335,9 +335,8 @@ fn each_port_has_its_own_upstream_and_its_own_trouble() {
     let other_pool = TcpListener::bind("127.0.0.1:0").unwrap();
     let rig = Rig::new(|_, stratum| {
         let upstreams = [other_pool.local_addr().unwrap().port(), free_port()];
-        stratum
-            .more_ports
-            .extend(upstreams.map(|port| (stratum.listen, format!("127.0.0.1:{port}"))));
+        let listen = stratum.ports[0].0;
+        stratum.ports.extend(upstreams.map(|port| (listen, format!("127.0.0.1:{port}"))));
         stratum.threads = 3.try_into().unwrap();
     });
     let [_, second, down] = rig.agent.stratum_addresses() else { panic!() };
@@ -384,8 +383,8 @@ fn a_pool_that_answers_no_connection_is_down() {
     let pool = block_on(async { socket.listen(0) }).unwrap();
     let address = pool.local_addr().unwrap();
     let _fills_its_queue = TcpStream::connect(address).unwrap();
-    let rig = Rig::new(|_, stratum| stratum.upstream = address.to_string());
-    let mut miner = TcpStream::connect(rig.agent.stratum_address().unwrap()).unwrap();
+    let rig = Rig::new(|_, stratum| stratum.ports[0].1 = address.to_string());
+    let mut miner = TcpStream::connect(rig.agent.stratum_addresses()[0]).unwrap();
     assert_eq!(miner.read(&mut [0]).unwrap(), 0);
     assert!(rig.metric("pool_down") == 1 && rig.has_problem("cannot be reached"));
 }
@@ -445,7 +444,7 @@ fn every_metric_is_there_from_the_start_at_zero() {
 fn a_miner_over_the_limit_waits_for_a_seat() {
     let rig = Rig::new(|_, stratum| stratum.max_connections = 1.try_into().unwrap());
     let first = rig.connect(b"");
-    let second = TcpStream::connect(rig.agent.stratum_address().unwrap()).unwrap();
+    let second = TcpStream::connect(rig.agent.stratum_addresses()[0]).unwrap();
     assert_passes(&first.0, &first.1, b"{}\n");
     assert_eq!(rig.metric("connections"), 1);
     drop(first);

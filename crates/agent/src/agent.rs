@@ -171,11 +171,6 @@ impl Agent {
         self.recorder.begin_job(parent).0
     }
 
-    /// Returns where the Stratum relay listens, or the first such place.
-    pub fn stratum_address(&self) -> Option<SocketAddr> {
-        self.stratum_addresses().first().copied()
-    }
-
     /// Returns each place where the Stratum relay listens, in the order of its settings.
     pub fn stratum_addresses(&self) -> &[SocketAddr] {
         self.proxy.as_ref().map_or(&[], StratumProxy::addresses)

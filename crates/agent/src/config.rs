@@ -85,7 +85,7 @@ impl Config {
                 Err("the Stratum relay is for Bitcoin's networks; on other chains use the share \
                      input")
             }
-            Some(stratum) => stratum.check_upstream(),
+            Some(stratum) => stratum.check(),
             None => Ok(()),
         }
     }
@@ -163,12 +163,9 @@ impl CaptureConfig {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct StratumConfig {
-    /// Where miners connect.
-    pub listen: SocketAddr,
-    /// The pool's own Stratum port, as `host:port`.
-    pub upstream: String,
-    /// Further places where miners connect, each with its own upstream.
-    pub more_ports: Vec<(SocketAddr, String)>,
+    /// Each address at which miners connect, with its upstream: a Stratum port of the pool, as
+    /// `host:port`.
+    pub ports: Vec<(SocketAddr, String)>,
     /// Whether each connection starts with a PROXY protocol header, of version 1 or 2.
     pub proxy_in: bool,
     /// Whether to give the pool each miner's address in a version 1 PROXY header.
@@ -181,11 +178,9 @@ pub struct StratumConfig {
 
 impl StratumConfig {
     /// Returns the defaults: no PROXY protocol, 50,000 connections and a thread for each core.
-    pub fn new(listen: SocketAddr, upstream: impl Into<String>) -> Self {
+    pub fn new(ports: impl Into<Vec<(SocketAddr, String)>>) -> Self {
         Self {
-            listen,
-            upstream: upstream.into(),
-            more_ports: Vec::new(),
+            ports: ports.into(),
             proxy_in: false,
             proxy_out: false,
             max_connections: USUAL_MAX_CONNECTIONS,
@@ -193,14 +188,11 @@ impl StratumConfig {
         }
     }
 
-    /// Returns each place where miners connect, with its upstream.
-    pub(crate) fn ports(&self) -> impl Iterator<Item = (SocketAddr, &str)> {
-        let more = self.more_ports.iter().map(|(listen, upstream)| (*listen, upstream.as_str()));
-        std::iter::once((self.listen, self.upstream.as_str())).chain(more)
-    }
-
-    fn check_upstream(&self) -> Result<(), &'static str> {
-        for (_, upstream) in self.ports() {
+    fn check(&self) -> Result<(), &'static str> {
+        if self.ports.is_empty() {
+            return Err("the Stratum relay needs a port, such as --stratum-listen 0.0.0.0:3334");
+        }
+        for (_, upstream) in &self.ports {
             let port = upstream.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
             let port =
                 port.ok_or("the Stratum upstream must be host:port, such as 127.0.0.1:3333")?;
@@ -211,7 +203,7 @@ impl StratumConfig {
                         && (own.is_unspecified() || own.is_loopback())
                 }
             };
-            if self.ports().any(|(listen, _)| port == listen.port() && is_here(listen.ip())) {
+            if self.ports.iter().any(|(listen, _)| port == listen.port() && is_here(listen.ip())) {
                 return Err(
                     "the Stratum upstream is the relay's own address; give the pool's port",
                 );
@@ -229,8 +221,8 @@ mod tests {
     fn localhost_is_the_relay_itself_only_where_it_listens_on_loopback() {
         for (listen, is_own) in [("0.0.0.0:1", true), ("127.0.0.1:1", true), ("192.0.2.5:1", false)]
         {
-            let config = StratumConfig::new(listen.parse().unwrap(), "localhost:1");
-            assert_eq!(config.check_upstream().is_err(), is_own, "{listen}");
+            let config = StratumConfig::new([(listen.parse().unwrap(), "localhost:1".into())]);
+            assert_eq!(config.check().is_err(), is_own, "{listen}");
         }
     }
 }

@@ -30,7 +30,7 @@ async fn a_thread_that_panics_fails_health_and_ends_the_command_but_costs_no_sha
     let mut config = Config::new(Network::REGTEST, SecretKey::from_seed([1; 32]), folder.path());
     config.interval = Duration::from_millis(100);
     config.http = Some(any_port);
-    config.stratum = Some(StratumConfig::new(any_port, pool.local_addr().unwrap().to_string()));
+    config.stratum = Some(StratumConfig::new([(any_port, pool.local_addr().unwrap().to_string())]));
     let agent = Agent::start(config).await.unwrap();
     let timeout = Duration::from_secs(90);
     let http = Endpoint::from_address(&agent.http_address().unwrap().to_string(), timeout).unwrap();
@@ -38,7 +38,7 @@ async fn a_thread_that_panics_fails_health_and_ends_the_command_but_costs_no_sha
         let mut response = http.get("health").call().unwrap();
         (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
     };
-    let mut miner = TcpStream::connect(agent.stratum_address().unwrap()).await.unwrap();
+    let mut miner = TcpStream::connect(agent.stratum_addresses()[0]).await.unwrap();
     let (mut at_pool, _) = pool.accept().await.unwrap();
     assert_eq!(health().0, 200);
 

@@ -22,14 +22,14 @@ fn through_relay(packets: &[Packet]) -> Headers {
     let pool = TcpListener::bind("127.0.0.1:0").unwrap();
     let mut config = Config::new(Network::REGTEST, SecretKey::from_seed([1; 32]), folder.path());
     let upstream = pool.local_addr().unwrap().to_string();
-    config.stratum = Some(StratumConfig::new("127.0.0.1:0".parse().unwrap(), upstream));
+    config.stratum = Some(StratumConfig::new([("127.0.0.1:0".parse().unwrap(), upstream)]));
     config.report_log = Some(folder.path().join("log"));
     let agent = block_on(Agent::start(config)).unwrap();
     let mut connections = HashMap::new();
     for packet in packets.iter().filter(|packet| !packet.payload.is_empty()) {
         let side = usize::from(PORTS.contains(&packet.from.port()));
         let sockets = connections.entry([packet.from, packet.to][side]).or_insert_with(|| {
-            let miner = TcpStream::connect(agent.stratum_address().unwrap()).unwrap();
+            let miner = TcpStream::connect(agent.stratum_addresses()[0]).unwrap();
             miner.set_nodelay(true).unwrap();
             (miner, None)
         });

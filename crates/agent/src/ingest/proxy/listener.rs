@@ -47,9 +47,10 @@ impl StratumProxy {
         recorder: &Arc<Recorder>,
         supervisor: &Supervisor,
     ) -> Result<Self, (SocketAddr, io::Error)> {
-        let bind = |(address, _)| bind(address).map_err(|error| (address, error));
-        let sockets = config.ports().map(bind).collect::<Result<_, _>>()?;
-        Self::serve(sockets, config, recorder, supervisor).map_err(|error| (config.listen, error))
+        let bind = |&(address, _): &_| bind(address).map_err(|error| (address, error));
+        let sockets = config.ports.iter().map(bind).collect::<Result<_, _>>()?;
+        Self::serve(sockets, config, recorder, supervisor)
+            .map_err(|error| (config.ports[0].0, error))
     }
 
     fn serve(
@@ -63,11 +64,11 @@ impl StratumProxy {
         let threads = (0..config.threads.get()).map(|_| Handle::start(recorder, supervisor));
         let (threads, stopped): (Vec<_>, Vec<_>) = threads.collect::<io::Result<_>>()?;
         let clients = Arc::default();
-        let port = |(_, pool): (_, &str)| {
+        let port = |(_, pool): &(_, String)| {
             let (proxy_in, proxy_out) = (config.proxy_in, config.proxy_out);
             let is_down = AtomicBool::new(false);
             Arc::new(Port {
-                upstream: Upstream { address: pool.to_owned(), proxy_in, proxy_out, is_down },
+                upstream: Upstream { address: pool.clone(), proxy_in, proxy_out, is_down },
                 may_reserve: AtomicBool::new(recorder.commits()),
                 clients: Arc::clone(&clients),
             })
@@ -86,12 +87,12 @@ impl StratumProxy {
             }
         };
         let acceptor = Acceptor {
-            ports: listeners.into_iter().zip(config.ports().map(port)).collect(),
+            ports: listeners.into_iter().zip(config.ports.iter().map(port)).collect(),
             threads: threads.into_iter().map(Arc::new).collect(),
             seats: MAX_SEATS.min(config.max_connections.get().try_into().unwrap_or(u32::MAX)),
             recorder: Arc::clone(recorder),
         };
-        for (address, (_, pool)) in addresses.iter().zip(config.ports()) {
+        for (address, (_, pool)) in addresses.iter().zip(&config.ports) {
             tracing::info!("relaying miners from {address} to {pool}");
         }
         let (stop, stopping) = watch::channel(());
