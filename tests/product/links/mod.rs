@@ -64,14 +64,25 @@ fn a_restarted_peers_history_is_read_from_the_start() {
 }
 
 #[test]
-fn an_agent_dials_again_if_a_relay_never_says_that_it_takes_reports() {
-    let relay = Plain::start(8, |_| {});
-    let (wire, folder) = (Wire::to(&relay.address), tempfile::tempdir().unwrap());
-    let second = start_publisher(crash(&wire, folder.path(), || true), Keeper::holding([]));
+fn a_restarted_agent_is_heard_without_dialling_again_once_its_old_connection_closes() {
+    let (relay, kept) = start_relay(config(&[]));
+    let (wire, folder) = (Wire::to(&address_of(&relay)), tempfile::tempdir().unwrap());
+    let config = crash(&wire, folder.path(), || kept.count() == 3);
+    let second = start_publisher(config, Keeper::holding([]));
     wait("it is connected", || second.status().borrow().peers == 1);
     wire.close_dead();
     wait_for_subscriber(&second);
-    assert!(block_on(second.publish(good(1))));
+    assert!(block_on(second.publish(good(10))));
+    wait("the report arrives", || kept.count() == 4);
+    assert_eq!(wire.dial_count(), 2);
+}
+
+#[test]
+fn an_agent_publishes_to_a_plain_gossipsub_node() {
+    let relay = Plain::start(8, |_| {});
+    let agent = start_publisher(config(std::slice::from_ref(&relay.address)), Keeper::holding([]));
+    wait_for_subscriber(&agent);
+    assert!(block_on(agent.publish(good(1))));
     wait("the report arrives", || relay.received() == 1);
 }
 

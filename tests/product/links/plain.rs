@@ -1,4 +1,4 @@
-//! A node with libp2p's own gossipsub and its usual limits, which the first release had too.
+//! A node with libp2p's own gossipsub and its usual limits.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};

@@ -144,7 +144,7 @@ fn gossip_config(topic: &gossipsub::TopicHash) -> Result<gossipsub::Config, Setu
         // This limit applies to a read buffer that may hold several reports.
         .max_transmit_size(4 * Report::MAX_BYTES)
         .max_transmit_size_for_topic(Report::MAX_BYTES + 1024, topic.clone())
-        // The first release announces up to 5,000 ids at once, and takes only about 740.
+        // A peer with libp2p's defaults announces up to 5,000 ids at once, and takes only about 740.
         .max_control_message_size(128 * 1024)
         .max_control_messages_sent(700)
         .history_length(CACHED_HEARTBEATS)

@@ -1,6 +1,6 @@
 //! Connections as they open and close, and which ones to open and close.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use libp2p::core::ConnectedPoint;
 use libp2p::swarm::ConnectionId;
@@ -12,8 +12,6 @@ use crate::node::{behaviour, transport};
 
 /// How many peers a node dials of its own accord.
 const WANTED_OUTBOUND: usize = 12;
-/// How long a node that only publishes waits for a configured peer to say that it takes reports.
-const SUBSCRIPTION_TIMEOUT: Duration = Duration::from_secs(15);
 
 impl Driver {
     pub(super) fn on_connected(
@@ -81,28 +79,6 @@ impl Driver {
             for address in addresses {
                 kad.add_address(&peer, address.clone());
             }
-        }
-    }
-
-    /// A relay of the first release does not repeat its subscription to an agent that restarted.
-    /// Hanging up makes the next connection a first one.
-    pub(super) fn drop_unsubscribed(&mut self) {
-        if self.intake.is_some() {
-            return;
-        }
-        let is_overdue = |peer: &PeerId| {
-            self.peers.is_configured(peer)
-                && self
-                    .contacts
-                    .get(peer)
-                    .is_some_and(|it| it.connected.elapsed() > SUBSCRIPTION_TIMEOUT)
-        };
-        let overdue: Vec<PeerId> = (self.swarm.behaviour().gossip.all_peers())
-            .filter_map(|(peer, topics)| (topics.is_empty() && is_overdue(peer)).then_some(*peer))
-            .collect();
-        for peer in overdue {
-            tracing::warn!(%peer, "the peer has not said that it takes reports; dialling it again");
-            _ = self.swarm.disconnect_peer_id(peer);
         }
     }
 

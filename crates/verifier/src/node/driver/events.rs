@@ -76,10 +76,7 @@ impl Driver {
                     self.catch_up.follow_intake(protocol, Instant::now());
                     self.update_status();
                 }
-                _ = discover.tick() => {
-                    self.drop_unsubscribed();
-                    self.keep_enough_peers();
-                }
+                _ = discover.tick() => self.keep_enough_peers(),
                 _ = catch_up.tick() => {
                     let protocol = &mut self.swarm.behaviour_mut().catch_up;
                     self.catch_up.begin_round(protocol, Instant::now());
