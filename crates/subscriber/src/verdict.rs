@@ -71,11 +71,9 @@ pub struct Verdict {
     /// The share of the usual hash power that reports.
     pub reporting: Probability,
     /// The share of the usual hash power that Rootstock's merge-mined shares showed before the block.
-    #[serde(default)]
     pub merge_mining: Probability,
     /// The share of the usual hash power that is seen to be building on the block: by reports, or
     /// by merge-mined shares if they show more.
-    #[serde(default)]
     pub seen: Probability,
     /// The time to release if hash power stays as it is, or `None` if it would never come.
     pub expected_wait_seconds: Option<f64>,
@@ -86,7 +84,6 @@ pub struct Verdict {
     /// The share of hash power that is always assumed to attack.
     pub attacker: Probability,
     /// The same attack by the largest pool, where there is a pool list.
-    #[serde(default)]
     pub largest_pool: Option<LargestPool>,
     /// The pre-window's length in blocks.
     pub pre_window: u32,

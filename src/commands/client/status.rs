@@ -30,7 +30,6 @@ struct Status {
     rootstock: Option<Rootstock>,
     policy: Policy,
     watches: u64,
-    #[serde(default)]
     invoices: u64,
     pending_webhooks: Option<u64>,
     alerts: Vec<Alert>,
@@ -38,7 +37,6 @@ struct Status {
 
 #[derive(Deserialize)]
 struct Reports {
-    #[serde(default)]
     accepted: u64,
 }
 
@@ -75,7 +73,6 @@ impl Rootstock {
 struct Policy {
     basis: Basis,
     attacker: Probability,
-    #[serde(default)]
     assumes_largest_pool: bool,
     risk_limit: Probability,
 }

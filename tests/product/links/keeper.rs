@@ -54,6 +54,10 @@ impl Intake for Keeper {
         Ok(())
     }
 
+    fn generation(&self) -> u64 {
+        0
+    }
+
     fn has(&self, id: MessageId) -> bool {
         self.get(id).is_some()
     }

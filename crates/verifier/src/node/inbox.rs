@@ -115,6 +115,10 @@ mod tests {
         fn is_current(&self) -> bool {
             true
         }
+
+        fn generation(&self) -> u64 {
+            0
+        }
     }
 
     fn send(inbox: &mut Inbox, source: PeerId, text: &str) {

@@ -21,7 +21,5 @@ pub trait Intake: Send + Sync + 'static {
 
     /// Returns a number that changes when reports that it refused might now pass, as after its
     /// view of the chain has lagged. The node then reads every peer's history again.
-    fn generation(&self) -> u64 {
-        0
-    }
+    fn generation(&self) -> u64;
 }
