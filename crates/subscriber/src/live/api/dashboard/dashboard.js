@@ -18,7 +18,7 @@ const REFRESH_MS = 3000;
 /** @returns {Choice | undefined} */
 function chosen() {
   const query = new URLSearchParams(location.search);
-  const [invoice, payment] = [query.get("invoice"), location.hash.slice(1) || query.get("payment")];
+  const [invoice, payment] = [query.get("invoice"), query.get("payment")];
   if (payment) return { kind: "payment", id: payment };
   return invoice ? { kind: "invoice", id: invoice } : undefined;
 }
@@ -108,7 +108,6 @@ byId("login").addEventListener("submit", (event) => {
 });
 byId("series").addEventListener("change", () => wake());
 window.addEventListener("resize", () => wake());
-window.addEventListener("hashchange", () => location.reload());
 // A page that comes back from the background or the browser's cache must not show an old verdict.
 document.addEventListener("visibilitychange", () => {
   byId("verdict").className = "card wide";
