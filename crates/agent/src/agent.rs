@@ -31,7 +31,6 @@ const LINGER: Duration = Duration::from_millis(200);
 
 /// Why an agent could not start.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum StartError {
     /// A setting is out of range.
     #[error("{0}")]

@@ -98,7 +98,6 @@ pub(crate) fn check_interval(interval: Duration) -> Result<(), &'static str> {
 
 /// Where a capture gets its packets.
 #[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum CaptureSource {
     /// A file or named pipe, in pcap or pcapng.
     File(PathBuf),

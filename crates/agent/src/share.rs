@@ -6,7 +6,6 @@ use serde_json::Value;
 
 /// One share that a miner found.
 #[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Share {
     /// The header that was hashed.
     pub header: Header,
@@ -18,7 +17,6 @@ pub struct Share {
 
 /// Why a line of the share input is not a share.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum ShareError {
     /// The line is neither form. The message leaves out its text, which may name a miner.
     #[error("expected a header in hex, or a JSON object with \"header\" in hex")]

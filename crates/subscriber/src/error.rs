@@ -4,7 +4,6 @@ use hashbeat_verifier::BlockId;
 
 /// Why evidence gives no estimate or verdict.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// The window has no block in it.
     #[error("the window is empty: it needs a length of at least 1, and two headers")]

@@ -16,7 +16,6 @@ const REPORTED_THROUGHOUT: f64 = 0.95;
 
 /// A hash rate with its error and its window.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-#[non_exhaustive]
 pub struct Estimate {
     /// The point estimate.
     pub hash_rate: HashRate,

@@ -69,7 +69,6 @@ pub enum WhenCutOff {
 
 /// How to estimate a hash rate.
 #[derive(Debug, Clone, Copy, PartialEq)]
-#[non_exhaustive]
 pub struct Estimator {
     /// What to estimate from.
     pub method: Method,

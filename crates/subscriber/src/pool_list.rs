@@ -17,7 +17,6 @@ const MAX_NAME_CHARS: usize = 64;
     Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema,
 )]
 #[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
 pub enum Attribution {
     /// It pays an address that has signed for the pool's report key.
     ProvenAddress,
@@ -31,7 +30,6 @@ pub enum Attribution {
 
 /// Why a pool list cannot be used.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum PoolListError {
     /// The file cannot be read.
     #[error(transparent)]

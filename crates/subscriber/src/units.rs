@@ -51,7 +51,6 @@ impl<'de> Deserialize<'de> for Probability {
 /// A value outside 0 to 1.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("expected a number from 0 to 1, such as 0.001, or a percentage, such as 0.1%")]
-#[non_exhaustive]
 pub struct ProbabilityError;
 
 impl Probability {

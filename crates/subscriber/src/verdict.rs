@@ -12,7 +12,6 @@ const HORIZON_BLOCKS: u32 = 1000;
 
 /// The chance of a double spend on each [`Basis`].
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
-#[non_exhaustive]
 pub struct Risk {
     /// See [`Basis::Standard`].
     pub standard: Probability,
@@ -38,7 +37,6 @@ impl Risk {
 
 /// The pool that found the most of the recent blocks. Blocks with no name count as one pool.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-#[non_exhaustive]
 pub struct LargestPool {
     /// Its name, which is outside text, or `unknown`.
     pub name: String,
@@ -50,7 +48,6 @@ pub struct LargestPool {
 
 /// Whether a payment in some block is safe to ship.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-#[non_exhaustive]
 pub struct Verdict {
     /// Whether the risk on `basis` is within `risk_limit`, and as much is `seen` as the policy requires.
     pub release: bool,

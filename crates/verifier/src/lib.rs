@@ -69,11 +69,9 @@ pub mod text;
 #[cfg(feature = "node")]
 pub use backoff::backoff;
 pub use chain::{
-    AuxError, AuxHeader, Chain, Header, HeaderError, MinerAddress, Network, ParseNetworkError,
-    VerifiedAuxHeader,
+    AuxError, AuxHeader, Chain, Header, HeaderError, MAX_AUXPOW_BYTES, MinerAddress, Network,
+    ParseNetworkError, VerifiedAuxHeader, auxpow_length, ethash,
 };
-#[doc(hidden)]
-pub use chain::{MAX_AUXPOW_BYTES, auxpow_length, ethash};
 pub use checks::{Admitted, ChainView, Gate, Ledger, Route, SignedReport, VerifiedReport};
 #[cfg(feature = "http")]
 pub use http::BindError;

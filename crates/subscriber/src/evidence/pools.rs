@@ -18,7 +18,6 @@ const MAX_POOLS: usize = 1000;
 
 /// One pool's hash rate.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-#[non_exhaustive]
 pub struct PoolEstimate {
     /// Its name in the pool list or labels, its key if it is not listed, or `unknown`.
     pub name: String,

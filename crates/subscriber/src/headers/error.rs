@@ -9,7 +9,6 @@ const MAX_RECORDS: u64 = 5_000_000;
 
 /// A place in an input. Each count starts at 1.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Place {
     /// The nth 80 bytes of a raw file.
     Raw(u32),
@@ -55,7 +54,6 @@ impl fmt::Display for Place {
 
 /// What is wrong at one place.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Problem {
     /// The input ends inside a header.
     #[error("the input is cut off here; fetch it again, or remove the unfinished end")]
@@ -107,7 +105,6 @@ impl Problem {
 
 /// Why an input gives no blocks.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum InputError {
     /// It cannot be read, or is over a limit on its size.
     #[error(transparent)]

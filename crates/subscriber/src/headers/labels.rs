@@ -17,7 +17,6 @@ const MAX_MINERS: usize = 10_000;
 
 /// What a table of labels added.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct LabelCount {
     /// The blocks that it gave a pool.
     pub named: usize,

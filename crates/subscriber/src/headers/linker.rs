@@ -10,7 +10,6 @@ use crate::{Block, Blocks};
 
 /// A run of headers, and what was passed over to get it.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Loaded {
     /// The blocks.
     pub blocks: Blocks,

@@ -76,7 +76,6 @@ pub fn read_with_progress(
 
 /// What a file of stale blocks added.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct StaleCount {
     /// The blocks that fork from the headers.
     pub added: usize,

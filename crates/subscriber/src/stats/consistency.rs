@@ -14,7 +14,6 @@ const LEVEL: f64 = 5e-5;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Display, Serialize, Deserialize, utoipa::ToSchema)]
 #[display(rename_all = "kebab-case")]
 #[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
 pub enum Inconsistency {
     /// Too many of the shares are blocks: some shares were not reported.
     HiddenShares,

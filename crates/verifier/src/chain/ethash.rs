@@ -13,8 +13,9 @@ const CACHES_KEPT: usize = 2;
 /// Sixty-four bytes, as little-endian words.
 type Item = [u32; 16];
 
-#[doc(hidden)]
+/// What Ethash gives for a header and a nonce.
 pub struct Proof {
+    /// The digest that a header carries as `mixHash`.
     pub mix: [u8; 32],
     pub(super) result: [u8; 32],
 }

@@ -6,7 +6,6 @@ use crate::{BlockId, PowHash, Target, UnixTime};
 
 /// Why bytes are not a header.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum HeaderError {
     /// A fixed-size header has another size.
     #[error("a header is 80 bytes, not {0}")]

@@ -16,9 +16,7 @@ use std::time::Duration;
 
 use strum::{Display, EnumString, VariantArray};
 
-#[doc(hidden)]
 pub use self::auxpow::{MAX_AUXPOW_BYTES, auxpow_length};
-#[doc(hidden)]
 pub use self::ethash::ethash;
 pub use self::header::{Header, HeaderError};
 pub use self::network::{Network, ParseNetworkError};

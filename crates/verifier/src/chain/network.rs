@@ -55,8 +55,7 @@ impl Network {
         self.chain
     }
 
-    /// Returns which Bitcoin network this is, if it is one. Not part of the API.
-    #[doc(hidden)]
+    /// Returns which Bitcoin network this is, if it is one.
     pub const fn bitcoin(self) -> Option<bitcoin::Network> {
         self.bitcoin
     }
@@ -98,7 +97,6 @@ impl fmt::Display for Network {
 
 /// Text that names no [`Network`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum ParseNetworkError {
     /// The name is unknown.
     #[error(transparent)]

@@ -30,7 +30,6 @@ hex_bytes! {
 
 /// Why a Rootstock header proves no work.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum AuxError {
     /// It is over [`AuxHeader::MAX_BYTES`].
     #[error("a Rootstock header is at most {most} bytes, not {0}", most = AuxHeader::MAX_BYTES)]

@@ -29,7 +29,6 @@ const FULL: usize = 100_000;
 ///
 /// It decides how many blocks behind the tip the report may be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Route {
     /// Pushed by a peer as news.
     Gossip,
@@ -51,7 +50,6 @@ impl Route {
 
 /// A report that the node should keep and pass on.
 #[derive(Debug, Clone)]
-#[non_exhaustive]
 pub struct Admitted {
     /// The report.
     pub report: VerifiedReport,

@@ -24,7 +24,6 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Why an HTTP server could not start.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum BindError {
     /// Other machines could reach private routes.
     #[error(

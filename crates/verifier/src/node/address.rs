@@ -19,7 +19,6 @@ pub struct Address(pub(super) Multiaddr);
     "expected a multiaddress, such as /ip4/192.0.2.1/tcp/8338 or \
      /dns/relay.example/udp/8338/quic-v1"
 )]
-#[non_exhaustive]
 pub struct ParseAddressError;
 
 impl FromStr for Address {

@@ -6,7 +6,6 @@ use super::Address;
 
 /// Why a node could not start.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum StartError {
     /// The address is taken, or is not one that this node can listen on.
     #[error("cannot listen for peers on {address}: {cause}; choose another --listen address")]

@@ -11,7 +11,6 @@ mod config;
 mod contact;
 mod driver;
 mod error;
-#[doc(hidden)]
 pub mod feed;
 mod inbox;
 mod intake;

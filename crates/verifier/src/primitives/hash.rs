@@ -43,10 +43,9 @@ impl BlockId {
         self.0
     }
 
-    /// Returns the low 64 bits, which are enough to tell shares apart. Not part of the API.
+    /// Returns the low 64 bits, which are enough to tell shares apart.
     ///
     /// A collision can only make two shares count as one, never one as two.
-    #[doc(hidden)]
     pub fn fingerprint(self) -> u64 {
         limbs(&self.0)[3]
     }

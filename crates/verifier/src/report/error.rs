@@ -8,7 +8,6 @@ use crate::{BlockId, HeaderError, Network};
 /// Who is at fault for a [`VerifyError`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
 pub enum Blame {
     /// Every honest node would refuse it, so the peer that sent it is faulty. Gossip rejects it.
     Sender,

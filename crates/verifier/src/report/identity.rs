@@ -27,7 +27,6 @@ pub struct IdentityClaim {
 
 /// Why a signature does not prove an [`IdentityClaim`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum IdentityError {
     /// The address is mistyped or for another network.
     #[error("{address:?} is not an address on {network}")]

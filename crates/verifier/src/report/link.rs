@@ -47,7 +47,6 @@ impl Link {
     Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
 )]
 #[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
 pub enum Level {
     /// The link is only signed.
     Linked,

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 
 /// Why a capture cannot be read. No message quotes the capture, which holds passwords.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum CaptureError {
     /// The file cannot be opened.
     #[error("cannot open the capture {0:?}: {1}")]
