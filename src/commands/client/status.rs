@@ -37,6 +37,8 @@ struct Status {
 
 #[derive(Deserialize)]
 struct Reports {
+    /// The status lists only the outcomes that some report has had.
+    #[serde(default)]
     accepted: u64,
 }
 
