@@ -21,6 +21,7 @@ const PLAIN_DAYS: &[&str] = &[
     "%d %B %Y",
     "%B %d %Y",
     "%d %b %y",
+    "%d %B %y",
     "%b %d %y",
     "%Y %b %d",
     "%Y %B %d",
@@ -31,7 +32,7 @@ const PLAIN_DAYS: &[&str] = &[
 ];
 const DAY_FIRST: &[&str] = &["%d %m %Y", "%d %m %y"];
 const MONTH_FIRST: &[&str] = &["%m %d %Y", "%m %d %y"];
-const CLOCKS: &[&str] = &["%H:%M:%S%.f", "%I:%M:%S%.f %p", "%H:%M", "%I:%M %p"];
+const CLOCKS: &[&str] = &["%H:%M:%S%.f", "%H:%M:%S%.f %p", "%H:%M", "%H:%M %p"];
 /// An offset from UTC. `%z` would refuse `GMT-5`, and a plus alone is left of `+UTC`.
 const ZONES: &[&str] = &["", "z", "+%H:%M", "-%H:%M", "+%H%M", "-%H%M", "+%H", "-%H", "+"];
 const LAST_YEARS: &[&str] = &["", "%Y"];
@@ -75,6 +76,11 @@ fn iso(text: &str) -> Option<Readings<u64>> {
 fn date(text: &str) -> Option<Readings<u64>> {
     let text = Some(text).filter(|text| text.len() < 64)?.to_ascii_lowercase();
     let text = text.replace(|c: char| c.is_whitespace() || ",/()".contains(c), " ");
+    // Some locales put the time of day first.
+    let text = match text.split_once(' ') {
+        Some((clock, day)) if matches!(clock.find(':'), Some(1 | 2)) => format!("{day} {clock}"),
+        _ => text,
+    };
     let (start, end) = text.split_once(':')?;
     let text = format!("{}:{end}", start.replace(['-', '.'], " "));
     let text = text.replace("utc", "").replace("gmt", "");
@@ -161,6 +167,8 @@ mod tests {
             "Sat Mar 01 2025 01:52:09 GMT+0100",
             "Saturday, March 1, 2025 at 12:52:09\u{202f}AM",
             "01-MAR-25 12:52:09.000000 AM",
+            "00:52:09 1 March 25",
+            "2025-02-28 23:52:09 PM -01",
             "2025-Mar-01 00:52:09 (UTC)",
             "2/28/25 7:52:09 PM -05",
             "28.02.2025, 23:52:09 UTC-01:00",
