@@ -181,6 +181,10 @@ fn each_fault_is_named_with_its_place() {
             "line 2: the height is 9, but the links and the other heights make it 0",
         ),
         (format!("height,script\n1,{}\n", "ab".repeat(49)).into_bytes(), "no headers found"),
+        (
+            text(&chain, 0).into_iter().flat_map(|byte| [byte, 0]).collect(),
+            "header 1 (byte 0): this is UTF-16 with no byte-order mark",
+        ),
         (Vec::new(), "no headers found"),
     ] {
         let error = read(&bytes[..]).unwrap_err();

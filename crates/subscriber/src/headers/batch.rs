@@ -96,6 +96,9 @@ fn check(record: &Record<'_>, chain: Chain) -> Result<Checked, Problem> {
 
 /// Explains a header that is no block of `chain`, by trying the other chains.
 fn diagnose(bytes: &[u8], chain: Chain, refused: Result<Header, HeaderError>) -> Problem {
+    if bytes.len() == 80 && bytes.chunks(2).all(|pair| (pair[0] == 0) != (pair[1] == 0)) {
+        return Problem::Field("this is UTF-16 with no byte-order mark; save it as UTF-8".into());
+    }
     let others = || {
         Chain::VARIANTS
             .iter()
