@@ -114,7 +114,10 @@ fn every_real_stratum_share_is_rebuilt() {
 fn every_run_of_headers_loads_under_its_own_chain_and_no_other() {
     let runs =
         std::fs::read_dir(shared("data/bitcoin")).unwrap().map(|entry| entry.unwrap().path());
-    let bitcoin: Vec<_> = runs.filter(|path| path.extension().unwrap() == "bin").collect();
+    let is_block =
+        |path: &std::path::Path| path.file_name().unwrap().to_string_lossy().starts_with("block-");
+    let bitcoin: Vec<_> =
+        runs.filter(|path| path.extension().unwrap() == "bin" && !is_block(path)).collect();
     assert_eq!(bitcoin.len(), 10);
     let others = [
         ("litecoin", shared("data/litecoin/mainnet-1-256.bin")),

@@ -17,7 +17,10 @@ fn every_real_run_of_headers_passes() {
     let (mut runs, mut passed) = (0, 0);
     for entry in std::fs::read_dir(folder()).unwrap().map(Result::unwrap) {
         let name = entry.file_name().into_string().unwrap();
-        let Some(stem) = name.strip_suffix(".bin") else { continue };
+        let Some(stem) = name.strip_suffix(".bin").filter(|stem| !stem.starts_with("block-"))
+        else {
+            continue;
+        };
         let [network, first, last] = stem.split('-').collect::<Vec<_>>()[..] else {
             panic!("{name}")
         };
