@@ -62,8 +62,8 @@ impl Trials<'_> {
         Ok(depths.into_iter().collect())
     }
 
-    /// Returns estimates of [`HASH_RATE`] from windows of `seconds`, in which no block cuts an
-    /// interval short.
+    /// Returns estimates of [`HASH_RATE`](super::HASH_RATE) from windows of `seconds`, in which no
+    /// block cuts an interval short.
     ///
     /// As in the paper, `moments` is left out where every pool reports.
     ///
@@ -87,7 +87,7 @@ impl Trials<'_> {
         })
     }
 
-    /// Returns estimates of [`HASH_RATE`] from windows of `blocks` blocks.
+    /// Returns estimates of [`HASH_RATE`](super::HASH_RATE) from windows of `blocks` blocks.
     ///
     /// A window so short that `moments` has no root is drawn again.
     ///
