@@ -95,8 +95,8 @@ pub(crate) struct Args {
 
 impl NodeArgs {
     fn resolve(self) -> Result<Config> {
-        let mut config = Config::new(self.network, self.data_dir);
-        self.chain.apply(&mut config)?;
+        let mut config =
+            Config::new(self.network, self.data_dir, self.chain.resolve(self.network)?);
         config.gossip.listen = self.gossip.listen;
         config.gossip.peers = self.gossip.peer;
         config.gossip.discovery = !self.discovery.no_discovery;

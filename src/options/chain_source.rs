@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use hashbeat_subscriber::live::{BitcoinPeers, Config};
+use hashbeat_subscriber::live::{BitcoinPeers, ChainSourceConfig};
+use hashbeat_verifier::Network;
 
 use super::network::{RpcArgs, socket_address};
 
@@ -30,7 +31,7 @@ pub(crate) struct ChainSourceArgs {
 }
 
 impl ChainSourceArgs {
-    pub(crate) fn apply(self, config: &mut Config) -> Result<()> {
+    pub(crate) fn resolve(self, network: Network) -> Result<ChainSourceConfig> {
         let has_named = !self.bitcoin_peer.is_empty();
         let mut peers = match (self.rpc.is_given(), has_named, self.bitcoin_dns_seeds) {
             (true, false, false) => {
@@ -38,8 +39,7 @@ impl ChainSourceArgs {
                     self.bitcoin_proxy.is_none() && self.signet_challenge.is_none(),
                     "--bitcoin-proxy and --signet-challenge are for Bitcoin peers, not for RPC"
                 );
-                config.rpc = Some(self.rpc.resolve(config.gossip.network)?);
-                return Ok(());
+                return self.rpc.resolve(network).map(ChainSourceConfig::Rpc);
             }
             (false, true, false) => BitcoinPeers::named(self.bitcoin_peer),
             (false, false, true) => BitcoinPeers::from_dns_seeds(),
@@ -56,7 +56,6 @@ impl ChainSourceArgs {
             let script = hex::decode(challenge).context("--signet-challenge must be hex")?;
             peers = peers.on_signet(script);
         }
-        config.chain_source = Some(peers);
-        Ok(())
+        Ok(ChainSourceConfig::Peers(peers))
     }
 }

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 use bitcoin::hashes::Hash;
 use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, absolute, transaction};
 use hashbeat_agent::Share;
-use hashbeat_subscriber::live::NewBlock;
 use hashbeat_verifier::{BlockId, Chain, CoinbaseProof, Header, Target, UnixTime, merkle_root};
 use tokio::sync::mpsc;
 
@@ -19,6 +18,8 @@ const SPACING: f64 = 0.15;
 const LOAD: f64 = 0.25;
 /// The most hashes on one job, which keeps the pools' turns short.
 const TURN: u64 = 2000;
+/// How long a node may take to search a block.
+const PATIENCE: Duration = Duration::from_secs(2);
 
 /// A public block, and what mining on its parent took.
 #[derive(Debug)]
@@ -28,12 +29,6 @@ pub(super) struct Mined {
     pub(super) hashes: [u64; POOLS.len()],
     pub(super) shares: u64,
     pub(super) secret_blocks: u64,
-}
-
-/// A block on its way to the nodes.
-struct Announcement {
-    block: NewBlock,
-    mined: Mined,
 }
 
 pub(super) struct Miners {
@@ -76,15 +71,14 @@ impl Miners {
         Self { stage, pace, bits, diverted, jobs: 0, round, secret_tip: None, merging }
     }
 
-    /// Mines until nobody listens for blocks. Another thread hands them to the nodes, because a
-    /// miner that waited for a busy node would look like hash power that had left.
+    /// Mines until nobody listens for blocks. Another thread waits for the nodes to take each,
+    /// because a miner that waited for a busy node would look like hash power that had left.
     pub(super) fn run(self, blocks: &mpsc::Sender<Mined>) {
-        let (stage, (found, announcements)) = (Arc::clone(&self.stage), std::sync::mpsc::channel());
+        let (stage, (found, rounds)) = (Arc::clone(&self.stage), std::sync::mpsc::channel());
         std::thread::scope(|scope| {
             scope.spawn(move || self.mine(&found, blocks));
-            for Announcement { block, mined } in announcements {
-                stage.relay.connect_block(block.clone());
-                stage.subscriber.connect_block(block);
+            for mined in rounds {
+                _ = [&stage.subscriber, &stage.relay].map(|node| node.catch_up(PATIENCE));
                 if mined.height > 0 {
                     _ = blocks.try_send(mined);
                 }
@@ -92,7 +86,9 @@ impl Miners {
         });
     }
 
-    fn mine(mut self, found: &std::sync::mpsc::Sender<Announcement>, blocks: &mpsc::Sender<Mined>) {
+    fn mine(mut self, found: &std::sync::mpsc::Sender<Mined>, blocks: &mpsc::Sender<Mined>) {
+        // The first block is timed by its timestamp, which is in whole seconds.
+        std::thread::sleep(Duration::from_millis(1000 - UnixTime::now().to_millis() % 1000));
         if let Some(genesis) = headers(self.round.id, [0; 32], self.bits).find(Header::is_block) {
             _ = found.send(self.build_on(genesis, 0, None));
         }
@@ -118,7 +114,7 @@ impl Miners {
         }
     }
 
-    fn mine_public(&mut self, pool: usize, hashes: usize) -> Option<Announcement> {
+    fn mine_public(&mut self, pool: usize, hashes: usize) -> Option<Mined> {
         let stage = Arc::clone(&self.stage);
         let height = self.round.height + 1;
         let agent = stage.agents.get(pool);
@@ -157,7 +153,7 @@ impl Miners {
                 break;
             }
         }
-        Some(self.build_on(found?, height, Some(proof.coinbase)))
+        Some(self.build_on(found?, height, Some(coinbase)))
     }
 
     fn mine_secret(&mut self, hashes: usize) {
@@ -170,14 +166,11 @@ impl Miners {
     }
 
     /// Ends the round with a public block, and begins the pools' round on it.
-    fn build_on(&mut self, header: Header, height: u64, coinbase: Option<Vec<u8>>) -> Announcement {
+    fn build_on(&mut self, header: Header, height: u64, coinbase: Option<Transaction>) -> Mined {
         let id = header.id();
-        let mut block = NewBlock::new(header, height);
-        block.arrival = Some(UnixTime::now());
-        block.coinbase = coinbase;
-        if height == PAYMENT_HEIGHT {
-            block.txids.push(payment());
-        }
+        let coinbase = coinbase.map(|coinbase| self.stage.chain.prepare(coinbase));
+        let txids = coinbase.into_iter().chain((height == PAYMENT_HEIGHT).then(payment));
+        self.stage.chain.add(header, txids.collect());
         let mined = Mined { id, height, ..self.round };
         for agent in &self.stage.agents {
             agent.begin_job(id);
@@ -186,7 +179,7 @@ impl Miners {
         if height + 1 == PAYMENT_HEIGHT {
             self.secret_tip = Some(id);
         }
-        Announcement { block, mined }
+        mined
     }
 
     fn coinbase(&mut self, tag: &str, commitment: &[u8]) -> Transaction {

@@ -1,6 +1,6 @@
 //! `hashbeat demo`: the whole path on real proof of work, in one process.
 //!
-//! The miners tell the subscriber about blocks, as a Bitcoin node would. Reports reach it only
+//! The miners put their blocks on a fake chain, which the subscriber follows. Reports reach it only
 //! by gossip, through the relay, and merge-mined shares only from an endpoint of Rootstock.
 
 mod merging;

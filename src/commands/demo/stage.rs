@@ -2,11 +2,12 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hashbeat_agent::Agent;
-use hashbeat_subscriber::live::{self, Order, Subscriber};
+use hashbeat_subscriber::live::{self, ChainSourceConfig, FakeChain, Order, Subscriber};
 use hashbeat_subscriber::stand_in::Rskj;
 use hashbeat_subscriber::{Policy, PoolList};
 use hashbeat_verifier::http::Server;
@@ -28,6 +29,7 @@ pub(super) fn policy() -> Policy {
 
 pub(super) struct Stage {
     pub(super) network: Network,
+    pub(super) chain: Arc<FakeChain>,
     pub(super) agents: Vec<Agent>,
     /// The endpoint of Rootstock, if pools merge-mine. Then there is no agent.
     pub(super) rootstock: Option<(Rskj, Server)>,
@@ -52,8 +54,10 @@ impl Stage {
         for (index, (name, _)) in POOLS.iter().enumerate() {
             pools.add_merge_miner(merging::address(index), name);
         }
+        let chain = Arc::<FakeChain>::default();
         let node = |name: &str| {
-            let mut config = live::Config::new(network, folder.join(name));
+            let source = ChainSourceConfig::Fake(chain.clone());
+            let mut config = live::Config::new(network, folder.join(name), source);
             config.pools = pools.clone();
             config.policy = policy();
             config.window = 20;
@@ -99,7 +103,7 @@ impl Stage {
         tokio::time::timeout(Duration::from_secs(10), connected)
             .await
             .context("the nodes cannot connect on 127.0.0.1")??;
-        Ok(Self { network, agents, rootstock, relay, subscriber })
+        Ok(Self { network, chain, agents, rootstock, relay, subscriber })
     }
 
     pub(super) async fn stop(self) {

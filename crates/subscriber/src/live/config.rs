@@ -2,9 +2,11 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use hashbeat_verifier::{Network, Secret, node};
 
+use super::fake_chain::FakeChain;
 use super::peer_config::BitcoinPeers;
 use crate::{Policy, PoolList};
 
@@ -16,10 +18,8 @@ pub struct Config {
     pub data_dir: PathBuf,
     /// The network, and how to join its gossip.
     pub gossip: node::Config,
-    /// The Bitcoin node to follow. Without it or `chain_source`, the caller supplies each block.
-    pub rpc: Option<RpcConfig>,
-    /// The Bitcoin peers to follow, in place of `rpc`.
-    pub chain_source: Option<BitcoinPeers>,
+    /// Where the blocks and the mempool come from.
+    pub chain_source: ChainSourceConfig,
     /// Feeds to poll for reports. A URL may hold a secret.
     pub feeds: Vec<Secret>,
     /// JSON-RPC endpoints of Rootstock, whose blocks are weak shares. A URL may hold a secret.
@@ -51,12 +51,15 @@ pub struct Config {
 
 impl Config {
     /// Returns the defaults: no addresses, the default policy, 120 blocks and 30 days.
-    pub fn new(network: Network, data_dir: impl Into<PathBuf>) -> Self {
+    pub fn new(
+        network: Network,
+        data_dir: impl Into<PathBuf>,
+        chain_source: ChainSourceConfig,
+    ) -> Self {
         Self {
             data_dir: data_dir.into(),
             gossip: node::Config::new(network),
-            rpc: None,
-            chain_source: None,
+            chain_source,
             feeds: Vec::new(),
             rootstock: Vec::new(),
             rootstock_calls: 24_000,
@@ -87,9 +90,6 @@ impl Config {
         if self.rootstock_calls < 16_000 {
             return Err("following Rootstock takes at least 16000 calls a day");
         }
-        if self.rpc.is_some() && self.chain_source.is_some() {
-            return Err("follow either a Bitcoin node's RPC or Bitcoin peers, not both");
-        }
         if self.total_acceptable_loss.is_some_and(|loss| !(loss > 0.0 && loss.is_finite())) {
             return Err("the total acceptable loss must be above 0");
         }
@@ -109,6 +109,24 @@ impl Config {
             "a live node follows Bitcoin, so its network must be bitcoin, testnet3, \
              testnet4, signet or regtest",
         )
+    }
+}
+
+/// Where a subscriber gets the chain.
+#[derive(Debug, Clone)]
+pub enum ChainSourceConfig {
+    /// Bitcoin Core's RPC.
+    Rpc(RpcConfig),
+    /// Bitcoin's peers, with no node of one's own.
+    Peers(BitcoinPeers),
+    /// A chain in memory, for demos and tests.
+    Fake(Arc<FakeChain>),
+}
+
+impl ChainSourceConfig {
+    /// Tells whether the source is Bitcoin's peers, which show no mempool and have no index.
+    pub fn follows_peers(&self) -> bool {
+        matches!(self, Self::Peers(_))
     }
 }
 

@@ -10,7 +10,7 @@ use futures::FutureExt;
 use hashbeat_verifier::file;
 use hashbeat_verifier::http::Server;
 use hashbeat_verifier::node::{self, Intake, Node};
-use hashbeat_verifier::{BindError, Header, Txid, UnixTime};
+use hashbeat_verifier::{BindError, Txid};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
@@ -18,11 +18,8 @@ use tokio::time::Instant;
 use super::api;
 use super::backend::p2p::{PeerSource, Plan};
 use super::backend::{Bitcoind, ChainSource};
-use super::chain::{
-    BackendHealth, BlockContents, BlockRef, ChainUpdate, Detail, HeaderEntry, Lag, is_late,
-};
 use super::clock::SystemClock;
-use super::config::Config;
+use super::config::{ChainSourceConfig, Config};
 use super::engine::Engine;
 use super::error::{RpcError, StoreError, WatchError};
 use super::payment::Payment;
@@ -34,6 +31,8 @@ use crate::{Error, Estimator, Evidence};
 
 /// How long stopping waits for requests in progress.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
+/// How often [`Subscriber::catch_up`] looks whether the blocks have been searched.
+const CATCH_UP_POLL: Duration = Duration::from_micros(200);
 
 /// Why a subscriber could not start.
 #[derive(Debug, thiserror::Error)]
@@ -59,38 +58,6 @@ pub enum StartError {
     Node(#[from] node::StartError),
 }
 
-/// A block for [`Subscriber::connect_block`].
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct NewBlock {
-    /// Its header.
-    pub header: Header,
-    /// Its height.
-    pub height: u64,
-    /// When it arrived. Without that, it is timed by its timestamp.
-    pub arrival: Option<UnixTime>,
-    /// Its serialised coinbase transaction, which may name its pool.
-    pub coinbase: Option<Vec<u8>>,
-    /// Its transactions, or at least those that are payments.
-    pub txids: Vec<Txid>,
-    /// Serialised transactions, in which outputs to invoices are looked for.
-    pub transactions: Vec<Vec<u8>>,
-}
-
-impl NewBlock {
-    /// Returns a block of which only the header and height are known.
-    pub fn new(header: Header, height: u64) -> Self {
-        Self {
-            header,
-            height,
-            arrival: None,
-            coinbase: None,
-            txids: Vec::new(),
-            transactions: Vec::new(),
-        }
-    }
-}
-
 /// A running subscriber or relay.
 #[derive(Debug)]
 pub struct Subscriber {
@@ -99,6 +66,7 @@ pub struct Subscriber {
     _task_watcher: JoinSet<()>,
     node: Node,
     server: Option<Server>,
+    is_relay: bool,
     _lock: File,
 }
 
@@ -112,16 +80,22 @@ impl Subscriber {
     pub async fn start(mut config: Config) -> Result<Self, StartError> {
         let bitcoin_network = config.check().map_err(StartError::Setting)?;
         let remotes = Remotes::new(&config).map_err(StartError::Setting)?;
-        let connect = |rpc| Bitcoind::connect(rpc, config.gossip.network);
-        let source = config.rpc.as_ref().map(connect).transpose()?;
-        let source = source.map(|core| Arc::new(core) as Arc<dyn ChainSource>);
-        let plan = config.chain_source.as_ref().map(|peers| Plan::new(peers, bitcoin_network));
-        let plan = plan.transpose().map_err(StartError::Setting)?;
         let unusable = |error| StartError::DataDir(config.data_dir.clone(), error);
-        let lock = file::lock_folder(&config.data_dir).map_err(unusable)?;
-        let opened = plan.map(|plan| PeerSource::open(plan, &config.data_dir));
-        let (peers, connections) = opened.transpose().map_err(unusable)?.unzip();
-        let source = source.or(peers.map(|peers| Arc::new(peers) as Arc<dyn ChainSource>));
+        let lock = || file::lock_folder(&config.data_dir).map_err(unusable);
+        // A source that is refused leaves no data folder behind.
+        let (source, lock, connections): (Arc<dyn ChainSource>, _, _) = match &config.chain_source {
+            ChainSourceConfig::Rpc(rpc) => {
+                (Arc::new(Bitcoind::connect(rpc, config.gossip.network)?), lock()?, None)
+            }
+            ChainSourceConfig::Peers(peers) => {
+                let plan = Plan::new(peers, bitcoin_network).map_err(StartError::Setting)?;
+                let lock = lock()?;
+                let (source, connections) =
+                    PeerSource::open(plan, &config.data_dir).map_err(unusable)?;
+                (Arc::new(source), lock, Some(connections))
+            }
+            ChainSourceConfig::Fake(chain) => (chain.clone(), lock()?, None),
+        };
         let engine =
             Arc::new(Engine::open(&config, bitcoin_network, source, Arc::new(SystemClock))?);
         let workers = Workers { engine: Arc::clone(&engine) };
@@ -138,7 +112,7 @@ impl Subscriber {
             let (public, private) = api::routes(&engine, &config);
             server = Some(Server::start(address, public, private, config.token.clone()).await?);
         }
-        workers.start(node.status(), remotes, config.relay_only);
+        workers.start(node.status(), remotes, &config);
         if let Some(connections) = connections {
             workers.spawn("link to Bitcoin's peers", |engine| {
                 if let Err(error) = connections.run(|| engine.signals.is_stopping()) {
@@ -153,31 +127,30 @@ impl Subscriber {
             let supervisor = engine.supervisor.clone();
             task_watcher.spawn(async move { supervisor.fail(ended.await) });
         }
-        Ok(Self { workers, _task_watcher: task_watcher, node, server, _lock: lock })
+        Ok(Self {
+            workers,
+            _task_watcher: task_watcher,
+            node,
+            server,
+            is_relay: config.relay_only,
+            _lock: lock,
+        })
     }
 
-    /// Makes a block the tip, for a subscriber that has neither `rpc` nor `chain_source`.
-    ///
-    /// The caller vouches for its validity, and gives each block after its parent. It blocks on
-    /// the disk if the block holds a payment.
-    pub fn connect_block(&self, block: NewBlock) {
-        let NewBlock { header, height, arrival, coinbase, txids, transactions } = block;
-        let is_late = arrival.is_some_and(|arrival| is_late(&header, arrival));
-        let lag = if is_late { Lag::IsLate } else { Lag::None };
-        let (tip, time) = (BlockRef { id: header.id(), height }, header.time());
-        let decoded =
-            transactions.iter().filter_map(|bytes| bitcoin::consensus::deserialize(bytes).ok());
-        let mut contents = BlockContents::whole(decoded.collect());
-        contents.txids.extend(txids);
-        contents.coinbase = coinbase.or(contents.coinbase);
-        let entries = vec![HeaderEntry { header, height, arrival, coinbase: None }];
-        self.engine().advance(ChainUpdate { entries, tip: tip.id, side_tips: Vec::new(), lag });
-        _ = self.engine().scan_block(tip, time, Some(&contents), Detail::Whole);
-        self.engine().set_backend_health(BackendHealth {
-            result: Ok(()),
-            at: None,
-            confirms_clock: false,
-        });
+    /// Reads the chain source's tips afresh, and blocks until their blocks have been searched for
+    /// payments. Tells whether they were: it gives up if the source is unhealthy or silent, or if
+    /// the search outlasts `timeout`.
+    #[must_use]
+    pub fn catch_up(&self, timeout: Duration) -> bool {
+        let (engine, started) = (self.engine(), Instant::now());
+        let mut goes_on = engine.tips.await_one(None, || engine.signals.want_poll()).is_ok();
+        while goes_on && engine.read(|state, now| state.chain.backend.check(now.steady)).is_ok() {
+            if self.is_relay || !engine.read(|state, _| state.chain.is_searching()) {
+                return true;
+            }
+            goes_on = started.elapsed() < timeout && engine.signals.pause(CATCH_UP_POLL);
+        }
+        false
     }
 
     /// Watches a payment, durably, and returns its first answer. It blocks.

@@ -1,13 +1,14 @@
 //! The subscriber's threads. Each repeats one blocking job, and must last until the subscriber stops.
 
 use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::Duration;
 
 use hashbeat_verifier::http::Endpoint;
 use hashbeat_verifier::node::Status;
 use tokio::sync::watch;
 
-use super::config::{BtcPay, Config};
+use super::config::{BtcPay, ChainSourceConfig, Config};
 use super::engine::Engine;
 use super::notify::queue::Queue;
 use super::notify::{btcpay, webhook};
@@ -74,7 +75,7 @@ pub(super) struct Workers {
 }
 
 impl Workers {
-    pub(super) fn start(&self, gossip: watch::Receiver<Status>, remotes: Remotes, is_relay: bool) {
+    pub(super) fn start(&self, gossip: watch::Receiver<Status>, remotes: Remotes, config: &Config) {
         self.spawn("writer", |engine| {
             while engine.signals.await_save(TICK) {
                 engine.tick();
@@ -93,9 +94,13 @@ impl Workers {
                 .supervisor
                 .thread("block waiter", move || await_blocks(&engine, &*source));
             self.note_start("block waiter", started);
-            self.spawn("chain follower", follow_chain);
-            if !is_relay {
-                self.spawn("payment finder", find_payments);
+            // Reading the fake chain costs nothing, so it needs no gap.
+            let is_fake = matches!(config.chain_source, ChainSourceConfig::Fake(_));
+            let gap = if is_fake { Duration::ZERO } else { LEAST_POLL_GAP };
+            let (polled, polls) = sync_channel(1);
+            self.spawn("chain follower", move |engine| follow_chain(engine, gap, &polled));
+            if !config.relay_only {
+                self.spawn("payment finder", move |engine| find_payments(engine, &polls));
             }
         }
         for (index, feed) in remotes.feeds.into_iter().enumerate() {
@@ -159,29 +164,36 @@ impl Drop for Workers {
     }
 }
 
-fn follow_chain(engine: &Arc<Engine>) {
+/// Polls the chain source at most once in `gap`, and tells `polled` of each poll.
+fn follow_chain(engine: &Arc<Engine>, gap: Duration, polled: &SyncSender<()>) {
     let Some(source) = &engine.source else { return };
     let mut follower = Follower::default();
     loop {
         let wait = follower.poll(engine, &**source);
+        _ = polled.try_send(());
         // Those who ask for fresh tips meanwhile share one reading.
-        if !(engine.signals.pause(LEAST_POLL_GAP) && engine.signals.await_poll(wait)) {
+        if !(engine.signals.pause(gap) && engine.signals.await_poll(wait)) {
             return;
         }
     }
 }
 
-fn find_payments(engine: &Arc<Engine>) {
+/// Searches for payments. Each of the follower's `polls` ends a pause, since it may bring a block.
+fn find_payments(engine: &Arc<Engine>, polls: &Receiver<()>) {
     let Some(source) = &engine.source else { return };
     let mut finder = PaymentFinder::default();
-    let mut wait = Duration::ZERO;
-    while engine.signals.pause(wait) {
+    while !engine.signals.is_stopping() {
         let result = finder.poll(engine, &**source);
-        wait = match result {
+        let wait = match result {
             Ok(true) => Duration::ZERO,
             Ok(false) => TICK,
             Err(_) => POLL_DEAD_SOURCE,
         };
+        let has_failed = result.is_err();
         engine.set_finder_problem(result.err());
+        // A source that fails is left alone for the whole pause.
+        if has_failed || polls.recv_timeout(wait) == Err(RecvTimeoutError::Disconnected) {
+            engine.signals.pause(wait);
+        }
     }
 }

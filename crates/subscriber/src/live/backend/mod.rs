@@ -1,8 +1,7 @@
 //! Where the chain comes from.
 
 mod bitcoind;
-#[cfg(test)]
-pub(crate) mod fake;
+mod fake;
 pub(crate) mod p2p;
 pub(crate) mod rootstock;
 pub(crate) mod rpc;

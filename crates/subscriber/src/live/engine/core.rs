@@ -22,7 +22,6 @@ use crate::live::event::{Event, NewTip, News, QueueId};
 use crate::live::store::Store;
 
 const REVIEW_EVERY: Duration = Duration::from_secs(1);
-const NO_SOURCE: &str = "Its blocks are handed to it one by one, so it knows of no rival branch.";
 
 #[derive(Debug)]
 pub(crate) struct Engine {
@@ -42,25 +41,24 @@ pub(crate) struct Engine {
 }
 
 impl Engine {
-    /// Opens the store. Without a `source`, the caller supplies each block.
+    /// Opens the store.
     pub(crate) fn open(
         config: &Config,
         network: bitcoin::Network,
-        source: Option<Arc<dyn ChainSource>>,
+        source: Arc<dyn ChainSource>,
         clock: Arc<dyn Clock>,
     ) -> Result<Self, StoreError> {
         let store = Store::open(&config.data_dir.join("hashbeat.sqlite"), config.gossip.network)?;
         let sinks = EventSinks::new(config);
         let mut state = State::load(&store, config, network, &sinks, clock.now())?;
-        state.chain.has_source = source.is_some();
-        state.chain.follows_peers = config.chain_source.is_some();
-        state.chain.blind_spot =
-            source.as_ref().map_or(Some(NO_SOURCE), |source| source.blind_spot());
+        state.chain.has_source = true;
+        state.chain.follows_peers = config.chain_source.follows_peers();
+        state.chain.blind_spot = source.blind_spot();
         state.pending.extend(sinks.adopt_queues(&store)?);
         let engine = Self {
             network: config.gossip.network,
             window: config.window,
-            source,
+            source: Some(source),
             tips: TipRefresh::default(),
             signals: Signals::default(),
             supervisor: state.supervisor.clone(),

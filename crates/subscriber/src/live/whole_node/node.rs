@@ -11,11 +11,11 @@ use parking_lot::Mutex;
 use serde_json::Value;
 
 use super::miners::{Mined, Miners, key, network};
-use crate::live::backend::fake::FakeChain;
 use crate::live::clock::{Clock, Moment};
-use crate::live::config::{Config, Webhook};
+use crate::live::config::{ChainSourceConfig, Config, Webhook};
 use crate::live::engine::{Engine, Released};
 use crate::live::event::QueueId;
+use crate::live::fake_chain::FakeChain;
 use crate::live::notify::queue::{DeliveryError, Destination, Queue};
 use crate::live::notify::webhook;
 use crate::live::payment::Payment;
@@ -121,12 +121,13 @@ impl Node {
     ) -> Self {
         // Thousands of transactions are far quicker where syncing is free.
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
-        let mut config = Config::new(network, folder.path());
+        let chain = Arc::<FakeChain>::default();
+        let mut config =
+            Config::new(network, folder.path(), ChainSourceConfig::Fake(chain.clone()));
         config.webhooks = vec![Webhook::new("shop", hashbeat_verifier::Secret::new("secret"))];
         change(&mut config);
         let truth = Moment { wall: first.time(), steady: Instant::now() }.into();
         let clock = HandClock { truth, error: 0.into() };
-        let chain = Arc::<FakeChain>::default();
         chain.0.lock().first_height = height;
         chain.add(first, Vec::new());
         let shop = Arc::default();
@@ -151,8 +152,7 @@ impl Node {
     pub(super) fn restart(&mut self) {
         self.process = None;
         let network = self.config.gossip.network.bitcoin().unwrap();
-        let engine =
-            Engine::open(&self.config, network, Some(self.chain.clone()), self.clock.clone());
+        let engine = Engine::open(&self.config, network, self.chain.clone(), self.clock.clone());
         let receiver =
             Receiver(QueueId::of_webhook(&self.config.webhooks[0].url), self.shop.clone());
         self.process = Some(Process {
