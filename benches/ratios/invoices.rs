@@ -1,12 +1,16 @@
 //! Searching a full block for the outputs that pay invoices.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use hashbeat_subscriber::live::{NewBlock, Subscriber};
+use bitcoin::Transaction;
+use hashbeat_subscriber::live::{FakeChain, Subscriber};
 use hashbeat_verifier::{Header, UnixTime};
 use serde_json::json;
 
-use crate::support::chain::{address, block, blocks, node_config, paying, start_node};
+use crate::support::chain::{
+    address, block, blocks, connect, node_config, paying, source_of, start_node,
+};
 use crate::support::web;
 use crate::{shortest, target};
 
@@ -18,6 +22,7 @@ const ROUNDS: u32 = 30;
 
 struct Shop {
     node: Subscriber,
+    source: Arc<FakeChain>,
     chain: Vec<Header>,
     _folder: tempfile::TempDir,
 }
@@ -28,7 +33,7 @@ impl Shop {
             (tempfile::tempdir().unwrap(), blocks(110, UnixTime::now() - Duration::from_secs(600)));
         let mut config = node_config(folder.path(), &[]);
         config.http = Some("127.0.0.1:0".parse().unwrap());
-        let node = start_node(config, &chain);
+        let (source, node) = (source_of(&config), start_node(config, &chain));
         let (client, url) =
             (web::client(), format!("http://{}/v1/invoices", node.http_address().unwrap()));
         for index in 0..invoices {
@@ -41,15 +46,15 @@ impl Shop {
                 .unwrap();
             assert!(answer.body_mut().read_to_string().unwrap().contains("inv-"));
         }
-        Self { node, chain, _folder: folder }
+        Self { node, source, chain, _folder: folder }
     }
 
     /// Connects the next block, and stores what it pays.
-    fn take(&mut self, rounds: &[Vec<Vec<u8>>]) {
+    fn take(&mut self, rounds: &[Vec<Transaction>]) {
         let header = block(self.chain.last().unwrap().id(), 0, UnixTime::now());
-        let mut new = NewBlock::new(header.clone(), self.chain.len() as u64);
-        new.transactions = rounds[self.chain.len() - 110].clone();
-        self.node.connect_block(new);
+        let transactions = rounds[self.chain.len() - 110].iter().cloned();
+        let txids = Vec::from_iter(transactions.map(|one| self.source.prepare(one)));
+        connect(&self.node, &self.source, &header, &txids);
         self.chain.push(header);
     }
 
@@ -72,7 +77,7 @@ pub(crate) fn full_block() -> Vec<bool> {
         };
         (0..TRANSACTIONS).map(transaction).collect()
     };
-    let rounds: Vec<Vec<Vec<u8>>> = (0..ROUNDS).map(transactions).collect();
+    let rounds: Vec<Vec<Transaction>> = (0..ROUNDS).map(transactions).collect();
     let [mut few, mut many] = [500, 50_000].map(Shop::with);
     let [short, long] = shortest(ROUNDS, [&mut || few.take(&rounds), &mut || many.take(&rounds)]);
     crate::support::wait("every payment is found", || {

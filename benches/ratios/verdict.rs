@@ -9,7 +9,7 @@ use hashbeat_verifier::{Header, Network, Route, Txid, UnixTime};
 use rayon::prelude::*;
 
 use crate::support::chain::{
-    ORIGIN, Pool, Sender, address_of, connect, hashes, node_config, start_node, txid,
+    ORIGIN, Pool, Sender, address_of, connect, hashes, node_config, source_of, start_node, txid,
 };
 use crate::support::process::resident;
 use crate::support::{wait, web};
@@ -34,7 +34,7 @@ fn follow(days: u32) -> (Subscriber, Sender, tempfile::TempDir) {
     config.http = Some("127.0.0.1:0".parse().unwrap());
     let find = |parent, time| hashes(parent, [0; 32], time, BITS).find(Header::is_block).unwrap();
     let mut tip = find(ORIGIN, UnixTime::now() - rounds * ROUND);
-    let node = start_node(config, std::slice::from_ref(&tip));
+    let (source, node) = (source_of(&config), start_node(config, std::slice::from_ref(&tip)));
     for height in 1..=rounds {
         let found = find(tip.id(), tip.time() + ROUND);
         let reports = pools.par_iter_mut().enumerate().flat_map_iter(|(index, pool)| {
@@ -49,7 +49,7 @@ fn follow(days: u32) -> (Subscriber, Sender, tempfile::TempDir) {
             node.intake().receive(bytes, Route::Gossip).unwrap();
         }
         let txids: Vec<Txid> = (height + 5 == rounds).then(txid).into_iter().collect();
-        connect(&node, &found, height as usize, &txids);
+        connect(&node, &source, &found, &txids);
         tip = found;
     }
     let peer = Sender::to(Network::REGTEST, address_of(&node));

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use bitcoin::consensus::serialize;
-use hashbeat_subscriber::live::{NewBlock, Order, Subscriber};
+use hashbeat_subscriber::live::{Order, Subscriber};
 use hashbeat_verifier::http::Server;
 use hashbeat_verifier::{Header, Network, Secret, UnixTime};
 use rand::rngs::Xoshiro256PlusPlus;
@@ -12,7 +11,9 @@ use serde_json::json;
 
 use crate::browser::Browser;
 use crate::peers::Core;
-use crate::support::chain::{ORIGIN, address, block, blocks, node_config, start_node};
+use crate::support::chain::{
+    ORIGIN, address, block, blocks, connect, node_config, source_of, start_node,
+};
 use crate::support::process::{Process, hashbeat};
 use crate::support::rootstock::{Share, endpoint, merge_mine_each};
 use crate::support::{block_on, wait, web};
@@ -90,7 +91,7 @@ impl Shop {
             json!({ "name": name, "tags": [name], "rootstock": [format!("0x{}", hex::encode([index; 20]))] })
         });
         config.pools.add_json(&json!(Vec::from_iter(list)).to_string(), Network::BITCOIN).unwrap();
-        let node = start_node(config, &chain[..1]);
+        let (source, node) = (source_of(&config), start_node(config, &chain[..1]));
         let url = format!("http://{}", node.http_address().unwrap());
         // An invoice can be made only while the tip is recent.
         let first =
@@ -98,9 +99,8 @@ impl Shop {
         assert!(first < PAID_AT);
         let mut invoice = String::new();
         for (height, (header, (_, pool, _))) in chain.iter().zip(&rounds).enumerate().skip(1) {
-            let mut new = NewBlock::new(header.clone(), height as u64);
             let mut transaction = coinbase(POOLS[*pool].0);
-            new.coinbase = Some(serialize(&transaction));
+            let mut txids = vec![source.prepare(transaction.clone())];
             if height == PAID_AT {
                 let order =
                     json!({ "address": address(1), "amount_sat": 250_000, "label": "Order 42" });
@@ -111,9 +111,9 @@ impl Shop {
                 transaction.input[0].previous_output.vout = 0;
                 transaction.output[0].script_pubkey = address(1).script_pubkey();
                 transaction.output[0].value = bitcoin::Amount::from_sat(250_000);
-                new.transactions = vec![serialize(&transaction)];
+                txids.push(source.prepare(transaction));
             }
-            node.connect_block(new);
+            connect(&node, &source, header, &txids);
         }
         wait("Rootstock is read", || {
             let status = web::get(&format!("{url}/v1/status"));
@@ -221,13 +221,12 @@ fn it_answers_on_a_phone_in_both_themes_and_outside_text_stays_text() {
             Network::BITCOIN,
         )
         .unwrap();
-    let node = start_node(config, &chain[..290]);
+    let (source, node) = (source_of(&config), start_node(config, &chain[..290]));
     for (height, header) in chain.iter().enumerate().skip(290) {
         let coinbase = coinbase(["/evil/", "\u{1b}[2J<script>alert(2)</script>"][height % 2]);
-        let mut block = NewBlock::new(header.clone(), height as u64);
-        block.coinbase = Some(serialize(&coinbase));
-        block.txids.extend((height == 290).then_some(txid));
-        node.connect_block(block);
+        let mut txids = vec![source.prepare(coinbase)];
+        txids.extend((height == 290).then_some(txid));
+        connect(&node, &source, header, &txids);
     }
 
     let browser = Browser::open();

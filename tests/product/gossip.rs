@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hashbeat_subscriber::live::{Config, NewBlock, Subscriber};
+use hashbeat_subscriber::live::{Config, Subscriber};
 use hashbeat_verifier::node::Address;
 use hashbeat_verifier::{Header, Report, Route, Secret, UnixTime};
 use rand::rngs::Xoshiro256PlusPlus;
@@ -10,7 +10,8 @@ use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
 use crate::support::chain::{
-    Pool, Sender, abuse, address_of, blocks, connect, network, node_config, start_node, totals,
+    Pool, Sender, abuse, address_of, blocks, connect, network, node_config, source_of, start_node,
+    totals,
 };
 use crate::support::{block_on, wait, web};
 
@@ -198,13 +199,9 @@ fn reports_that_were_refused_while_the_chain_lagged_are_fetched_again() {
             let url = format!("http://{}/v1/reports", relay.http_address().unwrap());
             config.feeds.push(Secret::new(url));
         }
-        let node = start_node(config, &net.chain[..10]);
+        let (chain, node) = (source_of(&config), start_node(config, &net.chain[..10]));
         wait("all are refused", || api(&node, "status")["reports"]["unknown-parent"] == 600);
-        for height in [10, 11] {
-            let mut block = NewBlock::new(net.chain[height].clone(), height as u64);
-            block.arrival = Some(UnixTime::now());
-            node.connect_block(block);
-        }
+        net.chain[10..].iter().for_each(|header| connect(&node, &chain, header, &[]));
         wait(source, || totals(&node) == (600, 600));
     }
 }
@@ -214,7 +211,7 @@ fn a_report_that_waited_for_its_parent_is_forwarded() {
     let net = Net::new();
     let mut config = node_config(&net.folder.path().join("relay"), &[]);
     config.http = Some("127.0.0.1:0".parse().unwrap());
-    let relay = start_node(config, &net.chain[..10]);
+    let (source, relay) = (source_of(&config), start_node(config, &net.chain[..10]));
     let subscriber = net.node("subscriber", &[address_of(&relay)], |config| {
         config.gossip.catch_up_every = Duration::from_secs(3600);
     });
@@ -224,7 +221,7 @@ fn a_report_that_waited_for_its_parent_is_forwarded() {
     let sender = Sender::to(network(), address_of(&relay));
     assert!(sender.send(&Pool::new(1).report(net.parent(), 3)));
     wait("it waits", || api(&relay, "status")["reports"]["unknown-parent"] == 1);
-    connect(&relay, net.parent(), 10, &[]);
+    connect(&relay, &source, net.parent(), &[]);
     wait("it is forwarded", || totals(&subscriber) == (1, 3));
 }
 

@@ -13,10 +13,10 @@ use hashbeat_verifier::{
 use proptest::prelude::*;
 use serde_json::{Value, json};
 
-use crate::support::chain::{ORIGIN, Pool, block, connect, node_config, start_node};
+use crate::support::chain::{ORIGIN, Pool, block, connect, node_config, source_of, start_node};
 use crate::support::process::{assert_fails, hashbeat, json_of};
 use crate::support::rootstock::{endpoint, merge_mine};
-use crate::support::{block_on, seeded, shared, shared_json, until, web};
+use crate::support::{DEADLINE, block_on, seeded, shared, shared_json, until, web};
 
 fn sample() -> Vec<RootstockBlock> {
     merge_mine(&[block(ORIGIN, 0, UnixTime::from_secs(1_800_000_000))], 10, 128)
@@ -230,9 +230,11 @@ fn a_subscriber_reads_an_endpoint_over_http_and_shows_it_without_its_key() {
     let list = json!([{ "name": "Odd", "rootstock": [format!("0x{}", "01".repeat(20))] }]);
     config.pools.add_json(&list.to_string(), config.gossip.network).unwrap();
     assert!(!format!("{config:?}").contains("sesame"));
-    let node = start_node(config, &chain);
-    connect(&node, &rival, 5, &[]);
-    connect(&node, &chain[5], 5, &[]);
+    let (source, node) = (source_of(&config), start_node(config, &chain));
+    connect(&node, &source, &rival, &[]);
+    // The shares on an invalid block are counted, but are no part of the rate.
+    source.invalidate(rival.id());
+    assert!(node.catch_up(DEADLINE));
 
     let base = format!("http://{}", node.http_address().unwrap());
     let status = until("Rootstock is read", || {

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbeat_subscriber::Estimator;
-use hashbeat_subscriber::live::{Config, NewBlock, Subscriber};
+use hashbeat_subscriber::live::{ChainSourceConfig, Config, FakeChain, Subscriber};
 use hashbeat_verifier::node::{self, Address, Archive, Node};
 use hashbeat_verifier::*;
 
-use super::{block_on, wait};
+use super::{DEADLINE, block_on, wait};
 
 /// One hash in 256 is a block, and one in 4 a weak share.
 pub(crate) const BITS: u32 = 0x2000_ffff;
@@ -116,8 +116,9 @@ impl Pool {
     }
 }
 
+/// Returns the settings of a node with a fake chain of its own.
 pub(crate) fn node_config(folder: &Path, peers: &[Address]) -> Config {
-    let mut config = Config::new(network(), folder);
+    let mut config = Config::new(network(), folder, ChainSourceConfig::Fake(Arc::default()));
     config.gossip.listen = vec!["/ip4/127.0.0.1/tcp/0".parse().unwrap()];
     config.gossip.peers = peers.to_vec();
     config.gossip.discovery = false;
@@ -125,20 +126,24 @@ pub(crate) fn node_config(folder: &Path, peers: &[Address]) -> Config {
     config
 }
 
-/// Starts a node, and gives it `chain`, which begins at height 0.
+pub(crate) fn source_of(config: &Config) -> Arc<FakeChain> {
+    let ChainSourceConfig::Fake(source) = &config.chain_source else { panic!("no fake chain") };
+    Arc::clone(source)
+}
+
+/// Adds `chain`, which begins at height 0, to a node's source. Returns the node once it has read it.
 pub(crate) fn start_node(config: Config, chain: &[Header]) -> Subscriber {
+    let source = source_of(&config);
+    chain.iter().for_each(|header| source.add(header.clone(), Vec::new()));
     let node = block_on(Subscriber::start(config)).unwrap();
-    let known = node.with_evidence(|evidence| evidence.blocks().best().len());
-    for (height, header) in chain.iter().enumerate().skip(known.saturating_sub(1)) {
-        connect(&node, header, height, &[]);
-    }
+    assert!(node.catch_up(DEADLINE), "the node did not read its chain");
     node
 }
 
-pub(crate) fn connect(node: &Subscriber, header: &Header, height: usize, txids: &[Txid]) {
-    let mut block = NewBlock::new(header.clone(), height as u64);
-    block.txids = txids.to_vec();
-    node.connect_block(block);
+/// Adds a block to a node's source, and returns once the node has taken and searched it.
+pub(crate) fn connect(node: &Subscriber, source: &FakeChain, header: &Header, txids: &[Txid]) {
+    source.add(header.clone(), txids.into());
+    assert!(node.catch_up(DEADLINE), "the node did not take the block");
 }
 
 pub(crate) fn txid() -> Txid {
@@ -150,13 +155,13 @@ pub(crate) fn address(index: u32) -> bitcoin::Address {
     bitcoin::Address::p2wsh(&script, bitcoin::Network::Regtest)
 }
 
-/// Returns a serialised transaction that spends a made-up `coin` to addresses by their index.
-pub(crate) fn paying(coin: u32, outputs: &[(u32, u64)]) -> Vec<u8> {
+/// Returns a transaction that spends a made-up `coin` to addresses by their index.
+pub(crate) fn paying(coin: u32, outputs: &[(u32, u64)]) -> bitcoin::Transaction {
     let output = |(index, sat): &(u32, u64)| bitcoin::TxOut {
         value: bitcoin::Amount::from_sat(*sat),
         script_pubkey: address(*index).script_pubkey(),
     };
-    bitcoin::consensus::serialize(&bitcoin::Transaction {
+    bitcoin::Transaction {
         version: bitcoin::transaction::Version::TWO,
         lock_time: bitcoin::absolute::LockTime::ZERO,
         input: vec![bitcoin::TxIn {
@@ -164,7 +169,7 @@ pub(crate) fn paying(coin: u32, outputs: &[(u32, u64)]) -> Vec<u8> {
             ..Default::default()
         }],
         output: outputs.iter().map(output).collect(),
-    })
+    }
 }
 
 pub(crate) fn address_of(node: &Subscriber) -> Address {

@@ -11,7 +11,7 @@ pub(crate) mod web;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-const DEADLINE: Duration = Duration::from_secs(90);
+pub(crate) const DEADLINE: Duration = Duration::from_secs(90);
 
 /// Waits until `probe` gives a value, and fails the test if it never does.
 #[track_caller]

@@ -33,7 +33,7 @@ fn a_script_waits_for_an_address_and_tells_each_end_by_its_exit_code() {
         .unwrap()
         .to_owned();
     assert_eq!(exit_code(&market, &format!("wait {short} --timeout 0")), 3);
-    market.mempool.push(paying(1, &[(1, 1000), (2, 999)]));
+    market.source.send(paying(1, &[(1, 1000), (2, 999)]));
     (0..7).for_each(|_| market.mine(&[]));
 
     assert_eq!(json_of(&mut command(&market, &format!("wait {paid}")))["id"], id);
@@ -50,6 +50,20 @@ fn a_script_waits_for_an_address_and_tells_each_end_by_its_exit_code() {
         ["wait", "unwatch", "check"].map(|name| exit_code(&market, &format!("{name} {id}"))),
         [4, 0, 1]
     );
+}
+
+#[test]
+fn a_payment_shows_while_it_is_in_the_mempool_and_its_replacement_is_the_one_mined() {
+    let mut market = Market::new(1, 1, |_| {});
+    let request = json!({ "address": address(1), "amount_sat": 1000 });
+    let invoice = web::post(&market.url("invoices"), &request).1;
+    let path = format!("invoices/{}", invoice["id"].as_str().unwrap());
+    market.source.send(paying(1, &[(1, 1000)]));
+    wait("it is seen", || market.get(&path)["state"] == "unconfirmed");
+    market.source.send(paying(1, &[(1, 1001)]));
+    market.mine(&[]);
+    assert_eq!(market.get(&path)["paid_sat"], 1001);
+    assert_eq!(market.source.unconfirmed(), []);
 }
 
 #[test]
@@ -106,7 +120,7 @@ fn the_example_shop_ships_a_paid_order() {
         .0,
         200
     );
-    market.mempool.push(paying(1, &[(1, 250_000)]));
+    market.source.send(paying(1, &[(1, 250_000)]));
     (0..7).for_each(|_| market.mine(&[]));
     assert_eq!(shop.word_after("ship order "), "42:");
 }
@@ -114,11 +128,10 @@ fn the_example_shop_ships_a_paid_order() {
 #[test]
 fn the_largest_pool_is_measured_and_blocks_without_a_name_count_as_one() {
     let tagged = |tag: &str| {
-        let mut coinbase: bitcoin::Transaction =
-            bitcoin::consensus::deserialize(&paying(0, &[(1, 1)])).unwrap();
+        let mut coinbase = paying(0, &[(1, 1)]);
         coinbase.input[0] =
             bitcoin::TxIn { script_sig: tag.as_bytes().to_vec().into(), ..Default::default() };
-        Some(bitcoin::consensus::serialize(&coinbase))
+        Some(coinbase)
     };
     let names = ["A", "B", "C", "D", "E", "F", "G", "H", "I", "J"];
     let list: Value = names

@@ -7,14 +7,16 @@ mod verdicts;
 mod watches;
 mod webhooks;
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use hashbeat_subscriber::live::{Config, NewBlock, Subscriber, Webhook};
+use hashbeat_subscriber::live::{Config, FakeChain, Subscriber, Webhook};
 use hashbeat_verifier::{Header, Route, Secret, Txid, UnixTime};
 use serde_json::Value;
 
 use crate::support::chain::{
-    ORIGIN, Pool, Sender, address_of, block, connect, network, node_config, start_node, txid,
+    ORIGIN, Pool, Sender, address_of, block, connect, network, node_config, source_of, start_node,
+    txid,
 };
 use crate::support::web::{self, Shop};
 use crate::support::{block_on, wait};
@@ -25,12 +27,12 @@ const ROUND: Duration = Duration::from_secs(600);
 struct Market {
     node: Option<Subscriber>,
     config: Config,
+    /// What the node follows. The next block holds all that was sent to its mempool.
+    source: Arc<FakeChain>,
     chain: Vec<Header>,
     pools: [Pool; 2],
     peer: Option<Sender>,
-    /// What the next block holds.
-    mempool: Vec<Vec<u8>>,
-    coinbase: Option<Vec<u8>>,
+    coinbase: Option<bitcoin::Transaction>,
     _folder: tempfile::TempDir,
 }
 
@@ -48,11 +50,11 @@ impl Market {
         let peer = Sender::to(network(), address_of(&node));
         let mut market = Self {
             node: Some(node),
+            source: source_of(&config),
             config,
             chain,
             pools,
             peer: Some(peer),
-            mempool: Vec::new(),
             coinbase: None,
             _folder: folder,
         };
@@ -94,10 +96,9 @@ impl Market {
             let bytes = pool.report_of(parent.id(), headers, parent.time(), 600).sign(&pool.key);
             self.node.as_ref().unwrap().intake().receive(&bytes, Route::Gossip).unwrap();
         }
-        let mut new = NewBlock::new(found.clone(), self.chain.len() as u64);
-        (new.txids, new.transactions) = (txids.into(), std::mem::take(&mut self.mempool));
-        new.coinbase = self.coinbase.clone();
-        self.node().connect_block(new);
+        let coinbase = self.coinbase.clone().map(|coinbase| self.source.prepare(coinbase));
+        let txids = [coinbase.as_slice(), txids, &self.source.unconfirmed()].concat();
+        connect(self.node(), &self.source, &found, &txids);
         self.chain.push(found);
     }
 
@@ -110,9 +111,11 @@ impl Market {
 
     /// Replaces the last `depth` blocks with as many that no pool reports.
     fn reorganise(&mut self, depth: usize) {
-        for height in self.chain.len() - depth..self.chain.len() {
+        let first = self.chain.len() - depth;
+        self.source.invalidate(self.chain[first].id());
+        for height in first..self.chain.len() {
             self.chain[height] = block(self.chain[height - 1].id(), 9, self.chain[height].time());
-            connect(self.node(), &self.chain[height], height, &[]);
+            connect(self.node(), &self.source, &self.chain[height], &[]);
         }
     }
 

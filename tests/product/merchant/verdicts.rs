@@ -103,7 +103,7 @@ fn a_payment_made_after_gossip_was_lost_goes_by_blocks_alone_if_the_merchant_ask
     for depth in 1..=6 {
         let found = block(market.chain.last().unwrap().id(), 0, UnixTime::now());
         let txids: &[Txid] = if depth == 1 { &[txid()] } else { &[] };
-        connect(market.node(), &found, market.chain.len(), txids);
+        connect(market.node(), &market.source, &found, txids);
         market.chain.push(found);
     }
     let payment = market.node().check(txid());
