@@ -16,11 +16,16 @@ const MAX_BODY = 262_144;
 const secret = readFileSync(process.argv[2] ?? "secret", "utf8").trim();
 const tokenFile = process.env.SUBSCRIBER_TOKEN_FILE;
 const token = tokenFile ? readFileSync(tokenFile, "utf8").trim() : "";
-/** @type {Set<string>} An event can come twice, so a real shop keeps this in its database. */
-const shipped = new Set();
+/**
+ * For each order that was shipped, its invoices that are released. An event can come twice, so a real
+ * shop keeps this in its database.
+ * @type {Map<string, Set<string>>}
+ */
+const shipped = new Map();
 
 /**
- * Call this before you show the customer where to pay. Calling it again does no harm.
+ * Call this before you show the customer where to pay. Calling it again does no harm: the same address
+ * gives the same invoice, and a fresh one a second invoice, of which the customer may pay either.
  * @param {string} order
  * @param {string} address A fresh one from your wallet.
  * @returns {Promise<number>} An HTTP status.
@@ -45,16 +50,19 @@ function receive(body, signature) {
   const given = Buffer.from(signature);
   if (given.length !== expected.length || !timingSafeEqual(given, expected)) return 401;
 
-  /** @type {{ type: string, invoice?: { label: string | null, reason: string } }} */
+  /** @type {{ type: string, invoice?: { id: string, label: string | null, reason: string } }} */
   const { type, invoice } = JSON.parse(body.toString());
   // Alerts have no invoice, and one that somebody else made may have no label.
   if (!invoice?.label) return 200;
   const order = invoice.label;
+  const released = shipped.get(order);
   if (type === "invoice.release") {
-    console.log(`${shipped.has(order) ? "keep" : "ship"} order ${order}: ${invoice.reason}`);
-    shipped.add(order);
-  } else {
-    console.log(`${shipped.has(order) ? "recall" : "hold"} order ${order}: ${invoice.reason}`);
+    console.log(`${released ? "keep" : "ship"} order ${order}: ${invoice.reason}`);
+    shipped.set(order, (released ?? new Set()).add(invoice.id));
+  } else if (!released) {
+    console.log(`hold order ${order}: ${invoice.reason}`);
+  } else if (released.delete(invoice.id) && released.size === 0) {
+    console.log(`recall order ${order}: ${invoice.reason}`);
   }
   return 200;
 }

@@ -6,9 +6,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use futures::future::join_all;
 use tempfile::TempDir;
 
-use crate::relay::{connect, cpu_seconds, opening, pool, share, sidecar, submit};
+use crate::relay::{connect, opening, pool, share, sidecar, submit};
 use crate::support::packets::{ACK, Flow, Format, MINER, POOL, Packet, START, SYN};
-use crate::support::process::{Process, hashbeat, json_of, resident};
+use crate::support::process::{Process, cpu_seconds, hashbeat, json_of, resident};
 use crate::support::{block_on, tcpdump, wait, web};
 use crate::target;
 
@@ -54,7 +54,7 @@ pub(crate) fn speed() -> Vec<bool> {
     let mut farms = [relayed, piped_port, live_port]
         .map(|port| block_on(join_all((0..MINERS).map(|_| connect(port)))));
     let processes = [&relay, &piped.process, &tcpdump, &live.process];
-    let before = processes.map(cpu_seconds);
+    let before = processes.map(|process| cpu_seconds(process.child.id()));
     for turn in shares.chunks(300) {
         for miners in &mut farms {
             block_on(join_all(miners.iter_mut().map(|miner| submit(miner, turn))));
@@ -63,7 +63,7 @@ pub(crate) fn speed() -> Vec<bool> {
     let total = MINERS * shares.len();
     piped.wait_for_shares(total);
     live.wait_for_shares(total);
-    let after = processes.map(cpu_seconds);
+    let after = processes.map(|process| cpu_seconds(process.child.id()));
     let [relay, piped, tcpdump, live] = [0, 1, 2, 3].map(|index| after[index] - before[index]);
     let detail =
         |ours: f64| format!("{:.0} against {:.0}", total as f64 / ours, total as f64 / relay);
@@ -131,10 +131,10 @@ impl Farm {
                 flow.send(MINER, ACK, &[], START),
             ]);
         }
-        let before = cpu_seconds(&self.agent.process);
+        let before = cpu_seconds(self.agent.process.child.id());
         self.write(&packets);
         self.agent.wait_for_shares(self.shares);
-        cpu_seconds(&self.agent.process) - before
+        cpu_seconds(self.agent.process.child.id()) - before
     }
 }
 

@@ -68,7 +68,8 @@ impl Shop {
     }
 }
 
-pub(crate) fn full_block() -> Vec<bool> {
+/// Returns the transactions of blocks that pay the first 300 addresses between them.
+pub(crate) fn full_blocks() -> Vec<Vec<Transaction>> {
     let transactions = |round: u32| {
         let transaction = |index: u32| {
             let coin = round * TRANSACTIONS + index;
@@ -77,7 +78,11 @@ pub(crate) fn full_block() -> Vec<bool> {
         };
         (0..TRANSACTIONS).map(transaction).collect()
     };
-    let rounds: Vec<Vec<Transaction>> = (0..ROUNDS).map(transactions).collect();
+    (0..ROUNDS).map(transactions).collect()
+}
+
+pub(crate) fn full_block() -> Vec<bool> {
+    let rounds = full_blocks();
     let [mut few, mut many] = [500, 50_000].map(Shop::with);
     let [short, long] = shortest(ROUNDS, [&mut || few.take(&rounds), &mut || many.take(&rounds)]);
     crate::support::wait("every payment is found", || {

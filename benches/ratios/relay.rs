@@ -10,7 +10,7 @@ use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::support::process::{Process, free_port, hashbeat, json_of, resident};
+use crate::support::process::{Process, cpu_seconds, free_port, hashbeat, json_of, resident};
 use crate::support::{block_on, wait, web};
 use crate::{bare_share_hashes, shortest, target};
 
@@ -159,14 +159,6 @@ pub(crate) fn sidecar(folder: &tempfile::TempDir, pool: u16) -> (Process, u16) {
     (agent, port)
 }
 
-pub(crate) fn cpu_seconds(process: &Process) -> f64 {
-    let threads =
-        std::fs::read_dir(format!("/proc/{}/task", process.child.id())).unwrap().flatten();
-    let texts =
-        threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
-    texts.map(|text| text.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
-}
-
 /// Both relays have one thread.
 pub(crate) fn speed() -> Vec<bool> {
     const MINERS: usize = 64;
@@ -191,7 +183,7 @@ pub(crate) fn speed() -> Vec<bool> {
     // They take turns, so that a change in the machine's load falls on both.
     let mut relays = [&agent, &haproxy].map(|(process, port)| {
         let miners = block_on(join_all((0..MINERS).map(|_| connect(*port))));
-        (process, miners, cpu_seconds(process))
+        (process, miners, cpu_seconds(process.child.id()))
     });
     for turn in shares.chunks(300) {
         for (_, miners, _) in &mut relays {
@@ -199,7 +191,7 @@ pub(crate) fn speed() -> Vec<bool> {
         }
     }
     let [ours, theirs] = relays.map(|(process, _, before)| {
-        (MINERS * shares.len()) as f64 / (cpu_seconds(process) - before)
+        (MINERS * shares.len()) as f64 / (cpu_seconds(process.child.id()) - before)
     });
     let rebuilt =
         || web::metric(&agent.0.word_after("serving HTTP on "), "hashbeat_agent_shares_total ");

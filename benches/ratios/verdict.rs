@@ -3,8 +3,8 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use hashbeat_subscriber::live::delay_writes;
-use hashbeat_subscriber::live::{Order, PaymentState, Subscriber};
+use hashbeat_subscriber::live::occupy_disk;
+use hashbeat_subscriber::live::{PaymentState, Subscriber, WatchRequest};
 use hashbeat_verifier::{Header, Network, Route, Txid, UnixTime};
 use rayon::prelude::*;
 
@@ -82,7 +82,6 @@ pub(crate) fn slow_disk() -> Vec<bool> {
     let mut pool = Pool { network: Network::REGTEST, bits: BITS, ..Pool::new(1) };
     let client = web::client();
     let mut p99 = |delay: u64| {
-        delay_writes(&node, Duration::from_millis(delay));
         let is_done = AtomicBool::new(false);
         let repeat = |job: &mut dyn FnMut()| {
             while !is_done.load(Relaxed) {
@@ -91,8 +90,11 @@ pub(crate) fn slow_disk() -> Vec<bool> {
             }
         };
         std::thread::scope(|scope| {
+            scope.spawn(|| repeat(&mut || occupy_disk(&node, Duration::from_millis(delay))));
             scope.spawn(|| {
-                repeat(&mut || _ = node.watch(Order::new(Txid::from_bytes([1; 32]))).unwrap())
+                repeat(&mut || {
+                    _ = node.watch(&WatchRequest::new(Txid::from_bytes([1; 32]))).unwrap()
+                })
             });
             scope.spawn(|| {
                 repeat(&mut || {

@@ -49,7 +49,7 @@ pub(crate) struct Args {
     /// How many blocks a hash rate covers, unless a request says otherwise
     #[arg(long, default_value_t = 120, value_name = "BLOCKS")]
     window: usize,
-    /// How long to keep history, watches and undelivered webhooks
+    /// How long to keep history, and an order once it is finished
     #[arg(long, default_value_t = 30, value_name = "DAYS")]
     retention_days: u32,
 
@@ -65,7 +65,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "URL", help_heading = "Webhooks")]
     webhook: Vec<String>,
     /// The types of event to post, with commas between, such as invoice.release,alert or watch.*
-    /// [default: all]. Give it once for every webhook, or once for each
+    /// [default: all]. Whoever takes a release also gets its end. Give it once for every webhook, or once for each
     #[arg(long, value_name = "TYPES", help_heading = "Webhooks")]
     webhook_events: Vec<String>,
     /// A file with the secret that signs them
@@ -74,7 +74,7 @@ pub(crate) struct Args {
     /// A file with the secret of BTCPay's webhook to /v1/btcpay
     #[arg(long, value_name = "FILE", help_heading = "BTCPay Server")]
     btcpay_secret_file: Option<PathBuf>,
-    /// The server's URL, to settle invoices once their payments are released
+    /// The server's URL, to ask what an invoice is due and to settle it once it is released
     #[arg(long, value_name = "URL", help_heading = "BTCPay Server")]
     btcpay_url: Option<String>,
     /// A file with an API key that may view and modify invoices
@@ -139,16 +139,15 @@ pub(crate) fn run(args: Args) -> Result<()> {
         secret("--btcpay-key-file", &args.btcpay_key_file)?,
     ) {
         (None, None, None) if args.btcpay_store.is_empty() => None,
-        (Some(webhook_secret), None, None) if args.btcpay_store.is_empty() => {
-            Some(BtcPay::new(webhook_secret))
-        }
-        (Some(webhook_secret), Some(url), Some(key)) => {
-            let link = BtcPay::new(webhook_secret).settling(url, key);
-            Some(args.btcpay_store.into_iter().fold(link, BtcPay::with_store))
-        }
+        (Some(webhook_secret), Some(url), Some(api_key)) => Some(BtcPay {
+            url: Secret::new(url),
+            api_key,
+            webhook_secret,
+            stores: args.btcpay_store,
+        }),
         _ => bail!(
-            "settling or listing invoices needs all of --btcpay-secret-file, --btcpay-url and \
-             --btcpay-key-file"
+            "only BTCPay knows whether its invoice is paid in full, so the link needs all of \
+             --btcpay-secret-file, --btcpay-url and --btcpay-key-file"
         ),
     };
     serve(config)

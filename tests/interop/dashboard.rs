@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hashbeat_subscriber::live::{Order, Subscriber};
+use hashbeat_subscriber::live::{Subscriber, WatchRequest};
 use hashbeat_verifier::http::Server;
 use hashbeat_verifier::{Header, Network, Secret, UnixTime};
 use rand::rngs::Xoshiro256PlusPlus;
@@ -243,9 +243,9 @@ fn it_answers_on_a_phone_in_both_themes_and_outside_text_stays_text() {
     assert_eq!(browser.evaluate("location.search"), format!("?payment={txid}"));
     browser.wait_for("power", "blocks alone");
     browser.wait_for("watches", "None yet");
-    let mut unseen = Order::new("ab".repeat(32).parse().unwrap());
+    let mut unseen = WatchRequest::new("ab".repeat(32).parse().unwrap());
     unseen.label = Some(MARKUP.into());
-    for order in [Order::new(txid), unseen] {
+    for order in [WatchRequest::new(txid), unseen] {
         node.watch(order).unwrap();
     }
     browser.wait_for("watches", MARKUP);
@@ -253,8 +253,7 @@ fn it_answers_on_a_phone_in_both_themes_and_outside_text_stays_text() {
     browser.evaluate("document.querySelector('#watches a[href^=\"?payment=abab\"]').click()");
     browser.wait_for("payment", "unseen");
     browser.wait_for("risk", "once a block holds");
-    // The first release's links still work.
-    browser.visit(&format!("http://{address}/#{txid}"));
+    browser.visit(&format!("http://{address}/?payment={txid}"));
     browser.wait_for("headline", "Safe to ship");
     browser.wait_for("watches", MARKUP);
     browser.wait_for("chart", "Last 120 blocks");

@@ -123,6 +123,14 @@ pub(crate) fn peak_resident(pid: u32) -> f64 {
     memory(pid, "VmHWM:")
 }
 
+/// Returns the CPU time of a process's threads that are still running.
+pub(crate) fn cpu_seconds(pid: u32) -> f64 {
+    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+    let texts =
+        threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
+    texts.map(|text| text.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+}
+
 fn memory(pid: u32, name: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
     1024.0

@@ -3,11 +3,10 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use hashbeat_subscriber::live::{Invoice, InvoiceState, Payment, PaymentState};
+use hashbeat_subscriber::live::{Invoice, InvoiceState, Payment};
 use hashbeat_verifier::text::printable;
 
 use super::UNKNOWN;
-use super::target::Target;
 use crate::output::{self, Output};
 
 pub(crate) const EXIT_CODES: &str = "Exit codes: 0 release, 1 error, 2 bad usage, 3 not yet, 4 withdrawn, \
@@ -24,14 +23,6 @@ pub(super) enum Answer {
 }
 
 impl Answer {
-    /// Returns what to ask about to get its next answer.
-    pub(super) fn target(&self) -> Target {
-        match self {
-            Self::Payment(payment) => Target::Transaction(payment.txid),
-            Self::Invoice(invoice) => Target::Invoice(invoice.id.clone()),
-        }
-    }
-
     /// Tells whether `wait` ends on it. An underpayment may still be made up.
     pub(super) fn is_final(&self) -> bool {
         matches!(self.exit_code(), RELEASE | WITHDRAWN | EXPIRED)
@@ -91,21 +82,17 @@ impl Answer {
     }
 
     fn exit_code(&self) -> u8 {
-        match self {
-            Self::Payment(payment) => match payment.state {
-                PaymentState::Release => RELEASE,
-                PaymentState::Unseen | PaymentState::Unconfirmed | PaymentState::Waiting => NOT_YET,
-                PaymentState::Withdrawn => WITHDRAWN,
-                _ => UNKNOWN,
-            },
-            Self::Invoice(invoice) => match invoice.state {
-                InvoiceState::Release => RELEASE,
-                InvoiceState::Unseen | InvoiceState::Unconfirmed | InvoiceState::Waiting => NOT_YET,
-                InvoiceState::Withdrawn => WITHDRAWN,
-                InvoiceState::Underpaid => UNDERPAID,
-                InvoiceState::Expired => EXPIRED,
-                _ => UNKNOWN,
-            },
+        let state = match self {
+            Self::Payment(payment) => payment.state.into(),
+            Self::Invoice(invoice) => invoice.state,
+        };
+        match state {
+            InvoiceState::Release => RELEASE,
+            InvoiceState::Unseen | InvoiceState::Unconfirmed | InvoiceState::Waiting => NOT_YET,
+            InvoiceState::Withdrawn => WITHDRAWN,
+            InvoiceState::Underpaid => UNDERPAID,
+            InvoiceState::Expired => EXPIRED,
+            InvoiceState::Unknown => UNKNOWN,
         }
     }
 }

@@ -54,6 +54,14 @@ impl Connection {
 #[error("{0}")]
 pub(crate) struct Unknown(String);
 
+/// A refusal that asking again cannot change.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+struct Refused {
+    status: u16,
+    message: String,
+}
+
 enum Request<'a> {
     Get(&'a [(&'static str, String)]),
     Post(&'a Value),
@@ -114,6 +122,9 @@ impl Client {
             }
             (300..=399, None) => {
                 bail!("{endpoint} redirects elsewhere; give the final URL to --http")
+            }
+            (status @ (404 | 409), Some(error)) => {
+                Err(Refused { status, message: error.into() }.into())
             }
             (_, error) => bail!(error.map_or_else(not_ours, str::to_owned)),
         }

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::answer::Answer;
 use super::target::Target;
-use super::{Client, Connection, Request};
+use super::{Client, Connection, Refused, Request};
 use crate::options;
 use crate::output::{self, Output};
 
@@ -51,7 +51,7 @@ impl LimitArgs {
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct PaymentArgs {
-    /// A transaction's id or an invoice's. `wait` and `invoice` take an address or a BIP-21 URI
+    /// A transaction's id or an invoice's. `wait` and `invoice` take an address or a BIP 321 URI
     #[arg(value_name = "PAYMENT")]
     target: Target,
     #[command(flatten)]
@@ -77,8 +77,8 @@ impl PaymentArgs {
         self.connection.open()
     }
 
-    fn fetch(&self, client: &Client, target: &Target) -> Result<Answer> {
-        Ok(match target {
+    fn fetch(&self, client: &Client) -> Result<Answer> {
+        Ok(match &self.target {
             Target::Transaction(txid) => {
                 let query: Vec<_> =
                     self.limits.given().map(|(name, value)| (name, value.to_string())).collect();
@@ -91,7 +91,7 @@ impl PaymentArgs {
 }
 
 pub(crate) fn check(args: &PaymentArgs, output: Output) -> Result<ExitCode> {
-    args.fetch(&args.connect()?, &args.target)?.conclude(output)
+    args.fetch(&args.connect()?)?.conclude(output)
 }
 
 #[derive(Debug, clap::Args)]
@@ -114,7 +114,7 @@ pub(crate) struct InvoiceArgs {
 
 impl InvoiceArgs {
     /// Has the subscriber watch the payment, and returns its first answer.
-    fn start(&self, client: &Client) -> Result<Answer> {
+    fn start(&self, client: &Client, waiter: Option<&str>) -> Result<Answer> {
         let Self {
             payment: PaymentArgs { target, limits, .. },
             amount_sat,
@@ -125,6 +125,7 @@ impl InvoiceArgs {
         let invoice = |field: &str, value: &str| {
             let request = limits.added_to(json!({
                 field: value, "amount_sat": amount_sat, "label": label, "expires_in": expires_in, "count_earlier": count_earlier,
+                "waiter": waiter,
             }));
             client.ask("invoices", &Request::Post(&request)).map(Answer::Invoice)
         };
@@ -134,21 +135,39 @@ impl InvoiceArgs {
             _ if amount_sat.or(*expires_in).is_some() || *count_earlier => {
                 bail!("--amount-sat, --expires-in and --count-earlier go with an address or a URI")
             }
-            Target::Invoice(_) => self.payment.fetch(client, target),
+            Target::Invoice(_) => self.payment.fetch(client),
             Target::Transaction(txid) => {
                 let order = limits.added_to(json!({ "txid": txid, "label": label }));
                 client.ask("watches", &Request::Post(&order)).map(Answer::Payment)
             }
         }
     }
+
+    /// Returns the next answer for the order that gave the `first`.
+    fn poll(&self, client: &Client, first: &Answer, waiter: &str) -> Result<Answer> {
+        Ok(match (first, &self.payment.target) {
+            (Answer::Payment(payment), _) => {
+                let label = Vec::from_iter(self.label.clone().map(|label| ("label", label)));
+                Answer::Payment(
+                    client.ask(&format!("watches/{}", payment.txid), &Request::Get(&label))?,
+                )
+            }
+            (Answer::Invoice(_), Target::Invoice(_)) => self.payment.fetch(client)?,
+            (Answer::Invoice(invoice), _) => {
+                let (route, body) =
+                    (format!("invoices/{}/wait", invoice.id), json!({ "waiter": waiter }));
+                Answer::Invoice(client.ask(&route, &Request::Post(&body))?)
+            }
+        })
+    }
 }
 
 pub(crate) fn invoice(args: &InvoiceArgs, output: Output) -> Result<()> {
     ensure!(
         matches!(args.payment.target, Target::Address(_) | Target::Uri(_)),
-        "an invoice is for an address or a BIP-21 URI; `hashbeat wait` watches a transaction"
+        "an invoice is for an address or a BIP 321 URI; `hashbeat wait` watches a transaction"
     );
-    args.start(&args.payment.connect()?)?.conclude(output).map(drop)
+    args.start(&args.payment.connect()?, None)?.conclude(output).map(drop)
 }
 
 #[derive(Debug, clap::Args)]
@@ -161,16 +180,22 @@ pub(crate) struct WaitArgs {
 }
 
 pub(crate) fn wait(args: &WaitArgs, output: Output) -> Result<ExitCode> {
-    let payment = &args.invoice.payment;
-    let client = payment.connect()?;
-    let first = args.invoice.start(&client)?;
-    let target = first.target();
-    let (mut latest, mut shown, started) = (Ok(first), None, Instant::now());
+    let (order, waiter) = (&args.invoice, hex::encode(rand::random::<[u8; 16]>()));
+    let client = order.payment.connect()?;
+    let mut first = order.start(&client, Some(&waiter))?;
+    let (mut shown, started) = (None, Instant::now());
     loop {
-        if latest.as_ref().is_ok_and(Answer::is_final)
-            || args.timeout.is_some_and(|limit| started.elapsed() >= limit)
-        {
-            return latest?.conclude(output);
+        let latest = order.poll(&client, &first, &waiter);
+        match latest.as_ref().err().and_then(anyhow::Error::downcast_ref) {
+            Some(Refused { status: 404, .. }) => bail!("its order is gone: it has been deleted"),
+            // This one was too slow to ask, so a later `wait` has its invoice.
+            Some(_) => first = order.start(&client, Some(&waiter))?,
+            None if latest.as_ref().is_ok_and(Answer::is_final)
+                || args.timeout.is_some_and(|limit| started.elapsed() >= limit) =>
+            {
+                return latest?.conclude(output);
+            }
+            None => {}
         }
         // A subscriber that restarts keeps the watch, so an error here is waited out.
         let progress = latest.as_ref().ok().map(Answer::progress);
@@ -178,7 +203,6 @@ pub(crate) fn wait(args: &WaitArgs, output: Output) -> Result<ExitCode> {
             output::note(latest.as_ref().map_or_else(anyhow::Error::to_string, Answer::summary));
         }
         std::thread::sleep(POLL);
-        latest = payment.fetch(&client, &target);
     }
 }
 

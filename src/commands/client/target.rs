@@ -27,7 +27,7 @@ impl FromStr for Target {
             Ok(Self::Address(text.into()))
         } else {
             let other =
-                |error| format!("{error}; nor is it an invoice's id, an address or a BIP-21 URI");
+                |error| format!("{error}; nor is it an invoice's id, an address or a BIP 321 URI");
             text.parse().map(Self::Transaction).map_err(other)
         }
     }

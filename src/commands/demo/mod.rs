@@ -90,7 +90,7 @@ impl Story<'_> {
         output
             .step(format!("{} pools are hashing Bitcoin headers, and {evidence}.", POOLS.len()))?;
         if let Some(address) = self.stage.subscriber.http_address() {
-            output.step(format!("The dashboard is at http://{address}/#{}", payment()))?;
+            output.step(format!("The dashboard is at http://{address}/?payment={}", payment()))?;
         }
         let pools = self.measure_pools().await?;
         output.step(format!("\n{pools}\n"))?;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hashbeat_agent::Agent;
-use hashbeat_subscriber::live::{self, ChainSourceConfig, FakeChain, Order, Subscriber};
+use hashbeat_subscriber::live::{self, ChainSourceConfig, FakeChain, Subscriber, WatchRequest};
 use hashbeat_subscriber::stand_in::Rskj;
 use hashbeat_subscriber::{Policy, PoolList};
 use hashbeat_verifier::http::Server;
@@ -84,7 +84,7 @@ impl Stage {
             rootstock = Some((endpoint, server));
         }
         let subscriber = Subscriber::start(config).await.map_err(flatten)?;
-        subscriber.watch(Order::new(payment()))?;
+        subscriber.watch(&WatchRequest::new(payment()))?;
 
         let mut agents = Vec::new();
         for ((name, _), key) in POOLS.iter().zip(keys).filter(|_| !is_merged) {

@@ -1,6 +1,6 @@
 //! The routes, and their guard.
 
-use hashbeat_subscriber::live::Order;
+use hashbeat_subscriber::live::WatchRequest;
 use serde_json::{Value, json};
 
 use super::Market;
@@ -47,7 +47,7 @@ fn other_origins_and_bad_requests_create_and_read_no_watch() {
 fn each_documented_route_answers_with_its_documented_fields() {
     let mut market = Market::new(110, 2, |_| {});
     market.pay_and_confirm(2);
-    market.node().watch(Order::new(txid())).unwrap();
+    market.node().watch(&WatchRequest::new(txid())).unwrap();
     let invoice =
         web::post(&market.url("invoices"), &json!({ "address": address(1), "amount_sat": 1 })).1;
     let base = format!("http://{}", market.node().http_address().unwrap());
@@ -96,7 +96,7 @@ fn every_watch_can_be_listed_a_page_at_a_time() {
     let market = Market::new(1, 0, |_| {});
     let txids: Vec<String> = (0..205).map(|index| format!("{index:064x}")).collect();
     for txid in &txids {
-        market.node().watch(Order::new(txid.parse().unwrap())).unwrap();
+        market.node().watch(&WatchRequest::new(txid.parse().unwrap())).unwrap();
     }
     let page = |query: &str| {
         let answer = market.get(&format!("watches{query}"));

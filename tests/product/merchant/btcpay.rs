@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::{Market, with_webhook};
+use crate::support::process::{assert_fails, hashbeat};
 use crate::support::web::{self, Shop};
 use crate::support::{block_on, wait};
 
@@ -71,9 +72,12 @@ impl StandIn {
     }
 
     fn link(&self, config: &mut Config, key: &str) {
-        let link = BtcPay::new(Secret::new("hook"))
-            .settling(format!("http://{}", self.server.address()), Secret::new(key));
-        config.btcpay = Some(link.with_store("Store"));
+        config.btcpay = Some(BtcPay {
+            url: Secret::new(format!("http://{}", self.server.address())),
+            api_key: Secret::new(key),
+            webhook_secret: Secret::new("hook"),
+            stores: vec!["Store".into()],
+        });
     }
 
     /// Records an invoice that one transaction has paid, and perhaps Lightning too.
@@ -83,8 +87,9 @@ impl StandIn {
             lightning.then(|| json!({ "id": "hash", "status": "Settled" })).into_iter().collect();
         let invoice = json!({
             "id": id, "status": status[0], "additionalStatus": status[1], "createdTime": 1,
+            "checkout": { "paymentTolerance": 1.0 },
             "methods": [
-                { "paymentMethodId": "BTC-CHAIN", "due": due, "payments": [on_chain] },
+                { "paymentMethodId": "BTC-CHAIN", "amount": "1", "due": due, "payments": [on_chain] },
                 { "paymentMethodId": "BTC-LN", "due": due, "payments": off_chain },
             ],
         });
@@ -125,14 +130,17 @@ fn only_an_invoice_that_is_paid_in_full_and_safe_is_released_and_only_once() {
     btcpay.put("Full", ["Processing", "None"], "0", false);
     btcpay.put("Late", ["Expired", "PaidLate"], "0", false);
     btcpay.put("Over", ["Processing", "PaidOver"], "-0.1", false);
-    let ids = ["Dust", "Full", "Gone", "Late", "Over"];
-    assert_eq!(ids.map(|id| post(&market, id, "BTC-CHAIN", "hook")), [200; 5]);
+    btcpay.put("Marked", ["Invalid", "Marked"], "0", false);
+    btcpay.put("Near", ["Processing", "PaidPartial"], "0.01", false);
+    btcpay.put("Slow", ["Invalid", "None"], "0", false);
+    let ids = ["Dust", "Full", "Gone", "Late", "Marked", "Near", "Over", "Slow"];
+    assert_eq!(ids.map(|id| post(&market, id, "BTC-CHAIN", "hook")), [200; 8]);
     market.mine(&ids.map(payment_of));
     (1..7).for_each(|_| market.mine(&[]));
     let is_idle = |market: &Market| market.get("status")["pending_webhooks"] == 0;
-    wait("all are dealt with", || labels(&shop, "watch.release").len() >= 3 && is_idle(&market));
-    assert_eq!(labels(&shop, "watch.release"), ["Full", "Late", "Over"]);
-    assert_eq!(labels(&shop, "invoice.release"), ["Full", "Over"]);
+    wait("all are dealt with", || labels(&shop, "watch.release").len() >= 5 && is_idle(&market));
+    assert_eq!(labels(&shop, "watch.release"), ["Full", "Late", "Near", "Over", "Slow"]);
+    assert_eq!(labels(&shop, "invoice.release"), ["Full", "Near", "Over", "Slow"]);
     let states = ["Full", "Over"].map(|id| btcpay.invoices.lock()[id]["additionalStatus"].clone());
     assert_eq!(states, ["Marked", "PaidOver"]);
 
@@ -140,11 +148,12 @@ fn only_an_invoice_that_is_paid_in_full_and_safe_is_released_and_only_once() {
     btcpay.put("Dust", ["Processing", "None"], "0", true);
     post(&market, "Dust", "BTC-LN", "hook");
     wait("Lightning makes it up", || {
-        labels(&shop, "invoice.release").len() >= 3 && is_idle(&market)
+        labels(&shop, "invoice.release").len() >= 5 && is_idle(&market)
     });
-    assert_eq!(labels(&shop, "invoice.release"), ["Dust", "Full", "Over"]);
+    let released = ["Dust", "Full", "Near", "Over", "Slow"];
+    assert_eq!(labels(&shop, "invoice.release"), released);
     market.reorganise(7);
-    wait("they are withdrawn", || labels(&shop, "invoice.withdrawn") == ["Dust", "Full", "Over"]);
+    wait("they are withdrawn", || labels(&shop, "invoice.withdrawn") == released);
 }
 
 #[test]
@@ -172,4 +181,12 @@ fn a_wrong_secret_or_key_raises_an_alert() {
         assert!(!alerts.contains("mistyped"));
         alerts.contains("--btcpay-secret-file") && alerts.contains("--btcpay-key-file")
     });
+}
+
+#[test]
+fn the_link_does_not_start_without_a_key_to_learn_the_amount_by() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("secret"), "s").unwrap();
+    let flags = "--data-dir data --network regtest --rpc-cookie secret --btcpay-secret-file secret";
+    assert_fails(hashbeat(&format!("subscribe {flags}")).current_dir(&folder), "--btcpay-key-file");
 }

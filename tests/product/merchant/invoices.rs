@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use hashbeat_subscriber::live::Webhook;
-use hashbeat_verifier::Secret;
+use hashbeat_verifier::{Secret, Txid};
 use serde_json::{Value, json};
 
 use super::{Market, with_webhook};
@@ -46,6 +46,7 @@ fn a_script_waits_for_an_address_and_tells_each_end_by_its_exit_code() {
         [2, 1]
     );
     market.reorganise(7);
+    assert_eq!(shop.event("invoice.withdrawn")["ends"], shop.event("invoice.release")["id"]);
     assert_eq!(
         ["wait", "unwatch", "check"].map(|name| exit_code(&market, &format!("{name} {id}"))),
         [4, 0, 1]
@@ -64,6 +65,32 @@ fn a_payment_shows_while_it_is_in_the_mempool_and_its_replacement_is_the_one_min
     market.mine(&[]);
     assert_eq!(market.get(&path)["paid_sat"], 1001);
     assert_eq!(market.source.unconfirmed(), []);
+}
+
+#[test]
+fn a_wait_that_is_run_again_gets_its_payment_once_and_ends_if_its_order_is_deleted() {
+    let mut market = Market::new(110, 7, |_| {});
+    let arguments = format!("wait {} --amount-sat 1000", address(1));
+    let waiting = |market: &Market, arguments: &str| {
+        let process = Process::start(&mut command(market, arguments));
+        let id = process.word_after("note: ");
+        (process, id)
+    };
+    let (killed, id) = waiting(&market, &arguments);
+    drop(killed);
+    market.source.send(paying(1, &[(1, 1000)]));
+    (0..7).for_each(|_| market.mine(&[]));
+    assert_eq!(json_of(&mut command(&market, &arguments))["id"], id);
+
+    let unpaid = Txid::from_bytes([1; 32]).to_string();
+    let ((next, next_id), (watch, _)) =
+        (waiting(&market, &arguments), waiting(&market, &format!("wait {unpaid}")));
+    assert_ne!(next_id, id);
+    for (mut process, order) in [(next, next_id), (watch, unpaid)] {
+        json_of(&mut command(&market, &format!("unwatch {order}")));
+        process.word_after("its order is gone");
+        assert_eq!(process.child.wait().unwrap().code(), Some(1));
+    }
 }
 
 #[test]

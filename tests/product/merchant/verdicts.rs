@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader};
 
 use hashbeat_subscriber::WhenCutOff;
-use hashbeat_subscriber::live::{Config, Order, PaymentState};
+use hashbeat_subscriber::live::{Config, PaymentState, WatchRequest};
 use hashbeat_verifier::{Report, Route, Txid, UnixTime};
 
 use super::{Market, with_webhook};
@@ -77,7 +77,7 @@ fn hash_power_that_leaves_holds_the_payment_even_if_gossip_is_then_cut() {
 #[test]
 fn reports_that_stop_altogether_hold_the_payment_through_a_cut_and_a_restart() {
     let mut market = Market::new(110, 9, |_| {});
-    market.node().watch(Order::new(txid())).unwrap();
+    market.node().watch(&WatchRequest::new(txid())).unwrap();
     market.mine_round([0, 0], 1, &[txid()]);
     for _ in 1..9 {
         market.mine_round([0, 0], 1, &[]);

@@ -1,7 +1,7 @@
 //! Limits, labels and renewal of watches.
 
 use hashbeat_subscriber::Probability;
-use hashbeat_subscriber::live::Order;
+use hashbeat_subscriber::live::WatchRequest;
 use hashbeat_verifier::{Txid, UnixTime};
 use serde_json::{Value, json};
 
@@ -15,7 +15,7 @@ use crate::support::web::{self, Shop};
 fn the_strictest_limit_stands_and_a_watch_without_one_follows_the_policy() {
     let mut market = Market::new(1, 0, |_| {});
     let loose = Txid::from_bytes([1; 32]);
-    market.node().watch(Order::new(txid())).unwrap();
+    market.node().watch(&WatchRequest::new(txid())).unwrap();
     web::post(&market.url("watches"), &json!({ "txid": loose, "risk_limit": 0.02 }));
     market.config.policy.risk_limit = Probability::saturating(1e-6);
     market.restart();
@@ -54,7 +54,7 @@ fn watching_a_payment_again_renews_the_watch() {
     let market = Market::new(1, 0, |_| {});
     let other = Txid::from_bytes([1; 32]);
     for txid in [txid(), other, txid()] {
-        market.node().watch(Order::new(txid)).unwrap();
+        market.node().watch(&WatchRequest::new(txid)).unwrap();
         let watched = UnixTime::now();
         wait("the clock moves on", || UnixTime::now() > watched);
     }

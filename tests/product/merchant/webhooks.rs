@@ -1,7 +1,7 @@
 //! Events that go out to a shop, and the BTCPay link.
 
 use hashbeat_subscriber::Probability;
-use hashbeat_subscriber::live::{BtcPay, Order, PaymentState};
+use hashbeat_subscriber::live::{BtcPay, PaymentState, WatchRequest};
 use hashbeat_verifier::Secret;
 use serde_json::{Value, json};
 
@@ -16,7 +16,10 @@ fn webhooks_wait_across_a_restart_and_a_release_that_no_longer_holds_is_not_sent
     shop.inbox.lock().is_down = true;
     let mut market = Market::new(110, 7, with_webhook(&shop));
     market.pay_and_confirm(7);
-    assert_eq!(market.node().watch(Order::new(txid())).unwrap().state, PaymentState::Release);
+    assert_eq!(
+        market.node().watch(&WatchRequest::new(txid())).unwrap().state,
+        PaymentState::Release
+    );
     wait("delivery is tried twice", || shop.inbox.lock().refused >= 2);
     market.reorganise(7);
     market.restart();
@@ -40,7 +43,7 @@ fn a_wrong_webhook_url_raises_an_alert_and_its_events_go_to_the_corrected_one() 
     wrong.inbox.lock().is_down = true;
     let mut market = Market::new(110, 7, with_webhook(&wrong));
     market.pay_and_confirm(7);
-    market.node().watch(Order::new(txid())).unwrap();
+    market.node().watch(&WatchRequest::new(txid())).unwrap();
     wait("the alert is raised", || {
         let alert = &market.get("alerts")["alerts"][0];
         alert["kind"] == "delivery" && alert["subject"] == wrong.url
@@ -57,7 +60,10 @@ fn a_deep_release_that_no_longer_holds_does_not_block_the_webhooks_behind_it() {
     shop.inbox.lock().is_down = true;
     let mut market = Market::new(110, 101, with_webhook(&shop));
     market.pay_and_confirm(101);
-    assert_eq!(market.node().watch(Order::new(txid())).unwrap().state, PaymentState::Release);
+    assert_eq!(
+        market.node().watch(&WatchRequest::new(txid())).unwrap().state,
+        PaymentState::Release
+    );
     market.config.policy.attacker = Probability::saturating(0.5);
     market.restart();
     shop.inbox.lock().is_down = false;
@@ -101,63 +107,43 @@ fn a_queued_release_of_a_deleted_order_is_superseded() {
 }
 
 #[test]
-fn btcpay_starts_a_watch_and_only_a_fully_paid_and_released_invoice_is_settled() {
+fn a_btcpay_invoice_with_no_store_is_settled_once_it_is_released_and_its_output_settles_no_other() {
     let server = Shop::open();
-    let link = BtcPay::new(Secret::new("hook")).settling(&server.url, Secret::new("api-key"));
+    let link = BtcPay {
+        url: Secret::new(&server.url),
+        api_key: Secret::new("api-key"),
+        webhook_secret: Secret::new("hook"),
+        stores: Vec::new(),
+    };
     let mut market = Market::new(110, 7, |config| config.btcpay = Some(link));
     let payment = json!({ "id": format!("{}-1", txid()), "value": "0.01", "status": "Processing" });
+    let methods = json!([{ "paymentMethodId": "BTC-CHAIN", "due": "0", "payments": [payment] }]);
+    server.inbox.lock().answers =
+        vec![("payment-methods", methods), ("", json!({ "status": "Processing" }))];
     let announce = |market: &Market, invoice: &str, secret: &str| {
         let event = json!({ "type": "InvoiceReceivedPayment", "invoiceId": invoice, "paymentMethodId": "BTC-CHAIN", "payment": payment });
         let signature = web::signature(secret, &event.to_string());
-        web::request(
-            "POST",
-            &market.url("btcpay"),
-            &[("btcpay-sig", &signature)],
-            &event.to_string(),
-        )
-        .0
+        let headers = [("btcpay-sig", &*signature)];
+        web::request("POST", &market.url("btcpay"), &headers, &event.to_string()).0
     };
-    let owe = |due: &str| {
-        let methods =
-            json!([{ "paymentMethodId": "BTC-CHAIN", "due": due, "payments": [payment] }]);
-        server.inbox.lock().answers = vec![
-            ("payment-methods", methods),
-            ("Marked", json!({ "status": "Invalid" })),
-            ("", json!({ "status": "Processing" })),
-        ];
-    };
-    let paths = || {
-        server
-            .inbox
-            .lock()
-            .received
-            .iter()
-            .map(|(path, ..)| path.replace("/api/v1/invoices/", ""))
-            .collect::<Vec<_>>()
+    let settled = || -> Vec<_> {
+        let received = server.inbox.lock().received.clone().into_iter();
+        received.filter(|(path, ..)| path.ends_with("/status")).collect()
     };
 
-    assert_eq!([announce(&market, "Part", "guess"), announce(&market, "Part", "hook")], [401, 200]);
-    owe("0.005");
+    assert_eq!([announce(&market, "Full", "guess"), announce(&market, "Full", "hook")], [401, 200]);
+    // A second invoice names the same output.
+    announce(&market, "Twin", "hook");
     market.pay_and_confirm(7);
-    wait("the first invoice is looked at", || paths().len() == 1);
-    owe("0");
-    announce(&market, "Marked", "hook");
-    announce(&market, "Full", "hook");
-    wait("the last is settled", || paths().len() == 6);
-    assert_eq!(
-        paths(),
-        [
-            "Part/payment-methods",
-            "Marked/payment-methods",
-            "Marked",
-            "Full/payment-methods",
-            "Full",
-            "Full/status"
-        ]
-    );
-    let (_, headers, body) = server.inbox.lock().received.pop().unwrap();
-    assert_eq!(
-        (headers["authorization"].to_str().unwrap(), body.as_str()),
-        ("token api-key", r#"{"status":"Settled"}"#)
-    );
+    wait("one is settled", || {
+        !settled().is_empty() && market.get("status")["pending_webhooks"] == 0
+    });
+    for (path, headers, body) in settled() {
+        assert_eq!(
+            (&*path, headers["authorization"].to_str().unwrap(), &*body),
+            ("/api/v1/invoices/Full/status", "token api-key", r#"{"status":"Settled"}"#)
+        );
+    }
+    let twin = market.get(&format!("watches/{}?label=Twin", txid()));
+    assert!(twin["reason"].to_string().contains("another order"), "{twin}");
 }

@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use hashbeat_verifier::{Network, Secret, node};
 
+use super::btcpay::BtcPay;
+use super::event::EventKind;
 use super::fake_chain::FakeChain;
 use super::peer_config::BitcoinPeers;
 use crate::{Policy, PoolList};
@@ -35,7 +37,7 @@ pub struct Config {
     pub total_acceptable_loss: Option<f64>,
     /// The blocks that a hash rate covers, unless a request says otherwise.
     pub window: usize,
-    /// How long hash rate history, watches and undelivered webhooks are kept.
+    /// How long the history is kept, and an order once it is finished.
     pub retention_days: u32,
     /// Where to serve HTTP.
     pub http: Option<SocketAddr>,
@@ -102,9 +104,6 @@ impl Config {
                 "a webhook's event types must be such as invoice.release, watch.* or alert",
             );
         }
-        if !self.btcpay.iter().flat_map(|link| &link.stores).all(|store| is_btcpay_id(store)) {
-            return Err("a BTCPay store's id is up to 64 letters and digits, as in its settings");
-        }
         self.gossip.network.bitcoin().ok_or(
             "a live node follows Bitcoin, so its network must be bitcoin, testnet3, \
              testnet4, signet or regtest",
@@ -167,11 +166,6 @@ fn matches(wanted: &str, kind: &str) -> bool {
     wanted.strip_suffix('*').map_or(wanted == kind, |prefix| kind.starts_with(prefix))
 }
 
-/// Tells whether the id of a store or an invoice is fit to go into a URL.
-pub(crate) fn is_btcpay_id(id: &str) -> bool {
-    (1..=64).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_alphanumeric())
-}
-
 /// A receiver of events.
 #[derive(Debug, Clone)]
 pub struct Webhook {
@@ -187,39 +181,13 @@ impl Webhook {
         Self { url: Secret::new(url), secret, types: Vec::new() }
     }
 
-    /// Sends it only events of these types, such as `invoice.release`, `watch.*` or `alert`.
+    /// Sends it only events of these types, such as `invoice.release`, `watch.*` or `alert`. If it
+    /// takes a release, it also gets the event that ends that.
     pub fn only(self, types: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self { types: types.into_iter().map(Into::into).collect(), ..self }
     }
 
-    pub(crate) fn takes(&self, kind: &str) -> bool {
-        self.types.is_empty() || self.types.iter().any(|wanted| matches(wanted, kind))
-    }
-}
-
-/// The link to BTCPay Server.
-#[derive(Debug, Clone)]
-pub struct BtcPay {
-    pub(crate) webhook_secret: Secret,
-    /// The server's URL and an API key.
-    pub(crate) settle: Option<(Secret, Secret)>,
-    pub(crate) stores: Vec<String>,
-}
-
-impl BtcPay {
-    /// Takes the secret of the webhook that BTCPay sends to `/v1/btcpay`.
-    pub fn new(webhook_secret: Secret) -> Self {
-        Self { webhook_secret, settle: None, stores: Vec::new() }
-    }
-
-    /// Has invoices marked as settled at the server at `url`, once they are released.
-    pub fn settling(self, url: impl Into<String>, api_key: Secret) -> Self {
-        Self { settle: Some((Secret::new(url), api_key)), ..self }
-    }
-
-    /// Has a store's invoices listed from time to time, even before a webhook names the store.
-    pub fn with_store(mut self, id: impl Into<String>) -> Self {
-        self.stores.push(id.into());
-        self
+    pub(crate) fn takes(&self, kind: EventKind) -> bool {
+        self.types.is_empty() || self.types.iter().any(|wanted| matches(wanted, &kind.to_string()))
     }
 }

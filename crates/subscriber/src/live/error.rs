@@ -3,14 +3,12 @@
 use std::path::PathBuf;
 
 /// How many migrations a store has had.
-pub(crate) const STORE_VERSION: usize = 3;
-pub(crate) const MAX_WATCHES: usize = 50_000;
-pub(crate) const MAX_INVOICES: usize = 100_000;
+pub(crate) const STORE_VERSION: usize = 4;
+pub(crate) const MAX_OPEN_ORDERS: usize = 150_000;
 pub(crate) const MAX_LABELS: usize = 64;
 
 /// Why the store cannot be used.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum StoreError {
     /// SQLite failed, as when the disk is full.
     #[error("the store failed: {0}")]
@@ -25,16 +23,33 @@ pub enum StoreError {
     OtherNetwork(String),
 }
 
-/// Why a watch was not added. Nothing was acknowledged, so it is safe to try again.
+/// Why an order was not taken. Nothing was acknowledged, so it is safe to try again.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum WatchError {
+pub enum OrderError {
     /// There are too many.
-    #[error("there are {MAX_WATCHES} watches already; delete some, or shorten the retention")]
+    #[error(
+        "there are {MAX_OPEN_ORDERS} open orders already; cancel some, and give invoices an expiry"
+    )]
     TooMany,
     /// The payment has too many.
     #[error("that payment is watched under {MAX_LABELS} labels already")]
     TooManyLabels,
+    /// It repeats an invoice, but for one term.
+    #[error(
+        "{id} was made for this order with another {term}; repeat that, cancel it, or give a new label"
+    )]
+    OtherTerms {
+        /// The invoice.
+        id: String,
+        /// The field that differs.
+        term: &'static str,
+    },
+    /// Another `wait` has taken its invoice over.
+    #[error("another wait has taken this invoice over")]
+    OtherWaiter,
+    /// The chain's height is not known, for this cause.
+    #[error("earlier payments cannot be told from its own just now: {0}")]
+    NoHeight(String),
     /// It could not be made durable.
     #[error(transparent)]
     Store(#[from] StoreError),
@@ -42,7 +57,6 @@ pub enum WatchError {
 
 /// Why a call to the node failed.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum RpcError {
     /// The address is not one.
     #[error("--rpc-url must be a URL such as http://127.0.0.1:8332")]

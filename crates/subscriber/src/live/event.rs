@@ -1,13 +1,13 @@
 //! Events, and the names of the queues in which they wait.
 
-use hashbeat_verifier::{BlockId, Secret, UnixTime};
+use hashbeat_verifier::{BlockId, Secret, Txid, UnixTime};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use strum::{Display, VariantArray};
 use utoipa::ToSchema;
 
-use super::invoice::{BtcPayInvoice, Invoice};
-use super::payment::Payment;
+use super::invoice::{Invoice, InvoiceState, OutsideInvoice};
+use super::payment::{Payment, PaymentState};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Display, VariantArray, Serialize, ToSchema)]
 #[strum(serialize_all = "kebab-case")]
@@ -53,93 +53,148 @@ pub(crate) struct NewTip {
     pub(crate) height: u64,
 }
 
-/// What an event tells.
-#[derive(Debug, Clone)]
-pub(crate) enum News {
-    Watch(Box<Payment>),
+/// Names an order in the store. An invoice's is the id that the API shows.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct OrderId(pub(crate) String);
+
+impl OrderId {
+    pub(crate) fn of_watch(txid: Txid, label: Option<&str>) -> Self {
+        Self(label.map_or_else(|| txid.to_string(), |label| format!("{txid}/{label}")))
+    }
+
+    pub(crate) fn of_outside_invoice(id: &str) -> Self {
+        Self(format!("outside/{id}"))
+    }
+}
+
+/// Names an event. It is the same in each try of a delivery.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct EventId(pub(crate) String);
+
+/// An event's `type`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, derive_more::Display)]
+pub(crate) enum EventKind {
+    #[display("watch.{_0}")]
+    Watch(PaymentState),
+    #[display("invoice.{_0}")]
+    Invoice(InvoiceState),
+    #[display("alert")]
+    Alert,
+    #[display("block")]
+    Block,
+}
+
+impl EventKind {
+    pub(crate) fn is_release(self) -> bool {
+        matches!(self, Self::Watch(PaymentState::Release) | Self::Invoice(InvoiceState::Release))
+    }
+
+    /// Returns the type of the release that an event of this type could end.
+    pub(crate) fn release(self) -> Self {
+        match self {
+            Self::Watch(_) => Self::Watch(PaymentState::Release),
+            Self::Invoice(_) => Self::Invoice(InvoiceState::Release),
+            other => other,
+        }
+    }
+}
+
+/// What an event is about, under the name of its field.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Content {
+    Payment(Box<Payment>),
     Invoice(Box<Invoice>),
-    BtcPay(BtcPayInvoice),
+    #[serde(rename = "invoice")]
+    OutsideInvoice(OutsideInvoice),
     Alert(Alert),
     Block(NewTip),
 }
 
+/// A release that has been announced.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ReleaseEvent {
+    pub(crate) id: EventId,
+    /// The webhooks that have taken it.
+    pub(crate) taken_by: Vec<QueueId>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Event {
+    pub(crate) id: EventId,
+    pub(crate) time: UnixTime,
+    pub(crate) content: Content,
+    pub(crate) order: Option<OrderId>,
+    /// The release that no longer holds, if this is the first event since.
+    pub(crate) ends: Option<ReleaseEvent>,
+}
+
+impl Event {
+    pub(crate) fn new(content: Content, time: UnixTime) -> Self {
+        let id = EventId(hex::encode(rand::random::<[u8; 16]>()));
+        Self { id, time, content, order: None, ends: None }
+    }
+
+    pub(crate) fn kind(&self) -> EventKind {
+        match &self.content {
+            Content::Payment(payment) => EventKind::Watch(payment.state),
+            Content::Invoice(invoice) => EventKind::Invoice(invoice.state),
+            Content::OutsideInvoice(invoice) => EventKind::Invoice(invoice.state),
+            Content::Alert(_) => EventKind::Alert,
+            Content::Block(_) => EventKind::Block,
+        }
+    }
+
+    /// Returns the id of the payment or invoice that it is about, or else its own.
+    pub(crate) fn subject(&self) -> String {
+        match &self.content {
+            Content::Payment(payment) => payment.txid.to_string(),
+            Content::Invoice(invoice) => invoice.id.clone(),
+            Content::OutsideInvoice(invoice) => invoice.id.clone(),
+            Content::Alert(_) | Content::Block(_) => self.id.0.clone(),
+        }
+    }
+
+    /// Returns what the event stream and the webhooks carry, as [`EventBody`] describes it.
+    pub(crate) fn to_json(&self) -> String {
+        let mut body = serde_json::json!(self.content);
+        body["id"] = self.id.0.clone().into();
+        body["type"] = self.kind().to_string().into();
+        body["time_ms"] = self.time.to_millis().into();
+        if let Some(release) = &self.ends {
+            body["ends"] = release.id.0.clone().into();
+        }
+        body.to_string()
+    }
+}
+
 /// One of our invoices, or one of BTCPay's.
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Serialize, ToSchema)]
 #[serde(untagged)]
+#[expect(dead_code, reason = "it only describes")]
 enum AnyInvoice {
     Own(Box<Invoice>),
-    BtcPay(BtcPayInvoice),
+    Outside(OutsideInvoice),
 }
 
 /// What the event stream and the webhooks carry.
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(ToSchema)]
 #[schema(as = Event)]
+#[expect(dead_code, reason = "it only describes")]
 pub(crate) struct EventBody {
     /// The same in each try of one delivery.
     id: String,
     /// On a `superseded` event, the id of the release that it is sent in place of.
-    #[serde(skip_serializing_if = "Option::is_none")]
     corrects: Option<String>,
+    /// The id of the release that no longer holds, on the first event after it.
+    ends: Option<String>,
     /// `watch.STATE`, `invoice.STATE`, either with `superseded` for the state, `alert` or `block`.
-    #[serde(rename = "type")]
-    kind: String,
+    r#type: String,
     time_ms: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    payment: Option<Box<Payment>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    payment: Option<Payment>,
     invoice: Option<AnyInvoice>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     alert: Option<Alert>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     block: Option<NewTip>,
-}
-
-/// An event, ready to be sent.
-#[derive(Debug, Clone)]
-pub(crate) struct Event {
-    pub(crate) kind: String,
-    /// The payment or invoice that it is about, or else its own id.
-    pub(crate) subject: String,
-    /// An [`EventBody`], as JSON.
-    pub(crate) body: String,
-}
-
-impl Event {
-    pub(crate) fn new(news: News, now: UnixTime) -> Self {
-        let plain = |kind: String| EventBody {
-            id: hex::encode(rand::random::<[u8; 16]>()),
-            kind,
-            time_ms: now.to_millis(),
-            payment: None,
-            corrects: None,
-            invoice: None,
-            alert: None,
-            block: None,
-        };
-        let body = match news {
-            News::Watch(payment) => {
-                let kind = format!("watch.{}", payment.state);
-                EventBody { payment: Some(payment), ..plain(kind) }
-            }
-            News::Invoice(invoice) => {
-                let kind = format!("invoice.{}", invoice.state);
-                EventBody { invoice: Some(AnyInvoice::Own(invoice)), ..plain(kind) }
-            }
-            News::BtcPay(invoice) => {
-                let kind = format!("invoice.{}", invoice.state);
-                EventBody { invoice: Some(AnyInvoice::BtcPay(invoice)), ..plain(kind) }
-            }
-            News::Alert(alert) => EventBody { alert: Some(alert), ..plain("alert".into()) },
-            News::Block(tip) => EventBody { block: Some(tip), ..plain("block".into()) },
-        };
-        let subject = match (&body.payment, &body.invoice) {
-            (Some(payment), _) => payment.txid.to_string(),
-            (_, Some(AnyInvoice::Own(invoice))) => invoice.id.clone(),
-            (_, Some(AnyInvoice::BtcPay(invoice))) => invoice.id.clone(),
-            _ => body.id.clone(),
-        };
-        Self { body: serde_json::json!(body).to_string(), kind: body.kind, subject }
-    }
 }
 
 /// The name of a queue of deliveries in the store.
@@ -147,9 +202,9 @@ impl Event {
 pub(crate) struct QueueId(pub(crate) String);
 
 impl QueueId {
-    /// Names the queue in which BTCPay's invoices wait to be settled.
-    pub(crate) fn btcpay() -> Self {
-        Self("btcpay".into())
+    /// Names the queue of the outside invoices that their server is to be asked about.
+    pub(crate) fn checks() -> Self {
+        Self("checks".into())
     }
 
     /// Names a URL's queue without keeping the URL. Nothing in the store can choose a destination.

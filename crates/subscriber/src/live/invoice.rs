@@ -9,12 +9,13 @@ use super::payment::PaymentState;
 use crate::Probability;
 
 /// Where an invoice stands. Only `release` means ship.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 #[derive(Display, VariantArray)]
 #[strum(serialize_all = "kebab-case")]
 pub enum InvoiceState {
     /// Nothing has been paid.
+    #[default]
     Unseen,
     /// Less than the amount has been paid.
     Underpaid,
@@ -32,9 +33,21 @@ pub enum InvoiceState {
     Unknown,
 }
 
+impl From<PaymentState> for InvoiceState {
+    fn from(state: PaymentState) -> Self {
+        match state {
+            PaymentState::Unseen => Self::Unseen,
+            PaymentState::Unconfirmed => Self::Unconfirmed,
+            PaymentState::Waiting => Self::Waiting,
+            PaymentState::Release => Self::Release,
+            PaymentState::Withdrawn => Self::Withdrawn,
+            PaymentState::Unknown => Self::Unknown,
+        }
+    }
+}
+
 /// The answer for an address that is watched for an amount. Amounts are in satoshis.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-#[non_exhaustive]
 pub struct Invoice {
     /// Names it in the API.
     pub id: String,
@@ -42,6 +55,8 @@ pub struct Invoice {
     pub label: Option<String>,
     /// Where it is to be paid.
     pub address: String,
+    /// The further addresses that its URI offers. A payment to any of them counts.
+    pub other_addresses: Vec<String>,
     /// What is to be paid.
     pub amount_sat: u64,
     /// Where it stands.
@@ -64,17 +79,16 @@ pub struct Invoice {
     pub risk_limit: Probability,
     /// The time to release if hash power stays as it is.
     pub expected_wait_seconds: Option<f64>,
-    /// What has paid it, or once did.
+    /// What has paid it, or once did: the largest 256 outputs, if there are more.
     pub outputs: Vec<InvoiceOutput>,
     /// Its last 100 events, oldest first. Only `GET /v1/invoices/{id}` gives them.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Vec<Object>>)]
     pub(crate) events: Option<Vec<serde_json::Value>>,
 }
 
 /// One output to an invoice's address.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-#[non_exhaustive]
 pub struct InvoiceOutput {
     /// Its transaction.
     #[schema(value_type = String)]
@@ -86,7 +100,6 @@ pub struct InvoiceOutput {
     /// Where it stands, as a watch of it would.
     pub state: PaymentState,
     /// The block of the best chain that holds it.
-    #[serde(default)]
     #[schema(value_type = Option<String>)]
     pub block: Option<BlockId>,
     /// Its confirmations.
@@ -102,12 +115,13 @@ pub struct InvoiceOutput {
 
 /// What an event says of one of BTCPay Server's invoices.
 #[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
-pub(crate) struct BtcPayInvoice {
-    /// BTCPay's id.
+#[schema(as = BtcPayInvoice)]
+pub(crate) struct OutsideInvoice {
+    /// Its id at its own server.
     pub(crate) id: String,
-    /// The same.
+    /// That id again, which is also the label of its payments' watches.
     pub(crate) label: String,
-    pub(crate) state: PaymentState,
+    pub(crate) state: InvoiceState,
     pub(crate) reason: String,
     /// The on-chain payments that this rests on.
     #[schema(value_type = Vec<String>)]

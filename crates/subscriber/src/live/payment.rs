@@ -29,7 +29,6 @@ pub enum PaymentState {
 
 /// The answer for one payment.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-#[non_exhaustive]
 pub struct Payment {
     /// Its transaction.
     #[schema(value_type = String)]
@@ -45,10 +44,8 @@ pub struct Payment {
     pub reason: String,
     /// Whether its release has been delivered, so that only new evidence can end it. The risk and
     /// the verdict below are still those of this moment.
-    #[serde(default)]
     pub stands: bool,
     /// The transaction that spent its inputs instead, if one is known.
-    #[serde(default)]
     #[schema(value_type = Option<String>)]
     pub replaced_by: Option<Txid>,
     /// The block that holds it.
@@ -67,7 +64,7 @@ pub struct Payment {
     /// The whole verdict on its block.
     pub verdict: Option<Verdict>,
     /// Its last 100 events, oldest first. Only `GET /v1/watches/{txid}` gives them.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Vec<Object>>)]
     pub(crate) events: Option<Vec<serde_json::Value>>,
 }
@@ -76,10 +73,5 @@ impl Payment {
     /// Tells whether it is safe to ship.
     pub fn is_released(&self) -> bool {
         self.state == PaymentState::Release
-    }
-
-    /// A release that stands needs no fresh look at the tips.
-    pub(crate) fn is_new_release(&self) -> bool {
-        self.is_released() && !self.stands
     }
 }

@@ -21,9 +21,9 @@ use super::backend::{Bitcoind, ChainSource};
 use super::clock::SystemClock;
 use super::config::{ChainSourceConfig, Config};
 use super::engine::Engine;
-use super::error::{RpcError, StoreError, WatchError};
+use super::error::{OrderError, RpcError, StoreError};
+use super::orders::WatchRequest;
 use super::payment::Payment;
-use super::payments::Order;
 use super::reports::Source;
 use super::workers::{Remotes, Workers};
 use crate::evidence::MergedRate;
@@ -36,7 +36,6 @@ const CATCH_UP_POLL: Duration = Duration::from_micros(200);
 
 /// Why a subscriber could not start.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum StartError {
     /// A setting is out of range.
     #[error("{0}")]
@@ -109,7 +108,7 @@ impl Subscriber {
         .await?;
         let mut server = None;
         if let Some(address) = config.http {
-            let (public, private) = api::routes(&engine, &config);
+            let (public, private) = api::routes(&engine, &config, remotes.btcpay.clone());
             server = Some(Server::start(address, public, private, config.token.clone()).await?);
         }
         workers.start(node.status(), remotes, &config);
@@ -157,8 +156,8 @@ impl Subscriber {
     ///
     /// # Errors
     /// If the watch cannot be stored.
-    pub fn watch(&self, order: Order) -> Result<Payment, WatchError> {
-        self.engine().watch(order)
+    pub fn watch(&self, request: &WatchRequest) -> Result<Payment, OrderError> {
+        self.engine().watch(request)
     }
 
     /// Stops watching a payment, and tells whether it was watched. It blocks.
@@ -172,7 +171,7 @@ impl Subscriber {
     /// Returns the answer for a payment, watched or not, under the policy's risk limit or its
     /// watch's if that is stricter. It blocks.
     pub fn check(&self, txid: Txid) -> Payment {
-        self.engine().check(&Order::new(txid))
+        self.engine().check(&WatchRequest::new(txid))
     }
 
     /// Runs `read` on the evidence as it stands. Gossip waits meanwhile.
@@ -220,9 +219,9 @@ impl Subscriber {
     }
 }
 
-/// Makes every write to a subscriber's store take `delay` longer, to measure what waits for it.
-pub fn delay_writes(subscriber: &Subscriber, delay: Duration) {
-    subscriber.engine().delay_writes(delay);
+/// Keeps a subscriber's store busy for a while, as a slow write does, to measure what waits for it.
+pub fn occupy_disk(subscriber: &Subscriber, duration: Duration) {
+    subscriber.engine().read_store(|_| std::thread::sleep(duration));
 }
 
 /// Returns the rate that merge-mined shares prove in the `length` blocks up to index `last`, and

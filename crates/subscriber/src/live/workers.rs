@@ -8,10 +8,11 @@ use hashbeat_verifier::http::Endpoint;
 use hashbeat_verifier::node::Status;
 use tokio::sync::watch;
 
-use super::config::{BtcPay, ChainSourceConfig, Config};
+use super::btcpay::Link;
+use super::config::{ChainSourceConfig, Config};
 use super::engine::Engine;
 use super::notify::queue::Queue;
-use super::notify::{btcpay, webhook};
+use super::notify::webhook;
 use super::sync::{Follower, PaymentFinder, RootstockFollower, await_blocks, follow_feed};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -28,7 +29,7 @@ pub(super) struct Remotes {
     /// Each with the most calls that it gets in a day.
     rootstock: Vec<(Endpoint, u32)>,
     webhooks: Vec<webhook::Receiver>,
-    btcpay: Option<btcpay::Server>,
+    pub(super) btcpay: Option<Arc<Link>>,
 }
 
 impl Remotes {
@@ -49,21 +50,8 @@ impl Remotes {
                 .ok_or("a webhook must be an http:// or https:// URL")?;
             remotes.webhooks.push(webhook::Receiver { webhook, endpoint });
         }
-        match config.btcpay.clone() {
-            Some(BtcPay { settle: Some((url, api_key)), stores, .. }) => {
-                let endpoint = Endpoint::new(url.expose(), DELIVERY_TIMEOUT)
-                    .ok_or("BTCPay's address must be an http:// or https:// URL")?;
-                remotes.btcpay = Some(btcpay::Server { endpoint, api_key, stores });
-            }
-            Some(BtcPay { stores, .. }) if !stores.is_empty() => {
-                return Err("listing a BTCPay store needs --btcpay-url and --btcpay-key-file");
-            }
-            Some(_) => tracing::warn!(
-                "without a BTCPay API key the amount of an invoice cannot be known, so watch.release \
-                 is sent for an underpayment too; give --btcpay-url and --btcpay-key-file"
-            ),
-            None => {}
-        }
+        let link = config.btcpay.as_ref().map(|settings| Link::new(settings, DELIVERY_TIMEOUT));
+        remotes.btcpay = link.transpose()?.map(Arc::new);
         Ok(remotes)
     }
 }
@@ -87,21 +75,18 @@ impl Workers {
                 engine.hear(status);
             }
         });
-        if let Some(source) = self.engine.source.clone() {
-            let engine = Arc::downgrade(&self.engine);
-            let started = self
-                .engine
-                .supervisor
-                .thread("block waiter", move || await_blocks(&engine, &*source));
-            self.note_start("block waiter", started);
-            // Reading the fake chain costs nothing, so it needs no gap.
-            let is_fake = matches!(config.chain_source, ChainSourceConfig::Fake(_));
-            let gap = if is_fake { Duration::ZERO } else { LEAST_POLL_GAP };
-            let (polled, polls) = sync_channel(1);
-            self.spawn("chain follower", move |engine| follow_chain(engine, gap, &polled));
-            if !config.relay_only {
-                self.spawn("payment finder", move |engine| find_payments(engine, &polls));
-            }
+        let source = Arc::clone(&self.engine.source);
+        let engine = Arc::downgrade(&self.engine);
+        let started =
+            self.engine.supervisor.thread("block waiter", move || await_blocks(&engine, &*source));
+        self.note_start("block waiter", started);
+        // Reading the fake chain costs nothing, so it needs no gap.
+        let is_fake = matches!(config.chain_source, ChainSourceConfig::Fake(_));
+        let gap = if is_fake { Duration::ZERO } else { LEAST_POLL_GAP };
+        let (polled, polls) = sync_channel(1);
+        self.spawn("chain follower", move |engine| follow_chain(engine, gap, &polled));
+        if !config.relay_only {
+            self.spawn("payment finder", move |engine| find_payments(engine, &polls));
         }
         for (index, feed) in remotes.feeds.into_iter().enumerate() {
             self.spawn("feed reader", move |engine| follow_feed(engine, index, &feed));
@@ -118,15 +103,15 @@ impl Workers {
             });
         }
         for webhook in remotes.webhooks {
-            let queue = Arc::new(Queue::new(webhook));
+            let queue = Arc::new(Queue::new(Arc::new(webhook)));
             for queue in vec![queue; SENDERS] {
                 self.spawn("webhook sender", move |engine| queue.run(engine));
             }
         }
-        if let Some(server) = remotes.btcpay {
-            let queue = Queue::new(server.clone());
+        if let Some(link) = remotes.btcpay {
+            let queue = Queue::new(link.clone());
             self.spawn("BTCPay link", move |engine| queue.run(engine));
-            self.spawn("BTCPay lister", move |engine| server.keep_listing(engine));
+            self.spawn("BTCPay lister", move |engine| link.keep_listing(engine));
         }
     }
 
@@ -166,10 +151,9 @@ impl Drop for Workers {
 
 /// Polls the chain source at most once in `gap`, and tells `polled` of each poll.
 fn follow_chain(engine: &Arc<Engine>, gap: Duration, polled: &SyncSender<()>) {
-    let Some(source) = &engine.source else { return };
     let mut follower = Follower::default();
     loop {
-        let wait = follower.poll(engine, &**source);
+        let wait = follower.poll(engine);
         _ = polled.try_send(());
         // Those who ask for fresh tips meanwhile share one reading.
         if !(engine.signals.pause(gap) && engine.signals.await_poll(wait)) {
@@ -180,10 +164,9 @@ fn follow_chain(engine: &Arc<Engine>, gap: Duration, polled: &SyncSender<()>) {
 
 /// Searches for payments. Each of the follower's `polls` ends a pause, since it may bring a block.
 fn find_payments(engine: &Arc<Engine>, polls: &Receiver<()>) {
-    let Some(source) = &engine.source else { return };
     let mut finder = PaymentFinder::default();
     while !engine.signals.is_stopping() {
-        let result = finder.poll(engine, &**source);
+        let result = finder.poll(engine);
         let wait = match result {
             Ok(true) => Duration::ZERO,
             Ok(false) => TICK,

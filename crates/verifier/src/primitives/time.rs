@@ -3,8 +3,12 @@
 use std::ops::{Add, Sub};
 use std::time::{Duration, SystemTime};
 
-/// A moment, to the millisecond.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+use serde::{Deserialize, Serialize};
+
+/// A moment, to the millisecond. It is serialised as milliseconds since 1970.
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct UnixTime(u64);
 
 impl UnixTime {

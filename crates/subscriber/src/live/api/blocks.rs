@@ -6,11 +6,11 @@ use hashbeat_verifier::{BlockId, UnixTime};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::handler::{Answer, App, blocking};
 use super::query::{Choices, Chosen, check_limit};
-use super::refusal::Refusal;
 use crate::live::chain::HeaderEntry;
 use crate::live::engine::State;
+use crate::live::http::handler::{Answer, App, blocking};
+use crate::live::http::refusal::Refusal;
 use crate::live::reports::View;
 use crate::stats::Count;
 use crate::{Attribution, Block, Estimator, Evidence, Policy, Verdict};

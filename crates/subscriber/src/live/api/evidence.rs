@@ -6,9 +6,9 @@ use hashbeat_verifier::BlockId;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::handler::{Answer, App, blocking};
-use super::refusal::Refusal;
 use crate::evidence::Power;
+use crate::live::http::handler::{Answer, App, blocking};
+use crate::live::http::refusal::Refusal;
 use crate::live::reports::View;
 use crate::risk::RiskInputs;
 use crate::{Error, Policy, Probability};

@@ -12,14 +12,15 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 use strum::{VariantArray, VariantNames};
 
-use super::handler::App;
 use super::rootstock::Rootstock;
 use crate::live::clock::Moment;
 use crate::live::engine::State;
 use crate::live::event::AlertKind;
+use crate::live::http::handler::App;
 use crate::live::invoice::InvoiceState;
 use crate::live::merged::{REFUSALS, STANDINGS};
 use crate::live::payment::PaymentState;
+use crate::live::store::List;
 
 type Labelled<M> = Family<[(&'static str, String); 1], M>;
 
@@ -51,6 +52,7 @@ fn registry(state: &State, window: usize, now: Moment) -> Registry {
         ("height", "The height of the best block", chain.height() as i64),
         ("peers", "Connected gossip peers", gossip.peers as i64),
         ("peers_banned", "Peers that are shut out", gossip.banned as i64),
+        ("open_orders", "Orders that are not finished", state.book.open_orders() as i64),
         ("pending_webhooks", "Deliveries that wait", state.pending_deliveries as i64),
     ] {
         registry.register(name, help, ConstGauge::<i64>::new(value));
@@ -61,18 +63,18 @@ fn registry(state: &State, window: usize, now: Moment) -> Registry {
         outcomes.get_or_create(&[("outcome", (*outcome).into())]).inc_by(*count);
     }
     registry.register("reports", "Reports received, by outcome", outcomes);
-    let stored = PaymentState::VARIANTS.iter().filter(|state| **state != PaymentState::Unknown);
-    let watches = zeroed::<Gauge>("state", stored);
-    let raised = zeroed::<Gauge>("kind", AlertKind::VARIANTS);
-    for watch in state.watches.all.values() {
-        watches.get_or_create(&[("state", watch.state.to_string())]).inc();
-    }
-    let stored = InvoiceState::VARIANTS.iter().filter(|state| **state != InvoiceState::Unknown);
-    let invoices = zeroed::<Gauge>("state", stored);
-    for record in state.invoices.newest_first() {
-        invoices.get_or_create(&[("state", record.told.state.to_string())]).inc();
-    }
+    let counted = |list: List, states: &mut dyn Iterator<Item = InvoiceState>| {
+        let family = Labelled::<Gauge>::default();
+        for one in states.filter(|one| *one != InvoiceState::Unknown) {
+            let count = state.census.count(list, Some(one));
+            family.get_or_create(&[("state", one.to_string())]).set(count as i64);
+        }
+        family
+    };
+    let invoices = counted(List::Invoices, &mut InvoiceState::VARIANTS.iter().copied());
+    let watches = counted(List::Watches, &mut PaymentState::VARIANTS.iter().map(|it| (*it).into()));
     registry.register("invoices", "Invoices, by the state last announced", invoices);
+    let raised = zeroed::<Gauge>("kind", AlertKind::VARIANTS);
     for alert in alerts.iter() {
         raised.get_or_create(&[("kind", alert.kind.to_string())]).inc();
     }

@@ -1,17 +1,14 @@
 //! The HTTP API. Its OpenAPI document is made from the handlers and their types.
 
 mod blocks;
-mod btcpay;
 mod dashboard;
 mod evidence;
-mod handler;
 mod invoices;
 mod metrics;
 mod node;
 mod openapi;
 mod query;
 mod rates;
-mod refusal;
 mod rootstock;
 mod watches;
 
@@ -23,6 +20,7 @@ use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_O
 use axum::routing::{MethodRouter, get, post};
 use hashbeat_verifier::node::feed;
 
+use super::btcpay::{self, Link};
 use super::config::Config;
 use super::engine::Engine;
 
@@ -32,7 +30,11 @@ const POLICY: &str =
     "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 /// Returns the routes that anyone may use, and those behind the token.
-pub(super) fn routes(engine: &Arc<Engine>, config: &Config) -> (Router, Router) {
+pub(super) fn routes(
+    engine: &Arc<Engine>,
+    config: &Config,
+    link: Option<Arc<Link>>,
+) -> (Router, Router) {
     let mut public = Router::new().route("/health", get(node::health));
     if config.relay_only {
         let public = public.route("/metrics", get(metrics::metrics)).with_state(Arc::clone(engine));
@@ -42,9 +44,10 @@ pub(super) fn routes(engine: &Arc<Engine>, config: &Config) -> (Router, Router) 
         public = public.route(path, asset(content_type, text));
     }
     public = public.route("/openapi.json", asset("application/json", &openapi::DOCUMENT));
-    if let Some(secret) = config.btcpay.as_ref().map(|btcpay| btcpay.webhook_secret.clone()) {
-        let receive =
-            move |app, headers, body| btcpay::btcpay_webhook(app, secret.clone(), headers, body);
+    if let Some(link) = link {
+        let receive = move |app, headers, body| {
+            btcpay::route::btcpay_webhook(app, link.clone(), headers, body)
+        };
         public = public.route("/v1/btcpay", post(receive));
     }
     let private = Router::new()
@@ -62,6 +65,7 @@ pub(super) fn routes(engine: &Arc<Engine>, config: &Config) -> (Router, Router) 
         .route("/v1/branches", get(blocks::branches))
         .route("/v1/invoices", get(invoices::list_invoices).post(invoices::create_invoice))
         .route("/v1/invoices/{id}", get(invoices::read_invoice).delete(invoices::cancel_invoice))
+        .route("/v1/invoices/{id}/wait", post(invoices::await_invoice))
         .route("/v1/payments/{txid}", get(watches::check_payment))
         .route("/v1/watches", get(watches::list_watches).post(watches::create_watch))
         .route("/v1/watches/{txid}", get(watches::read_watch).delete(watches::delete_watch));

@@ -10,12 +10,13 @@ use hashbeat_verifier::{BlockId, PoolKey};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::handler::{Answer, App, blocking};
-use super::refusal::Refusal;
 use super::rootstock::Rootstock;
 use crate::live::clock::Moment;
 use crate::live::engine::{Engine, State};
 use crate::live::event::Alert;
+use crate::live::http::handler::{Answer, App, blocking};
+use crate::live::http::refusal::Refusal;
+use crate::live::store::List;
 use crate::{Basis, Method, Probability, WhenCutOff};
 
 #[derive(Serialize, ToSchema)]
@@ -47,8 +48,10 @@ pub(super) struct Status {
     reports: BTreeMap<&'static str, u64>,
     /// Null unless an endpoint of Rootstock is configured.
     rootstock: Option<Rootstock>,
-    watches: usize,
-    invoices: usize,
+    watches: u64,
+    invoices: u64,
+    /// The watches and invoices that are not finished.
+    open_orders: usize,
     pending_webhooks: u64,
     window: usize,
     policy: Policy,
@@ -125,8 +128,9 @@ fn describe(engine: &Engine, state: &State, now: Moment) -> Status {
         hears_gossip: reports.sync.are_reachable(),
         reports: reports.outcomes.clone(),
         rootstock: Rootstock::of(state.view(now), engine.window, policy),
-        watches: state.watches.all.len(),
-        invoices: state.invoices.newest_first().count(),
+        watches: state.census.count(List::Watches, None),
+        invoices: state.census.count(List::Invoices, None),
+        open_orders: state.book.open_orders(),
         pending_webhooks: state.pending_deliveries,
         window: engine.window,
         policy: Policy {
@@ -168,7 +172,7 @@ pub(super) async fn equivocations(app: App) -> Answer<Equivocations> {
 pub(super) async fn events(app: App) -> impl IntoResponse {
     let stream = futures::stream::unfold(app.subscribe(), |mut receiver| async move {
         let event = receiver.recv().await.ok()?;
-        let event = sse::Event::default().event(event.kind).data(event.body);
+        let event = sse::Event::default().event(event.kind().to_string()).data(event.to_json());
         Some((Ok::<_, Infallible>(event), receiver))
     });
     // Without this header, nginx holds events back until it has a buffer of them.

@@ -5,10 +5,11 @@ use std::sync::LazyLock;
 use serde_json::{Value, json};
 use utoipa::{OpenApi, ToSchema};
 
-use super::refusal::ErrorBody;
-use super::{blocks, btcpay, evidence, invoices, metrics, node, rates, watches};
+use super::{blocks, evidence, invoices, metrics, node, rates, watches};
 use crate::Bounds;
+use crate::live::btcpay;
 use crate::live::event::EventBody;
+use crate::live::http::refusal::ErrorBody;
 
 pub(super) static DOCUMENT: LazyLock<String> = LazyLock::new(|| format!("{:#}\n", document()));
 
@@ -33,12 +34,13 @@ pub(super) static DOCUMENT: LazyLock<String> = LazyLock::new(|| format!("{:#}\n"
         invoices::list_invoices,
         invoices::read_invoice,
         invoices::cancel_invoice,
+        invoices::await_invoice,
         watches::check_payment,
         watches::list_watches,
         watches::create_watch,
         watches::read_watch,
         watches::delete_watch,
-        btcpay::btcpay_webhook,
+        btcpay::route::btcpay_webhook,
         reports,
         reports_as_atom,
     ),
@@ -82,7 +84,7 @@ fn document() -> Value {
         json!({ "type": "http", "scheme": "bearer" });
     document["components"]["responses"]["Error"] = json!({
         "description": "400 bad request, 401 token, 403 other origin, 404 not known, 409 too many \
-            labels, 422 too little evidence, 503 unknown, 507 not stored or too many watches or invoices",
+            labels or other terms, 422 too little evidence, 503 unknown, 507 not stored or too many open orders",
         "content": json_of("Error"),
     });
     document["webhooks"]["event"]["post"] = json!({

@@ -6,9 +6,10 @@ use hashbeat_verifier::text::printable;
 use serde::Deserialize;
 use utoipa::IntoParams;
 
-use super::handler::App;
-use super::refusal::Refusal;
-use crate::live::payments::{MAX_LABEL_CHARS, stricter};
+use crate::live::http::handler::App;
+use crate::live::http::refusal::Refusal;
+use crate::live::orders::MAX_LABEL_CHARS;
+use crate::live::release::stricter;
 use crate::{Basis, Bounds, Estimator, Method, Policy, Probability};
 
 const MAX_LISTED: usize = 200;

@@ -6,9 +6,9 @@ use axum::extract::Query;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::handler::{Answer, App, blocking};
 use super::query::{Choices, Chosen};
 use crate::evidence::MergedRate;
+use crate::live::http::handler::{Answer, App, blocking};
 use crate::{Error, Estimate, Estimator, Evidence, PoolEstimate};
 
 const HISTORY_POINTS: usize = 48;

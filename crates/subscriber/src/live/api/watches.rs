@@ -1,7 +1,5 @@
 //! Routes about payments.
 
-use std::cmp::Reverse;
-
 use axum::Json;
 use axum::extract::rejection::{JsonRejection, QueryRejection};
 use axum::extract::{Path, Query};
@@ -10,14 +8,13 @@ use hashbeat_verifier::Txid;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::handler::{Answer, App, blocking};
 use super::query::{check_count, check_label, limit_of};
-use super::refusal::Refusal;
 use crate::Probability;
-use crate::live::clock::Moment;
-use crate::live::engine::State;
+use crate::live::http::handler::{Answer, App, blocking};
+use crate::live::http::refusal::Refusal;
+use crate::live::orders::WatchRequest;
 use crate::live::payment::Payment;
-use crate::live::payments::Order;
+use crate::live::store::List;
 
 /// What to watch. Unknown fields are refused, so that a misspelt limit cannot go unnoticed.
 #[derive(Debug, Deserialize, ToSchema, IntoParams)]
@@ -45,7 +42,7 @@ pub(super) struct Request {
 /// A page of the watches.
 #[derive(Serialize, ToSchema)]
 pub(super) struct Watches {
-    total: usize,
+    total: u64,
     watches: Vec<Payment>,
 }
 
@@ -56,12 +53,12 @@ pub(super) struct Deleted {
 }
 
 impl Request {
-    fn order(self, txid: &str, app: &App) -> Result<Order, Refusal> {
-        Ok(Order {
+    fn order(self, txid: &str, app: &App) -> Result<WatchRequest, Refusal> {
+        Ok(WatchRequest {
             risk_limit: limit_of(app, self.risk_limit, self.amount, self.acceptable_loss)?,
             label: check_label(self.label)?,
             worth: self.amount,
-            ..Order::new(parse_txid(txid)?)
+            txid: parse_txid(txid)?,
         })
     }
 }
@@ -85,7 +82,7 @@ pub(super) async fn create_watch(
     let Json(request) = request?;
     let txid = request.txid.clone();
     let order = request.order(&txid, &app)?;
-    blocking(app, |engine| Ok(engine.watch(order)?)).await
+    blocking(app, move |engine| Ok(engine.watch(&order)?)).await
 }
 
 /// The answer for any payment, without watching it
@@ -119,22 +116,11 @@ pub(super) async fn list_watches(
     let Query(Paging { offset, count }) = page?;
     let count = check_count(count)?;
     blocking(app, move |engine| {
-        let (total, watches) = engine.with_fresh_tips(
-            |state, now| (state.watches.all.len(), newest(state, offset, count, now)),
-            |(_, payments)| payments.iter().any(Payment::is_new_release),
-        );
+        let watches = engine.watches((offset, count))?;
+        let total = engine.read(|state, _| state.census.count(List::Watches, None));
         Ok(Watches { total, watches })
     })
     .await
-}
-
-/// Returns the answers for `count` watches, after the `offset` newest.
-fn newest(state: &State, offset: usize, count: usize, now: Moment) -> Vec<Payment> {
-    let mut watches: Vec<_> = state.watches.all.values().collect();
-    watches.sort_by_key(|watch| Reverse(watch.created_ms));
-    let listed = watches.iter().skip(offset).take(count);
-    let judge = state.judge(now, None);
-    listed.filter_map(|watch| state.watches.answer(&judge, (*watch).clone(), None)).collect()
 }
 
 #[derive(Debug, Deserialize, IntoParams)]
@@ -155,9 +141,9 @@ pub(super) async fn read_watch(
     let txid = parse_txid(&txid)?;
     blocking(app, move |engine| {
         // The disk may be slow, so the answer is drawn last.
-        let events = engine.read_store(|store| store.verdicts(&txid.to_string()))?;
+        let events = engine.read_store(|store| store.events(&txid.to_string()))?;
         let payment =
-            engine.watched(txid, label.as_deref()).ok_or_else(|| not_watched(label.is_some()))?;
+            engine.watched(txid, label.as_deref())?.ok_or_else(|| not_watched(label.is_some()))?;
         Ok(Payment { events: Some(events), ..payment })
     })
     .await

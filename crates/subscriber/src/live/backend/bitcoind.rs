@@ -1,5 +1,7 @@
 //! Bitcoin Core as a chain source.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bitcoin::consensus::encode::deserialize_hex;
@@ -12,7 +14,7 @@ use serde_json::{Value, json};
 
 use super::rpc::Rpc;
 use super::source::{ChainSource, SourceTip};
-use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, health, some_inputs};
+use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, health, inputs_of};
 use crate::live::config::RpcConfig;
 use crate::live::error::RpcError;
 
@@ -22,6 +24,9 @@ pub(crate) struct Bitcoind {
     network: Network,
     /// The optional calls that it has turned down.
     refused: Mutex<Vec<&'static str>>,
+    /// Whether it has been found to relay transactions and to have loaded its mempool. A failed call
+    /// may mean a restart, so it clears this.
+    has_mempool: AtomicBool,
 }
 
 impl Bitcoind {
@@ -32,7 +37,7 @@ impl Bitcoind {
             Err(error) if error.may_pass() => tracing::warn!("waiting: {error}"),
             answer => _ = answer?,
         }
-        Ok(Self { rpc, network, refused: Mutex::default() })
+        Ok(Self { rpc, network, refused: Mutex::default(), has_mempool: AtomicBool::new(false) })
     }
 
     /// Makes a call that the node need not allow. After one refusal it is not made again.
@@ -58,11 +63,11 @@ impl Bitcoind {
         }
     }
 
-    /// Returns an output that a transaction in the mempool spends, if one of `inputs` is that.
+    /// Tells whether a transaction in the mempool spends one of `inputs`.
     ///
     /// An output may also be gone because its own transaction was evicted, or is not loaded yet
     /// after a restart. So it must be shown to exist first.
-    fn spent_in_mempool(&self, inputs: &[OutPoint]) -> Result<Option<OutPoint>, RpcError> {
+    fn is_spent_in_mempool(&self, inputs: &[OutPoint]) -> Result<bool, RpcError> {
         for input in inputs {
             let is_unspent = |with_mempool: bool| {
                 self.rpc
@@ -73,10 +78,10 @@ impl Bitcoind {
                 && (is_unspent(false)? || self.knows(input.txid.into())?)
                 && !is_unspent(true)?
             {
-                return Ok(Some(*input));
+                return Ok(true);
             }
         }
-        Ok(None)
+        Ok(false)
     }
 
     fn knows(&self, txid: Txid) -> Result<bool, RpcError> {
@@ -89,10 +94,16 @@ impl Bitcoind {
         struct Spend {
             spendingtxid: Option<Txid>,
         }
-        let Some(spent) = self.spent_in_mempool(inputs)? else { return Ok(TxAnswer::Absent) };
-        let asked = json!([[{ "txid": spent.txid, "vout": spent.vout }]]);
-        let spends = self.optional::<[Spend; 1]>("gettxspendingprevout", asked)?;
-        let by = spends.and_then(|[spend]| spend.spendingtxid);
+        let asked: Vec<Value> =
+            inputs.iter().map(|input| json!({ "txid": input.txid, "vout": input.vout })).collect();
+        let spends: Option<Vec<Spend>> = match inputs {
+            [] => None,
+            _ => self.optional("gettxspendingprevout", json!([asked]))?,
+        };
+        let by = spends.iter().flatten().find_map(|spend| spend.spendingtxid);
+        if by.is_none() && (spends.is_some() || !self.is_spent_in_mempool(inputs)?) {
+            return Ok(TxAnswer::Absent);
+        }
         // It may have come back meanwhile, and be the spender itself.
         let is_back = by.map_or_else(|| self.is_in_mempool(txid), |by| Ok(by == txid))?;
         Ok(if is_back { TxAnswer::Mempool(inputs.to_vec()) } else { TxAnswer::Replaced(by) })
@@ -122,7 +133,10 @@ fn rivals_of(best: BlockId, tips: Vec<ChainTip>) -> Result<Vec<BlockRef>, Proble
 
 impl ChainSource for Bitcoind {
     fn tip(&self) -> Result<SourceTip, Problem> {
-        let info = self.rpc.chain_info(self.network)?;
+        let info = self
+            .rpc
+            .chain_info(self.network)
+            .inspect_err(|_| self.has_mempool.store(false, Relaxed))?;
         if info.initialblockdownload {
             return Err(Problem::Syncing { blocks: info.blocks, headers: info.headers });
         }
@@ -208,7 +222,7 @@ impl ChainSource for Bitcoind {
             Some(Found { blockhash: None, hex, .. }) => {
                 let transaction: Transaction =
                     deserialize_hex(&hex).or(Err(RpcError::Garbled("getrawtransaction")))?;
-                TxAnswer::Mempool(some_inputs(&transaction))
+                TxAnswer::Mempool(inputs_of(&transaction))
             }
             _ => self.absence(txid, inputs)?,
         };
@@ -216,7 +230,17 @@ impl ChainSource for Bitcoind {
     }
 
     fn mempool(&self) -> Result<Option<Vec<Txid>>, Problem> {
-        Ok(self.optional("getrawmempool", json!([]))?)
+        if !self.has_mempool.swap(false, Relaxed) {
+            let relays =
+                self.rpc.call::<Value>("getnetworkinfo", json!([]))?["localrelay"] != false;
+            let info: Option<Value> = self.optional("getmempoolinfo", json!([]))?;
+            if !relays || info.is_some_and(|info| info["loaded"] == false) {
+                return Ok(None);
+            }
+        }
+        let listed = self.optional("getrawmempool", json!([]))?;
+        self.has_mempool.store(true, Relaxed);
+        Ok(listed)
     }
 
     fn mempool_transactions(&self, txids: &[Txid]) -> Result<Vec<Transaction>, Problem> {

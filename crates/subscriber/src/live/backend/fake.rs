@@ -8,7 +8,7 @@ use bitcoin::{OutPoint, Transaction};
 use hashbeat_verifier::{BlockId, Header, Txid, UnixTime};
 
 use super::source::{ChainSource, SourceTip};
-use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, some_inputs};
+use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, inputs_of};
 use crate::live::error::RpcError;
 use crate::live::fake_chain::{Blocks, FakeChain};
 
@@ -102,7 +102,7 @@ impl ChainSource for FakeChain {
         self.ask(|blocks| {
             let answer = match blocks.spenders(inputs).pop() {
                 _ if blocks.mempool.contains(&txid) => {
-                    TxAnswer::Mempool(some_inputs(&blocks.transactions[&txid]))
+                    TxAnswer::Mempool(inputs_of(&blocks.transactions[&txid]))
                 }
                 Some(by) => TxAnswer::Replaced(Some(by)),
                 None => TxAnswer::Absent,

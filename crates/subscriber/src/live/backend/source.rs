@@ -58,7 +58,7 @@ pub(crate) trait ChainSource: Debug + Send + Sync {
     /// is nowhere, it looks whether another spends one of `inputs`.
     fn transaction(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem>;
 
-    /// Lists its mempool, if it has one and may show it.
+    /// Lists its mempool, if it may show that and hears of the network's transactions.
     fn mempool(&self) -> Result<Option<Vec<Txid>>, Problem> {
         Ok(None)
     }

@@ -5,12 +5,10 @@ use hashbeat_verifier::{BlockId, Txid};
 
 use super::tx_index::BlockRef;
 
-/// How many of a payment's inputs are kept, to notice another transaction that spends them.
-const INPUTS_KEPT: usize = 8;
-
-pub(crate) fn some_inputs(transaction: &Transaction) -> Vec<OutPoint> {
+/// Returns what a transaction spends. A coinbase spends nothing.
+pub(crate) fn inputs_of(transaction: &Transaction) -> Vec<OutPoint> {
     let spent = transaction.input.iter().map(|input| input.previous_output);
-    spent.filter(|spent| !spent.is_null()).take(INPUTS_KEPT).collect()
+    spent.filter(|spent| !spent.is_null()).collect()
 }
 
 /// How much of a block is needed.
@@ -59,12 +57,16 @@ pub(crate) enum TxAnswer {
     Absent,
 }
 
-/// Where a transaction is, once a [`TxAnswer`] has been compared with the chain.
+/// What has been seen of a transaction, on a chain that the node knows.
 #[derive(Debug, Clone, PartialEq)]
-pub(crate) enum TxStatus {
+pub(crate) enum Sighting {
     Block(BlockRef),
-    /// With some of the outputs that it spends.
+    /// With the outputs that it spends.
     Mempool(Vec<OutPoint>),
-    Replaced(Option<Txid>),
-    Missing,
+    /// Another transaction spends one of its inputs, in a block or else in the mempool.
+    Conflict {
+        txid: Option<Txid>,
+        block: Option<BlockRef>,
+    },
+    Absent,
 }

@@ -64,7 +64,7 @@ impl Problem {
 #[derive(Debug, Clone)]
 pub(crate) struct BackendHealth {
     pub(crate) result: Result<(), Problem>,
-    /// When it was given. Blocks that a caller supplies have no node to time out.
+    /// When it was given.
     pub(crate) at: Option<Instant>,
     /// Whether its clock agrees with ours, and with its peers'.
     pub(crate) confirms_clock: bool,

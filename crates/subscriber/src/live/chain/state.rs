@@ -1,11 +1,10 @@
 //! The headers, the recent transactions, and whether they can be trusted to be current.
 
-use std::ops::Range;
 use std::time::Instant;
 
 use hashbeat_verifier::{BlockId, Route, Txid, UnixTime};
 
-use super::contents::{TxAnswer, TxStatus};
+use super::contents::{Sighting, TxAnswer};
 use super::header_tree::{Coinbase, HeaderEntry, HeaderTree};
 use super::health::{self, BackendHealth, Problem};
 use super::tx_index::{BlockRef, SEARCH_DEPTH, TxIndex};
@@ -14,6 +13,9 @@ use crate::live::clock::Moment;
 
 /// The fewest headers kept: a difficulty period before the oldest block that reports may be on.
 pub(crate) const LEAST_HEADERS: u64 = 2016 + Route::CatchUp.max_age() as u64 + 1;
+
+/// From this depth on, a released payment is only checked for still being in the best chain.
+pub(crate) const BURIED_DEPTH: u64 = 100;
 
 /// New headers, and the tips that they lead to.
 #[derive(Debug)]
@@ -40,12 +42,9 @@ pub(crate) struct ChainState {
     pub(crate) transactions: TxIndex,
     /// The height up to which the best chain has been searched for every watch and invoice.
     pub(crate) scanned: Option<u64>,
-    /// Heights that left the kept headers before they were buried, as after a long absence.
-    /// Nothing shows that a payment's block there is still in the chain.
-    pub(crate) unproven: Option<Range<u64>>,
-    /// Whether a chain source is followed. If not, the caller supplies each block.
-    pub(crate) has_source: bool,
-    /// Whether that source is Bitcoin's peers, which show no mempool and have no index.
+    /// Since when the source has been in reach and shown its mempool, without a break.
+    pub(crate) mempool_seen_since: Option<UnixTime>,
+    /// Whether the source is Bitcoin's peers, which show no mempool and have no index.
     pub(crate) follows_peers: bool,
     pub(crate) backend: BackendHealth,
     /// When the source last began to list its tips.
@@ -64,8 +63,7 @@ impl ChainState {
             tree: HeaderTree::new(network),
             transactions: TxIndex::new(index_key),
             scanned: None,
-            unproven: None,
-            has_source: false,
+            mempool_seen_since: None,
             follows_peers: false,
             tips_read_at: None,
             backend: BackendHealth {
@@ -79,15 +77,15 @@ impl ChainState {
         }
     }
 
-    /// Moves to a new tip. A block at `unburied` or above could still have left the chain before.
+    /// Moves to a new tip. If no kept header links it to the old one, as after a long absence,
+    /// the blocks that were not yet buried are searched again.
     pub(crate) fn advance(
         &mut self,
         entries: Vec<HeaderEntry>,
         tip: BlockId,
         side_tips: Vec<BlockId>,
-        unburied: u64,
     ) {
-        let (first, old_tip) = (self.tree.first_height(), self.tree.best().last().copied());
+        let (old_height, old_tip) = (self.height(), self.tree.best().last().copied());
         for entry in entries {
             self.tree.insert(entry);
         }
@@ -98,10 +96,9 @@ impl ChainState {
             return;
         };
         let fork = self.tree.ancestry(old_tip).find(|entry| self.tree.is_best(entry.header.id()));
-        let still_scanned = fork.map_or(unburied.saturating_sub(1), |fork| fork.height);
+        let still_scanned =
+            fork.map_or((old_height + 1).saturating_sub(BURIED_DEPTH), |fork| fork.height);
         self.scanned = self.scanned.map(|scanned| scanned.min(still_scanned));
-        let start = self.unproven.as_ref().map_or(unburied.max(first), |range| range.start);
-        self.unproven = Some(start..self.tree.first_height()).filter(|range| !range.is_empty());
     }
 
     /// Takes the digests of a block's transactions. Returns its header if the coinbase adds to that.
@@ -112,7 +109,7 @@ impl ChainState {
         coinbase: Option<&[u8]>,
         pools: &PoolList,
     ) -> Option<HeaderEntry> {
-        self.transactions.insert(block, digests);
+        self.transactions.insert(block, digests, coinbase);
         let coinbase = Some(Coinbase::read(coinbase?, pools));
         let entry = HeaderEntry { coinbase, ..self.tree.get(block.id)?.clone() };
         self.tree.insert(entry.clone());
@@ -132,11 +129,19 @@ impl ChainState {
 
     /// Tells whether a payment could be in a block that has not been searched yet.
     pub(crate) fn is_searching(&self) -> bool {
-        !self.is_scanned() || (self.has_source && !self.blocks_to_index().is_empty())
+        !self.is_scanned() || !self.blocks_to_index().is_empty()
     }
 
+    /// Tells whether a block is from before the kept headers, and its height is still to be searched.
     pub(crate) fn is_unproven(&self, block: BlockRef) -> bool {
-        self.unproven.as_ref().is_some_and(|range| range.contains(&block.height))
+        block.height < self.tree.first_height() && self.scanned < Some(block.height)
+    }
+
+    /// Returns the searched height, less the length of the longest rival branch. Blocks are buried
+    /// by this height, so a reorganisation or a rival can uncover them again.
+    pub(crate) fn settled_height(&self) -> u64 {
+        let rivals = self.tree.side_tips().iter().map(|tip| self.tree.branch(*tip).count());
+        self.scanned.unwrap_or(0).saturating_sub(rivals.max().unwrap_or(0) as u64)
     }
 
     pub(crate) fn height(&self) -> u64 {
@@ -168,25 +173,25 @@ impl ChainState {
 
     /// Compares what the source said, while `source_tip` was its best block, with this chain.
     /// Gives `None` if it has a block that was not searched, since the transaction may be in it.
-    pub(crate) fn status_of(
+    pub(crate) fn sighting_of(
         &self,
         txid: Txid,
         answer: TxAnswer,
         source_tip: BlockId,
-    ) -> Option<TxStatus> {
+    ) -> Option<Sighting> {
         let tip = self.tree.tip().filter(|tip| tip.header.id() == source_tip)?;
         match answer {
             TxAnswer::Confirmed { block, confirmations } => {
                 let by_depth = (tip.height + 1).saturating_sub(confirmations);
                 let height = self.tree.get(block).map_or(by_depth, |entry| entry.height);
-                Some(TxStatus::Block(BlockRef { id: block, height }))
+                Some(Sighting::Block(BlockRef { id: block, height }))
             }
-            TxAnswer::Mempool(inputs) => Some(TxStatus::Mempool(inputs)),
+            TxAnswer::Mempool(inputs) => Some(Sighting::Mempool(inputs)),
             _ if self.block_of(txid).is_some() || self.is_searching() => {
-                self.block_of(txid).map(TxStatus::Block)
+                self.block_of(txid).map(Sighting::Block)
             }
-            TxAnswer::Replaced(by) => Some(TxStatus::Replaced(by)),
-            TxAnswer::Absent => Some(TxStatus::Missing),
+            TxAnswer::Replaced(by) => Some(Sighting::Conflict { txid: by, block: None }),
+            TxAnswer::Absent => Some(Sighting::Absent),
         }
     }
 

@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 
+use bitcoin::Transaction;
+use bitcoin::consensus::deserialize;
 use bitcoin::hashes::siphash24;
 use hashbeat_verifier::{BlockId, Txid};
 
@@ -19,8 +21,15 @@ pub(crate) struct BlockRef {
 /// that passes for another.
 pub(crate) struct TxIndex {
     key: u128,
-    /// Each block's height and sorted digests. Those that have left the best chain stay a while.
-    blocks: HashMap<BlockId, (u64, Vec<u64>)>,
+    /// Those that have left the best chain stay a while.
+    blocks: HashMap<BlockId, IndexedBlock>,
+}
+
+struct IndexedBlock {
+    height: u64,
+    /// Sorted.
+    digests: Vec<u64>,
+    coinbase: Option<Txid>,
 }
 
 impl std::fmt::Debug for TxIndex {
@@ -48,8 +57,15 @@ impl TxIndex {
         )
     }
 
-    pub(crate) fn insert(&mut self, block: BlockRef, digests: Vec<u64>) {
-        self.blocks.insert(block.id, (block.height, digests));
+    pub(crate) fn insert(&mut self, block: BlockRef, digests: Vec<u64>, coinbase: Option<&[u8]>) {
+        let coinbase = coinbase.and_then(|bytes| deserialize::<Transaction>(bytes).ok());
+        let coinbase = coinbase.map(|coinbase| coinbase.compute_txid().into());
+        self.blocks.insert(block.id, IndexedBlock { height: block.height, digests, coinbase });
+    }
+
+    /// Tells whether a transaction is a block's coinbase, if that block has been read.
+    pub(crate) fn is_coinbase(&self, block: BlockId, txid: Txid) -> Option<bool> {
+        self.blocks.get(&block).map(|block| block.coinbase == Some(txid))
     }
 
     pub(crate) fn has(&self, block: BlockId) -> bool {
@@ -62,7 +78,7 @@ impl TxIndex {
     }
 
     pub(super) fn forget_below(&mut self, lowest: u64) {
-        self.blocks.retain(|_, (height, _)| *height >= lowest);
+        self.blocks.retain(|_, block| block.height >= lowest);
     }
 
     /// Returns the blocks that hold a transaction, on the best chain or off it.
@@ -71,7 +87,7 @@ impl TxIndex {
         let holding = self
             .blocks
             .iter()
-            .filter(move |(_, (_, digests))| digests.binary_search(&digest).is_ok());
-        holding.map(|(id, (height, _))| BlockRef { id: *id, height: *height })
+            .filter(move |(_, block)| block.digests.binary_search(&digest).is_ok());
+        holding.map(|(id, block)| BlockRef { id: *id, height: block.height })
     }
 }

@@ -18,8 +18,8 @@ use crate::live::chain::{BackendHealth, ChainUpdate, Problem};
 use crate::live::clock::{Clock, Moment};
 use crate::live::config::Config;
 use crate::live::error::StoreError;
-use crate::live::event::{Event, NewTip, News, QueueId};
-use crate::live::store::Store;
+use crate::live::event::{Alert, Content, Event, NewTip};
+use crate::live::store::{Change, Store};
 
 const REVIEW_EVERY: Duration = Duration::from_secs(1);
 
@@ -28,7 +28,7 @@ pub(crate) struct Engine {
     pub(crate) network: Network,
     /// The blocks that a hash rate covers, unless a request says otherwise.
     pub(crate) window: usize,
-    pub(crate) source: Option<Arc<dyn ChainSource>>,
+    pub(crate) source: Arc<dyn ChainSource>,
     pub(crate) tips: TipRefresh,
     pub(crate) signals: Signals,
     pub(crate) supervisor: Supervisor,
@@ -50,26 +50,19 @@ impl Engine {
     ) -> Result<Self, StoreError> {
         let store = Store::open(&config.data_dir.join("hashbeat.sqlite"), config.gossip.network)?;
         let sinks = EventSinks::new(config);
-        let mut state = State::load(&store, config, network, &sinks, clock.now())?;
-        state.chain.has_source = true;
+        let mut state = State::load(&store, config, network, clock.now())?;
         state.chain.follows_peers = config.chain_source.follows_peers();
         state.chain.blind_spot = source.blind_spot();
         state.pending.extend(sinks.adopt_queues(&store)?);
         let engine = Self {
             network: config.gossip.network,
             window: config.window,
-            source: Some(source),
+            source,
             tips: TipRefresh::default(),
             signals: Signals::default(),
             supervisor: state.supervisor.clone(),
             state: Mutex::new(state),
-            disk: Mutex::new(Disk {
-                store,
-                reviewed: None,
-                expired_at: None,
-                unfinished: Vec::new(),
-                delay: Duration::ZERO,
-            }),
+            disk: Mutex::new(Disk { store, reviewed: None, pruned_at: None, receipts: Vec::new() }),
             sinks,
             clock,
             retention: Duration::from_secs(86_400 * u64::from(config.retention_days)),
@@ -107,12 +100,16 @@ impl Engine {
         state.advance(update, now);
         if is_new {
             let tip = NewTip { hash, height: state.chain.height() };
-            self.sinks.broadcast(Event::new(News::Block(tip), now.wall));
+            self.sinks.broadcast(Event::new(Content::Block(tip), now.wall));
         }
     }
 
     pub(crate) fn set_backend_health(&self, health: BackendHealth) {
-        self.state.lock().chain.backend = health;
+        let chain = &mut self.state.lock().chain;
+        let is_in_reach = matches!(health.result, Ok(()) | Err(Problem::Behind(_)));
+        chain.backend = health;
+        let since = chain.mempool_seen_since.or_else(|| chain.trusted_time(self.now()));
+        chain.mempool_seen_since = since.filter(|_| is_in_reach);
     }
 
     /// Notes that the tips have been listed, beginning `at` that time.
@@ -138,44 +135,46 @@ impl Engine {
 
     /// Saves what is pending. It blocks on the disk.
     pub(crate) fn save(&self) {
-        _ = self.writer().commit(&[]);
+        _ = self.writer().commit(Vec::new());
     }
 
-    /// Saves what is pending, and brings watches and alerts up to date when that is due.
+    /// Saves what is pending, and brings orders and alerts up to date when that is due.
     pub(crate) fn tick(&self) {
         let mut writer = self.writer();
         let now = self.now().steady;
         let is_due = std::mem::take(&mut self.state.lock().is_review_due);
         if is_due || writer.disk.reviewed.is_none_or(|at| now - at >= REVIEW_EVERY) {
             writer.disk.reviewed = Some(now);
-            let reviewed = writer
-                .catch_up_on_deliveries()
-                .and_then(|()| writer.review_payments(self.retention));
-            if reviewed.unwrap_or(false) {
+            if writer.review(None).unwrap_or(false) {
                 self.tips.request();
                 self.signals.want_poll();
             }
+            _ = writer.prune(self.retention);
             writer.review_alerts(self.is_relay);
         } else {
-            _ = writer.commit(&[]);
+            _ = writer.commit(Vec::new());
         }
     }
 
-    /// Makes every write take this much longer.
-    pub(crate) fn delay_writes(&self, delay: Duration) {
-        self.disk.lock().delay = delay;
+    /// Stores a value under a name, for [`Store::setting`]. It blocks on the disk.
+    pub(crate) fn save_setting(
+        &self,
+        name: &'static str,
+        value: &impl serde::Serialize,
+    ) -> Result<(), StoreError> {
+        self.writer().commit(vec![Change::Setting(name, serde_json::json!(value))])
     }
 
-    pub(crate) fn subscribe(&self) -> broadcast::Receiver<Event> {
+    pub(crate) fn subscribe(&self) -> broadcast::Receiver<Arc<Event>> {
         self.sinks.subscribe()
     }
 
-    /// Notes where a queue goes and why its last delivery failed, or that it did not.
-    pub(crate) fn set_delivery_failure(&self, queue: &QueueId, failure: Option<(String, String)>) {
-        let failing = &mut self.state.lock().failing_deliveries;
-        match failure {
-            Some(failure) => failing.insert(queue.clone(), failure),
-            None => failing.remove(queue),
+    /// Raises or ends the alert of a part that talks to another server.
+    pub(crate) fn set_alert(&self, part: &str, alert: Option<Alert>) {
+        let alerts = &mut self.state.lock().edge_alerts;
+        match alert {
+            Some(alert) => alerts.insert(part.into(), alert),
+            None => alerts.remove(part),
         };
     }
 

@@ -2,79 +2,72 @@
 
 use std::time::Duration;
 
-use hashbeat_verifier::UnixTime;
-use serde_json::{Value, json};
-
+use super::answers::Doubts;
 use super::core::Engine;
-use super::released::Released;
-use super::state::State;
-use super::writer::{Batch, Writer};
-use crate::live::clock::Moment;
+use super::writer::{Receipt, Writer};
 use crate::live::error::StoreError;
-use crate::live::payments::ReleaseCheck;
-use crate::live::store::Change;
+use crate::live::event::Content;
+use crate::live::invoice::InvoiceState;
+use crate::live::orders::{Changes, Status, delivered};
+use crate::live::store::{Change, QueuedRelease};
 
 /// How long one reading of the tips serves a queue of webhooks.
 const READING_LASTS: Duration = Duration::from_secs(1);
 
+/// What has become of a release that waits to be delivered.
+#[derive(Debug)]
+pub(crate) enum ReleaseCheck {
+    Holds,
+    /// It must be asked again.
+    Undecided,
+    /// With the present answer, unless its order is gone or has been released anew.
+    Lapsed(Option<Content>),
+}
+
 impl Engine {
-    /// Tells whether a release may still go out, given when it was `announced`.
-    pub(crate) fn check_release(
-        &self,
-        released: &Released,
-        announced: UnixTime,
-    ) -> ReleaseCheck<Value> {
-        let check = |state: &State, now: Moment| {
-            let judge = state.judge(now, None);
-            if let Released::Invoice(id) = released {
-                return state.invoices.check_release(&judge, id).map(|invoice| json!(invoice));
-            }
-            let mut checks = released
-                .watches()
-                .into_iter()
-                .map(|release| state.watches.check_release(&judge, release));
-            checks
-                .find(|check| *check != ReleaseCheck::Holds)
-                .unwrap_or(ReleaseCheck::Holds)
-                .map(|payment| json!(payment))
+    /// Tells whether a release about `subject` may still go out. It blocks.
+    pub(crate) fn check_release(&self, release: &QueuedRelease, subject: &str) -> ReleaseCheck {
+        let check = |status: &Status<'_>| match status.state {
+            InvoiceState::Unknown => ReleaseCheck::Undecided,
+            InvoiceState::Release if status.order.announces(&release.id) => ReleaseCheck::Holds,
+            // A review is about to announce its end.
+            _ if status.order.announces(&release.id) => ReleaseCheck::Undecided,
+            InvoiceState::Release => ReleaseCheck::Lapsed(None),
+            _ => ReleaseCheck::Lapsed(status.about(subject)),
+        };
+        let draw = || {
+            self.writer().statuses(std::slice::from_ref(&release.order), |statuses| {
+                let status = statuses.first().filter(|status| !status.order.is_deleted);
+                let check = status.map_or(ReleaseCheck::Lapsed(None), check);
+                let needs_tips = matches!(check, ReleaseCheck::Holds);
+                (Doubts { needs_tips, unstored: Vec::new() }, check)
+            })
         };
         let now = self.now();
-        let since = now.steady.checked_sub(now.wall.since(announced).min(READING_LASTS));
-        self.with_tips_since(since, check, |check| *check == ReleaseCheck::Holds)
+        let since = now.steady.checked_sub(now.wall.since(release.announced).min(READING_LASTS));
+        self.confirmed(since, draw).unwrap_or(ReleaseCheck::Undecided)
     }
 
-    /// Forgets a delivery that is done. If it `released` anything, that stands from now on.
-    pub(crate) fn finish_delivery(&self, id: i64, released: Option<Released>) {
+    /// Forgets a delivery that is done. If it took a release, that stands from now on.
+    pub(crate) fn finish_delivery(&self, receipt: Receipt) {
         let mut writer = self.writer();
-        if writer.finish_delivery(id, released.as_ref()).is_err() {
-            writer.disk.unfinished.push((id, released));
-        }
+        writer.disk.receipts.push(receipt);
+        _ = writer.store_receipts();
     }
 }
 
 impl Writer<'_> {
-    fn finish_delivery(&mut self, id: i64, released: Option<&Released>) -> Result<(), StoreError> {
-        let grant = |state: &State, now| {
-            let (judge, released) = (state.judge(now, None), released?);
-            let watches = released
-                .watches()
-                .into_iter()
-                .filter_map(|release| state.watches.delivered(&judge, release));
-            let invoice = match released {
-                Released::Invoice(id) => state.invoices.delivered(&judge, id),
-                Released::Watches { .. } => None,
+    /// Stores what has been delivered. No order is reviewed while that fails.
+    pub(super) fn store_receipts(&mut self) -> Result<(), StoreError> {
+        while let Some(Receipt { id, queue, release }) = self.disk.receipts.last().cloned() {
+            let order = match release {
+                Some(release) => self.statuses(&[release.order], |statuses| {
+                    delivered(statuses.first()?, &release.id, &queue)
+                })?,
+                None => None,
             };
-            Some(Batch::quiet(watches, invoice))
-        };
-        let batch = released.and_then(|_| self.read(grant)).unwrap_or_default();
-        self.enact(Batch { changes: vec![Change::Delivered(id)], ..batch })
-    }
-
-    /// Stores what was delivered while the disk failed. No payment is reviewed before that.
-    pub(super) fn catch_up_on_deliveries(&mut self) -> Result<(), StoreError> {
-        while let Some((id, released)) = self.disk.unfinished.last().cloned() {
-            self.finish_delivery(id, released.as_ref())?;
-            self.disk.unfinished.pop();
+            self.save(Changes::of(order), vec![Change::Delivered(id)])?;
+            self.disk.receipts.pop();
         }
         Ok(())
     }

@@ -1,19 +1,19 @@
-//! The places that events go to: the stream, and the queues of the webhooks and of BTCPay.
+//! The places that events go to: the stream, and the queues of the webhooks.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use tokio::sync::broadcast;
 
 use crate::live::config::{Config, Webhook};
 use crate::live::error::StoreError;
-use crate::live::event::{Event, QueueId};
+use crate::live::event::{AlertKind, Content, Event, EventKind, QueueId, ReleaseEvent};
 use crate::live::store::{Change, Store};
 
 #[derive(Debug)]
 pub(super) struct EventSinks {
-    stream: broadcast::Sender<Event>,
+    stream: broadcast::Sender<Arc<Event>>,
     webhooks: BTreeMap<QueueId, Webhook>,
-    pub(super) settles: bool,
 }
 
 impl EventSinks {
@@ -25,7 +25,6 @@ impl EventSinks {
                 .iter()
                 .map(|hook| (QueueId::of_webhook(&hook.url), hook.clone()))
                 .collect(),
-            settles: config.btcpay.as_ref().is_some_and(|btcpay| btcpay.settle.is_some()),
         }
     }
 
@@ -37,7 +36,7 @@ impl EventSinks {
         let (before, now): (_, BTreeSet<QueueId>) =
             (store.webhooks()?, self.webhooks.keys().cloned().collect());
         let mut left_over = store.queues()?;
-        left_over.retain(|queue| *queue != QueueId::btcpay() && !now.contains(queue));
+        left_over.retain(|queue| *queue != QueueId::checks() && !now.contains(queue));
         let new: Vec<&QueueId> = now.difference(&before).collect();
         let mut changes = Vec::new();
         match (&left_over[..], &new[..]) {
@@ -49,37 +48,37 @@ impl EventSinks {
             _ => tracing::warn!("some events wait for a webhook URL that is no longer configured"),
         }
         if before != now {
-            changes.push(Change::Webhooks(now));
+            changes.push(Change::Setting("webhooks", serde_json::json!(now)));
         }
         Ok(changes)
     }
 
     /// Tells whether any webhook takes events of a type.
-    pub(super) fn takes(&self, kind: &str) -> bool {
+    pub(super) fn takes(&self, kind: EventKind) -> bool {
         self.webhooks.values().any(|hook| hook.takes(kind))
     }
 
-    pub(super) fn deliveries(&self, event: &Event) -> Vec<Change> {
-        let takers = self.webhooks.iter().filter(|(_, hook)| hook.takes(&event.kind));
-        let delivery = |(queue, _): (&QueueId, _)| Change::Delivery {
-            queue: queue.clone(),
-            subject: event.subject.clone(),
-            body: event.body.clone(),
-        };
-        takers.map(delivery).collect()
-    }
-
-    /// Returns what has BTCPay asked about an invoice, if it can be asked.
-    pub(super) fn settlement(&self, invoice: &str) -> Option<Change> {
-        let (subject, body) = (invoice.to_owned(), invoice.to_owned());
-        self.settles.then(|| Change::Delivery { queue: QueueId::btcpay(), subject, body })
+    /// Returns what logs an event and queues it for each webhook that takes it. The end of a
+    /// release goes to all that have taken the release, or may yet.
+    pub(super) fn enqueue(&self, event: Event) -> Change {
+        let kind = event.kind();
+        // News of a failing webhook would only lengthen its queue.
+        let is_for_webhooks =
+            !matches!(&event.content, Content::Alert(alert) if alert.kind == AlertKind::Delivery);
+        let takers = self.webhooks.iter().filter(|(queue, hook)| {
+            let is_owed =
+                |ended: &ReleaseEvent| hook.takes(kind.release()) || ended.taken_by.contains(queue);
+            is_for_webhooks && (hook.takes(kind) || event.ends.as_ref().is_some_and(is_owed))
+        });
+        let queues = takers.map(|(queue, _)| queue.clone()).collect();
+        Change::Event(event.into(), queues)
     }
 
     pub(super) fn broadcast(&self, event: Event) {
-        _ = self.stream.send(event);
+        _ = self.stream.send(event.into());
     }
 
-    pub(super) fn subscribe(&self) -> broadcast::Receiver<Event> {
+    pub(super) fn subscribe(&self) -> broadcast::Receiver<Arc<Event>> {
         self.stream.subscribe()
     }
 }

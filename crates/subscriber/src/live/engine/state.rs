@@ -1,31 +1,31 @@
 //! All that the subscriber holds in memory, and what keeps its parts in step.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
+use bitcoin::ScriptBuf;
 use hashbeat_verifier::Supervisor;
 use hashbeat_verifier::node::Status;
 use hashbeat_verifier::{Route, UnixTime, VerifyError};
 
-use super::event_sinks::EventSinks;
 use crate::evidence::BlockReports;
 use crate::evidence::block_shares::BlockShares;
 use crate::live::alerts::{self, Board};
-use crate::live::chain::{BlockContents, BlockRef, ChainState, ChainUpdate, HeaderEntry, TxIndex};
+use crate::live::chain::{
+    BlockContents, BlockRef, ChainState, ChainUpdate, Detail, HeaderEntry, TxIndex,
+};
 use crate::live::clock::Moment;
 use crate::live::config::Config;
 use crate::live::error::StoreError;
-use crate::live::event::{Alert, AlertKind, QueueId};
-use crate::live::invoices::Invoices;
+use crate::live::event::{Alert, AlertKind, OrderId};
+use crate::live::invoice::InvoiceState;
 use crate::live::merged::{Endpoints, Ledger};
-use crate::live::payments::btcpay::Listed;
-use crate::live::payments::{Exposure, Judge, Setup, Watch, Watches};
+use crate::live::orders::{Book, Order};
+use crate::live::release::Judge;
 use crate::live::reports::{Kept, ReportPool, ReportSync, Source, View};
-use crate::live::store::{Change, MergedChange, Pending, Store};
+use crate::live::store::{Census, Change, List, MergedChange, Pending, Store};
 use crate::window::Tally;
 use crate::{Evidence, Policy};
-
-const BTCPAY_ALERT_LASTS: Duration = Duration::from_secs(86_400);
 
 #[derive(Debug)]
 pub(crate) struct State {
@@ -34,18 +34,21 @@ pub(crate) struct State {
     pub(crate) merged: Ledger,
     pub(crate) policy: Policy,
     pub(crate) total_acceptable_loss: Option<f64>,
-    /// Only the writer changes the watches, the invoices, BTCPay's stores and the alerts.
-    pub(crate) watches: Watches,
-    pub(crate) invoices: Invoices,
-    pub(crate) btcpay_stores: BTreeMap<String, Listed>,
-    /// When a webhook from BTCPay last had a wrong signature, unless a right one has come since.
-    pub(super) btcpay_refused_at: Option<Instant>,
+    /// Only the writer changes the book, the census and the alerts.
+    pub(crate) book: Book,
+    pub(crate) census: Census,
+    /// Whether an invoice is on its way to the disk, and so not in the book yet.
+    pub(super) is_adding_invoice: bool,
+    /// The addresses that the transactions which were read from the mempool may pay.
+    pub(super) new_scripts: HashSet<ScriptBuf>,
+    /// When each invoice's `hashbeat wait` last asked, if that was just now.
+    pub(super) waiters: HashMap<OrderId, Instant>,
     pub(crate) alerts: Board,
     /// Why the last transaction failed, if it did.
     pub(crate) store_error: Option<String>,
     pub(crate) pending_deliveries: u64,
-    /// For each queue whose last delivery failed, where it goes and why it failed.
-    pub(super) failing_deliveries: BTreeMap<QueueId, (String, String)>,
+    /// What the parts that talk to other servers find wrong, each under its own name.
+    pub(super) edge_alerts: BTreeMap<String, Alert>,
     pub(super) supervisor: Supervisor,
     pub(super) pending: Pending,
     pub(super) is_review_due: bool,
@@ -58,13 +61,12 @@ impl State {
         store: &Store,
         config: &Config,
         network: bitcoin::Network,
-        sinks: &EventSinks,
         now: Moment,
     ) -> Result<Self, StoreError> {
         let mut chain = ChainState::new(network, config.retention_days, store.index_key()?);
         chain.scanned = store.scanned()?;
         if let Some(tip) = store.tip()? {
-            chain.advance(store.headers()?, tip, Vec::new(), 0);
+            chain.advance(store.headers()?, tip, Vec::new());
         }
         let mut evidence = Evidence::new(chain.tree.to_blocks(), config.pools.clone());
         let totals = store.totals()?.into_iter();
@@ -87,11 +89,6 @@ impl State {
         reports.sync.resume(store.last_heard()?, store.read_in_part_at()?, now.steady);
         reports.equivocators = store.equivocations()?.into_iter().map(|(key, _)| key).collect();
         let merged = load_merged(store, config, &chain, &mut reports.evidence)?;
-        let setup = Setup {
-            has_receiver: sinks.takes("watch.release"),
-            asks_btcpay: sinks.settles,
-            posts_btcpay: sinks.settles && sinks.takes("invoice.release"),
-        };
         let mut state = Self {
             saved_read_in_part_at: reports.sync.history.read_in_part_at,
             chain,
@@ -99,14 +96,15 @@ impl State {
             merged,
             policy: config.policy,
             total_acceptable_loss: config.total_acceptable_loss,
-            watches: Watches::new(setup, store.watches()?),
-            invoices: Invoices::new(sinks.takes("invoice.release"), store.invoices()?),
-            btcpay_stores: store.btcpay_stores()?,
-            btcpay_refused_at: None,
+            book: Book::of(store.orders(&store.unarchived()?)?),
+            census: store.census()?,
+            is_adding_invoice: false,
+            new_scripts: HashSet::new(),
+            waiters: HashMap::new(),
             alerts: Board::default(),
             store_error: None,
             pending_deliveries: store.pending_deliveries()?,
-            failing_deliveries: BTreeMap::new(),
+            edge_alerts: BTreeMap::new(),
             supervisor: Supervisor::default(),
             pending: Pending::default(),
             is_review_due: true,
@@ -119,12 +117,9 @@ impl State {
         Ok(state)
     }
 
-    /// Returns the judge of payments as of `now`. A `changed` watch stands in for its stored self.
-    pub(crate) fn judge(&self, now: Moment, changed: Option<&Watch>) -> Judge<'_> {
-        let worths =
-            || self.watches.worths(changed, &self.chain).chain(self.invoices.worths(&self.chain));
-        let exposure = self.total_acceptable_loss.map(|loss| Exposure::new(loss, worths()));
-        Judge::new(self.view(now), &self.policy, exposure)
+    /// Returns the judge of payments as of `now`.
+    pub(crate) fn judge(&self, now: Moment) -> Judge<'_> {
+        Judge::new(self.view(now), &self.policy, self.total_acceptable_loss, &self.book)
     }
 
     pub(crate) fn view(&self, now: Moment) -> View<'_> {
@@ -180,7 +175,7 @@ impl State {
     pub(super) fn advance(&mut self, update: ChainUpdate, now: Moment) {
         let ChainUpdate { entries, tip, side_tips, lag } = update;
         self.pending.extend(entries.iter().map(|entry| Change::Header(Box::new(entry.clone()))));
-        self.chain.advance(entries, tip, side_tips, Judge::lowest_unburied(self.chain.height()));
+        self.chain.advance(entries, tip, side_tips);
         self.pending.extend(self.chain.scanned.map(Change::Scanned));
         self.pending.extend([Change::Tip(tip), Change::LastHeard(self.reports.sync.last_heard)]);
         for kept in self.reports.advance(&self.chain.tree, now.wall) {
@@ -212,9 +207,9 @@ impl State {
 
     /// Takes a recent block's transactions, unless it has them.
     pub(super) fn index_block(&mut self, block: BlockRef, contents: &BlockContents) {
-        let is_known = self.chain.transactions.has(block.id)
-            && (self.chain.has_source || contents.txids.is_empty());
-        if is_known || block.height < TxIndex::lowest(self.chain.height()) {
+        if self.chain.transactions.has(block.id)
+            || block.height < TxIndex::lowest(self.chain.height())
+        {
             return;
         }
         let (digests, coinbase) =
@@ -243,60 +238,56 @@ impl State {
         Some(entry)
     }
 
-    pub(super) fn awaits_payments(&self) -> bool {
-        self.invoices.len() > 0 || self.watches.unconfirmed(&self.chain).next().is_some()
+    pub(crate) fn has_expired_invoices(&self) -> bool {
+        self.census.count(List::Invoices, Some(InvoiceState::Expired)) > 0
+    }
+
+    /// Returns how much of a new block must be read for the orders, if any.
+    pub(super) fn needed_detail(&self) -> Option<Detail> {
+        if self.is_adding_invoice || self.book.has_invoices() || self.has_expired_invoices() {
+            return Some(Detail::Whole);
+        }
+        self.book
+            .tracker
+            .iter()
+            .any(|(_, facts)| facts.is_awaited(&self.chain))
+            .then_some(Detail::Txids)
+    }
+
+    /// Returns the settled height, if it has fallen so far that an archived order must come back.
+    pub(super) fn uncovered_height(&self) -> Option<u64> {
+        Some(self.chain.settled_height()).filter(|height| *height < self.census.archived_at)
+    }
+
+    pub(super) fn look_in_mempool_for(&mut self, order: &Order) {
+        let payees = order.amount_due().into_iter().flat_map(|due| &due.addresses);
+        self.new_scripts.extend(payees.map(|payee| payee.script.clone()));
+    }
+
+    /// Notes that an invoice's `hashbeat wait` has asked, and forgets those that did not in `lasts`.
+    pub(super) fn note_waiter(&mut self, id: &OrderId, now: Instant, lasts: Duration) {
+        self.waiters.retain(|_, at| now - *at < lasts);
+        self.waiters.insert(id.clone(), now);
     }
 
     /// Notes that a block has been searched, if it is the next of the best chain.
     pub(super) fn note_scanned(&mut self, block: BlockRef) {
-        // A caller that supplies the blocks cannot be asked for one that it left out.
-        let is_next = |scanned: u64| {
-            scanned + 1 == block.height || (!self.chain.has_source && scanned < block.height)
-        };
-        if self.chain.scanned.is_some_and(is_next) && self.chain.is_on_best_chain(block) {
+        let is_next = self.chain.scanned.is_some_and(|scanned| scanned + 1 == block.height);
+        if is_next && self.chain.is_on_best_chain(block) {
             self.chain.scanned = Some(block.height);
             self.pending.push(Change::Scanned(block.height));
             self.is_review_due = true;
         }
     }
 
-    /// Takes their blocks from the payments at unproven heights.
-    pub(super) fn forget_unproven_blocks(&mut self) {
-        let Some(heights) = self.chain.unproven.take() else { return };
-        self.pending.extend(
-            self.watches
-                .forget_blocks(&heights)
-                .into_iter()
-                .map(|watch| Change::Watch(watch.into())),
-        );
-        self.pending.extend(
-            self.invoices
-                .forget_blocks(&heights)
-                .into_iter()
-                .map(|record| Change::Invoice(record.into())),
-        );
-    }
-
     /// Brings the alerts up to date, and returns those that are to be announced.
     pub(super) fn review_alerts(&mut self, is_relay: bool, now: Moment) -> Vec<Alert> {
-        let deliveries = self.failing_deliveries.values().map(|(origin, cause)| {
-            Alert::new(
-                AlertKind::Delivery,
-                origin,
-                format!("Events cannot reach {origin}: {cause}."),
-            )
-        });
         let store = (self.store_error.as_ref()).map(|error| {
             Alert::new(AlertKind::Store, "", format!("Nothing can be saved: {error}."))
         });
-        let btcpay =
-            self.btcpay_refused_at.filter(|at| now.steady - *at < BTCPAY_ALERT_LASTS).map(|_| {
-                let message = "A webhook from BTCPay had a wrong signature, so its payment is not \
-                           watched; check --btcpay-secret-file.";
-                Alert::new(AlertKind::Btcpay, "", message)
-            });
         let others = alerts::conditions(self.view(now), &self.policy, is_relay);
-        self.alerts.update(deliveries.chain(store).chain(btcpay).chain(others), now.steady)
+        self.alerts
+            .update(self.edge_alerts.values().cloned().chain(store).chain(others), now.steady)
     }
 }
 

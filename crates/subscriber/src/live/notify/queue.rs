@@ -1,15 +1,16 @@
 //! Delivers what waits in the store: at least once, and in order for each payment or invoice.
 
 use std::io::ErrorKind;
+use std::sync::Arc;
 use std::time::Duration;
 
 use hashbeat_verifier::http::cause_of;
 use parking_lot::Mutex;
 
 use super::lanes::{Lanes, Outcome};
-use crate::live::engine::{Engine, Released};
+use crate::live::engine::{Engine, Receipt};
 use crate::live::error::StoreError;
-use crate::live::event::QueueId;
+use crate::live::event::{Alert, AlertKind, QueueId};
 use crate::live::store::Delivery;
 
 /// The pause after a refusal, so that a receiver that refuses all is not flooded.
@@ -58,6 +59,10 @@ impl From<ureq::Error> for DeliveryError {
     }
 }
 
+pub(crate) fn delivery_alert(origin: &str, cause: &impl std::fmt::Display) -> Alert {
+    Alert::new(AlertKind::Delivery, origin, format!("Events cannot reach {origin}: {cause}."))
+}
+
 /// A server that has a queue in the store.
 pub(crate) trait Destination {
     fn queue(&self) -> QueueId;
@@ -65,22 +70,18 @@ pub(crate) trait Destination {
     /// Returns where it is, without any secret.
     fn origin(&self) -> String;
 
-    /// Tries one delivery, and returns what that released. It blocks.
-    fn deliver(
-        &self,
-        engine: &Engine,
-        delivery: &Delivery,
-    ) -> Result<Option<Released>, DeliveryError>;
+    /// Tries one delivery, and returns whether it was taken as it was announced. It blocks.
+    fn deliver(&self, engine: &Engine, delivery: &Delivery) -> Result<bool, DeliveryError>;
 }
 
 /// A destination's queue. Several threads may work on it, each in another lane.
 pub(crate) struct Queue<D> {
-    destination: D,
+    destination: Arc<D>,
     lanes: Mutex<Lanes>,
 }
 
 impl<D: Destination> Queue<D> {
-    pub(crate) fn new(destination: D) -> Self {
+    pub(crate) fn new(destination: Arc<D>) -> Self {
         Self { destination, lanes: Mutex::default() }
     }
 
@@ -104,10 +105,8 @@ impl<D: Destination> Queue<D> {
             if matches!(outcome, Outcome::Refused(_)) { AFTER_REFUSAL } else { Duration::ZERO };
         let mut lanes = self.lanes.lock();
         lanes.put_back(subject, outcome, engine.now().steady);
-        engine.set_delivery_failure(
-            &queue,
-            lanes.failure().map(|cause| (self.destination.origin(), cause.clone())),
-        );
+        let alert = lanes.failure().map(|cause| delivery_alert(&self.destination.origin(), cause));
+        engine.set_alert(&queue.0, alert);
         wait
     }
 
@@ -123,8 +122,10 @@ impl<D: Destination> Queue<D> {
             );
         }
         Ok(match result {
-            Ok(released) => {
-                engine.finish_delivery(delivery.id, released);
+            Ok(is_taken) => {
+                let (queue, release) =
+                    (self.destination.queue(), delivery.release.filter(|_| is_taken));
+                engine.finish_delivery(Receipt { id: delivery.id, queue, release });
                 Outcome::Done(Some(delivery.id))
             }
             Err(DeliveryError::NotYet(wait)) => Outcome::Wait(wait),

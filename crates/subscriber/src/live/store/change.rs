@@ -1,28 +1,23 @@
 //! The changes that can be made to the store, and the SQL of each.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use hashbeat_verifier::{BlockId, MessageId, PoolKey, Txid, UnixTime};
 use rusqlite::{Transaction, params};
 
-use super::columns::{millis, to_json};
+use super::columns::{millis, run, to_json};
+use super::database::{Store, failed};
+use super::events::{enqueue, prune, write_event};
 use super::merged::MergedChange;
+use super::orders::write_orders;
 use crate::evidence::BlockTotals;
 use crate::live::chain::{BlockRef, HeaderEntry};
-use crate::live::event::QueueId;
-use crate::live::invoices::InvoiceRecord;
-use crate::live::payments::Watch;
-use crate::live::payments::btcpay::Listed;
+use crate::live::error::StoreError;
+use crate::live::event::{Event, QueueId};
+use crate::live::orders::Order;
+use crate::live::transactions::Facts;
 
-/// The tables that are pruned by time. BTCPay's releases are not: it may list an old invoice again.
-const EXPIRING: [&str; 3] = ["verdicts", "deliveries", "equivocations"];
-/// The most rows in each of the tables that are not pruned by height.
-const MAX_ROWS: [(&str, i64); 4] = [
-    ("verdicts", 500_000),
-    ("deliveries", 500_000),
-    ("btcpay_releases", 500_000),
-    ("equivocations", 1000),
-];
+const MAX_EQUIVOCATIONS: i64 = 1000;
 
 /// One change to the store.
 #[derive(Debug, Clone)]
@@ -53,27 +48,17 @@ pub(crate) enum Change {
     },
     Scanned(u64),
     Merged(MergedChange),
-    Watch(Box<Watch>),
-    Unwatch(Txid),
-    Invoice(Box<InvoiceRecord>),
-    DeleteInvoice(String),
-    BtcPayStores(BTreeMap<String, Listed>),
-    /// Whether an invoice is now announced as released.
-    BtcPayRelease(String, bool),
-    Verdict {
-        subject: String,
-        event: String,
-    },
-    Delivery {
-        queue: QueueId,
-        subject: String,
-        body: String,
-    },
+    Orders(Vec<Order>, BTreeMap<Txid, Facts>),
+    /// An event for the log, and the queues that it goes into.
+    Event(Box<Event>, Vec<QueueId>),
+    /// The reference of an outside invoice that its server is to be asked about.
+    Check(String),
+    /// A value under a name.
+    Setting(&'static str, serde_json::Value),
     Redirect {
         from: QueueId,
         to: QueueId,
     },
-    Webhooks(BTreeSet<QueueId>),
     Delivered(i64),
     Prune {
         reports_below: u64,
@@ -87,28 +72,31 @@ pub(crate) enum Change {
     },
 }
 
+impl Store {
+    /// Makes all of the changes, or none.
+    pub(crate) fn apply<'a>(
+        &mut self,
+        changes: impl IntoIterator<Item = &'a Change>,
+        now: UnixTime,
+    ) -> Result<(), StoreError> {
+        let transaction = self.0.transaction().map_err(failed)?;
+        let written = changes.into_iter().try_for_each(|change| change.write(&transaction, now));
+        written.and_then(|()| transaction.commit()).map_err(failed)
+    }
+}
+
 impl Change {
-    /// Tells whether it may add to the deliveries that wait, or take from them.
-    pub(crate) fn moves_queues(&self) -> bool {
+    /// Tells whether it may change the orders, or the deliveries that wait.
+    pub(crate) fn moves_orders(&self) -> bool {
+        use Change::{Check, Delivered, Event, Expire, Orders, Redirect};
         matches!(
             self,
-            Self::Delivery { .. }
-                | Self::Redirect { .. }
-                | Self::Delivered(_)
-                | Self::Prune { .. }
-                | Self::Expire { .. }
+            Orders(..) | Event(..) | Check(_) | Redirect { .. } | Delivered(_) | Expire { .. }
         )
     }
 
-    pub(super) fn write(
-        &self,
-        transaction: &Transaction<'_>,
-        now: UnixTime,
-    ) -> rusqlite::Result<()> {
-        let now = millis(now);
-        let run = |sql: &str, values: &[&dyn rusqlite::ToSql]| {
-            transaction.prepare_cached(sql)?.execute(values).map(drop)
-        };
+    fn write(&self, transaction: &Transaction<'_>, now: UnixTime) -> rusqlite::Result<()> {
+        let run = |sql: &str, values: &[&dyn rusqlite::ToSql]| run(transaction, sql, values);
         let set_meta = |name: &str, value: String| {
             run("INSERT OR REPLACE INTO meta VALUES (?, ?)", params![name, value])
         };
@@ -139,15 +127,8 @@ impl Change {
             Self::Merged(change) => change.write(transaction),
             Self::Equivocation { key, first, second } => run(
                 "INSERT OR IGNORE INTO equivocations SELECT ?, ?, report, ? FROM reports WHERE id = ?",
-                params![key.as_bytes(), now, second, first.as_bytes()],
+                params![key.as_bytes(), millis(now), second, first.as_bytes()],
             ),
-            Self::Watch(watch) => run(
-                "INSERT OR REPLACE INTO watches VALUES (?, ?)",
-                params![watch.txid.to_string(), to_json(watch)?],
-            ),
-            Self::Unwatch(txid) => {
-                run("DELETE FROM watches WHERE txid = ?", params![txid.to_string()])
-            }
             Self::Digests { block, digests, coinbase } => {
                 let digests: Vec<u8> =
                     digests.iter().flat_map(|digest| digest.to_le_bytes()).collect();
@@ -155,30 +136,14 @@ impl Change {
                 run("INSERT OR REPLACE INTO block_digests VALUES (?, ?, ?, ?)", values)
             }
             Self::Scanned(height) => set_meta("scanned", height.to_string()),
-            Self::Invoice(record) => run(
-                "INSERT OR REPLACE INTO invoices VALUES (?, ?)",
-                params![record.id, to_json(record)?],
-            ),
-            Self::DeleteInvoice(id) => run("DELETE FROM invoices WHERE id = ?", params![id]),
-            Self::BtcPayStores(stores) => set_meta("btcpay_stores", to_json(stores)?),
-            Self::BtcPayRelease(id, true) => {
-                run("INSERT OR REPLACE INTO btcpay_releases VALUES (?, ?)", params![id, now])
-            }
-            Self::BtcPayRelease(id, false) => {
-                run("DELETE FROM btcpay_releases WHERE id = ?", params![id])
-            }
-            Self::Verdict { subject, event } => {
-                run("INSERT INTO verdicts VALUES (NULL, ?, ?, ?)", params![subject, now, event])
-            }
-            Self::Delivery { queue, subject, body } => run(
-                "INSERT INTO deliveries VALUES (NULL, ?, ?, ?, ?)",
-                params![queue.0, now, body, subject],
-            ),
+            Self::Orders(orders, facts) => write_orders(transaction, orders, facts),
+            Self::Event(event, queues) => write_event(transaction, event, queues, now),
+            Self::Check(reference) => enqueue(transaction, &QueueId::checks(), reference, None),
+            Self::Setting(name, value) => set_meta(name, value.to_string()),
             Self::Redirect { from, to } => {
-                run("UPDATE deliveries SET target = ? WHERE target = ?", params![to.0, from.0])
+                run("UPDATE queued SET queue = ? WHERE queue = ?", params![to.0, from.0])
             }
-            Self::Webhooks(queues) => set_meta("webhooks", to_json(queues)?),
-            Self::Delivered(id) => run("DELETE FROM deliveries WHERE id = ?", params![id]),
+            Self::Delivered(id) => run("DELETE FROM queued WHERE id = ?", params![id]),
             Self::Prune { reports_below, digests_below, history_below } => {
                 for (table, below) in [
                     ("reports", reports_below),
@@ -189,17 +154,20 @@ impl Change {
                 ] {
                     run(&format!("DELETE FROM {table} WHERE height < ?"), params![*below as i64])?;
                 }
-                for (table, most) in MAX_ROWS {
-                    let excess = format!("rowid <= (SELECT max(rowid) FROM {table}) - ?");
-                    run(&format!("DELETE FROM {table} WHERE {excess}"), params![most])?;
-                }
-                Ok(())
+                let excess = "rowid <= (SELECT max(rowid) FROM equivocations) - ?";
+                run(
+                    &format!("DELETE FROM equivocations WHERE {excess}"),
+                    params![MAX_EQUIVOCATIONS],
+                )
             }
-            Self::Expire { before, now } => EXPIRING.iter().try_for_each(|table| {
-                let sql = format!("UPDATE {table} SET time_ms = ?1 WHERE time_ms > ?1");
-                run(&sql, params![millis(*now)])?;
-                run(&format!("DELETE FROM {table} WHERE time_ms < ?"), params![millis(*before)])
-            }),
+            Self::Expire { before, now } => {
+                for table in ["events", "equivocations"] {
+                    let sql = format!("UPDATE {table} SET time_ms = ?1 WHERE time_ms > ?1");
+                    run(&sql, params![millis(*now)])?;
+                }
+                run("DELETE FROM equivocations WHERE time_ms < ?", params![millis(*before)])?;
+                prune(transaction, *before)
+            }
         }
     }
 }

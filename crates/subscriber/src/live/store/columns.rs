@@ -1,10 +1,14 @@
 //! How values go into columns, and come out again.
 
 use hashbeat_verifier::UnixTime;
-use rusqlite::Row;
 use rusqlite::types::Type;
+use rusqlite::{Connection, Params, Row};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+
+pub(super) fn run(store: &Connection, sql: &str, values: impl Params) -> rusqlite::Result<()> {
+    store.prepare_cached(sql)?.execute(values).map(drop)
+}
 
 pub(super) fn millis(time: UnixTime) -> i64 {
     time.to_millis() as i64

@@ -3,7 +3,7 @@
 use hashbeat_verifier::{AuxHeader, BlockId};
 use rusqlite::{Transaction, params};
 
-use super::columns::to_json;
+use super::columns::{run, to_json};
 use crate::evidence::block_shares::MergedTotals;
 use crate::live::merged::Listed;
 
@@ -21,9 +21,7 @@ pub(crate) enum MergedChange {
 
 impl MergedChange {
     pub(super) fn write(&self, transaction: &Transaction<'_>) -> rusqlite::Result<()> {
-        let run = |sql: &str, values: &[&dyn rusqlite::ToSql]| {
-            transaction.prepare_cached(sql)?.execute(values).map(drop)
-        };
+        let run = |sql: &str, values: &[&dyn rusqlite::ToSql]| run(transaction, sql, values);
         match self {
             Self::Header { id, header, uncles } => run(
                 "INSERT OR REPLACE INTO merged_headers VALUES (?, ?, ?)",

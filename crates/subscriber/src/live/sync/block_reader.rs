@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use hashbeat_verifier::UnixTime;
 
-use crate::live::backend::ChainSource;
 use crate::live::chain::{BlockContents, BlockRef, Detail, HeaderEntry, Problem, SEARCH_DEPTH};
 use crate::live::engine::{Engine, State};
 use crate::live::error::RpcError;
+use crate::live::event::OrderId;
 use crate::live::progress::Progress;
 
 const LOG_PROGRESS_EVERY: Duration = Duration::from_secs(5);
@@ -26,19 +26,14 @@ pub(super) struct BlockReader {
     /// The block before those.
     next_in_gap: Option<BlockRef>,
     /// The invoices whose earlier blocks are being searched, and the next height to search.
-    backfill: Option<(Vec<String>, u64)>,
+    backfill: Option<(Vec<(OrderId, u64)>, u64)>,
     /// The reading of recent blocks that is under way, and when it was last logged.
     progress: Option<(Progress, Instant)>,
 }
 
 impl BlockReader {
     /// Reads blocks until the `deadline`, and returns whether more are left.
-    pub(super) fn read(
-        &mut self,
-        engine: &Engine,
-        source: &dyn ChainSource,
-        deadline: Instant,
-    ) -> Result<bool, Problem> {
+    pub(super) fn read(&mut self, engine: &Engine, deadline: Instant) -> Result<bool, Problem> {
         while engine.now().steady < deadline {
             let (next, missing) = engine.read(|State { chain, .. }, _| {
                 (
@@ -48,16 +43,16 @@ impl BlockReader {
             });
             self.log_progress(missing.len(), engine.now().steady);
             let has_stored = match (next, missing.first().copied()) {
-                (Some(height), _) => self.scan(engine, source, height)?,
+                (Some(height), _) => self.scan(engine, height)?,
                 (None, Some(block)) => {
                     // A block that a pruned node has dropped counts as empty.
                     engine.index_block(
                         block,
-                        &source.block(block.id, Detail::Txids)?.unwrap_or_default(),
+                        &engine.source.block(block.id, Detail::Txids)?.unwrap_or_default(),
                     );
                     true
                 }
-                (None, None) => self.backfill(engine, source)?,
+                (None, None) => self.backfill(engine)?,
             };
             if !has_stored {
                 return Ok(false);
@@ -80,41 +75,21 @@ impl BlockReader {
     }
 
     /// Takes a step towards searching the block at `height`. Returns whether to go on.
-    fn scan(
-        &mut self,
-        engine: &Engine,
-        source: &dyn ChainSource,
-        height: u64,
-    ) -> Result<bool, Problem> {
-        let Some((block, time)) = self.block_at(engine, source, height)? else { return Ok(true) };
-        let (has_invoices, has_inputs, is_awaited) = engine.read(|state, _| {
-            let unconfirmed = || state.watches.unconfirmed(&state.chain);
-            (
-                state.invoices.len() > 0,
-                unconfirmed().any(|watch| !watch.inputs.is_empty()),
-                unconfirmed().next().is_some(),
-            )
-        });
-        let (contents, detail) = match (has_invoices, is_awaited) {
-            (true, _) => (source.block(block.id, Detail::Whole)?, Detail::Whole),
-            (_, true) => (for_watches(source, block, has_inputs)?, Detail::Txids),
-            // If it is a recent one, it is indexed next.
-            _ => {
-                engine.skip_block(block);
-                return Ok(true);
-            }
+    fn scan(&mut self, engine: &Engine, height: u64) -> Result<bool, Problem> {
+        let Some((block, time)) = self.block_at(engine, height)? else { return Ok(true) };
+        let Ok(detail) = engine.prepare_scan(block) else { return Ok(false) };
+        // A block that is passed over is indexed next, if it is a recent one.
+        let Some(detail) = detail else { return Ok(true) };
+        let contents = match detail {
+            Detail::Whole => engine.source.block(block.id, detail)?,
+            Detail::Txids => for_watches(engine, block)?,
         };
         Ok(engine.scan_block(block, time, contents.as_ref(), detail).is_ok())
     }
 
     /// Returns the best chain's block at a height. For one from before the kept headers, as after
     /// a long absence, each call traces one more header, and gives `None` until it is reached.
-    fn block_at(
-        &mut self,
-        engine: &Engine,
-        source: &dyn ChainSource,
-        height: u64,
-    ) -> Result<Option<Dated>, Problem> {
+    fn block_at(&mut self, engine: &Engine, height: u64) -> Result<Option<Dated>, Problem> {
         let (kept, before_first) = engine.read(|State { chain, .. }, _| {
             let first = chain.block_at(chain.tree.first_height());
             let before = first.and_then(|first| {
@@ -136,7 +111,7 @@ impl BlockReader {
         else {
             return Ok(None);
         };
-        let header = source.header(block.id)?;
+        let header = engine.source.header(block.id)?;
         self.gap.push((block, header.time()));
         self.next_in_gap =
             Some(BlockRef { id: header.parent(), height: block.height.saturating_sub(1) });
@@ -144,15 +119,17 @@ impl BlockReader {
     }
 
     /// Searches one earlier block for the invoices that ask for it. Returns whether to go on.
-    fn backfill(&mut self, engine: &Engine, source: &dyn ChainSource) -> Result<bool, Problem> {
-        let wanted =
-            self.backfill.take().or_else(|| engine.read(|state, _| state.invoices.to_backfill()));
+    fn backfill(&mut self, engine: &Engine) -> Result<bool, Problem> {
+        let wanted = self.backfill.take().or_else(|| {
+            let invoices: Vec<_> = engine.read(|state, _| state.book.to_backfill().collect());
+            invoices.iter().map(|(_, height)| *height).min().map(|lowest| (invoices, lowest))
+        });
         let Some((ids, height)) = wanted else { return Ok(false) };
         let next = engine.read(|State { chain, .. }, _| {
             chain.block_at(height.max(chain.tree.first_height())).map(dated)
         });
         let Some((block, time)) = next else { return Ok(engine.finish_backfill(&ids).is_ok()) };
-        let contents = source.block(block.id, Detail::Whole)?;
+        let contents = engine.source.block(block.id, Detail::Whole)?;
         let is_stored = engine.scan_block(block, time, contents.as_ref(), Detail::Whole).is_ok();
         self.backfill = Some((ids, block.height + u64::from(is_stored)));
         Ok(is_stored)
@@ -160,11 +137,15 @@ impl BlockReader {
 }
 
 /// Reads a block whole if that could name a watch's replacement, and if the source gives it so.
-fn for_watches(
-    source: &dyn ChainSource,
-    block: BlockRef,
-    has_inputs: bool,
-) -> Result<Option<BlockContents>, Problem> {
+fn for_watches(engine: &Engine, block: BlockRef) -> Result<Option<BlockContents>, Problem> {
+    let (source, has_inputs) = (
+        &engine.source,
+        engine.read(|State { book, chain, .. }, _| {
+            book.tracker
+                .iter()
+                .any(|(_, facts)| facts.is_awaited(chain) && !facts.inputs.is_empty())
+        }),
+    );
     match has_inputs.then(|| source.block(block.id, Detail::Whole)) {
         None
         | Some(Ok(None) | Err(Problem::Rpc(RpcError::Garbled(_) | RpcError::Refused { .. }))) => {

@@ -31,7 +31,8 @@ pub(crate) struct Follower {
 
 impl Follower {
     /// Polls once, and returns how long the next poll can wait if nothing wakes it.
-    pub(crate) fn poll(&mut self, engine: &Engine, source: &dyn ChainSource) -> Duration {
+    pub(crate) fn poll(&mut self, engine: &Engine) -> Duration {
+        let source = &*engine.source;
         let reading = engine.tips.wanted(engine.now().steady);
         if reading.is_some() {
             source.refresh();

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use hashbeat_verifier::{Txid, UnixTime};
 
-use crate::live::backend::ChainSource;
 use crate::live::chain::Problem;
 use crate::live::engine::Engine;
 
@@ -14,6 +13,8 @@ use crate::live::engine::Engine;
 const BATCH: usize = 100;
 /// A mempool is listed once a second, or once for this many of its transactions.
 const LISTED_A_SECOND: usize = 5000;
+/// The mempool is still read this long after the last open invoice, since starting again is costly.
+const LINGER: Duration = Duration::from_secs(86_400);
 
 /// One look at the whole mempool.
 #[derive(Debug)]
@@ -31,21 +32,17 @@ pub(super) struct MempoolReader {
     /// The transactions that have been read, with a digest of each output's script.
     known: HashMap<Txid, Box<[u64]>>,
     pass: Option<Pass>,
-    /// When the last whole pass began. Invoices from before then have been looked for.
+    /// When the last pass that was finished began.
     last_began: UnixTime,
     due: Option<Instant>,
+    wanted_until: Option<Instant>,
 }
 
 impl MempoolReader {
     /// Reads until the `deadline`, and returns whether more is left.
-    pub(super) fn read(
-        &mut self,
-        engine: &Engine,
-        source: &dyn ChainSource,
-        deadline: Instant,
-    ) -> Result<bool, Problem> {
+    pub(super) fn read(&mut self, engine: &Engine, deadline: Instant) -> Result<bool, Problem> {
         let Some(mut pass) =
-            self.pass.take().map_or_else(|| self.begin(engine, source), |pass| Ok(Some(pass)))?
+            self.pass.take().map_or_else(|| self.begin(engine), |it| Ok(Some(it)))?
         else {
             return Ok(false);
         };
@@ -55,69 +52,50 @@ impl MempoolReader {
                 return Ok(true);
             }
             let batch = pass.unread.split_off(pass.unread.len().saturating_sub(BATCH));
-            let found = source.mempool_transactions(&batch)?;
+            let found = engine.source.mempool_transactions(&batch)?;
             pass.is_whole &= found.len() == batch.len();
             let found: Vec<(Txid, _)> =
                 found.into_iter().map(|one| (one.compute_txid().into(), one)).collect();
-            let seen = engine.scan_mempool(|scan, state| {
-                // A block may have come since the list, and a node with an index gives those too.
-                for (txid, transaction) in
-                    found.iter().filter(|(txid, _)| state.chain.block_of(*txid).is_none())
-                {
-                    scan.see(*txid, transaction, None, pass.began);
-                }
-            });
-            if seen.is_err() {
+            if engine.scan_mempool(&found, pass.began).is_err() {
                 return Ok(false);
             }
             for (txid, transaction) in found {
-                let scripts = transaction
-                    .output
-                    .iter()
-                    .map(|output| self.hasher.hash_one(&*output.script_pubkey));
-                self.known.insert(txid, scripts.collect());
+                let scripts = transaction.output.iter().map(|output| &*output.script_pubkey);
+                self.known.insert(txid, scripts.map(|it| self.hasher.hash_one(it)).collect());
             }
         }
-        self.last_began = pass.began;
-        // A payment may have left the mempool for a block that has not been searched yet.
-        let best = source.best_block()?;
-        _ = engine.scan_mempool(|scan, state| {
-            let is_level =
-                state.chain.is_scanned() && state.chain.tree.best().last() == Some(&best);
-            if pass.is_whole && is_level && state.view(engine.now()).health().is_ok() {
-                scan.end_mempool(|txid| pass.listed.contains(&txid), pass.began);
-            }
-        });
+        // A transaction that went unread may be a payment whose replacement only the next pass sees.
+        let last_began = std::mem::replace(&mut self.last_began, pass.began);
+        let seen_until = if pass.is_whole { pass.began } else { last_began.min(pass.began) };
+        engine.end_mempool(&pass.listed, engine.source.best_block()?, seen_until);
         Ok(false)
     }
 
-    fn begin(
-        &mut self,
-        engine: &Engine,
-        source: &dyn ChainSource,
-    ) -> Result<Option<Pass>, Problem> {
+    fn begin(&mut self, engine: &Engine) -> Result<Option<Pass>, Problem> {
         let now = engine.now();
         if self.due.is_some_and(|due| now.steady < due) {
             return Ok(None);
         }
-        // An invoice takes a moment to be stored, so those of the last minute are looked for again.
-        let since = self.last_began - Duration::from_secs(60);
-        let new_scripts = engine.read(|state, _| {
-            let scripts =
-                state.invoices.scripts_since(since).map(|script| self.hasher.hash_one(script));
-            state.invoices.wants_mempool(now.wall).then(|| scripts.collect::<HashSet<u64>>())
-        });
-        let listed = new_scripts.as_ref().map_or(Ok(None), |_| source.mempool())?;
-        let (Some(new_scripts), Some(listed)) = (new_scripts, listed) else {
+        let (has_open, has_expired) =
+            engine.read(|state, _| (state.book.has_invoices(), state.has_expired_invoices()));
+        if has_open || (has_expired && self.wanted_until.is_none()) {
+            self.wanted_until = Some(now.steady + LINGER);
+        }
+        let new: HashSet<u64> =
+            engine.take_new_scripts().iter().map(|it| self.hasher.hash_one(&**it)).collect();
+        self.known.retain(|_, scripts| !scripts.iter().any(|script| new.contains(script)));
+        if self.wanted_until.is_none_or(|until| now.steady > until) {
             self.known = HashMap::new();
             return Ok(None);
+        }
+        let listed = engine.source.mempool()?;
+        let seconds = listed.as_ref().map_or(0, Vec::len) / LISTED_A_SECOND;
+        self.due = Some(now.steady + Duration::from_secs(seconds.max(1) as u64));
+        let Some(listed) = listed.map(HashSet::<Txid>::from_iter) else {
+            engine.miss_mempool();
+            return Ok(None);
         };
-        self.due =
-            Some(now.steady + Duration::from_secs((listed.len() / LISTED_A_SECOND).max(1) as u64));
-        let listed: HashSet<Txid> = listed.into_iter().collect();
-        self.known.retain(|txid, scripts| {
-            listed.contains(txid) && !scripts.iter().any(|script| new_scripts.contains(script))
-        });
+        self.known.retain(|txid, _| listed.contains(txid));
         let mut unread: Vec<Txid> =
             listed.iter().filter(|txid| !self.known.contains_key(txid)).copied().collect();
         unread.sort_unstable();

@@ -7,7 +7,6 @@ use hashbeat_verifier::Txid;
 
 use super::block_reader::BlockReader;
 use super::mempool_reader::MempoolReader;
-use crate::live::backend::ChainSource;
 use crate::live::chain::Problem;
 use crate::live::engine::Engine;
 
@@ -31,20 +30,16 @@ pub(crate) struct PaymentFinder {
 
 impl PaymentFinder {
     /// Takes one turn, and returns whether there is more to do at once.
-    pub(crate) fn poll(
-        &mut self,
-        engine: &Engine,
-        source: &dyn ChainSource,
-    ) -> Result<bool, Problem> {
+    pub(crate) fn poll(&mut self, engine: &Engine) -> Result<bool, Problem> {
         let deadline = || engine.now().steady + TIME_SLICE;
         if engine.read(|state, now| state.chain.backend.check(now.steady)).is_err() {
             return Ok(false);
         }
-        if self.blocks.read(engine, source, deadline())? {
+        if self.blocks.read(engine, deadline())? {
             return Ok(true);
         }
         self.look_up_watches(engine, deadline())?;
-        self.mempool.read(engine, source, deadline())
+        self.mempool.read(engine, deadline())
     }
 
     fn look_up_watches(&mut self, engine: &Engine, deadline: Instant) -> Result<(), Problem> {
@@ -53,12 +48,12 @@ impl PaymentFinder {
             && self.round_began.is_none_or(|at| now.steady - at >= LOOK_UP_EVERY)
         {
             self.to_look_up = engine.read(|state, _| {
-                let due = state.watches.unconfirmed(&state.chain).filter(|watch| {
-                    let minutes = now.wall.to_millis().saturating_sub(watch.created_ms) / 60_000;
-                    watch.awaits_look_up
+                let due = state.book.to_look_up(&state.chain).filter(|(_, facts, created)| {
+                    let minutes = now.wall.since(*created).as_secs() / 60;
+                    !facts.is_looked_up
                         || self.round.is_multiple_of(minutes.clamp(1, RAREST_LOOK_UP))
                 });
-                due.map(|watch| (watch.txid, watch.inputs.clone())).collect()
+                due.map(|(txid, facts, _)| (txid, facts.inputs.clone())).collect()
             });
             (self.round, self.round_began) = (self.round + 1, Some(now.steady));
         }

@@ -1,0 +1,114 @@
+//! What is remembered of a release, so that it stands once it has been delivered.
+
+use hashbeat_verifier::BlockId;
+use serde::{Deserialize, Serialize};
+
+use crate::{Basis, Bounds, Method, Policy, Probability, WhenCutOff};
+
+/// The policy that a release was given under, but for its limit.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct Terms {
+    method: Method,
+    bounds: Bounds,
+    alpha: Probability,
+    basis: Basis,
+    attacker: Probability,
+    assumes_largest_pool: bool,
+    pre_window: usize,
+    when_cut_off: WhenCutOff,
+    require_seen: Probability,
+}
+
+impl Terms {
+    pub(super) fn of(policy: &Policy) -> Self {
+        Self {
+            method: policy.estimator.method,
+            bounds: policy.estimator.bounds,
+            alpha: policy.estimator.alpha,
+            basis: policy.basis,
+            attacker: policy.attacker,
+            assumes_largest_pool: policy.assumes_largest_pool,
+            pre_window: policy.pre_window,
+            when_cut_off: policy.when_cut_off,
+            require_seen: policy.require_seen,
+        }
+    }
+
+    /// Tells whether `policy` asks for nothing more. One that cannot be compared may.
+    pub(super) fn satisfy(&self, policy: &Policy) -> bool {
+        let new = Self::of(policy);
+        let rank = |basis| {
+            [Basis::Best, Basis::Estimate, Basis::Standard, Basis::Worst]
+                .iter()
+                .position(|one| *one == basis)
+        };
+        (new.method, new.bounds, new.pre_window) == (self.method, self.bounds, self.pre_window)
+            && new.alpha >= self.alpha
+            && rank(new.basis) <= rank(self.basis)
+            && new.attacker <= self.attacker
+            && new.assumes_largest_pool <= self.assumes_largest_pool
+            && (new.when_cut_off == self.when_cut_off || self.when_cut_off == WhenCutOff::Hold)
+            && new.require_seen <= self.require_seen
+    }
+}
+
+/// A release that has been delivered.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct Grant {
+    pub(super) block: BlockId,
+    pub(super) limit: Probability,
+    pub(super) terms: Terms,
+    /// The tip's height then.
+    pub(super) height: u64,
+    /// The longest rival that the payment has been found safe against.
+    pub(super) rival_lead: u32,
+}
+
+/// The release of one transaction, for one order.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ReleaseRecord {
+    pub(crate) is_released: bool,
+    pub(super) grant: Option<Grant>,
+    /// The height at which a release was taken back. It is not given again until the next block,
+    /// so that a risk near the limit does not flap with every report.
+    pub(super) retracted_at: Option<u64>,
+    /// The height of a grant that was ended. What ended it also keeps it from being given again.
+    pub(super) ended_grant: Option<u64>,
+    /// The limit that the total acceptable loss set on its block when it was released. The orders
+    /// that come later make room for it, so they do not tighten this.
+    pub(super) by_total: Option<(BlockId, Probability)>,
+}
+
+impl ReleaseRecord {
+    /// Returns the limit that its release stands at, if it does.
+    pub(crate) fn granted_limit(&self) -> Option<Probability> {
+        self.grant.map(|grant| grant.limit)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_release_survives_only_a_policy_that_is_no_stricter() {
+        let changes: [fn(&mut Policy); 6] = [
+            |policy| policy.attacker = Probability::saturating(0.2),
+            |policy| policy.assumes_largest_pool = true,
+            |policy| policy.basis = Basis::Worst,
+            |policy| policy.estimator.alpha = Probability::saturating(0.001),
+            |policy| policy.require_seen = Probability::saturating(0.2),
+            |policy| policy.when_cut_off = WhenCutOff::Hold,
+        ];
+        let usual = Policy { when_cut_off: WhenCutOff::BlocksAlone, ..Policy::default() };
+        for change in changes {
+            let mut stricter = usual;
+            change(&mut stricter);
+            assert!(
+                !Terms::of(&usual).satisfy(&stricter) && Terms::of(&stricter).satisfy(&usual),
+                "{stricter:?}"
+            );
+        }
+        assert!(!Terms::of(&usual).satisfy(&Policy { pre_window: 200, ..usual }));
+    }
+}
