@@ -7,6 +7,7 @@ mod flood;
 mod gossip;
 mod header_sync;
 mod invoices;
+mod orders;
 mod relay;
 #[path = "../../tests/support/mod.rs"]
 mod support;
@@ -19,7 +20,7 @@ use std::time::Instant;
 /// Returns whether each of its targets was met.
 type Group = fn() -> Vec<bool>;
 
-const GROUPS: [(&str, Group); 14] = [
+const GROUPS: [(&str, Group); 16] = [
     ("rebuild", relay::rebuild),
     ("relay-speed", relay::speed),
     ("relay-memory", relay::memory),
@@ -34,6 +35,8 @@ const GROUPS: [(&str, Group); 14] = [
     ("verdict", verdict::thirty_days),
     ("slow-disk", verdict::slow_disk),
     ("invoices", invoices::full_block),
+    ("finished-orders", orders::finished),
+    ("total-loss", orders::total_loss),
 ];
 
 /// Each group gets a process of its own, so that its memory is its own.
@@ -42,6 +45,13 @@ fn main() -> ExitCode {
     let filter = std::env::args().skip(1).find(|word| !word.starts_with('-')).unwrap_or_default();
     if filter == flood::NODE {
         flood::serve();
+        return ExitCode::SUCCESS;
+    }
+    if let [_, mode, folder, time, count] = &Vec::from_iter(std::env::args())[..]
+        && mode == orders::NODE
+    {
+        let time = hashbeat_verifier::UnixTime::from_millis(time.parse().unwrap());
+        orders::measure(folder.as_ref(), time, count.parse().unwrap());
         return ExitCode::SUCCESS;
     }
     let all_met = match GROUPS.iter().find(|(name, _)| *name == filter) {
