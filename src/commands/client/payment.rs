@@ -152,8 +152,8 @@ impl InvoiceArgs {
                     client.ask(&format!("watches/{}", payment.txid), &Request::Get(&label))?,
                 )
             }
-            (Answer::Invoice(_), Target::Invoice(_)) => self.payment.fetch(client)?,
-            (Answer::Invoice(invoice), _) => {
+            (Answer::Invoice(invoice), target) => {
+                let waiter = Some(waiter).filter(|_| !matches!(target, Target::Invoice(_)));
                 let (route, body) =
                     (format!("invoices/{}/wait", invoice.id), json!({ "waiter": waiter }));
                 Answer::Invoice(client.ask(&route, &Request::Post(&body))?)

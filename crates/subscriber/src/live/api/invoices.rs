@@ -52,8 +52,8 @@ pub(super) struct NewInvoice {
 #[derive(Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Waiter {
-    /// The token that the invoice was asked for with.
-    waiter: String,
+    /// The token that the invoice was asked for with. `wait` on an invoice's id has none.
+    waiter: Option<String>,
 }
 
 /// A page of the invoices.
@@ -89,7 +89,8 @@ pub(super) async fn create_invoice(
     app: App,
     new: Result<Json<NewInvoice>, JsonRejection>,
 ) -> Answer<Invoice> {
-    let Json(new) = new?;
+    let Json(mut new) = new?;
+    new.label.take_if(|label| label.is_empty());
     let network = app.network.bitcoin().unwrap_or(bitcoin::Network::Bitcoin);
     let destination =
         destination(new.address.as_deref(), new.uri.as_deref(), new.amount_sat, network)
@@ -124,8 +125,10 @@ pub(super) async fn await_invoice(
     asker: Result<Json<Waiter>, JsonRejection>,
 ) -> Answer<Invoice> {
     let Json(Waiter { waiter }) = asker?;
-    blocking(app, move |engine| engine.await_invoice(&id, &waiter)?.ok_or_else(no_such_invoice))
-        .await
+    blocking(app, move |engine| {
+        engine.await_invoice(&id, waiter.as_deref())?.ok_or_else(no_such_invoice)
+    })
+    .await
 }
 
 /// The invoices, newest first, a page at a time

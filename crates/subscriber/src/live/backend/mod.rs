@@ -8,4 +8,4 @@ pub(crate) mod rpc;
 mod source;
 
 pub(crate) use self::bitcoind::Bitcoind;
-pub(crate) use self::source::ChainSource;
+pub(crate) use self::source::{ChainSource, SourceTip};

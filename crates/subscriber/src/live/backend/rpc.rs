@@ -20,8 +20,10 @@ use crate::live::error::RpcError;
 const MAX_RESPONSE_BYTES: u64 = 128 << 20;
 const TIMEOUT: Duration = Duration::from_secs(10);
 const WARMING_UP: i64 = -28;
-/// Core's codes for a block that it has pruned, and for a block or transaction that it lacks.
-const NOT_THERE: [i64; 2] = [-1, -5];
+/// Core's code for a block or transaction that it lacks.
+const NOT_THERE: i64 = -5;
+/// Core's words for a block that it has pruned. A disk that fails gives the same code, -1.
+const NOT_KEPT: &str = "Block not available";
 
 #[derive(Debug, Deserialize)]
 pub(crate) struct ChainInfo {
@@ -185,7 +187,11 @@ fn request(method: &str, params: Value) -> Value {
 
 fn if_there<T>(result: Result<T, RpcError>) -> Result<Option<T>, RpcError> {
     match result {
-        Err(RpcError::Refused { code, .. }) if NOT_THERE.contains(&code) => Ok(None),
+        Err(RpcError::Refused { code, message, .. })
+            if code == NOT_THERE || message.starts_with(NOT_KEPT) =>
+        {
+            Ok(None)
+        }
         other => other.map(Some),
     }
 }

@@ -163,9 +163,8 @@ impl Link {
         }
         let report = match &shown {
             Some(shown) => invoice.report(shown.payments(), Some(shown.standing())),
-            None => {
-                invoice.report(Vec::new(), Some((Standing::Void, "BTCPay has no such invoice.")))
-            }
+            None => invoice
+                .report(Default::default(), Some((Standing::Void, "BTCPay has no such invoice."))),
         };
         let is_released = engine.report(&report, false).map_err(DeliveryError::of)?;
         if is_released && shown.is_some_and(|shown| shown.may_be_marked()) {

@@ -35,11 +35,17 @@ impl InvoiceRef {
 
     pub(super) fn report(
         &self,
-        payments: Vec<OutsidePayment>,
+        (payments, excess_sat): (Vec<OutsidePayment>, u64),
         standing: Option<(Standing, &str)>,
     ) -> OutsideReport {
         let standing = standing.map(|(standing, reason)| (standing, reason.into()));
-        OutsideReport { id: self.id.clone(), reference: self.to_string(), payments, standing }
+        OutsideReport {
+            id: self.id.clone(),
+            reference: self.to_string(),
+            payments,
+            excess_sat,
+            standing,
+        }
     }
 }
 
@@ -93,7 +99,7 @@ fn on_chain(payment: &Value) -> Option<OutsidePayment> {
     let (txid, vout) = payment["id"].as_str()?.split_once('-')?;
     let sat = (number(&payment["value"]).unwrap_or(0.0) * SATOSHIS).round() as u64;
     let output = Output { vout: vout.parse().ok()?, sat };
-    Some(OutsidePayment { txid: txid.parse().ok()?, output, is_needed: true })
+    Some(OutsidePayment { txid: txid.parse().ok()?, output })
 }
 
 /// What BTCPay says of an invoice as a whole.
@@ -148,22 +154,11 @@ pub(super) struct BtcPayInvoice {
 }
 
 impl BtcPayInvoice {
-    /// Returns its valid payments on Bitcoin's chain. Those that the excess covers are not needed,
-    /// so a stranger's dust holds nothing up.
-    pub(super) fn payments(&self) -> Vec<OutsidePayment> {
-        let mut all = Vec::new();
-        for method in self.methods.iter().filter(|method| is_on_chain(&method.rest)) {
-            let mut payments: Vec<_> = method.valid_payments().filter_map(on_chain).collect();
-            let mut excess = (-method.due() * SATOSHIS).round() as u64;
-            payments.reverse();
-            payments.sort_by_key(|payment| payment.output.sat);
-            for OutsidePayment { output, is_needed, .. } in &mut payments {
-                *is_needed = !(1..=excess).contains(&output.sat);
-                excess -= if *is_needed { 0 } else { output.sat };
-            }
-            all.extend(payments);
-        }
-        all
+    /// Returns its valid payments on Bitcoin's chain, and by how much it is overpaid.
+    pub(super) fn payments(&self) -> (Vec<OutsidePayment>, u64) {
+        let methods = || self.methods.iter().filter(|method| is_on_chain(&method.rest));
+        let payments = methods().flat_map(Method::valid_payments).filter_map(on_chain).collect();
+        (payments, methods().map(|it| (-it.due() * SATOSHIS).round() as u64).min().unwrap_or(0))
     }
 
     pub(super) fn has_payments(&self) -> bool {
@@ -174,6 +169,10 @@ impl BtcPayInvoice {
         let Summary { status, additional_status, .. } = &self.summary;
         let (status, remark) = (&**status, additional_status.as_deref().unwrap_or("None"));
         let was_paid = match status {
+            // Hashbeat's own mark leaves it so, and the tolerance is then checked in full.
+            "Settled" if remark == "Marked" => {
+                number(&self.summary.checkout["paymentTolerance"]).is_some()
+            }
             "Processing" | "Settled" | "Invalid" => remark != "Marked",
             _ => remark == "PaidLate",
         };
@@ -250,7 +249,8 @@ mod tests {
             (["Processing", "None"], 0.0, "0.00000001", Standing::Open),
             (["New", "PaidPartial"], 1.0, "0.01", Standing::Open),
             (["Settled", "None"], 1.0, "0.9", Standing::Void),
-            (["Settled", "Marked"], 1.0, "0.01", Standing::Void),
+            (["Settled", "Marked"], 1.0, "0.01", Standing::Paid),
+            (["Settled", "Marked"], 1.0, "0.02", Standing::Void),
             (["Invalid", "None"], 0.0, "0", Standing::Paid),
             (["Invalid", "Marked"], 0.0, "0", Standing::Void),
             (["Expired", "PaidLate"], 1.0, "0.01", Standing::PaidLate),
@@ -263,16 +263,16 @@ mod tests {
     }
 
     #[test]
-    fn a_payment_that_the_excess_covers_is_not_needed() {
+    fn the_valid_payments_come_with_the_excess() {
         let payments = [
             payment(1, "1", "Processing"),
             payment(2, "0.00000546", "Processing"),
             payment(3, "1", "Invalid"),
         ];
-        let found =
+        let (found, excess) =
             invoice(["Processing", "PaidOver"], 0.0, "-0.00000546", json!(payments)).payments();
-        let found: Vec<_> = found.iter().map(|it| (it.output.sat, it.is_needed)).collect();
-        assert_eq!(found, [(546, false), (100_000_000, true)]);
+        let found: Vec<_> = found.iter().map(|it| it.output.sat).collect();
+        assert_eq!((found, excess), (vec![100_000_000, 546], 546));
     }
 
     #[test]

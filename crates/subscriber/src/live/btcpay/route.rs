@@ -45,7 +45,7 @@ pub(crate) async fn btcpay_webhook(
         invoice.store.as_ref().map_or(Ok(()), |store| link.note_store(engine, store, None))?;
         let watching = match notice {
             Notice::Watch(payment) => {
-                engine.report(&invoice.report(vec![payment], None), true)?;
+                engine.report(&invoice.report((vec![payment], 0), None), true)?;
                 Some(payment.txid)
             }
             Notice::Check => engine.queue_check(invoice.to_string()).map(|()| None)?,

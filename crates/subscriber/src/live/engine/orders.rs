@@ -8,6 +8,7 @@ use hashbeat_verifier::{BlockId, Txid};
 use super::core::Engine;
 use super::state::State;
 use super::writer::Writer;
+use crate::live::backend::SourceTip;
 use crate::live::chain::{BlockRef, Problem};
 use crate::live::error::{MAX_LABELS, MAX_OPEN_ORDERS, OrderError, StoreError};
 use crate::live::event::OrderId;
@@ -20,7 +21,7 @@ use crate::live::payment::Payment;
 /// A `wait` that has not asked for this long has gone, and another may take its invoice over.
 const WAITER_LASTS: Duration = Duration::from_secs(2);
 
-/// The chain source's best block, and how many more it has headers for.
+/// The chain source's best header, and how many more it has that it does not name.
 type NetworkTip = Result<(BlockRef, u64), Problem>;
 
 impl Engine {
@@ -43,14 +44,19 @@ impl Engine {
             Err(Problem::Behind(_)) | Ok(()) => state.chain.check_clock(now.wall),
             Err(problem) => Err(problem),
         })?;
-        self.source.tip().map(|tip| (tip.block, tip.behind))
+        let SourceTip { block, behind, .. } = self.source.tip()?;
+        // A block that it has only the header of is earlier too, and a rival of that block is not.
+        let ahead = if behind > 0 { self.source.rival_tips(block.id)? } else { Vec::new() };
+        let header = ahead.into_iter().find(|tip| tip.height == block.height + behind);
+        Ok(header.map_or((block, behind), |header| (header, 0)))
     }
 
-    /// Answers the `wait` with a `token`. Once that has been told of the release, no other can be.
+    /// Answers a `wait`, which has a `token` if it made the invoice. Once one has been told of the
+    /// release, no other can take the invoice over.
     pub(crate) fn await_invoice(
         &self,
         id: &str,
-        token: &str,
+        token: Option<&str>,
     ) -> Result<Option<Invoice>, OrderError> {
         let ids = [OrderId(id.into())];
         self.state.lock().note_waiter(&ids[0], self.now().steady, WAITER_LASTS);
@@ -59,7 +65,9 @@ impl Engine {
         self.state.lock().note_waiter(&ids[0], self.now().steady, WAITER_LASTS);
         let Some(mut order) = writer.disk.store.orders(&ids)?.orders.pop() else { return Ok(None) };
         match order.amount_due_mut().and_then(|due| due.waiter.as_mut()) {
-            Some(waiter) if waiter.token != token => return Err(OrderError::OtherWaiter),
+            Some(waiter) if token.is_some_and(|token| waiter.token != token) => {
+                return Err(OrderError::OtherWaiter);
+            }
             Some(waiter) if invoice.state == InvoiceState::Release => waiter.has_release = true,
             _ => return Ok(Some(invoice)),
         }
@@ -161,7 +169,7 @@ impl Engine {
             (order.is_deleted, order.finished) = (true, Some(self.now().wall));
             if !order.was_released {
                 order.archived_at = Some(0);
-                heirs.extend(state.book.heirs_of(order));
+                heirs.extend(state.book.heirs_of(order, &changes.facts));
             }
         }
         heirs.iter().for_each(|heir| state.look_in_mempool_for(heir));

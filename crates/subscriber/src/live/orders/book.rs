@@ -198,9 +198,9 @@ impl Book {
     }
 
     /// Returns the other open invoices of an invoice's addresses, set to find the payments that it
-    /// gives up by being cancelled.
-    pub(crate) fn heirs_of(&self, cancelled: &Order) -> Vec<Order> {
-        let facts = cancelled.parts.iter().filter_map(|part| self.tracker.get(part.txid));
+    /// gives up by being cancelled, of which these are the `facts`.
+    pub(crate) fn heirs_of(&self, cancelled: &Order, facts: &BTreeMap<Txid, Facts>) -> Vec<Order> {
+        let facts = cancelled.parts.iter().filter_map(|part| facts.get(&part.txid));
         let lowest = facts.filter_map(|facts| Some(facts.block?.height)).min();
         let payees = cancelled.amount_due().into_iter().flat_map(|due| &due.addresses);
         let ids: BTreeSet<&OrderId> =

@@ -1,5 +1,7 @@
 //! Where an invoice is to be paid and how much, from an address or a BIP 321 URI.
 
+use std::collections::HashSet;
+
 use bitcoin::address::NetworkUnchecked;
 use bitcoin::{Address, Amount, Denomination, Network};
 use hashbeat_verifier::text::printable;
@@ -53,13 +55,15 @@ fn read_uri(uri: &str, network: Network) -> Result<(Vec<Address>, Option<Amount>
     let (path, query) = rest.split_once('?').unwrap_or((rest, ""));
     let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
     let mut offered: Vec<String> = Vec::from_iter((!path.is_empty()).then(|| decode(path)));
-    let mut amount = None;
+    let (mut amount, mut single) = (None, HashSet::new());
     for pair in query.split('&') {
         let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
         let (key, value) = (printable(&decode(key), 40).to_ascii_lowercase(), decode(value));
         match &*key {
             "bc" | "tb" | "bcrt" => offered.push(value),
-            "amount" if amount.is_some() => return Err("the URI has more than one amount".into()),
+            "amount" | "label" | "message" | "pop" if !single.insert(key.clone()) => {
+                return Err(format!("the URI has more than one {key}"));
+            }
             "amount" => {
                 let flawed = |_| {
                     let shown = printable(&value, 40);
@@ -71,6 +75,11 @@ fn read_uri(uri: &str, network: Network) -> Result<(Vec<Address>, Option<Amount>
                 return Err(format!(
                     "the URI's {key}= is a silent payment address, which cannot be watched"
                 ));
+            }
+            "pay" => {
+                return Err(
+                    "the URI's pay= is a private payment address, which cannot be watched".into()
+                );
             }
             _ if key.starts_with("req-") => {
                 return Err(format!("the URI requires {key}, which Hashbeat does not know"));
@@ -127,6 +136,8 @@ mod tests {
             ("?amount=0,00000005", "amount \"0,00000005\""),
             ("?amount=5e-08", "amount \"5e-08\""),
             ("?amount=0.00000005&AMOUNT=0.1", "more than one amount"),
+            ("?label=a&LABEL=b", "more than one label"),
+            ("?pay=pay1qq", "private payment"),
             ("?REQ-other=1", "req-other"),
             ("?sp=sp1qq", "silent payment"),
             ("?bc=bc1qmistyped", "\"bc1qmistyped\" is not a Bitcoin address"),

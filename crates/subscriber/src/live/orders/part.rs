@@ -13,6 +13,12 @@ pub(crate) struct Output {
     pub(crate) sat: u64,
 }
 
+impl Output {
+    /// Stands for the output that released an outside invoice in a store of version 3, which did not
+    /// keep its index. No output of that transaction then pays an invoice.
+    pub(crate) const UNKNOWN: Self = Self { vout: u32::MAX, sat: 0 };
+}
+
 /// What was last announced of an invoice, or of one watched transaction.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Announcement {
@@ -49,6 +55,13 @@ impl Part {
             release: ReleaseRecord::default(),
             announced: Announcement::default(),
         }
+    }
+
+    /// Passes on what is left of its timely sum, up to the `most`, and returns that.
+    pub(super) fn pass_on(&mut self, most: u64) -> u64 {
+        let passed = (self.timely_sat - self.passed_on_sat).min(most);
+        self.passed_on_sat += passed;
+        passed
     }
 
     pub(super) fn sat(&self) -> u64 {

@@ -146,8 +146,6 @@ impl Order {
 pub(crate) struct OutsidePayment {
     pub(crate) txid: Txid,
     pub(crate) output: Output,
-    /// Whether the invoice would be short without it.
-    pub(crate) is_needed: bool,
 }
 
 /// What another server says of one of its invoices.
@@ -157,11 +155,31 @@ pub(crate) struct OutsideReport {
     /// See [`Outside::reference`].
     pub(crate) reference: String,
     pub(crate) payments: Vec<OutsidePayment>,
+    /// By how much they pay more than is due.
+    pub(crate) excess_sat: u64,
     /// The standing and its reason, if `payments` are all that the invoice has.
     pub(crate) standing: Option<(Standing, String)>,
 }
 
 impl OutsideReport {
+    /// Returns the payments that the excess does not cover. It covers those that are taken or not
+    /// safe first, so that neither a stranger's dust nor a stuck payment holds the rest up.
+    fn needed(
+        &self,
+        is_safe: impl Fn(&OutsidePayment) -> bool,
+        is_taken: impl Fn(&OutsidePayment) -> bool,
+    ) -> Vec<OutsidePayment> {
+        let (mut payments, mut excess) = (self.payments.clone(), self.excess_sat);
+        payments.reverse();
+        payments.sort_by_key(|it| (!is_taken(it), is_safe(it), it.output.sat));
+        payments.retain(|OutsidePayment { output, .. }| {
+            let is_covered = (1..=excess).contains(&output.sat);
+            excess -= if is_covered { output.sat } else { 0 };
+            !is_covered
+        });
+        payments
+    }
+
     /// Returns its order, given the `earlier` one. An output that `is_taken` by another order does
     /// not count.
     pub(crate) fn order(
@@ -172,7 +190,11 @@ impl OutsideReport {
     ) -> Order {
         let unchecked = (Standing::Open, "Its invoice is not known to be paid in full.".to_owned());
         let (mut standing, mut reason) = self.standing.clone().unwrap_or(unchecked);
-        let needed = self.payments.iter().filter(|payment| payment.is_needed);
+        let is_safe = |txid: &Txid| {
+            earlier.and_then(|it| it.part(*txid)).is_some_and(|it| it.release.is_released)
+        };
+        let needed = self.needed(|payment| is_safe(&payment.txid), &is_taken);
+        let needed = needed.iter();
         if let Some(OutsidePayment { txid, output, .. }) = needed.clone().find(|it| is_taken(it)) {
             reason = format!("Its payment {txid}:{} counts for another order.", output.vout);
             standing = if standing == Standing::Void { standing } else { Standing::Open };
@@ -187,16 +209,17 @@ impl OutsideReport {
         for payment in &self.payments {
             let outputs = &mut order.part_mut(payment.txid).outputs;
             if !is_taken(payment) {
-                outputs.retain(|known| known.vout != payment.output.vout);
+                outputs
+                    .retain(|known| known.vout != payment.output.vout && *known != Output::UNKNOWN);
                 outputs.push(payment.output);
                 outputs.sort_by_key(|output| output.vout);
             }
         }
-        let is_safe = |txid: &Txid| order.part(*txid).is_some_and(|it| it.release.is_released);
         let is_checked = set.needed.iter().all(is_safe);
         // What is paid on top takes nothing from a release, nor does a lone payment from a set.
         let is_paid = matches!(standing, Standing::Paid | Standing::PaidLate);
         let is_kept = match order.state {
+            InvoiceState::Release if standing == Standing::Void => order.is_delivered,
             InvoiceState::Release => !(is_paid && is_checked),
             _ => self.standing.is_none() && earlier.is_some(),
         };

@@ -45,7 +45,13 @@ pub(crate) fn review(
         let is_safe = status.suffices(|part| part.state == PaymentState::Release);
         let was_safe = status.suffices(|part| part.part.release.is_released);
         outside.is_checked &= is_safe;
-        if (is_safe && !was_safe) || status.is_newly_released() {
+        // A payment on top may become safe before one of the set, and can then take its place.
+        let is_newly_safe = |part: &PartStatus<'_>| {
+            part.state == PaymentState::Release && !part.part.release.is_released
+        };
+        let has_other =
+            !is_safe && status.parts.iter().any(|it| it.weight == 0 && is_newly_safe(it));
+        if (is_safe && !was_safe) || has_other || status.is_newly_released() {
             changes.checks.push(outside.reference.clone());
         }
     }
@@ -138,7 +144,11 @@ fn finish(status: &Status<'_>, order: &mut Order) {
     let may_move = if order.is_deleted {
         status.weight(|part| may_confirm(part) && !is_buried(part)) > 0
     } else {
-        let is_pending = |part: &PartStatus<'_>| part.facts.in_mempool;
+        // A void outside invoice still holds its watches, which look for it on disk only once buried.
+        let is_pending = |part: &PartStatus<'_>| {
+            part.facts.in_mempool
+                || (order.is_watch() && part.block().is_some() && !is_buried(part))
+        };
         let may_be_paid =
             order.amount_due().is_some() && !is_settled && status.suffices(may_confirm);
         may_be_paid || status.parts.iter().any(is_pending)

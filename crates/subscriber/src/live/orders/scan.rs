@@ -26,6 +26,8 @@ pub(crate) struct Scan<'a> {
     now: UnixTime,
     /// The outputs of these transactions that count for some order already, or once did.
     taken: &'a HashSet<(Txid, u32)>,
+    /// The outputs that this scan has given out, in case a source repeats a transaction.
+    credited: HashSet<(Txid, u32)>,
     orders: BTreeMap<&'a OrderId, Order>,
     facts: BTreeMap<Txid, Facts>,
 }
@@ -46,7 +48,15 @@ impl<'a> Scan<'a> {
         taken: &'a HashSet<(Txid, u32)>,
         now: UnixTime,
     ) -> Self {
-        Self { book, chain, now, taken, orders: BTreeMap::new(), facts: BTreeMap::new() }
+        Self {
+            book,
+            chain,
+            now,
+            taken,
+            credited: HashSet::new(),
+            orders: BTreeMap::new(),
+            facts: BTreeMap::new(),
+        }
     }
 
     /// Returns what has changed.
@@ -135,7 +145,11 @@ impl<'a> Scan<'a> {
                 facts.best_block(chain).is_none()
                     && facts.killed_in(chain).is_none_or(|killed| Some(killed) == block)
                     && facts.was_live_within(MEMPOOL_LIFE, self.now)
+                    && !facts.may_have_lost_an_input(transaction)
             });
+            if self.facts(other).is_some_and(|facts| facts.in_mempool) {
+                self.reclaim_time(other);
+            }
             replaced.extend(passes_its_time.then_some(other));
             self.note(other, Sighting::Conflict { txid: Some(txid), block });
         }
@@ -144,11 +158,16 @@ impl<'a> Scan<'a> {
         }
         for (vout, paid) in (0..).zip(&transaction.output) {
             if let Some(payee) = self.payee(arrival, paid, &replaced)
-                && !self.taken.contains(&(txid, vout))
+                && !self.is_taken(txid, vout)
+                && self.credited.insert((txid, vout))
             {
                 self.credit(payee, arrival, Output { vout, sat: paid.value.to_sat() }, &replaced);
             }
         }
+    }
+
+    fn is_taken(&self, txid: Txid, vout: u32) -> bool {
+        [vout, Output::UNKNOWN.vout].iter().any(|vout| self.taken.contains(&(txid, *vout)))
     }
 
     fn note_arrival(&mut self, arrival: &Arrival<'_>) {
@@ -156,6 +175,31 @@ impl<'a> Scan<'a> {
         let sighting = arrival.block.map_or(Sighting::Mempool(inputs.clone()), Sighting::Block);
         self.note(arrival.txid, sighting);
         self.facts.entry(arrival.txid).or_default().inputs = inputs;
+    }
+
+    /// Gives a payment that is back in the mempool the time that it had passed on. The replacements
+    /// that it has beaten lose as much.
+    fn reclaim_time(&mut self, txid: Txid) {
+        let inputs = self.facts(txid).map(|facts| facts.inputs.clone()).unwrap_or_default();
+        for stored in self.book.paid_by(txid) {
+            let order = self.current(stored);
+            let mut owed = order.part(txid).map_or(0, |part| part.passed_on_sat);
+            if owed == 0 {
+                continue;
+            }
+            let is_beaten = |other: &Txid| {
+                self.facts(*other)
+                    .is_some_and(|it| it.inputs.iter().any(|input| inputs.contains(input)))
+            };
+            let beaten: Vec<Txid> =
+                order.parts.iter().map(|part| part.txid).filter(is_beaten).collect();
+            for part in self.edit(stored).parts.iter_mut().filter(|it| beaten.contains(&it.txid)) {
+                match part.txid == txid {
+                    true => part.passed_on_sat = 0,
+                    false => owed -= part.pass_on(owed),
+                }
+            }
+        }
     }
 
     /// Chooses among the invoices of one address: the one whose payment this replaces; else an
@@ -197,13 +241,21 @@ impl<'a> Scan<'a> {
             self.note_arrival(arrival);
         }
         let owed = self.owed(self.current(payee));
+        let is_withdrawn = |txid: &Txid| self.facts(*txid).is_some_and(|it| it.conflict.is_some());
+        let passers =
+            self.current(payee).parts.iter().filter(|it| it.timely_sat > it.passed_on_sat);
+        let withdrawn: Vec<Txid> = passers.map(|part| part.txid).filter(is_withdrawn).collect();
         let order = self.edit(payee);
-        let mut is_timely = order.amount_due().is_some_and(|due| !due.is_late(arrival.sent_by));
-        let mut inherited = 0;
+        let was_sent_in_time = order.amount_due().is_some_and(|due| !due.is_late(arrival.sent_by));
+        let (mut is_timely, mut inherited) = (was_sent_in_time, 0);
         for old in order.parts.iter_mut().filter(|old| replaced.contains(&old.txid)) {
-            let taken = (old.timely_sat - old.passed_on_sat).min(output.sat - inherited);
-            (old.passed_on_sat, inherited) = (old.passed_on_sat + taken, inherited + taken);
+            inherited += old.pass_on(output.sat - inherited);
             is_timely |= old.timely_sat > 0 && inherited >= owed;
+        }
+        // It takes the place of what was withdrawn, so no late merge of the two adds them up.
+        let mut left = if was_sent_in_time { output.sat - inherited } else { 0 };
+        for old in order.parts.iter_mut().filter(|old| withdrawn.contains(&old.txid)) {
+            left -= old.pass_on(left);
         }
         let part = order.part_mut(arrival.txid);
         part.outputs.push(output);
@@ -217,8 +269,10 @@ impl<'a> Scan<'a> {
     fn make_room(&mut self, payee: &'a Order, among_confirmed: bool) {
         let worth = |part: &Part| {
             let facts = self.facts(part.txid)?;
-            (facts.best_block(self.chain).is_some() == among_confirmed)
-                .then_some(((facts.in_mempool, part.timely_sat, part.sat()), part.txid))
+            (facts.best_block(self.chain).is_some() == among_confirmed).then_some((
+                (facts.conflict.is_none(), part.timely_sat, facts.in_mempool, part.sat()),
+                part.txid,
+            ))
         };
         let rivals: Vec<_> = self.current(payee).parts.iter().rev().filter_map(worth).collect();
         if let Some((_, least)) = rivals.iter().min_by_key(|(worth, _)| worth)

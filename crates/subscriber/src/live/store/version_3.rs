@@ -182,7 +182,9 @@ impl Moved {
                 was_confirmed: output.block.is_some(),
                 in_mempool: output.in_mempool,
                 conflict: output.replaced_by.map(|by| Conflict { txid: Some(by), block: None }),
-                missing_since: (block.is_none() && !output.in_mempool).then_some(old.created_ms),
+                // The block of a conflict was not stored, so a replaced payment counts as long dead.
+                missing_since: (block.is_none() && !output.in_mempool)
+                    .then(|| output.replaced_by.map_or(old.created_ms, |_| UnixTime::default())),
                 is_looked_up: true,
             };
             self.facts.insert(output.txid, facts);
@@ -209,7 +211,13 @@ impl Moved {
             let order = self.entry(match (entry.invoice.clone(), label.clone()) {
                 (Some(reference), Some(id)) => {
                     enqueue(store, &QueueId::checks(), &reference, None)?;
-                    let report = OutsideReport { id, reference, payments: vec![], standing: None };
+                    let report = OutsideReport {
+                        id,
+                        reference,
+                        payments: vec![],
+                        excess_sat: 0,
+                        standing: None,
+                    };
                     Order { state: Release, ..report.order(None, |_| false, created) }
                 }
                 _ => {
@@ -226,6 +234,9 @@ impl Moved {
                 Announcement { state, replaced_by: old.told_replacement, ..Default::default() };
             part.release = entry.release;
             part.release.is_released |= state == Release;
+            if entry.invoice.is_some() && state == Release {
+                part.outputs = vec![Output::UNKNOWN];
+            }
             let sql = "SELECT 1 FROM outside_releases WHERE id = ?";
             if let Condition::Transactions(set) = &mut order.condition
                 && let Some(outside) = &mut set.outside
@@ -311,7 +322,7 @@ impl Moved {
         if let Some(invoice) = off_chain.filter(|_| !self.places.contains_key(id)) {
             let standing = Some((Standing::Paid, "Its invoice is paid in full.".into()));
             let (id, reference) = (invoice.to_owned(), invoice.to_owned());
-            let report = OutsideReport { id, reference, payments: vec![], standing };
+            let report = OutsideReport { id, reference, payments: vec![], excess_sat: 0, standing };
             let order = self.entry(report.order(None, |_| false, UnixTime::now()));
             (order.state, order.announced.state, order.was_released) = (Release, Release, true);
         }

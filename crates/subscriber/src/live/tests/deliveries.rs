@@ -33,9 +33,9 @@ fn shipping_on_invoices() -> (Node, Miners, Txid) {
 
 /// Returns another server's word that the first output of `txid` pays its invoice in full.
 pub(super) fn paid_in_full(id: &str, txid: Txid, sat: u64) -> OutsideReport {
-    let payments = vec![OutsidePayment { txid, output: Output { vout: 0, sat }, is_needed: true }];
+    let payments = vec![OutsidePayment { txid, output: Output { vout: 0, sat } }];
     let standing = Some((Standing::Paid, "It is paid.".into()));
-    OutsideReport { id: id.into(), reference: id.into(), payments, standing }
+    OutsideReport { id: id.into(), reference: id.into(), payments, excess_sat: 0, standing }
 }
 
 #[test]

@@ -11,7 +11,7 @@ use crate::live::event::OrderId;
 use crate::live::invoice::InvoiceState::{
     Expired, Release, Unconfirmed, Unseen, Waiting, Withdrawn,
 };
-use crate::live::orders::{InvoiceRequest, WatchRequest};
+use crate::live::orders::{InvoiceRequest, OutsideReport, Standing, WatchRequest};
 use crate::live::payment::PaymentState;
 use crate::{Probability, WhenCutOff};
 
@@ -302,10 +302,95 @@ fn a_wait_takes_over_an_abandoned_invoice_but_never_one_whose_release_was_given(
     till.send(spend(1, 0, &[(1, 1000)]));
     till.mine(12, true);
     assert_eq!(till.open(waiting("c")), first);
-    let mut poll = |token| till.node.ask(|engine| engine.await_invoice(&first, token));
+    let mut poll = |token| till.node.ask(|engine| engine.await_invoice(&first, Some(token)));
     assert!(matches!(poll("a"), Err(OrderError::OtherWaiter)));
     assert_eq!(poll("c").unwrap().unwrap().state, Release);
     till.node.restart();
     assert_eq!(till.open(waiting("d")), second);
     assert_eq!(till.get(&second).state, Unseen);
+
+    // A `wait` on the invoice's id takes the release too.
+    till.send(spend(2, 0, &[(1, 1000)]));
+    till.mine(12, true);
+    let by_id = till.node.ask(|engine| engine.await_invoice(&second, None));
+    assert_eq!(by_id.unwrap().unwrap().state, Release);
+    till.node.wait(5);
+    assert_ne!(till.open(waiting("e")), second);
+}
+
+#[test]
+fn time_is_passed_on_only_by_what_could_have_paid_the_invoice() {
+    let mut till = Till::new();
+    let [never_together, orphan, returned, evicted] =
+        [1, 2, 3, 4].map(|it| till.open(expiring(it)));
+    till.send(spend(10, 0, &[(1, 500)]));
+    till.send(spend(10, 1, &[]));
+    till.send(spend(11, 0, &[(1, 500)]));
+    let gone =
+        [spend_all([20, 21], 0, &[(2, 1000)]), spend(40, 0, &[(4, 1000)])].map(|it| till.send(it));
+    let halves = [spend(30, 0, &[(3, 500)]), spend(31, 0, &[(3, 500)])];
+    halves.iter().for_each(|half| _ = till.send(half.clone()));
+    till.send(spend_all([30, 31], 1, &[(3, 1000)]));
+    till.node.chain.0.lock().mempool.retain(|txid| !gone.contains(txid));
+    till.node.wait(70);
+    // The merge loses the race, and the second half comes back and is bumped.
+    till.send(halves[0].clone());
+    till.mine(1, true);
+    till.send(halves[1].clone());
+    till.send(spend(31, 2, &[(3, 500)]));
+    till.send(spend_all([10, 11], 2, &[(1, 1000)]));
+    till.send(spend(21, 1, &[(2, 1000)]));
+    // More late dust than an invoice keeps.
+    for fee in 0..1010 {
+        let mut dust = spend(99, 0, &[(4, 1)]);
+        dust.input[0].previous_output.vout = fee;
+        till.node.chain.send(dust);
+    }
+    till.node.wait(2);
+    till.node.chain.0.lock().mempool.insert(gone[1]);
+    till.mine(15, true);
+    let ends = [never_together, orphan, returned, evicted].map(|id| till.get(&id).state);
+    assert_eq!(ends, [Expired, Expired, Release, Release]);
+}
+
+#[test]
+fn an_outside_invoice_is_released_by_whichever_payment_is_safe_unless_it_is_void() {
+    let mut till = Till::new();
+    let stuck = till.node.chain.prepare(spend(1, 0, &[(1, 1000)]));
+    let [second, dust] =
+        [spend(2, 0, &[(1, 1000)]), spend(3, 0, &[(2, 600)])].map(|it| till.send(it));
+    let mut twice = OutsideReport { excess_sat: 1000, ..paid_in_full("A", stuck, 1000) };
+    twice.payments.extend(paid_in_full("A", second, 1000).payments);
+    let void = |report: OutsideReport| OutsideReport {
+        standing: Some((Standing::Void, "It is void.".into())),
+        ..report
+    };
+    till.node.shop.lock().refuses = Some("release".into());
+    for report in [&twice, &void(paid_in_full("B", dust, 600))] {
+        till.node.ask(|engine| engine.report(report, false)).unwrap();
+    }
+    till.mine(12, true);
+    assert!(till.node.ask(|engine| engine.report(&twice, false)).is_ok());
+    assert!(till.node.check(second).is_released() && !till.node.check(dust).is_released());
+
+    till.node.ask(|engine| engine.report(&void(twice), false)).unwrap();
+    till.node.shop.lock().refuses = None;
+    till.node.wait(600);
+    let events = &till.node.shop.lock().events;
+    assert!(events.iter().all(|event| event["type"] != "invoice.release"), "{events:?}");
+}
+
+#[test]
+fn a_cancelled_invoice_that_had_expired_leaves_its_payment_to_the_next() {
+    let mut till = Till::new();
+    let first = till.open(expiring(1));
+    till.send(spend(1, 0, &[(1, 400)]));
+    till.mine(3, true);
+    till.node.wait(70);
+    let second = till.open(InvoiceRequest { count_earlier: true, ..request(1, 400) });
+    till.node.wait(2);
+    assert!(!till.is_in_memory(&first) && till.get(&second).paid_sat == 0);
+    till.node.ask(|engine| engine.cancel_invoice(&first)).unwrap();
+    till.node.wait(2);
+    assert_eq!(till.get(&second).paid_sat, 400);
 }

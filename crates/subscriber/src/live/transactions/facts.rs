@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bitcoin::OutPoint;
+use bitcoin::{OutPoint, Transaction};
 use hashbeat_verifier::{Txid, UnixTime};
 use serde::{Deserialize, Serialize};
 
@@ -81,6 +81,17 @@ impl Facts {
     /// Tells whether it is live, or has been missing for less than `patience`.
     pub(crate) fn was_live_within(&self, patience: Duration, now: UnixTime) -> bool {
         self.missing_since.is_none_or(|since| now.since(since) < patience)
+    }
+
+    /// Tells whether a conflict on one of its parents may have killed it, which looks like an
+    /// eviction. A `replacement` that spends all of its inputs shows that they still exist.
+    pub(crate) fn may_have_lost_an_input(&self, replacement: &Transaction) -> bool {
+        let is_spent =
+            |own: &OutPoint| replacement.input.iter().any(|it| it.previous_output == *own);
+        !self.in_mempool
+            && self.conflict.is_none()
+            && self.block.is_none()
+            && !self.inputs.iter().all(is_spent)
     }
 
     /// Takes a sighting. Only a block outweighs what the best chain shows.
