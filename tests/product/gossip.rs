@@ -191,7 +191,9 @@ fn reports_that_were_refused_while_the_chain_lagged_are_fetched_again() {
         relay.intake().receive(&pool.report(net.parent(), 1), Route::Gossip).unwrap();
     }
     for source in ["peer", "feed"] {
+        // A node that starts without these blocks reads the history again once it has them.
         let mut config = node_config(&net.folder.path().join(source), &[]);
+        block_on(start_node(config.clone(), &net.chain[..10]).stop());
         config.http = Some("127.0.0.1:0".parse().unwrap());
         if source == "peer" {
             config.gossip.peers.push(address_of(&relay));

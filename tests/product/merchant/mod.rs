@@ -61,11 +61,15 @@ impl Market {
         for _ in 0..history {
             market.mine(&[]);
         }
+        market.await_gossip();
+        market
+    }
+
+    fn await_gossip(&self) {
         wait("gossip is heard", || {
-            let status = market.get("status");
+            let status = self.get("status");
             status["hears_gossip"] == true && !status["problem"].to_string().contains("fetched")
         });
-        market
     }
 
     fn node(&self) -> &Subscriber {
@@ -107,6 +111,8 @@ impl Market {
         for _ in 1..depth {
             self.mine(&[]);
         }
+        // While the tip was stale, the status could not show that reports were being fetched.
+        self.await_gossip();
     }
 
     /// Replaces the last `depth` blocks with as many that no pool reports.
