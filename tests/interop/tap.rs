@@ -5,10 +5,12 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 
-use hashbeat_agent::stratum::Session;
+use hashbeat_agent::stratum::Side;
 use hashbeat_verifier::{BlockId, Network};
 use parking_lot::Mutex;
 use serde_json::Value;
+
+use crate::support::stratum::Session;
 
 #[derive(Debug, Default, Clone)]
 pub(crate) struct Counts {
@@ -95,12 +97,12 @@ fn count(line: &str, conversation: &mut Conversation, Record { counts, shares }:
     let message: Value = serde_json::from_str(line).unwrap_or_default();
     if ["mining.submit", "mining.configure"].iter().any(|name| message["method"] == *name) {
         let network: Network = "signet/64".parse().unwrap();
-        if let Ok(Some(share)) = conversation.session.miner_line(line.as_bytes()) {
+        if let Some(share) = conversation.session.share(line.as_bytes()) {
             weak = network.is_weak(share.header()).then(|| share.header().id());
             counts.weak += u64::from(weak.is_some());
         }
     } else {
-        _ = conversation.session.pool_line(line.as_bytes());
+        conversation.session.read(Side::Pool, line.as_bytes());
     }
     let id = message["id"].to_string();
     match message["method"].as_str() {

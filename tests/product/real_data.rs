@@ -2,7 +2,6 @@
 
 use std::io::Write;
 
-use hashbeat_agent::stratum::Session;
 use hashbeat_subscriber::{Estimator, Evidence, PoolList, headers};
 use hashbeat_verifier::*;
 use rayon::prelude::*;
@@ -10,6 +9,7 @@ use serde_json::{Value, json};
 
 use crate::support::chain::Pool;
 use crate::support::process::{assert_fails, hashbeat, json_of};
+use crate::support::stratum::Session;
 use crate::support::{shared, shared_json};
 
 fn bytes(value: &Value) -> Vec<u8> {
@@ -94,18 +94,18 @@ fn every_real_stratum_share_is_rebuilt() {
             json!({ "id": 2, "result": [[], vector["extranonce1"], vector["extranonce2_size"]] }),
             json!({ "method": "mining.notify", "params": vector["notify"] }),
         ] {
-            session.pool_line(message.to_string().as_bytes()).unwrap();
+            session.pool_line(message.to_string().as_bytes());
         }
         let submit =
             json!({ "id": 3, "method": "mining.submit", "params": vector["submit"] }).to_string();
-        let share = session.miner_line(submit.as_bytes()).unwrap().unwrap().to_share();
+        let share = session.share(submit.as_bytes()).unwrap();
         assert_eq!(
-            share.header.as_bytes(),
+            share.header().as_bytes(),
             bytes(&vector["expected"]["header"]),
             "{}",
             vector["name"]
         );
-        assert!(share.proof.unwrap().proves(&share.header));
+        assert!(share.proof().proves(share.header()));
     }
 }
 

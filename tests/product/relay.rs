@@ -9,13 +9,14 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::time::Duration;
 
-use hashbeat_agent::stratum::{LineError, Session};
+use hashbeat_agent::stratum::{Event, LineError, Side};
 use hashbeat_agent::{Agent, Config, Share, StratumConfig};
 use hashbeat_verifier::{SecretKey, UnixTime};
 use serde_json::{Value, json};
 
 use crate::support::chain::{blocks, network};
 use crate::support::process::{Process, assert_fails, free_port, hashbeat, json_of};
+use crate::support::stratum::Session;
 use crate::support::{block_on, until, wait, web};
 
 fn line(message: &Value) -> Vec<u8> {
@@ -58,7 +59,7 @@ fn session(messages: &[Value]) -> Session {
         notice("set_difficulty", json!([HARD])),
     ];
     for message in opening.iter().chain(messages) {
-        session.pool_line(&line(message)).unwrap();
+        session.pool_line(&line(message));
     }
     session
 }
@@ -68,7 +69,7 @@ fn mine(messages: &[Value]) -> (Vec<u8>, hashbeat_verifier::Header) {
     let mut session = session(messages);
     let rebuild = |nonce| {
         let share = line(&submit("j", nonce));
-        let header = session.miner_line(&share).ok()??.header().clone();
+        let header = session.share(&share)?.header().clone();
         Some((share, header))
     };
     (0..).find_map(rebuild).unwrap()
@@ -111,11 +112,7 @@ fn a_share_is_rebuilt_however_the_miner_timed_a_change() {
         ),
     ] {
         let (share, header) = mine(&as_mined);
-        assert_eq!(
-            session(&as_relayed).miner_line(&share).unwrap().unwrap().header(),
-            &header,
-            "{case}"
-        );
+        assert_eq!(session(&as_relayed).share(&share).unwrap().header(), &header, "{case}");
     }
 }
 
@@ -125,16 +122,17 @@ fn each_line_that_gives_no_share_says_why() {
         session(&[notice("set_difficulty", json!([1e6])), notify("i", "bb"), notify("j", "bb")]);
     for answer in [json!([21, "job not found"]), json!([2, "Stale", null]), json!({ "code": 23 })] {
         let refusal = line(&json!({ "id": 7, "result": null, "error": answer }));
-        assert!(matches!(session.pool_line(&refusal), Ok(None)));
+        assert!(matches!(session.read(Side::Pool, &refusal), Some(Event::Refused(_))));
     }
     for (bytes, error) in [
         (line(&submit("j", 0)), LineError::AboveTarget),
         (line(&submit("never", 0)), LineError::UnknownJob),
         (line(&json!({ "method": "mining.submit", "params": [1] })), LineError::Unparsed),
-        (b"GET / HTTP/1.1\r\n".to_vec(), LineError::Unparsed),
     ] {
-        assert_eq!(session.miner_line(&bytes).unwrap_err(), error);
+        let event = session.read(Side::Miner, &bytes);
+        assert!(matches!(event, Some(Event::Missed { cause, .. }) if cause == error), "{event:?}");
     }
+    assert!(matches!(session.read(Side::Miner, b"GET / HTTP/1.1\r\n"), Some(Event::Unparsed)));
 }
 
 struct Rig {

@@ -5,6 +5,7 @@ pub(crate) mod chain;
 pub(crate) mod packets;
 pub(crate) mod process;
 pub(crate) mod rootstock;
+pub(crate) mod stratum;
 pub(crate) mod tcpdump;
 pub(crate) mod web;
 

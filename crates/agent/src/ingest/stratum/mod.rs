@@ -21,4 +21,4 @@ pub use batch::Batch;
 pub use conversation::{Conversation, Side};
 pub use event::{Event, RequestId};
 pub use rebuild::{LineError, Rebuilt};
-pub use session::{Saved, Session};
+pub use session::Saved;

@@ -7,7 +7,6 @@ use hashbeat_verifier::{Chain, CoinbaseProof, Header, PowHash, Target};
 use super::hashing::{climb, leaf};
 use super::job::{Extranonce, Job, Jobs, Settings};
 use super::submit::{Extranonce2, Submit};
-use crate::Share;
 
 /// Why a line gave nothing. The relay passes it on all the same.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -44,12 +43,8 @@ impl Rebuilt {
         &self.header
     }
 
-    /// Copies it into a share, coinbase included.
-    pub fn to_share(&self) -> Share {
-        Share { header: self.header.clone(), target: Some(self.target), proof: Some(self.proof()) }
-    }
-
-    pub(crate) fn proof(&self) -> CoinbaseProof {
+    /// Returns the coinbase, with its Merkle branch.
+    pub fn proof(&self) -> CoinbaseProof {
         let extranonce = self.settings.extranonce.as_ref();
         let parts = extranonce.map(|extranonce| coinbase(&self.job, extranonce, &self.extranonce2));
         CoinbaseProof {

@@ -8,7 +8,7 @@ use super::event::Event;
 use super::job::{Extranonce, Jobs, Settings};
 use super::json::Value;
 use super::message::{self, MAX_EXTRANONCE, Message, Method};
-use super::rebuild::{LineError, Rebuilt, Unhashed};
+use super::rebuild::{LineError, Unhashed};
 use super::submit::Submit;
 
 /// What the pool told a miner and will not tell it again. It names nobody.
@@ -28,7 +28,7 @@ pub struct Saved {
 
 /// The state of one miner.
 #[derive(Debug)]
-pub struct Session {
+pub(super) struct Session {
     settings: Arc<Settings>,
     jobs: Jobs,
     /// Answers are known by their shape, and that of a subscription is believed only then.
@@ -48,24 +48,6 @@ impl Default for Session {
 }
 
 impl Session {
-    /// Reads a line that the pool sent to the miner.
-    ///
-    /// # Errors
-    /// If it cannot be parsed.
-    pub fn pool_line(&mut self, line: &[u8]) -> Result<Option<Event>, LineError> {
-        let message = Message::parse(line).ok_or(LineError::Unparsed)?;
-        self.pool_message(&message).ok_or(LineError::Unparsed)
-    }
-
-    /// Reads a line that the miner sent to the pool, and rebuilds it at once if it is a share.
-    ///
-    /// # Errors
-    /// If it cannot be parsed, or is a share that cannot be rebuilt.
-    pub fn miner_line(&mut self, line: &[u8]) -> Result<Option<Rebuilt>, LineError> {
-        let message = Message::parse(line).ok_or(LineError::Unparsed)?;
-        self.miner_message(&message)?.as_ref().map(Unhashed::rebuild_alone).transpose()
-    }
-
     /// Gives `None` if a known message has the wrong shape.
     pub(super) fn pool_message(&mut self, message: &Message<'_>) -> Option<Option<Event>> {
         let [first, second, ..] = message.params;
