@@ -9,25 +9,13 @@ use super::rules::Rules;
 use crate::primitives::hash::sha256d;
 use crate::{BlockId, PowHash, Target, UnixTime};
 
-pub(super) struct Bitcoin;
-
-impl Rules for Bitcoin {
-    fn read(&self, bytes: &[u8]) -> Result<Header, HeaderError> {
-        read_with(bytes, |_, id| PowHash(id.0))
-    }
-
-    fn genesis(&self) -> &'static str {
-        "000000000019d6689c085ae165831e934ff763ae46a2a6c172b3f1b60a8ce26f"
-    }
-
-    fn spacing(&self) -> Duration {
-        Duration::from_secs(600)
-    }
-
-    fn is_slow(&self) -> bool {
-        false
-    }
-}
+pub(super) const BITCOIN: Rules = Rules {
+    read: |bytes| read_with(bytes, |_, id| PowHash(id.0)),
+    required_target: |_, _| None,
+    genesis: "000000000019d6689c085ae165831e934ff763ae46a2a6c172b3f1b60a8ce26f",
+    spacing: Duration::from_secs(600),
+    is_slow: false,
+};
 
 /// Reads Bitcoin's header layout, which other chains share under another `proof_of_work`.
 pub(super) fn read_with(

@@ -24,44 +24,36 @@ const BOMB_DELAYS: [(u64, u64); 6] = [
     (BYZANTIUM, 3_000_000),
 ];
 
-pub(super) struct Ethereum;
+pub(super) const ETHEREUM: Rules = Rules {
+    read,
+    required_target,
+    genesis: "d4e56740f876aef8c010b86a40d5f56745a118d0906a34e69aec8c0db1cb8fa3",
+    spacing: Duration::from_secs(15),
+    is_slow: true,
+};
 
-impl Rules for Ethereum {
-    fn read(&self, bytes: &[u8]) -> Result<Header, HeaderError> {
-        let fields = Fields::decode(bytes)?;
-        let id = BlockId(Keccak256::digest(bytes).into());
-        let target = Target::from_divisor(fields.difficulty.into());
-        let hash = if id.to_string() == self.genesis() {
-            // Nobody mined it. It only ever starts a window, so it adds no work.
-            PowHash(target.0)
-        } else {
-            let proof = ethash(fields.number, &fields.seal_hash, fields.nonce);
-            if proof.mix != fields.mix {
-                return Err(HeaderError::MixHash(fields.number));
-            }
-            PowHash(proof.result)
-        };
-        let time = UnixTime::from_secs(fields.time);
-        Ok(Header { bytes: bytes.into(), id, parent: fields.parent, hash, target, time })
-    }
+fn read(bytes: &[u8]) -> Result<Header, HeaderError> {
+    let fields = Fields::decode(bytes)?;
+    let id = BlockId(Keccak256::digest(bytes).into());
+    let target = Target::from_divisor(fields.difficulty.into());
+    let hash = if id.to_string() == ETHEREUM.genesis {
+        // Nobody mined it. It only ever starts a window, so it adds no work.
+        PowHash(target.0)
+    } else {
+        let proof = ethash(fields.number, &fields.seal_hash, fields.nonce);
+        if proof.mix != fields.mix {
+            return Err(HeaderError::MixHash(fields.number));
+        }
+        PowHash(proof.result)
+    };
+    let time = UnixTime::from_secs(fields.time);
+    Ok(Header { bytes: bytes.into(), id, parent: fields.parent, hash, target, time })
+}
 
-    fn required_target(&self, parent: &Header, child: &Header) -> Option<Target> {
-        let parent = Fields::decode(parent.as_bytes()).ok()?;
-        let difficulty = next_difficulty(&parent, child.time().to_secs());
-        Some(Target::from_divisor(u64::try_from(difficulty).ok()?.into()))
-    }
-
-    fn genesis(&self) -> &'static str {
-        "d4e56740f876aef8c010b86a40d5f56745a118d0906a34e69aec8c0db1cb8fa3"
-    }
-
-    fn spacing(&self) -> Duration {
-        Duration::from_secs(15)
-    }
-
-    fn is_slow(&self) -> bool {
-        true
-    }
+fn required_target(parent: &Header, child: &Header) -> Option<Target> {
+    let parent = Fields::decode(parent.as_bytes()).ok()?;
+    let difficulty = next_difficulty(&parent, child.time().to_secs());
+    Some(Target::from_divisor(u64::try_from(difficulty).ok()?.into()))
 }
 
 /// The parts of a header that bear on its proof of work.

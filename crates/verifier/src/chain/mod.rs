@@ -1,6 +1,6 @@
 //! The one seam between Hashbeat and a chain's proof of work.
 //!
-//! To add a chain, implement [`Rules`] in a new file here, and list it in [`Chain`] and `Network`.
+//! To add a chain, give its [`Rules`] in a new file here, and list it in [`Chain`] and `Network`.
 
 mod auxpow;
 mod bitcoin;
@@ -40,12 +40,12 @@ pub enum Chain {
 }
 
 impl Chain {
-    fn rules(self) -> &'static dyn Rules {
+    fn rules(self) -> &'static Rules {
         match self {
-            Self::Bitcoin => &bitcoin::Bitcoin,
-            Self::Litecoin => &scrypt::Litecoin,
-            Self::Dogecoin => &scrypt::Dogecoin,
-            Self::Ethereum => &ethereum::Ethereum,
+            Self::Bitcoin => &bitcoin::BITCOIN,
+            Self::Litecoin => &scrypt::LITECOIN,
+            Self::Dogecoin => &scrypt::DOGECOIN,
+            Self::Ethereum => &ethereum::ETHEREUM,
         }
     }
 
@@ -56,26 +56,26 @@ impl Chain {
     /// # Errors
     /// If the bytes are not a proof-of-work header of this chain.
     pub fn read(self, bytes: &[u8]) -> Result<Header, HeaderError> {
-        self.rules().read(bytes)
+        (self.rules().read)(bytes)
     }
 
     /// Returns the target of `child`, on chains where its parent alone decides it.
     pub fn required_target(self, parent: &Header, child: &Header) -> Option<Target> {
-        self.rules().required_target(parent, child)
+        (self.rules().required_target)(parent, child)
     }
 
     /// Returns the first block of the chain's main network.
     pub fn genesis(self) -> BlockId {
-        self.rules().genesis().parse().expect("each genesis id is 64 hex digits")
+        self.rules().genesis.parse().expect("each genesis id is 64 hex digits")
     }
 
     /// Returns the time between blocks that the chain aims for.
     pub fn spacing(self) -> Duration {
-        self.rules().spacing()
+        self.rules().spacing
     }
 
     /// Tells whether reading a header takes far longer than Bitcoin's two hashes.
     pub fn is_slow(self) -> bool {
-        self.rules().is_slow()
+        self.rules().is_slow
     }
 }

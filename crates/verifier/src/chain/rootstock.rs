@@ -9,12 +9,10 @@ use alloy_rlp::PayloadView;
 use bitcoin::hashes::{Hash, HashEngine, sha256};
 use sha3::{Digest, Keccak256};
 
-use super::bitcoin::Bitcoin;
 use super::header::{Header, HeaderError};
-use super::rules::Rules;
 use crate::primitives::as_text::hex_bytes;
 use crate::primitives::hash::sha256d;
-use crate::{BlockId, Target, UnixTime, Work};
+use crate::{BlockId, Chain, Target, UnixTime, Work};
 
 const TAG: &[u8] = b"RSKBLOCK:";
 /// The part of the Keccak hash that follows the tag. The rest of that space is for finding forks.
@@ -98,7 +96,7 @@ impl AuxHeader {
     pub fn verify(&self) -> Result<VerifiedAuxHeader, AuxError> {
         let fields = Fields::decode(&self.bytes)?;
         let own = fields.0.len() - 3;
-        let bitcoin = Bitcoin.read(fields.bytes(own)?).map_err(AuxError::Bitcoin)?;
+        let bitcoin = Chain::Bitcoin.read(fields.bytes(own)?).map_err(AuxError::Bitcoin)?;
         let (txid, tail) = finish_coinbase(fields.bytes(own + 2)?)
             .ok_or(AuxError::Field("bitcoinMergedMiningCoinbaseTransaction"))?;
         let (siblings, []) = fields.bytes(own + 1)?.as_chunks::<32>() else {

@@ -6,21 +6,15 @@ use super::header::{Header, HeaderError};
 use crate::Target;
 
 /// What Hashbeat needs to know about a chain.
-pub(super) trait Rules: Sync {
+pub(super) struct Rules {
     /// Reads a header and recomputes its proof of work.
-    fn read(&self, bytes: &[u8]) -> Result<Header, HeaderError>;
-
-    /// Returns the target of `child` where its parent alone decides it.
-    fn required_target(&self, _parent: &Header, _child: &Header) -> Option<Target> {
-        None
-    }
-
-    /// Returns the id of the main network's first block, in hex.
-    fn genesis(&self) -> &'static str;
-
-    /// Returns the time between blocks that the chain aims for.
-    fn spacing(&self) -> Duration;
-
-    /// Tells whether one hash takes long enough to be worth a progress bar.
-    fn is_slow(&self) -> bool;
+    pub(super) read: fn(&[u8]) -> Result<Header, HeaderError>,
+    /// Returns the target of a child where its parent alone decides it.
+    pub(super) required_target: fn(parent: &Header, child: &Header) -> Option<Target>,
+    /// The id of the main network's first block, in hex.
+    pub(super) genesis: &'static str,
+    /// The time between blocks that the chain aims for.
+    pub(super) spacing: Duration,
+    /// Whether one hash takes long enough to be worth a progress bar.
+    pub(super) is_slow: bool,
 }
