@@ -9,6 +9,8 @@ use prometheus_client::registry::Registry;
 use serde::Serialize;
 use strum::{IntoStaticStr, VariantArray};
 
+use crate::metric_table::metrics;
+
 /// Why a capture could not rebuild a share.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, IntoStaticStr, VariantArray)]
 #[strum(serialize_all = "snake_case")]
@@ -55,53 +57,33 @@ pub struct Standing {
     pub problem: Option<String>,
 }
 
-#[derive(Debug, Default)]
-pub(crate) struct CaptureMetrics {
-    pub(crate) packets: Counter,
-    pub(crate) packets_ignored: Counter,
-    pub(crate) packets_unreadable: Counter,
-    pub(crate) packets_truncated: Counter,
-    pub(crate) gaps: Counter,
-    pub(crate) connections_opened: Counter,
-    pub(crate) connections_resumed: Counter,
-    pub(crate) connections_joined_late: Counter,
-    pub(crate) shares_before_job: Counter,
-    /// In the order of [`Miss::VARIANTS`].
-    pub(crate) shares_missed: [Counter; Miss::VARIANTS.len()],
-    pub(crate) connections_unknown: Gauge,
-    pub(crate) save_failing: Gauge,
-    /// It is `None` in an agent that does not capture.
-    pub(crate) standing: Mutex<Option<Standing>>,
+metrics! {
+    struct CaptureMetrics {
+        packets: Counter = "Packets of the captured ports",
+        packets_ignored: Counter = "Packets of other ports or protocols",
+        packets_unreadable: Counter = "Broken or fragmented packets",
+        packets_truncated: Counter = "Packets that were not kept whole",
+        gaps: Counter = "Runs of bytes that the capture lost",
+        connections_opened: Counter = "Connections seen from their start",
+        connections_resumed: Counter = "Connections saved by an earlier run",
+        connections_joined_late: Counter = "Connections that began before the capture",
+        shares_before_job: Counter =
+            "Shares that came after a restart and before their connection's next job",
+        connections_unknown: Gauge = "Connections whose extranonce1 is not known",
+        save_failing: Gauge = "1 while the sessions cannot be saved",
+    }
+    with {
+        /// In the order of [`Miss::VARIANTS`].
+        shares_missed: [Counter; Miss::VARIANTS.len()],
+        /// It is `None` in an agent that does not capture.
+        standing: Mutex<Option<Standing>>,
+    }
 }
 
 impl CaptureMetrics {
     pub(crate) fn register(&self, registry: &mut Registry) {
         let registry = registry.sub_registry_with_prefix("capture");
-        for (name, help, counter) in [
-            ("packets", "Packets of the captured ports", &self.packets),
-            ("packets_ignored", "Packets of other ports or protocols", &self.packets_ignored),
-            ("packets_unreadable", "Broken or fragmented packets", &self.packets_unreadable),
-            ("packets_truncated", "Packets that were not kept whole", &self.packets_truncated),
-            ("gaps", "Runs of bytes that the capture lost", &self.gaps),
-            ("connections_opened", "Connections seen from their start", &self.connections_opened),
-            (
-                "connections_resumed",
-                "Connections saved by an earlier run",
-                &self.connections_resumed,
-            ),
-            (
-                "connections_joined_late",
-                "Connections that began before the capture",
-                &self.connections_joined_late,
-            ),
-            (
-                "shares_before_job",
-                "Shares that came after a restart and before their connection's next job",
-                &self.shares_before_job,
-            ),
-        ] {
-            registry.register(name, help, counter.clone());
-        }
+        self.register_listed(registry);
         let missed = prometheus_client::metrics::family::Family::<_, Counter>::default();
         for (miss, counter) in Miss::VARIANTS.iter().zip(&self.shares_missed) {
             missed.get_or_create(&[("cause", <&str>::from(miss))]).inc_by(counter.get());
@@ -109,20 +91,14 @@ impl CaptureMetrics {
         registry.register("shares_missed", "Shares that the capture could not rebuild", missed);
 
         let standing = self.standing.lock().clone().unwrap_or_default();
-        let (coverage, reporting) = (Gauge::<f64, AtomicU64>::default(), Gauge::default());
+        let (coverage, reporting) = (Gauge::<f64, AtomicU64>::default(), Gauge::<i64>::default());
         coverage.set(standing.coverage.unwrap_or(0.0));
         reporting.set(i64::from(standing.reporting));
         registry.register("coverage_ratio", "The recent shares that were rebuilt", coverage);
-        for (name, help, gauge) in [
-            ("reporting", "1 once the coverage has been high enough to report", &reporting),
-            (
-                "connections_unknown",
-                "Connections whose extranonce1 is not known",
-                &self.connections_unknown,
-            ),
-            ("save_failing", "1 while the sessions cannot be saved", &self.save_failing),
-        ] {
-            registry.register(name, help, gauge.clone());
-        }
+        registry.register(
+            "reporting",
+            "1 once the coverage has been high enough to report",
+            reporting,
+        );
     }
 }

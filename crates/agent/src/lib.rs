@@ -34,6 +34,7 @@ mod config;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod ingest;
+mod metric_table;
 mod metrics;
 mod publish;
 mod recorder;
