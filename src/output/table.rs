@@ -1,25 +1,30 @@
 //! One table of results, as aligned text, CSV or JSON.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use anyhow::Result;
 use hashbeat_subscriber::Depths;
 use hashbeat_subscriber::{HashRate, Probability};
 use hashbeat_verifier::text::printable;
-use serde::Serialize;
-use serde::ser::{SerializeSeq, Serializer};
+use serde::{Serialize, Serializer};
 use unicode_width::UnicodeWidthStr;
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, derive_more::From)]
 #[serde(untagged)]
 pub(crate) enum Cell {
     Empty,
+    #[from(&str)]
     Text(String),
+    #[from(u32, u64)]
     Count(u64),
+    #[from]
     Number(f64),
     /// A signed fraction, shown as a percentage.
     Change(f64),
+    #[from]
     Rate(HashRate),
+    #[from]
     Chance(Probability),
 }
 
@@ -62,25 +67,6 @@ impl Cell {
             number => serde_json::to_string(number).unwrap_or_default(),
         }
     }
-}
-
-macro_rules! cells {
-    ($($from:ty => $variant:ident,)+) => {$(
-        impl From<$from> for Cell {
-            fn from(value: $from) -> Self {
-                Self::$variant(value.into())
-            }
-        }
-    )+};
-}
-
-cells! {
-    &str => Text,
-    u32 => Count,
-    u64 => Count,
-    f64 => Number,
-    HashRate => Rate,
-    Probability => Chance,
 }
 
 impl<T: Into<Cell>> From<Option<T>> for Cell {
@@ -146,12 +132,7 @@ impl fmt::Display for Table {
 
 impl Serialize for Table {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut rows = serializer.serialize_seq(Some(self.rows.len()))?;
-        for row in &self.rows {
-            rows.serialize_element(
-                &self.columns.iter().zip(row).collect::<std::collections::BTreeMap<_, _>>(),
-            )?;
-        }
-        rows.end()
+        let rows = self.rows.iter().map(|row| self.columns.iter().zip(row));
+        serializer.collect_seq(rows.map(BTreeMap::from_iter))
     }
 }

@@ -1,6 +1,5 @@
 //! What an agent can be told.
 
-use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -97,13 +96,16 @@ pub(crate) fn check_interval(interval: Duration) -> Result<(), &'static str> {
 }
 
 /// Where a capture gets its packets.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, strum::Display)]
 pub enum CaptureSource {
     /// A file or named pipe, in pcap or pcapng.
+    #[strum(to_string = "{0:?}")]
     File(PathBuf),
     /// The same on standard input, as from `tcpdump -U -w -`.
+    #[strum(to_string = "standard input")]
     StandardInput,
     /// A network interface, or `any`. It needs Linux and `CAP_NET_RAW`.
+    #[strum(to_string = "the interface {0:?}")]
     Interface(String),
 }
 
@@ -111,16 +113,6 @@ impl CaptureSource {
     /// Tells whether it is a saved file, whose packets are not live.
     pub(crate) fn is_recording(&self) -> bool {
         matches!(self, Self::File(path) if path.is_file())
-    }
-}
-
-impl fmt::Display for CaptureSource {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::File(path) => write!(f, "{path:?}"),
-            Self::StandardInput => f.write_str("standard input"),
-            Self::Interface(name) => write!(f, "the interface {name:?}"),
-        }
     }
 }
 

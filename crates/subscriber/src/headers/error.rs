@@ -1,6 +1,6 @@
 //! What is wrong with an input, and where.
 
-use std::{fmt, io};
+use std::io;
 
 use hashbeat_verifier::{AuxError, BlockId, Chain, HeaderError};
 
@@ -8,15 +8,19 @@ use hashbeat_verifier::{AuxError, BlockId, Chain, HeaderError};
 const MAX_RECORDS: u64 = 5_000_000;
 
 /// A place in an input. Each count starts at 1.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, derive_more::Display)]
 pub enum Place {
     /// The nth 80 bytes of a raw file.
+    #[display("header {_0} (byte {})", 80 * u64::from(_0.saturating_sub(1)))]
     Raw(u32),
     /// The nth RLP item or Rootstock block in JSON, or the nth header of a raw file with AuxPoW.
+    #[display("item {_0}")]
     Item(u32),
     /// A line of text.
+    #[display("line {_0}")]
     Line(u32),
     /// A JSON value, or one of the headers that are joined in a line.
+    #[display("line {line}, item {item}")]
     InLine {
         /// The line on which it starts, or on which the object around it does.
         line: u32,
@@ -36,19 +40,6 @@ impl Place {
 
     pub(super) fn is_near_start(self) -> bool {
         self.number() <= 4
-    }
-}
-
-impl fmt::Display for Place {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
-            Self::Raw(number) => {
-                write!(f, "header {number} (byte {})", 80 * u64::from(number.saturating_sub(1)))
-            }
-            Self::Item(number) => write!(f, "item {number}"),
-            Self::Line(number) => write!(f, "line {number}"),
-            Self::InLine { line, item } => write!(f, "line {line}, item {item}"),
-        }
     }
 }
 

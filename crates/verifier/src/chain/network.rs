@@ -1,6 +1,5 @@
 //! Which chain a report is about, and how weak its weak shares are.
 
-use std::fmt;
 use std::num::NonZeroU32;
 use std::str::FromStr;
 
@@ -12,7 +11,8 @@ const DEFAULT_WEAK_FACTOR: NonZeroU32 = NonZeroU32::new(1024).expect("1024 is no
 /// A network of pools and subscribers.
 ///
 /// It parses from a name such as `signet`, or a name and weak factor such as `signet/64`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, derive_more::Display)]
+#[display("{name}/{weak_factor}")]
 pub struct Network {
     name: &'static str,
     chain: Chain,
@@ -86,12 +86,6 @@ impl Network {
     /// Returns the name of its gossip topic.
     pub fn topic(&self) -> String {
         format!("/hashbeat/1/{self}/reports")
-    }
-}
-
-impl fmt::Display for Network {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.name, self.weak_factor)
     }
 }
 

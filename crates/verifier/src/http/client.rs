@@ -1,6 +1,5 @@
 //! A blocking client of one URL.
 
-use std::fmt;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -21,7 +20,8 @@ use crate::text::printable;
 ///
 /// It prints as the scheme, host and port alone, since the rest may hold a secret.
 /// Error statuses are left to the caller.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, derive_more::Display)]
+#[display("{origin}")]
 pub struct Endpoint {
     url: Secret,
     origin: String,
@@ -124,12 +124,6 @@ fn take_login(url: &mut Url) -> Option<HeaderValue> {
 /// request was wrong.
 pub fn is_outage(status: u16) -> bool {
     matches!(status, 408 | 425 | 429 | 500 | 502..=504 | 507 | 520..=530)
-}
-
-impl fmt::Display for Endpoint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.origin)
-    }
 }
 
 /// The system's certificate authorities, which may include a company's own.

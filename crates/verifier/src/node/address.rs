@@ -1,8 +1,8 @@
 //! Where a node listens or dials.
 
+use std::io;
 use std::net::{IpAddr, TcpListener};
 use std::str::FromStr;
-use std::{fmt, io};
 
 use libp2p::Multiaddr;
 use libp2p::multiaddr::Protocol;
@@ -10,7 +10,7 @@ use libp2p::multiaddr::Protocol;
 /// A libp2p multiaddress for TCP or QUIC, which may end in a peer id.
 ///
 /// It parses from `/ip4/192.0.2.1/tcp/8338`, or `/dns/relay.example/udp/8338/quic-v1`.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, derive_more::Display)]
 pub struct Address(pub(super) Multiaddr);
 
 /// Text that is not an [`Address`].
@@ -33,12 +33,6 @@ impl FromStr for Address {
             | ["ip4" | "ip6" | "dns" | "dns4" | "dns6", "udp", "quic-v1"] => Ok(Self(address)),
             _ => Err(ParseAddressError),
         }
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
     }
 }
 

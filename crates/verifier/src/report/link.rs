@@ -1,6 +1,6 @@
 //! The nonce chain: each report's link, and the bytes that commit a coinbase to it.
 
-use std::fmt;
+use serde::{Deserialize, Serialize};
 
 use crate::primitives::as_text::hex_bytes;
 use crate::primitives::hash::tagged;
@@ -44,9 +44,10 @@ impl Link {
 ///
 /// The more there is, the more firmly that work is tied to one report of one pool.
 #[derive(
-    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, strum::Display,
 )]
 #[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
 pub enum Level {
     /// The link is only signed.
     Linked,
@@ -54,16 +55,6 @@ pub enum Level {
     CommittedShort,
     /// The coinbase holds all 256 bits of the commitment.
     Committed,
-}
-
-impl fmt::Display for Level {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Linked => "linked",
-            Self::CommittedShort => "committed-short",
-            Self::Committed => "committed",
-        })
-    }
 }
 
 /// What a coinbase must hold for its work to belong to one link of one stream.
