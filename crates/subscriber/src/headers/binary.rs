@@ -39,15 +39,27 @@ pub(super) fn read_raw(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), In
 
 /// Takes bare headers, `[header, ommers]` pairs, and whole blocks as `geth export` writes them.
 pub(super) fn read_rlp(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), InputError> {
+    each_item(
+        source,
+        || Problem::Header(HeaderError::Rlp),
+        |item, place| take_block(Record::new(place, item), sink),
+    )
+}
+
+/// Calls `take` with each RLP list in the input. Anything else there is `malformed`.
+pub(super) fn each_item(
+    source: &mut Source<'_>,
+    malformed: fn() -> Problem,
+    mut take: impl FnMut(&[u8], Place) -> Result<(), InputError>,
+) -> Result<(), InputError> {
     let mark = source.mark();
     let mut reader = source.buffered();
-    let mut item = Vec::new();
-    let mut records = 0;
+    let (mut item, mut records) = (Vec::new(), 0);
     while !reader.fill_buf()?.is_empty() {
         mark.set();
         let place = Place::Item(count(&mut records)?);
-        read_item(&mut reader, &mut item, place, || Problem::Header(HeaderError::Rlp))?;
-        take_block(Record::new(place, &item), sink)?;
+        read_item(&mut reader, &mut item, place, malformed)?;
+        take(&item, place)?;
     }
     Ok(())
 }
@@ -70,7 +82,7 @@ pub(super) fn take_block(item: Record<'_>, sink: Sink<'_>) -> Result<(), InputEr
 }
 
 /// Reads one RLP list into `item`.
-pub(super) fn read_item(
+fn read_item(
     reader: &mut impl Read,
     item: &mut Vec<u8>,
     place: Place,

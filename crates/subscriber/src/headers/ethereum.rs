@@ -1,6 +1,6 @@
 //! The parts of an Ethereum header's RLP that files need.
 
-use alloy_rlp::{Encodable, PayloadView};
+use alloy_rlp::{PayloadView, encode};
 use hashbeat_verifier::{BlockId, ethash};
 use sha3::{Digest, Keccak256};
 
@@ -27,10 +27,6 @@ pub(super) fn to_list(items: &[&[u8]]) -> Vec<u8> {
     alloy_rlp::Header { list: true, payload_length }.encode(&mut list);
     items.iter().for_each(|item| list.extend_from_slice(item));
     list
-}
-
-pub(super) fn encode(value: impl Encodable) -> Vec<u8> {
-    alloy_rlp::encode(value)
 }
 
 pub(super) fn keccak(bytes: &[u8]) -> [u8; 32] {

@@ -1,9 +1,10 @@
 //! Reads a row that has a header's fields.
 
+use alloy_rlp::encode;
 use hashbeat_verifier::{BlockId, HeaderError};
 
 use super::draft::{Draft, Layout};
-use super::ethereum::{LAST_MINED, encode};
+use super::ethereum::LAST_MINED;
 use super::fields::{Fields, HASH, MERKLE_ROOT, OMMERS_HASH, PARENT};
 use super::record::{Record, Sink};
 use super::times::times;

@@ -3,10 +3,10 @@
 mod block_json;
 mod run;
 
-use std::io::{BufRead, Read};
+use std::io::Read;
 
 use hashbeat_verifier::text::printable;
-use hashbeat_verifier::{AuxHeader, MinerAddress};
+use hashbeat_verifier::{AuxError, AuxHeader, MinerAddress};
 
 pub(crate) use self::block_json::{RpcBlock, read_block};
 pub use self::run::{MergedRun, MergedSummary, MergedWindow};
@@ -41,21 +41,13 @@ pub fn read_rootstock(input: impl Read) -> Result<MergedRun, InputError> {
 }
 
 fn read_rlp(source: &mut Source<'_>, run: &mut MergedRun) -> Result<(), InputError> {
-    let mark = source.mark();
-    let mut reader = source.buffered();
-    let (mut item, mut records) = (Vec::new(), 0);
-    while !reader.fill_buf()?.is_empty() {
-        mark.set();
-        let place = Place::Item(count(&mut records)?);
-        let refuse = |cause: String| Problem::Field(cause).at(place);
-        binary::read_item(&mut reader, &mut item, place, || {
-            Problem::Field(hashbeat_verifier::AuxError::Rlp.to_string())
-        })?;
-        let header = AuxHeader::from_rlp(&item).map_err(|error| refuse(error.to_string()))?;
+    let malformed = || Problem::Field(AuxError::Rlp.to_string());
+    binary::each_item(source, malformed, |item, place| {
+        let header = AuxHeader::from_rlp(item);
+        let header = header.map_err(|error| Problem::Field(error.to_string()).at(place))?;
         let share = header.verify();
-        run.push(&share.map_err(|error| Problem::Aux(header.number(), error).at(place))?, &[])?;
-    }
-    Ok(())
+        run.push(&share.map_err(|error| Problem::Aux(header.number(), error).at(place))?, &[])
+    })
 }
 
 /// Names Rootstock's miners from a table with a `miner` and a `pool` column. Returns how many rows
