@@ -45,16 +45,15 @@
 //! ```
 //!
 //! # Features
-//! - `node`: the libp2p gossip node.
+//! - `node`: the libp2p gossip node, and the HTTP server and client that Hashbeat's crates share.
 //! - `identity`: proofs that a report key belongs to a payout address.
-//! - `http`: the HTTP server and client that Hashbeat's own crates share. `node` turns it on.
 
 #[cfg(feature = "node")]
 mod backoff;
 mod chain;
 mod checks;
 pub mod file;
-#[cfg(feature = "http")]
+#[cfg(feature = "node")]
 pub mod http;
 pub mod names;
 #[cfg(feature = "node")]
@@ -62,7 +61,7 @@ pub mod node;
 mod primitives;
 mod report;
 mod secret;
-#[cfg(feature = "http")]
+#[cfg(feature = "node")]
 mod supervisor;
 pub mod text;
 
@@ -73,7 +72,7 @@ pub use chain::{
     ParseNetworkError, VerifiedAuxHeader, auxpow_length, ethash,
 };
 pub use checks::{Admitted, ChainView, Gate, Ledger, Route, SignedReport, VerifiedReport};
-#[cfg(feature = "http")]
+#[cfg(feature = "node")]
 pub use http::BindError;
 pub use names::UnknownNameError;
 pub use primitives::as_text::ParseHexError;
@@ -87,5 +86,5 @@ pub use report::link::{Commitment, Level, Link, Stream};
 pub use report::merkle::{CoinbaseProof, merkle_root};
 pub use report::{Lowest, MessageId, Report};
 pub use secret::Secret;
-#[cfg(feature = "http")]
+#[cfg(feature = "node")]
 pub use supervisor::Supervisor;
