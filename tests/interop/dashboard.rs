@@ -246,7 +246,7 @@ fn it_answers_on_a_phone_in_both_themes_and_outside_text_stays_text() {
     let mut unseen = WatchRequest::new("ab".repeat(32).parse().unwrap());
     unseen.label = Some(MARKUP.into());
     for order in [WatchRequest::new(txid), unseen] {
-        node.watch(order).unwrap();
+        node.watch(&order).unwrap();
     }
     browser.wait_for("watches", MARKUP);
     browser.wait_for("watches", "10 confirmations");
