@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 
 use hashbeat_subscriber::live::{Config, Subscriber, Webhook};
 use hashbeat_verifier::{Header, Secret, UnixTime};
+use rustix::time::{ClockId, clock_gettime};
 use serde_json::{Value, json};
 
 use crate::invoices::full_blocks;
 use crate::support::chain::{
     address, block, blocks, connect, node_config, paying, source_of, start_node,
 };
-use crate::support::process::{cpu_seconds, resident};
+use crate::support::process::resident;
 use crate::support::web::{self, Shop};
 use crate::support::{block_on, wait};
 use crate::target;
@@ -38,6 +39,11 @@ const MULTIPLY: [&str; 8] = [
     "INSERT INTO events SELECT NULL, name, name, name, is_release, is_owed, time_ms, body
         FROM copies, (SELECT * FROM events WHERE is_release) WHERE n < 499000",
 ];
+
+/// Returns the CPU time of this process, with that of the threads that have ended.
+fn cpu_seconds() -> f64 {
+    Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap().as_secs_f64()
+}
 
 fn config_of(folder: &Path) -> Config {
     let mut config = node_config(folder, &[]);
@@ -98,9 +104,9 @@ pub(crate) fn measure(folder: &Path, time: UnixTime, count: u64) {
     let (node, source, pid) =
         (start_node(config.clone(), &[]), source_of(&config), std::process::id());
     (0..300).for_each(|index| invoice(&node, index, json!({})));
-    let before = cpu_seconds(pid);
+    let before = cpu_seconds();
     std::thread::sleep(IDLE);
-    let (idle, memory) = ((cpu_seconds(pid) - before) / IDLE.as_secs_f64(), resident(pid));
+    let (idle, memory) = ((cpu_seconds() - before) / IDLE.as_secs_f64(), resident(pid));
     let timed_block = |transactions: Vec<bitcoin::Transaction>| {
         let (header, started) =
             (block(chain.last().unwrap().id(), 0, UnixTime::now()), Instant::now());
@@ -152,7 +158,7 @@ fn release_200(total: Option<f64>) -> f64 {
     let mut chain = blocks(260, UnixTime::now() - Duration::from_secs(600));
     let (source, node) = (source_of(&config), start_node(config, &chain));
     (0..200).for_each(|index| invoice(&node, index, json!({})));
-    let before = cpu_seconds(std::process::id());
+    let before = cpu_seconds();
     for round in 0..60 {
         let paid = Vec::from_iter((5 * round..200).take(5).map(|index| (index, 1000)));
         let header = block(chain.last().unwrap().id(), 0, UnixTime::now());
@@ -162,7 +168,7 @@ fn release_200(total: Option<f64>) -> f64 {
         std::thread::sleep(Duration::from_millis(110));
     }
     wait("all are delivered", || shop.inbox.lock().received.len() == 200);
-    cpu_seconds(std::process::id()) - before
+    cpu_seconds() - before
 }
 
 pub(crate) fn total_loss() -> Vec<bool> {
