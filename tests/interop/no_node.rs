@@ -201,12 +201,12 @@ fn the_same_chain_and_reports_give_the_same_verdicts_through_rpc_and_through_pee
             let added = own.as_str().unwrap().strip_prefix(usual.as_str().unwrap()).unwrap();
             assert!(added.contains("to be valid") && added.contains("no mempool"), "{added}");
             assert_eq!(ours, theirs);
+            releases.push(ours["release"] == true);
         }
         let [ours, theirs] = both(&format!("payments/{}", block["tx"][0].as_str().unwrap()));
         for field in ["state", "block", "depth"] {
             assert_eq!(ours[field], theirs[field], "{ours} {theirs}");
         }
-        releases.push(ours["state"] == "release");
     }
     assert!(releases.contains(&true) && releases.contains(&false), "{releases:?}");
     for (path, field) in [("branches", "branches"), ("hashrate", "hash_rate"), ("pools", "pools")] {

@@ -78,10 +78,12 @@ fn para_is_linked_without_commitments() {
 #[test]
 fn para_is_committed_and_its_reports_release_a_payment() {
     let pool = mine_through_sidecar("para", "--commit", 24, |core, api| {
-        let txid = core.block(24)["tx"][0].as_str().unwrap().to_owned();
-        let payment = until("the payment is released", || {
-            Some(web::get(&format!("{api}/v1/payments/{txid}")))
-                .filter(|found| found["state"] == "release")
+        // The block holds only its coinbase, which would wait for its maturity.
+        let block = core.block(24)["hash"].as_str().unwrap().to_owned();
+        let payment = until("a payment in the block is released", || {
+            let (_, verdict) =
+                web::request("GET", &format!("{api}/v1/blocks/{block}/risk"), &[], "");
+            serde_json::from_str::<Value>(&verdict).ok().filter(|found| found["release"] == true)
         });
         println!("{}", payment["reason"]);
         assert!(

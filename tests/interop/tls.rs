@@ -55,7 +55,7 @@ fn feeds_and_webhooks_work_over_https_only_with_a_trusted_certificate() {
     let mut distrustful = Process::start(&mut subscribe);
     let api = distrustful.word_after("serving HTTP on ");
     distrustful.word_after(&format!("{feed}: invalid peer certificate"));
-    web::post(&format!("{api}/v1/watches"), &json!({ "txid": scene.txid(150) }));
+    web::post(&format!("{api}/v1/watches"), &json!({ "txid": scene.txid(60) }));
     distrustful.word_after(&format!("{webhook}: invalid peer certificate"));
     distrustful.terminate();
     assert!(scene.shop.events().is_empty());
