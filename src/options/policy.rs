@@ -75,8 +75,8 @@ pub(crate) struct PolicyArgs {
     /// who cuts them off gains from
     #[arg(long, default_value = "hold", value_name = "RULE", ignore_case = true, value_parser = one_of::<WhenCutOff>())]
     when_cut_off: WhenCutOff,
-    /// Release only while reports or merged shares show this share of the hash power building on
-    /// the payment
+    /// Release only while reports or merged shares show this share of the chain's whole hash power
+    /// building on the payment
     #[arg(long, default_value = "0", value_name = "SHARE", value_parser = required_share)]
     require_seen: Probability,
 }

@@ -171,7 +171,7 @@ impl Tracker {
         self.share_target = share.target.or_else(guess);
 
         let Some(open) = &mut self.open else { return };
-        let fingerprint = header.id().fingerprint();
+        let fingerprint = header.hash().fingerprint();
         let is_fresh = || !self.reported.contains(&fingerprint);
         let earlier = self.old_commitments.iter().copied();
         open.compete(header, share.proof, share.could_renew, earlier, is_fresh);
@@ -238,11 +238,11 @@ impl Tracker {
             link: open.link,
             weak_shares: open.weak,
         };
-        if let Some(lowest) = report.header().map(Header::id) {
-            report.weak_shares.retain(|share| share.id() != lowest);
+        if let Some(lowest) = report.header().map(Header::hash) {
+            report.weak_shares.retain(|share| share.hash() != lowest);
             self.remember(lowest.fingerprint());
         }
-        report.weak_shares.sort_unstable_by_key(Header::id);
+        report.weak_shares.sort_unstable_by_key(|share| (share.id(), share.hash()));
         self.next_sequence += 1;
         self.tail = Some(Tail::of(&report));
         self.finished.push_back(report);

@@ -53,8 +53,9 @@ impl Block {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Stale {
     pub(crate) block: Block,
-    /// How many blocks past the fork it is. A sibling of a chain block is 1.
-    pub(crate) length: u32,
+    pub(crate) parent: BlockId,
+    /// The index of the last block of the best chain that it descends from.
+    pub(crate) fork: usize,
 }
 
 /// A run of blocks whose links and proofs of work have been checked.
@@ -66,9 +67,11 @@ pub struct Blocks {
     pub(crate) first_height: Option<u64>,
     /// When each of `best` reached a live node, where that was seen. Files have none.
     pub(crate) arrivals: Vec<Option<UnixTime>>,
-    /// By the index in `best` of the block that their branch forks from.
-    pub(crate) stale: HashMap<usize, Vec<Stale>>,
-    /// For each stale block, that index and its length.
+    /// By the index in `best` of their height, which may be past its end.
+    stale: HashMap<usize, Vec<Stale>>,
+    /// The most blocks that a side branch has.
+    longest_branch: usize,
+    /// For each stale block, its fork, and how many blocks past that it is.
     stale_index: HashMap<BlockId, (usize, u32)>,
     pub(crate) miners: Vec<String>,
     /// Whole headers, on chains that need the parent's to know the right target.
@@ -84,6 +87,7 @@ impl Blocks {
             first_height: None,
             arrivals: Vec::new(),
             stale: HashMap::new(),
+            longest_branch: 0,
             stale_index: HashMap::new(),
             miners: Vec::new(),
             headers: HashMap::new(),
@@ -153,13 +157,36 @@ impl Blocks {
 
     /// Adds a stale block, unless it is known or its parent is not. Returns whether it was added.
     pub(crate) fn add_stale(&mut self, block: Block, parent: BlockId) -> bool {
-        let Some((fork, before)) = self.place(parent).filter(|_| self.place(block.id).is_none())
-        else {
-            return false;
-        };
-        self.stale.entry(fork).or_default().push(Stale { block, length: before + 1 });
-        self.stale_index.insert(block.id, (fork, before + 1));
-        true
+        let place = self.place(parent).filter(|_| self.place(block.id).is_none());
+        place
+            .inspect(|(fork, before)| self.add_branch_block(block, parent, *fork, before + 1))
+            .is_some()
+    }
+
+    /// Adds a block that is `length` past its `fork`. A branch that left the chain before the first
+    /// block is taken to fork there.
+    pub(crate) fn add_branch_block(
+        &mut self,
+        block: Block,
+        parent: BlockId,
+        fork: usize,
+        length: u32,
+    ) {
+        self.stale.entry(fork + length as usize).or_default().push(Stale { block, parent, fork });
+        self.stale_index.insert(block.id, (fork, length));
+        self.longest_branch = self.longest_branch.max(length as usize);
+    }
+
+    /// Returns the stale blocks at the height of an index in the best chain.
+    pub(crate) fn stale_at(&self, index: usize) -> &[Stale] {
+        self.stale.get(&index).map_or(&[], Vec::as_slice)
+    }
+
+    /// Returns how far past `parent` the longest branch reaches that lacks the next block.
+    pub(crate) fn rival_lead(&self, parent: usize) -> u32 {
+        let has_rival =
+            |lead: &usize| self.stale_at(parent + lead).iter().any(|it| it.fork <= parent);
+        (1..=self.longest_branch).rev().find(has_rival).unwrap_or(0) as u32
     }
 
     /// Returns the last best-chain block that `id` descends from, and how far past it `id` is.

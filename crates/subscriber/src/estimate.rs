@@ -6,6 +6,7 @@ use hashbeat_verifier::Level;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::channel::Channel;
 use crate::stats::{Count, moments};
 use crate::units::Bounded;
 use crate::window::{Found, Signer, Window};
@@ -191,7 +192,7 @@ fn unbiased(window: &Window) -> f64 {
 pub(crate) fn reported_rate(window: &Window, estimator: &Estimator) -> Bounded {
     let is_used = |signer: Signer| signer.listed && estimator.method == Method::MinHash;
     let tallies = window.tallies.iter().filter(|tally| is_used(tally.signer));
-    let reportable = window.reportable_seconds();
+    let reportable = window.covered_seconds(Channel::Reports);
     let stream_rates = tallies.flat_map(|tally| &tally.streams).map(|(_, minima)| {
         let rate = minima.rate(estimator.bounds, estimator.level());
         Bounded { high: rate.high, ..rate * (minima.seconds / reportable).min(1.0) }

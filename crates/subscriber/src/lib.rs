@@ -29,6 +29,7 @@
 //! ```
 
 mod blocks;
+mod channel;
 mod depths;
 mod error;
 mod estimate;

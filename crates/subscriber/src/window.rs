@@ -4,6 +4,7 @@ use derive_more::{Add, AddAssign};
 use hashbeat_verifier::{Level, PoolKey};
 use serde::{Deserialize, Serialize};
 
+use crate::channel::{Channel, PerChannel};
 use crate::stats::Count;
 use crate::stats::consistency::{self, Luck};
 use crate::stats::min_hash::Minima;
@@ -141,8 +142,8 @@ impl Found {
 pub(crate) struct Window {
     /// The earliest and latest time in it, in seconds. Timestamps need not be in order.
     span: Option<(f64, f64)>,
-    /// The seconds at its end that no report can have covered yet.
-    pub(crate) in_flight: f64,
+    /// The seconds at its end whose shares cannot have come yet.
+    pub(crate) in_flight: PerChannel<f64>,
     /// Whether it ends at a moment of our choosing, and not on a block.
     pub(crate) is_open: bool,
     /// The blocks on the chain, whoever made them.
@@ -157,8 +158,6 @@ pub(crate) struct Window {
     /// Sorted by signer.
     pub(crate) tallies: Vec<Tally>,
     pub(crate) merged: Merged,
-    /// The seconds at its end whose merge-mined shares cannot have been listed yet.
-    pub(crate) merged_in_flight: f64,
     /// Whether it holds only some of the miners.
     pub(crate) is_partial: bool,
 }
@@ -256,29 +255,37 @@ impl Window {
         part
     }
 
-    /// Returns the window as it would be had no report arrived.
-    pub(crate) fn without_reports(&self) -> Self {
-        let found = self.found.iter().map(|block| Found { reported_by: None, ..*block }).collect();
-        Self { found, silent: self.blocks, tallies: Vec::new(), in_flight: 0.0, ..*self }
+    /// Returns the window as it would be had nothing come by some channels.
+    pub(crate) fn without(mut self, channels: PerChannel<bool>) -> Self {
+        if channels[Channel::Reports] {
+            self.found.iter_mut().for_each(|block| block.reported_by = None);
+            (self.silent, self.tallies) = (self.blocks, Vec::new());
+        }
+        if channels[Channel::Merged] {
+            self.merged = Merged::default();
+        }
+        self
     }
 
     pub(crate) fn seconds(&self) -> f64 {
         self.span.map_or(0.0, |(first, last)| last - first)
     }
 
-    /// Returns the seconds that reports can have covered, which is never 0.
-    pub(crate) fn reportable_seconds(&self) -> f64 {
-        self.seconds_before(self.in_flight)
+    pub(crate) fn end(&self) -> f64 {
+        self.span.map_or(0.0, |(_, last)| last)
     }
 
-    /// Returns the hashes a second, if its merge-mined shares prove this `work`.
-    pub(crate) fn merged_pace(&self, work: f64) -> f64 {
-        work / self.seconds_before(self.merged_in_flight)
-    }
-
-    fn seconds_before(&self, in_flight: f64) -> f64 {
+    /// Returns the seconds that a channel's shares can have covered, which is never 0.
+    pub(crate) fn covered_seconds(&self, channel: Channel) -> f64 {
         let seconds = self.seconds().max(f64::MIN_POSITIVE.sqrt());
-        seconds - in_flight.min(seconds / 2.0)
+        seconds - self.in_flight[channel].min(seconds / 2.0)
+    }
+
+    pub(crate) fn shares_of(&self, channel: Channel) -> Count {
+        match channel {
+            Channel::Reports => self.shares(),
+            Channel::Merged => self.merged.all,
+        }
     }
 
     /// Returns the shares that count as work.

@@ -68,10 +68,10 @@ pub mod text;
 #[cfg(feature = "node")]
 pub use backoff::backoff;
 pub use chain::{
-    AuxError, AuxHeader, Chain, Header, HeaderError, MAX_AUXPOW_BYTES, MinerAddress, Network,
-    ParseNetworkError, VerifiedAuxHeader, auxpow_length, ethash,
+    AuxError, AuxHeader, Chain, ChainParams, Header, HeaderError, MAX_AUXPOW_BYTES, MinerAddress,
+    Network, ParseNetworkError, VerifiedAuxHeader, auxpow_length, ethash, retarget,
 };
-pub use checks::{Admitted, ChainView, Gate, Ledger, Route, SignedReport, VerifiedReport};
+pub use checks::{Admitted, ChainView, Decoded, Gate, Ledger, Route, SignedReport, VerifiedReport};
 #[cfg(feature = "node")]
 pub use http::BindError;
 pub use names::UnknownNameError;

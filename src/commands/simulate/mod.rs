@@ -43,6 +43,9 @@ pub(crate) struct WorldArgs {
     /// Put the attacker outside the hash power that merge-mines
     #[arg(long, requires = "merged")]
     unseen: bool,
+    /// For `depth`: this share of the hash power stops merge-mining at the payment, and mines on
+    #[arg(long, value_name = "SHARE", requires = "merged", conflicts_with = "unseen")]
+    leave_rootstock: Option<Probability>,
     /// Give the merchant Rootstock's main chain alone, as an endpoint without the uncle calls may
     #[arg(long, requires = "merged")]
     no_uncles: bool,
@@ -87,6 +90,7 @@ impl WorldArgs {
         scenario.is_listed = !self.unlisted;
         scenario.drift = self.drift;
         scenario.merged = self.merged.unwrap_or_default();
+        scenario.leaving_rootstock = self.leave_rootstock.unwrap_or_default();
         scenario.is_attacker_unseen = self.unseen;
         scenario.has_uncles = !self.no_uncles;
         scenario

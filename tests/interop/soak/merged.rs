@@ -22,7 +22,9 @@ pub(super) fn mine(core: &Core, node: &Rskj, goes_on: impl Fn() -> bool) -> Vec<
         let share = Share { parent, index, time: UnixTime::now(), miner: 1 + index as u8 % 2 };
         if let Some(block) = miners.mine(share, DIFFICULTY) {
             let shares = block.uncles.iter().chain([&block.header]);
-            parents.extend(shares.map(|share| share.verify().unwrap().bitcoin_header().parent()));
+            parents.extend(
+                shares.map(|share| share.verify().unwrap().bitcoin_header().unwrap().parent()),
+            );
             node.connect(block);
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use hashbeat_verifier::{BlockId, MinerAddress, VerifiedAuxHeader};
+use hashbeat_verifier::{BlockId, Header, MinerAddress, VerifiedAuxHeader};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -72,14 +72,22 @@ pub(crate) fn sum_by_name(
 
 impl Evidence {
     /// Adds a share whose Bitcoin parent and `nBits` have been checked. It counts once.
-    pub(crate) fn add_aux_header(&mut self, share: &VerifiedAuxHeader, role: Role) {
-        self.merged.entry(share.bitcoin_header().parent()).or_default().add(share, role);
+    pub(crate) fn add_aux_header(
+        &mut self,
+        share: &VerifiedAuxHeader,
+        bitcoin: &Header,
+        role: Role,
+    ) {
+        self.merged.entry(bitcoin.parent()).or_default().add(share, bitcoin, role);
     }
 
-    /// Notes that an uncle from about the time of a Bitcoin block cannot be had.
-    pub(crate) fn add_unread_uncle(&mut self, parent: BlockId) {
+    /// Notes that so many more uncles, or fewer, from about the time of a Bitcoin block cannot be had.
+    pub(crate) fn add_unread_uncles(&mut self, parent: BlockId, change: i64) {
         let on_block = self.merged.entry(parent).or_default();
-        on_block.totals.sum.unread_uncles += u64::from(!on_block.is_closed);
+        if !on_block.is_closed {
+            let unread = &mut on_block.totals.sum.unread_uncles;
+            *unread = unread.saturating_add_signed(change);
+        }
     }
 
     /// Returns the shares on a Bitcoin block.
@@ -99,7 +107,7 @@ impl Evidence {
         let window = self.window_ending(last, length)?;
         let (seconds, alpha) = (window.seconds(), estimator.level());
         let rounds = last.saturating_sub(length)..last;
-        let stale = rounds.clone().filter_map(|round| self.blocks.stale.get(&round)).flatten();
+        let stale = rounds.clone().flat_map(|round| self.blocks.stale_at(round));
         let parents = self.blocks.best[rounds].iter().chain(stale.map(|stale| &stale.block));
         let totals =
             || parents.clone().filter_map(|block| Some(&self.merged.get(&block.id)?.totals));

@@ -17,12 +17,14 @@ use crate::window::{Signer, Tally};
 /// A weak share on this parent.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct WeakShare {
+    /// Of its proof-of-work hash. All merge-mined shares of one job have the same id.
     pub(crate) fingerprint: u64,
     /// What the weak target is worth.
     pub(crate) work: f64,
     /// What the block target is worth.
     pub(crate) block_work: f64,
-    pub(crate) is_block: bool,
+    /// The fingerprint of its id, if it is a block.
+    pub(crate) block: Option<u64>,
 }
 
 /// A report's interval on this parent.
@@ -106,9 +108,9 @@ impl BlockReports {
             for share in claim.shares.iter().filter(|share| seen.insert(share.fingerprint)) {
                 tally.shares += Count::of(1, share.work);
                 tally.expected_blocks += share.work / share.block_work;
-                if share.is_block {
+                if let Some(id) = share.block {
                     tally.blocks += Count::of(1, share.block_work);
-                    totals.blocks.push((share.fingerprint, claim.signer));
+                    totals.blocks.push((id, claim.signer));
                 }
             }
         }

@@ -2,15 +2,13 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use hashbeat_verifier::{MinerAddress, VerifiedAuxHeader};
+use hashbeat_verifier::{Header, MinerAddress, VerifiedAuxHeader};
 use serde::{Deserialize, Serialize};
 
+use crate::channel::MOST_CREDIT;
 use crate::stats::Count;
 use crate::window::Merged;
 
-/// The most that one share is credited, as a part of a block. Its miner chooses its difficulty, and
-/// with a high one a little luck would look like a lot of work. Real ones are 1/40 or less.
-const MOST_CREDIT: f64 = 1.0 / 16.0;
 /// The most addresses that are told apart on one block. The shares of others still count.
 const MAX_MINERS: usize = 64;
 
@@ -41,12 +39,13 @@ impl BlockShares {
         Self { totals, counted: HashMap::new(), is_closed: true }
     }
 
-    pub(super) fn add(&mut self, share: &VerifiedAuxHeader, role: Role) {
+    pub(super) fn add(&mut self, share: &VerifiedAuxHeader, bitcoin: &Header, role: Role) {
         if self.is_closed {
             return;
         }
-        let (MergedTotals { sum, miners }, one) = (&mut self.totals, Count::of(1, credit(share)));
-        let fingerprint = share.bitcoin_header().id().fingerprint();
+        let (MergedTotals { sum, miners }, one) =
+            (&mut self.totals, Count::of(1, credit(share, bitcoin)));
+        let fingerprint = bitcoin.hash().fingerprint();
         let known = self.counted.entry(fingerprint).or_insert_with(|| {
             sum.all += one;
             if miners.len() < MAX_MINERS || miners.contains_key(&share.miner()) {
@@ -62,7 +61,7 @@ impl BlockShares {
 }
 
 /// Returns the hashes that a share is credited with.
-pub(crate) fn credit(share: &VerifiedAuxHeader) -> f64 {
-    let block_work = share.bitcoin_header().target().work().to_hashes();
+pub(crate) fn credit(share: &VerifiedAuxHeader, bitcoin: &Header) -> f64 {
+    let block_work = bitcoin.target().work().to_hashes();
     share.work().to_hashes().min(MOST_CREDIT * block_work)
 }

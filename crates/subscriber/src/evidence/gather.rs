@@ -6,13 +6,12 @@ use std::ops::Range;
 use hashbeat_verifier::{BlockId, UnixTime};
 
 use super::Evidence;
-use crate::risk::{Baseline, HISTORY, Past, PreWindow, RiskInputs, Timing};
+use crate::risk::{Baseline, HISTORY, Past, PreWindow, Timing, Windows};
+use crate::verdict::{Case, Observations};
 use crate::{Error, Policy, Probability, Verdict};
 
 /// With fewer blocks than this before the payment, the usual hash rate is a guess.
 const LEAST_PRE_WINDOW: usize = 30;
-/// How far before the payment a rival branch is looked for.
-const RIVAL_REACH: usize = 100;
 const HISTORIES_KEPT: usize = 128;
 
 impl Evidence {
@@ -27,7 +26,8 @@ impl Evidence {
         depth: Option<u32>,
         policy: &Policy,
     ) -> Result<Verdict, Error> {
-        Verdict::of(&self.inputs_at_depth(block, depth, policy)?, policy.risk_limit)
+        let windows = self.windows_at_depth(block, depth, policy)?;
+        Verdict::of(&Case::new(&windows, &Observations::default(), policy)?, policy.risk_limit)
     }
 
     /// Returns the verdict for a payment in `block` at the moment `now`. Time without a block
@@ -41,41 +41,39 @@ impl Evidence {
         now: UnixTime,
         policy: &Policy,
     ) -> Result<Verdict, Error> {
-        Verdict::of(&self.inputs_now(block, now, policy)?, policy.risk_limit)
+        let observations = Observations { now: Some(Timing::seconds(now)), ..Default::default() };
+        let case = Case::new(&self.windows(block, policy)?, &observations, policy)?;
+        Verdict::of(&case, policy.risk_limit)
     }
 
-    pub(crate) fn inputs_at_depth(
+    /// Returns the evidence on a block as of the moment that it was `depth` deep.
+    pub(crate) fn windows_at_depth(
         &self,
         block: BlockId,
         depth: Option<u32>,
         policy: &Policy,
-    ) -> Result<RiskInputs, Error> {
+    ) -> Result<Windows, Error> {
         let parent = self.parent_index(block)?;
         let deepest = (self.tip() - parent) as u32;
         let depth = depth.unwrap_or(deepest);
         if !(1..=deepest).contains(&depth) {
             return Err(Error::Depth { deepest });
         }
-        let mut inputs = self.open_inputs(parent, policy)?;
+        let mut windows = self.open_windows(parent, policy)?;
         for _ in 0..depth {
-            self.deepen(&mut inputs, parent);
+            self.deepen(&mut windows, parent);
         }
-        Ok(inputs)
+        Ok(windows)
     }
 
-    pub(crate) fn inputs_now(
-        &self,
-        block: BlockId,
-        now: UnixTime,
-        policy: &Policy,
-    ) -> Result<RiskInputs, Error> {
-        let mut inputs = self.inputs_at_depth(block, None, policy)?;
+    /// Returns all the evidence on a block, with the shares on the tip.
+    pub(crate) fn windows(&self, block: BlockId, policy: &Policy) -> Result<Windows, Error> {
+        let mut windows = self.windows_at_depth(block, None, policy)?;
         let tip = self.blocks.best[self.tip()].id;
-        inputs.post.add_tallies(self.tallies(tip));
-        inputs.post.merged += self.merged_on(tip);
-        self.add_side_branches(&mut inputs.post, self.tip());
-        inputs.end_at(Timing::seconds(now));
-        Ok(inputs)
+        windows.post.add_tallies(self.tallies(tip));
+        windows.post.merged += self.merged_on(tip);
+        self.add_side_branches(&mut windows.post, self.tip(), self.parent_index(block)? + 1);
+        Ok(windows)
     }
 
     /// Returns the first depth, up to `limit`, at which the block at `index` was released.
@@ -86,10 +84,10 @@ impl Evidence {
         policy: &Policy,
     ) -> Result<Option<u32>, Error> {
         let parent = index.saturating_sub(1);
-        let mut inputs = self.open_inputs(parent, policy)?;
+        let mut windows = self.open_windows(parent, policy)?;
         for depth in 1..=limit.min((self.tip() - parent) as u32) {
-            self.deepen(&mut inputs, parent);
-            if inputs.releases(policy.risk_limit)? {
+            self.deepen(&mut windows, parent);
+            if Case::new(&windows, &Observations::default(), policy)?.releases(policy.risk_limit)? {
                 return Ok(Some(depth));
             }
         }
@@ -105,8 +103,8 @@ impl Evidence {
         }
     }
 
-    /// Returns the inputs for a payment in the block after `parent`, with an empty post-window.
-    fn open_inputs(&self, parent: usize, policy: &Policy) -> Result<RiskInputs, Error> {
+    /// Returns the windows for a payment in the block after `parent`, with an empty post-window.
+    fn open_windows(&self, parent: usize, policy: &Policy) -> Result<Windows, Error> {
         let needed = policy.pre_window.clamp(2, LEAST_PRE_WINDOW);
         if parent < needed {
             return Err(Error::ShortPreWindow { found: parent, needed });
@@ -114,21 +112,24 @@ impl Evidence {
         let first = parent.saturating_sub(policy.pre_window.max(needed));
         let before =
             (first.saturating_sub(PreWindow::NEIGHBOURS)..first).map(|index| self.timing(index));
-        let mut pre = PreWindow::new(before.collect(), self.timing(first), parent - first);
+        let mut pre = PreWindow::new(
+            before.collect(),
+            self.timing(first),
+            parent - first,
+            self.blocks.chain().spacing(),
+        );
         for index in first..parent {
+            self.add_side_branches(&mut pre.window, index, 0);
             pre.push(&self.round(index));
-            self.add_side_branches(&mut pre.window, index);
         }
         let past =
             if pre.window.has_reports() { self.past(parent, first) } else { Past::default() };
-        let mut inputs =
-            RiskInputs::new(Baseline::new(pre, &past, policy)?, self.rival_lead(parent));
-        match self.largest_pool(parent) {
-            Some((name, share)) => inputs.set_largest_pool(name, share),
-            None if policy.assumes_largest_pool => return Err(Error::NoPoolList),
-            None => {}
+        let largest_pool = self.largest_pool(parent).map(|(name, share)| (name.to_owned(), share));
+        if largest_pool.is_none() && policy.assumes_largest_pool {
+            return Err(Error::NoPoolList);
         }
-        Ok(inputs)
+        let baseline = Baseline::new(pre, &past, &policy.estimator)?;
+        Ok(Windows::new(baseline, self.blocks.rival_lead(parent), largest_pool))
     }
 
     /// Returns the name with the most of the 100 blocks up to `parent`, and its share of them.
@@ -151,15 +152,6 @@ impl Evidence {
         }
         let (name, count) = counts.into_iter().max_by_key(|(_, count)| *count)?;
         Some((name, Probability::saturating(f64::from(count) / indexes.len() as f64)))
-    }
-
-    /// Returns how far past `parent` the longest branch reaches that lacks the next block.
-    fn rival_lead(&self, parent: usize) -> u32 {
-        let forks = parent.saturating_sub(RIVAL_REACH)..=parent;
-        let branches = forks.filter_map(|fork| Some((fork, self.blocks.stale.get(&fork)?)));
-        let reach = branches
-            .flat_map(|(fork, stale)| stale.iter().map(move |one| fork + one.length as usize));
-        reach.max().map_or(0, |reach| reach.saturating_sub(parent) as u32)
     }
 
     fn past(&self, parent: usize, pre_start: usize) -> Past {
@@ -187,12 +179,10 @@ impl Evidence {
     }
 
     /// Adds the next round to the post-window.
-    fn deepen(&self, inputs: &mut RiskInputs, parent: usize) {
-        let index = parent + inputs.post.length as usize;
-        inputs.push(&self.round(index));
-        // A branch from the payment's parent is a rival. Later ones hold the payment.
-        if index > parent {
-            self.add_side_branches(&mut inputs.post, index);
-        }
+    fn deepen(&self, windows: &mut Windows, parent: usize) {
+        let index = parent + windows.post.length as usize;
+        // A branch from the payment's parent or before is a rival. Later ones hold the payment.
+        self.add_side_branches(&mut windows.post, index, parent + 1);
+        windows.push(&self.round(index));
     }
 }

@@ -83,10 +83,10 @@ impl Evidence {
         for parent in parents {
             let shares =
                 verified.shares().filter(|share| share.parent() == parent).map(|share| WeakShare {
-                    fingerprint: share.id().fingerprint(),
+                    fingerprint: share.hash().fingerprint(),
                     work: report.network.weak_target(share.target()).work().to_hashes(),
                     block_work: share.target().work().to_hashes(),
-                    is_block: share.is_block(),
+                    block: share.is_block().then(|| share.id().fingerprint()),
                 });
             let slot = if parent == report.parent { self.slot(verified) } else { None };
             self.reports.entry(parent).or_default().add(Claim {
@@ -124,7 +124,7 @@ impl Evidence {
             Lowest::Above(target) => (target.to_fraction(), None),
             Lowest::Share(header, _) => (
                 header.hash().to_fraction(),
-                Some((header.id().fingerprint(), verified.signed().level())),
+                Some((header.hash().fingerprint(), verified.signed().level())),
             ),
         };
         Some(Slot {
@@ -185,7 +185,7 @@ impl Evidence {
             window.add_time(time(round.timing));
             window.add_tallies(&round.reports);
             window.add_block(round.block);
-            self.add_side_branches(&mut window, index);
+            self.add_side_branches(&mut window, index, 0);
         }
         Ok(window)
     }
@@ -206,16 +206,17 @@ impl Evidence {
         }
     }
 
-    /// Adds the stale blocks that fork from one block, and the reports on them.
-    fn add_side_branches(&self, window: &mut Window, round: usize) {
-        let branches = self.blocks.stale.get(&round).map_or(&[][..], Vec::as_slice);
-        let parents =
-            || branches.iter().map(|stale| stale.block.id).chain([self.blocks.best[round].id]);
-        for stale in branches {
-            let reported_by = parents().find_map(|parent| self.reported_by(parent, &stale.block));
-            window.add_block(found(&stale.block, reported_by, true));
+    /// Adds the mining beside the round on the block at `index`: the shares on that block's stale
+    /// siblings, and the next one's siblings. Only branches that fork from `least_fork` on count.
+    fn add_side_branches(&self, window: &mut Window, index: usize, least_fork: usize) {
+        let at = |index| self.blocks.stale_at(index).iter().filter(|it| it.fork >= least_fork);
+        for stale in at(index) {
             window.add_tallies(self.tallies(stale.block.id));
             window.merged += self.merged_on(stale.block.id);
+        }
+        for stale in at(index + 1) {
+            let reported_by = self.reported_by(stale.parent, &stale.block);
+            window.add_block(found(&stale.block, reported_by, true));
         }
     }
 

@@ -8,8 +8,9 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Evidence, sum_by_name};
-use crate::risk::RiskInputs;
+use crate::channel::Channel;
 use crate::stats::Count;
+use crate::verdict::Case;
 use crate::window::Window;
 use crate::{Error, Estimator};
 
@@ -54,14 +55,15 @@ pub(crate) struct Power {
 
 impl Evidence {
     /// Splits the usual hash power by what each pool's shares show of it since `block`'s parent.
-    pub(crate) fn power(&self, block: BlockId, inputs: &RiskInputs) -> Result<Power, Error> {
-        let (parent, baseline) = (self.parent_index(block)?, &inputs.baseline);
+    pub(crate) fn power(&self, block: BlockId, case: &Case) -> Result<Power, Error> {
+        let (parent, baseline) = (self.parent_index(block)?, &case.baseline);
         let length = baseline.pre.window.length as usize;
-        let source = match baseline.merged.rate > baseline.reported {
+        let [reported, merged] = baseline.read_rate.0;
+        let source = match merged > reported {
             true => Some(ShareSource::Rootstock),
-            false => (baseline.reported > 0.0).then_some(ShareSource::Reports),
+            false => (reported > 0.0).then_some(ShareSource::Reports),
         };
-        let mut pools = source.map_or_else(Vec::new, |source| self.shown(source, parent, inputs));
+        let mut pools = source.map_or_else(Vec::new, |source| self.shown(source, parent, case));
 
         // What the shares leave goes to the pools whose blocks they do not account for.
         let usual = baseline.rate.value.max(f64::MIN_POSITIVE);
@@ -85,29 +87,26 @@ impl Evidence {
     }
 
     /// Returns the pools that had shares from `source` before the block after `parent`.
-    fn shown(&self, source: ShareSource, parent: usize, inputs: &RiskInputs) -> Vec<PoolPower> {
-        let RiskInputs { baseline, post, .. } = inputs;
+    fn shown(&self, source: ShareSource, parent: usize, case: &Case) -> Vec<PoolPower> {
+        let (baseline, post) = (&case.baseline, case.post());
         let pre = &baseline.pre.window;
-        let (before, after, pace, in_flight) = match source {
-            ShareSource::Reports => (
-                self.reported_by_pool(pre),
-                self.reported_by_pool(post),
-                1.0 / post.reportable_seconds(),
-                baseline.longest_in_flight(),
-            ),
+        let (channel, before, after) = match source {
+            ShareSource::Reports => {
+                (Channel::Reports, self.reported_by_pool(pre), self.reported_by_pool(post))
+            }
             ShareSource::Rootstock => (
+                Channel::Merged,
                 self.merged_by_pool(parent.saturating_sub(pre.length as usize)..parent),
                 self.merged_by_pool(parent..self.tip() + 1),
-                post.merged_pace(1.0),
-                baseline.longest_merged_in_flight(),
             ),
         };
         // The pools share the level, so that none looks missing by chance.
-        let alpha = baseline.policy.estimator.level() / before.len().max(1) as f64;
-        let covered = (post.seconds() - in_flight).max(f64::MIN_POSITIVE.sqrt());
+        let alpha = baseline.estimator.level() / before.len().max(1) as f64;
+        let covered =
+            (post.seconds() - baseline.longest_delay(channel)).max(f64::MIN_POSITIVE.sqrt());
         let split = |(name, earlier): (String, Count)| {
             let shares = after.get(&name).copied().unwrap_or_default();
-            let seen = shares.work * pace;
+            let seen = shares.work / post.covered_seconds(channel);
             let usual = seen.max(earlier.work / pre.seconds());
             let most = seen.max(shares.high(alpha, earlier.unit()) / covered);
             let missing = (usual - most).max(0.0);

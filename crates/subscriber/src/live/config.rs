@@ -79,7 +79,7 @@ impl Config {
     }
 
     /// Returns which Bitcoin network it is for, or says which setting is out of range.
-    pub(crate) fn check(&self) -> Result<bitcoin::Network, &'static str> {
+    pub(crate) fn check(&self) -> Result<hashbeat_verifier::ChainParams, &'static str> {
         if !(2..=2016).contains(&self.policy.pre_window) || self.window == 0 {
             return Err("the pre-window must be from 2 to 2016 blocks, and the window at least 1");
         }
@@ -104,7 +104,7 @@ impl Config {
                 "a webhook's event types must be such as invoice.release, watch.* or alert",
             );
         }
-        self.gossip.network.bitcoin().ok_or(
+        self.gossip.network.params().ok_or(
             "a live node follows Bitcoin, so its network must be bitcoin, testnet3, \
              testnet4, signet or regtest",
         )

@@ -77,7 +77,7 @@ impl Subscriber {
     /// If a setting is wrong, the Bitcoin node is on another network or refuses the
     /// credentials, or the data folder or a port cannot be used.
     pub async fn start(mut config: Config) -> Result<Self, StartError> {
-        let bitcoin_network = config.check().map_err(StartError::Setting)?;
+        let params = config.check().map_err(StartError::Setting)?;
         let remotes = Remotes::new(&config).map_err(StartError::Setting)?;
         let unusable = |error| StartError::DataDir(config.data_dir.clone(), error);
         let lock = || file::lock_folder(&config.data_dir).map_err(unusable);
@@ -87,7 +87,7 @@ impl Subscriber {
                 (Arc::new(Bitcoind::connect(rpc, config.gossip.network)?), lock()?, None)
             }
             ChainSourceConfig::Peers(peers) => {
-                let plan = Plan::new(peers, bitcoin_network).map_err(StartError::Setting)?;
+                let plan = Plan::new(peers, params.addresses()).map_err(StartError::Setting)?;
                 let lock = lock()?;
                 let (source, connections) =
                     PeerSource::open(plan, &config.data_dir).map_err(unusable)?;
@@ -95,8 +95,7 @@ impl Subscriber {
             }
             ChainSourceConfig::Fake(chain) => (chain.clone(), lock()?, None),
         };
-        let engine =
-            Arc::new(Engine::open(&config, bitcoin_network, source, Arc::new(SystemClock))?);
+        let engine = Arc::new(Engine::open(&config, params, source, Arc::new(SystemClock))?);
         let workers = Workers { engine: Arc::clone(&engine) };
 
         config.gossip.data_dir = Some(config.data_dir.clone());

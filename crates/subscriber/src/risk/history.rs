@@ -1,11 +1,14 @@
 //! The chain before a payment: the pre-window, and the week before that.
 
+use std::time::Duration;
+
 use super::round::{Round, Timing};
-use crate::stats::Count;
+use super::timeline::{Mark, Timeline, Totals};
+use crate::channel::{Channel, PerChannel};
 use crate::window::{Signer, Window};
 
 /// How many blocks, ending with the pre-window, the consistency check and the upper bound on the
-/// usual hash rate look back over: a week of Bitcoin.
+/// usual hash rate look back over. It is a count because their precision is: a week of Bitcoin.
 pub(crate) const HISTORY: usize = 1008;
 /// The lengths, in rounds, of the stretches in which hash power may have been seen.
 const STRETCHES: [usize; 4] = [3, 6, 12, 25];
@@ -72,23 +75,17 @@ impl Seen {
     }
 }
 
-/// A block of the pre-window, and the shares up to it.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Mark {
-    timing: Timing,
-    pub(super) reported: Count,
-    pub(super) merged: Count,
-}
-
 /// The rounds that end with the payment's parent.
 #[derive(Debug, Clone)]
 pub(crate) struct PreWindow {
     pub(crate) window: Window,
     /// The blocks just before the first, oldest first.
     before: Vec<Timing>,
-    marks: Vec<Mark>,
+    pub(super) timeline: Timeline,
     /// The round that the payment's parent ended.
-    pub(super) last_round: Window,
+    pub(crate) last_round: Window,
+    /// The seconds between blocks that the chain's difficulty aims for.
+    pub(crate) spacing: f64,
     length: usize,
 }
 
@@ -97,24 +94,34 @@ impl PreWindow {
     pub(crate) const NEIGHBOURS: usize = 5;
 
     /// Starts one of `length` rounds at the `first` block, given its neighbours `before` it.
-    pub(crate) fn new(before: Vec<Timing>, first: Timing, length: usize) -> Self {
+    pub(crate) fn new(
+        before: Vec<Timing>,
+        first: Timing,
+        length: usize,
+        spacing: Duration,
+    ) -> Self {
         let mut marks = Vec::with_capacity(length + 1);
-        marks.push(Mark { timing: first, reported: Count::default(), merged: Count::default() });
+        marks.push(Mark { timing: first, totals: Totals::default() });
         let mut window = Window::default();
         window.add_time(first.likely());
-        Self { window, before, marks, last_round: Window::default(), length }
+        let (timeline, spacing) = (Timeline(marks), spacing.as_secs_f64());
+        Self { window, before, timeline, last_round: Window::default(), spacing, length }
     }
 
     pub(crate) fn push(&mut self, round: &Round<'_>) {
-        let Mark { timing: began, reported, merged } = self.marks[self.marks.len() - 1];
+        let Mark { timing: began, totals } = self.timeline.0[self.timeline.last()];
         self.window.add_time(round.timing.likely());
         self.window.add_tallies(&round.reports);
         self.window.add_block(round.block);
         self.window.merged += round.merged;
-        let shares = round.reports.iter().map(|tally| tally.proven_shares()).sum();
-        let (reported, merged) = (reported + shares, merged + round.merged.all);
-        self.marks.push(Mark { timing: round.timing, reported, merged });
-        if self.marks.len() > self.length {
+        let reported = round.reports.iter().map(|tally| tally.proven_shares()).sum();
+        let totals = Totals {
+            reported: totals.reported + reported,
+            merged: totals.merged + round.merged,
+            blocks: self.window.blocks,
+        };
+        self.timeline.0.push(Mark { timing: round.timing, totals });
+        if self.timeline.last() == self.length {
             self.last_round.add_time(began.earliest());
             self.last_round.add_tallies(&round.reports);
             self.last_round.add_block(round.block);
@@ -129,10 +136,13 @@ impl PreWindow {
     /// starts at the median time of the blocks around that one, which a minority cannot move far.
     fn settle_span(&mut self) {
         let reach = self.before.len().min(self.length);
-        let after = || self.marks.iter().take(Self::NEIGHBOURS + 1).map(|mark| mark.timing);
+        let after = || self.timeline.0.iter().take(Self::NEIGHBOURS + 1).map(|mark| mark.timing);
         let is_prompt = |timing: Timing| timing.arrival.is_some() && !timing.is_late();
-        let start =
-            self.marks[0].timing.arrival.filter(|_| after().any(is_prompt)).unwrap_or_else(|| {
+        let start = self.timeline.0[0]
+            .timing
+            .arrival
+            .filter(|_| after().any(is_prompt))
+            .unwrap_or_else(|| {
                 let around =
                     self.before.iter().rev().take(reach).copied().chain(after().take(reach + 1));
                 let mut times: Vec<f64> = around.map(Timing::likely).collect();
@@ -146,34 +156,28 @@ impl PreWindow {
 
     /// Returns when the post-window starts.
     pub(crate) fn end(&self) -> f64 {
-        self.marks[self.marks.len() - 1].timing.earliest()
+        self.timeline.0[self.timeline.last()].timing.earliest()
     }
 
-    /// Returns it as it would be had no report arrived.
-    pub(super) fn without_reports(&self) -> Self {
-        Self {
-            window: self.window.without_reports(),
-            marks: self
-                .marks
-                .iter()
-                .map(|mark| Mark { reported: Count::default(), ..*mark })
-                .collect(),
-            last_round: self.last_round.without_reports(),
-            before: self.before.clone(),
-            length: self.length,
-        }
+    /// Returns it as it would be had nothing come by some channels.
+    pub(super) fn without(&self, channels: PerChannel<bool>) -> Self {
+        let mut pre = self.clone();
+        pre.window = pre.window.without(channels);
+        pre.last_round = pre.last_round.without(channels);
+        pre
     }
 
-    /// Returns the stretches in which `shares` proved more than their `average` rate, as they do
+    /// Returns the stretches in which a channel's shares proved more than their `average` rate, as they do
     /// where the reports have a hole, or began lately.
     ///
     /// It takes two stretches in a row, since one false timestamp makes one of them look short.
-    pub(super) fn seen_above(&self, average: f64, shares: fn(&Mark) -> Count) -> Vec<Seen> {
-        let rounds = self.marks.len() - 1;
+    pub(super) fn seen_above(&self, average: f64, channel: Channel) -> Vec<Seen> {
+        let rounds = self.timeline.last();
         let block_time = self.window.seconds() / rounds as f64;
         let rate = |from: usize, to: usize| {
-            let [(start, before), (end, after)] =
-                [from, to].map(|index| (self.marks[index].timing, shares(&self.marks[index])));
+            let [(start, before), (end, after)] = [from, to]
+                .map(|index| &self.timeline.0[index])
+                .map(|it| (it.timing, it.totals.shares(channel)));
             let headers = (after.headers - before.headers) as f64;
             let part = (1.0 - STRETCH_DEVIATIONS / headers.sqrt()).max(0.0);
             let stamped = [start, end].iter().filter(|timing| timing.arrival.is_none()).count();

@@ -1,17 +1,21 @@
 //! The risk of a double spend: the usual hash rate before a payment, against the work since.
 //!
-//! Header files, simulations and the live node all describe a chain as [`Round`]s, and every
-//! decision from there on is made here.
+//! Header files, simulations and the live node all describe a chain as [`Round`]s, and gather
+//! them into a payment's [`Windows`].
 
 mod baseline;
 mod history;
-mod inputs;
-mod merged;
 mod missing_work;
+mod pace;
 mod ratio;
 mod round;
+mod timeline;
+mod windows;
 
-pub(crate) use self::baseline::Baseline;
+pub(crate) use self::baseline::{Assessment, Baseline};
 pub(crate) use self::history::{HISTORY, Past, PreWindow};
-pub(crate) use self::inputs::{Hearing, RiskInputs};
+pub(crate) use self::missing_work::MissingWork;
+pub(crate) use self::ratio::RatioRule;
 pub(crate) use self::round::{Round, Timing};
+pub(crate) use self::timeline::Totals;
+pub(crate) use self::windows::Windows;

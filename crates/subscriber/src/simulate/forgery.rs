@@ -132,7 +132,7 @@ pub(super) fn steal_headers(
         fingerprint,
         work: shares.unit(),
         block_work: RATE * SPACING,
-        is_block: fingerprint < blocks.headers,
+        block: (fingerprint < blocks.headers).then_some(fingerprint),
     };
     let slots = match world.method {
         Method::MinHash => honest_slots(random, RATE * victim.power, world.intervals(seconds)),

@@ -1,7 +1,15 @@
 //! A simulated merchant. It decides nothing: it hands what it sees to the rule of the live node.
 
-use crate::risk::{Baseline, Hearing, Past, PreWindow, RiskInputs, Round, Timing};
+use hashbeat_verifier::Chain;
+
+use crate::channel::PerChannel;
+use crate::risk::{Baseline, Past, PreWindow, Round, Timing, Windows};
+use crate::verdict::{Case, Observations, Reception};
+use crate::window::Window;
 use crate::{Error, Policy};
+
+/// For how many seconds each channel has been cut off, if it is.
+pub(crate) type CutOff = PerChannel<Option<f64>>;
 
 /// What a merchant saw up to the payment's parent block.
 #[derive(Debug, Clone)]
@@ -14,27 +22,35 @@ pub(crate) struct History {
 
 #[derive(Debug, Clone)]
 pub(crate) struct Merchant {
-    pub(super) inputs: RiskInputs,
+    pub(super) windows: Windows,
+    pub(super) policy: Policy,
 }
 
 impl Merchant {
     pub(crate) fn new(history: &History, policy: &Policy) -> Result<Self, Error> {
-        let mut pre = PreWindow::new(Vec::new(), history.first, history.rounds.len());
+        let spacing = Chain::Bitcoin.spacing();
+        let mut pre = PreWindow::new(Vec::new(), history.first, history.rounds.len(), spacing);
         for round in &history.rounds {
             pre.push(round);
         }
-        Ok(Self { inputs: RiskInputs::new(Baseline::new(pre, &history.past, policy)?, 0) })
+        let baseline = Baseline::new(pre, &history.past, &policy.estimator)?;
+        Ok(Self { windows: Windows::new(baseline, 0, None), policy: *policy })
     }
 
     /// Takes the next round, and tells whether the payment is released as its block arrives.
-    pub(crate) fn see(&mut self, round: &Round<'_>, hearing: Hearing) -> Result<bool, Error> {
-        self.inputs.push(round);
-        self.releases_at(round.timing.latest(), hearing)
+    pub(crate) fn see(&mut self, round: &Round<'_>, cut_off: CutOff) -> Result<bool, Error> {
+        self.windows.push(round);
+        self.case(round.timing.latest(), cut_off)?.releases(self.policy.risk_limit)
     }
 
-    pub(super) fn releases_at(&mut self, now: f64, hearing: Hearing) -> Result<bool, Error> {
-        self.inputs.end_at(now);
-        self.inputs.hearing = hearing;
-        self.inputs.releases(self.inputs.baseline.policy.risk_limit)
+    /// Returns all that has reached it since the payment's parent.
+    pub(super) fn post_at(&self, now: f64) -> Window {
+        self.windows.post_at(Some(now))
+    }
+
+    pub(super) fn case(&self, now: f64, cut_off: CutOff) -> Result<Case, Error> {
+        let channels = PerChannel(cut_off.0.map(Reception::lost));
+        let observations = Observations { now: Some(now), channels, blind_spot: None };
+        Case::new(&self.windows, &observations, &self.policy)
     }
 }

@@ -2,12 +2,13 @@
 
 use rand::RngExt;
 
-use super::merchant::Merchant;
+use super::merchant::{CutOff, Merchant};
 use super::scenario::Scenario;
 use super::trials::Trials;
 use super::world::{self, Conduct, Random, World};
+use crate::channel::PerChannel;
 use crate::depths::Depths;
-use crate::risk::{Hearing, Round};
+use crate::risk::Round;
 use crate::window::{Found, Tally};
 use crate::{Error, Policy, Probability};
 
@@ -82,19 +83,18 @@ impl Chain {
             let until = |time: f64| part_of(&round.reports, (time - began) / (now - began));
             if (began..now).contains(&back) && index > 0 {
                 let mut returned = whole.clone();
-                returned.inputs.post.add_tallies(&until(back));
-                if returned.releases_at(back, Hearing::default())? {
+                returned.windows.post.add_tallies(&until(back));
+                if returned.case(back, CutOff::default())?.releases(whole.policy.risk_limit)? {
                     return Ok(back);
                 }
             }
-            let mut is_released = whole.see(round, Hearing::default())?;
+            let mut is_released = whole.see(round, CutOff::default())?;
             if now <= start {
-                cut_off.inputs.push(round);
+                cut_off.windows.push(round);
             } else if now < back {
                 let block = Found { reported_by: None, ..round.block };
                 let heard = Round { reports: until(start).into(), block, ..round.clone() };
-                is_released = cut_off
-                    .see(&heard, Hearing { lost_for: Some(now - start), ..Hearing::default() })?;
+                is_released = cut_off.see(&heard, PerChannel([Some(now - start), None]))?;
             }
             if is_released {
                 return Ok(now);

@@ -20,7 +20,9 @@ pub struct Scenario {
     pub drift: Probability,
     /// The share of hash power that merge-mines Rootstock.
     pub merged: Probability,
-    /// Whether an attacker is outside that, as far as it fits.
+    /// The part of that share which honestly stops at the payment's parent, and mines on.
+    pub leaving_rootstock: Probability,
+    /// Whether an attacker is outside the merge-miners, as far as it fits.
     pub is_attacker_unseen: bool,
     /// Whether the merchant's endpoint gives Rootstock's uncles.
     pub has_uncles: bool,
@@ -36,6 +38,7 @@ impl Scenario {
             is_listed: true,
             drift: Probability::default(),
             merged: Probability::default(),
+            leaving_rootstock: Probability::default(),
             is_attacker_unseen: false,
             has_uncles: true,
         }

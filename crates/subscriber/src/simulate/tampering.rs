@@ -1,8 +1,10 @@
 //! What an attacker can do to the merchant's view of a round without any hashing.
 
+use super::merchant::CutOff;
 use super::strategy::{Attack, Strategy};
 use super::world::{self, SPACING};
-use crate::risk::{Hearing, Round};
+use crate::channel::PerChannel;
+use crate::risk::Round;
 use crate::window::{Merged, Signer};
 
 /// How long [`Strategy::DelayedParent`] holds blocks back: about until the release.
@@ -25,7 +27,7 @@ pub(super) fn tamper(attack: Attack, index: usize, round: &mut Round<'_>) {
             round.timing.timestamp += if is_back { BACKDATED } else { POSTDATED };
         }
         Strategy::DelayedParent if found >= 0.0 => round.timing.arrival = Some(found.max(HELD_FOR)),
-        _ if hearing(attack, found).lost_for.is_some() => {
+        _ if cut_off(attack, found) != CutOff::default() => {
             round.reports = Vec::new().into();
             round.merged = Merged::default();
             round.block.reported_by = None;
@@ -34,11 +36,11 @@ pub(super) fn tamper(attack: Attack, index: usize, round: &mut Round<'_>) {
     }
 }
 
-/// Says how well reports and merge-mined shares reach the merchant at the time `now`.
-pub(super) fn hearing(attack: Attack, now: f64) -> Hearing {
+/// Says for how long the merchant has been cut off at the time `now`.
+pub(super) fn cut_off(attack: Attack, now: f64) -> CutOff {
     let is_eclipse = matches!(attack.strategy, Strategy::EclipseGossip | Strategy::EclipseChain);
     let lost_for = Some(now + attack.cut_before).filter(|seconds| is_eclipse && *seconds > 0.0);
-    Hearing { lost_for, merged_lost_for: lost_for, ..Hearing::default() }
+    PerChannel([lost_for; 2])
 }
 
 /// Has a fresh key be the first to sign the round's block, and a `percent` of its shares.

@@ -4,7 +4,7 @@ use super::forgery::{self, FalseMinimum};
 use super::merchant::Merchant;
 use super::merge_miners::MergeMiners;
 use super::strategy::{Attack, Strategy};
-use super::tampering::{hearing, tamper};
+use super::tampering::{cut_off, tamper};
 use super::world::{self, Conduct, RATE, Random, SPACING, World, exponential};
 use crate::depths::Depths;
 use crate::estimate::ProvenWork;
@@ -86,18 +86,16 @@ impl<'a> Trial<'a> {
         let mut score = Score::default();
         for depth in 1..=Depths::LIMIT {
             let mut round = self.mine_round();
-            tamper(
-                self.attack,
-                self.merchant.inputs.baseline.policy.pre_window + depth as usize,
-                &mut round,
-            );
-            let is_released = self.merchant.see(&round, hearing(self.attack, self.now))?;
+            tamper(self.attack, self.merchant.policy.pre_window + depth as usize, &mut round);
+            let is_released = self.merchant.see(&round, cut_off(self.attack, self.now))?;
             if depth == AUDIT_DEPTH {
-                let inputs = &self.merchant.inputs;
+                let case =
+                    self.merchant.case(round.timing.latest(), cut_off(self.attack, self.now))?;
                 score.done = RATE * self.world.pace * (self.now - self.secret);
-                score.estimated = self.estimated_work(&inputs.post)?;
+                score.estimated =
+                    self.estimated_work(&self.merchant.post_at(round.timing.latest()))?;
                 score.is_overcredited =
-                    inputs.in_force()?.assess(Basis::Worst)?.credited > score.done;
+                    case.assess(Basis::Worst, case.attacker)?.credited > score.done;
             }
             if is_released && score.released_at.is_none() {
                 // The secret branch grows while a block is held back, too.
@@ -123,7 +121,7 @@ impl<'a> Trial<'a> {
     }
 
     fn estimated_work(&self, window: &Window) -> Result<f64, Error> {
-        let estimator = &self.merchant.inputs.baseline.policy.estimator;
+        let estimator = &self.merchant.policy.estimator;
         if estimator.method == Method::Work {
             return Ok(ProvenWork::in_window(window, &[]).total(1.0));
         }
@@ -173,8 +171,7 @@ impl<'a> Trial<'a> {
         let signer = self.world.miners[0].signer;
         let own = self
             .merchant
-            .inputs
-            .post
+            .post_at(self.now)
             .select(|other| Some(other) == signer, |block| block.miner.is_some());
         let shown = self.estimated_work(&own).unwrap_or(0.0);
         shown > RATE * self.power * self.now

@@ -3,12 +3,11 @@
 use rand::SeedableRng;
 use rayon::prelude::*;
 
-use super::merchant::Merchant;
+use super::merchant::{CutOff, Merchant};
 use super::merge_miners::MergeMiners;
 use super::scenario::Scenario;
 use super::world::{self, Conduct, Random, World};
 use crate::depths::Depths;
-use crate::risk::Hearing;
 use crate::window::Tally;
 use crate::{Error, Estimate, Estimator, Inconsistency, Method, Policy, Probability};
 
@@ -45,15 +44,15 @@ impl Trials<'_> {
         let world = World::new(scenario, policy.estimator.method, &[]);
         let depths = self.run(|random| {
             let mut history = world.history(random, policy, Conduct::HONEST, Conduct::HONEST);
-            let mut merging = MergeMiners::new(scenario, 0.0);
+            let mut merging = MergeMiners::new(scenario, scenario.leaving_rootstock.get());
             merging.before_payment(random, &mut history, 1.0);
             let mut merchant = Merchant::new(&history, policy)?;
             let (world, mut now) = (world.drifted(random), 0.0);
             for depth in 1..=Depths::LIMIT {
                 let began = now;
                 let mut round = world.round(random, &mut now, Conduct::HONEST);
-                merging.after_payment(random, &mut round, now - began, world.pace, 1.0);
-                if merchant.see(&round, Hearing::default())? {
+                merging.after_payment(random, &mut round, now - began, world.pace, 0.0);
+                if merchant.see(&round, CutOff::default())? {
                     return Ok(Some(depth));
                 }
             }

@@ -34,7 +34,7 @@ impl Template {
 }
 
 /// A chain that starts at block 1.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct RootstockChain {
     tip: Option<BlockId>,
     number: u64,

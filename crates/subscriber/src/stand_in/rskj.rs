@@ -45,6 +45,8 @@ const PROOF: [&str; 3] = [
 pub struct Quirks {
     /// It refuses the two uncle calls, and never stored an uncle as a block.
     pub lacks_uncle_calls: bool,
+    /// It gives each block itself for each of its uncles.
+    pub lists_false_uncles: bool,
     /// It answers every call with HTTP status 429.
     pub is_limiting: bool,
     /// It answers null for the blocks and uncles with these numbers.
@@ -133,10 +135,16 @@ impl Node {
             "latest" => self.blocks.get(self.main.values().next_back()?),
             _ => self.blocks.get(self.main.get(&number(0)?)?),
         };
-        let whole = |block: &RootstockBlock| self.show(&block.header, &listed(block));
+        let whole = |block: &RootstockBlock| match self.quirks.lists_false_uncles {
+            true => self.show(&block.header, &vec![id_of(&block.header); block.uncles.len()]),
+            false => self.show(&block.header, &listed(block)),
+        };
         let found = match method {
             "eth_getBlockByNumber" => by_number().and_then(whole),
             "eth_getBlockByHash" => by_hash().and_then(whole),
+            "eth_getUncleByBlockHashAndIndex" if self.quirks.lists_false_uncles => {
+                by_hash().and_then(whole)
+            }
             "eth_getUncleByBlockHashAndIndex" if !self.quirks.lacks_uncle_calls => {
                 by_hash().and_then(|block| self.show(block.uncles.get(number(1)? as usize)?, &[]))
             }

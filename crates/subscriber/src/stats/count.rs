@@ -40,6 +40,18 @@ impl Count {
         }
     }
 
+    /// Returns what has been added since it was `earlier`.
+    pub(crate) fn since(self, earlier: Self) -> Self {
+        match self.headers.saturating_sub(earlier.headers) {
+            0 => Self::default(),
+            headers => Self {
+                headers,
+                work: self.work - earlier.work,
+                squares: self.squares - earlier.squares,
+            },
+        }
+    }
+
     pub(crate) fn low(&self, alpha: f64) -> f64 {
         if self.squares <= 0.0 { 0.0 } else { self.quantile(alpha, gamma::lower) }
     }

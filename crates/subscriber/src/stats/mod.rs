@@ -8,6 +8,7 @@ mod gamma;
 pub(crate) mod min_hash;
 pub(crate) mod moments;
 pub(crate) mod race;
+pub(crate) mod split;
 
 pub(crate) use count::Count;
 

@@ -4,10 +4,12 @@
 
 mod auxpow;
 mod bitcoin;
+mod difficulty;
 mod ethash;
 mod ethereum;
 mod header;
 mod network;
+mod params;
 mod rootstock;
 mod rules;
 mod scrypt;
@@ -17,9 +19,11 @@ use std::time::Duration;
 use strum::{Display, EnumString, VariantArray};
 
 pub use self::auxpow::{MAX_AUXPOW_BYTES, auxpow_length};
+pub use self::difficulty::retarget;
 pub use self::ethash::ethash;
 pub use self::header::{Header, HeaderError};
 pub use self::network::{Network, ParseNetworkError};
+pub use self::params::ChainParams;
 pub use self::rootstock::{AuxError, AuxHeader, MinerAddress, VerifiedAuxHeader};
 use self::rules::Rules;
 use crate::{BlockId, Target, UnknownNameError};

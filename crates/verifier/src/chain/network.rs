@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 use std::str::FromStr;
 
 use crate::primitives::as_text::serde_as_text;
-use crate::{Chain, Header, Target, UnknownNameError};
+use crate::{Chain, ChainParams, Header, Target, UnknownNameError};
 
 const DEFAULT_WEAK_FACTOR: NonZeroU32 = NonZeroU32::new(1024).expect("1024 is not zero");
 
@@ -58,6 +58,11 @@ impl Network {
     /// Returns which Bitcoin network this is, if it is one.
     pub const fn bitcoin(self) -> Option<bitcoin::Network> {
         self.bitcoin
+    }
+
+    /// Returns its consensus parameters, if a live node can follow it.
+    pub fn params(self) -> Option<ChainParams> {
+        self.bitcoin.map(ChainParams::of_bitcoin)
     }
 
     /// Returns how many weak shares there are to a block, on average.

@@ -12,7 +12,7 @@ use sha3::{Digest, Keccak256};
 use super::header::{Header, HeaderError};
 use crate::primitives::as_text::hex_bytes;
 use crate::primitives::hash::sha256d;
-use crate::{BlockId, Chain, Target, UnixTime, Work};
+use crate::{BlockId, Chain, PowHash, Target, UnixTime, Work};
 
 const TAG: &[u8] = b"RSKBLOCK:";
 /// The part of the Keccak hash that follows the tag. The rest of that space is for finding forks.
@@ -96,7 +96,15 @@ impl AuxHeader {
     pub fn verify(&self) -> Result<VerifiedAuxHeader, AuxError> {
         let fields = Fields::decode(&self.bytes)?;
         let own = fields.0.len() - 3;
-        let bitcoin = Chain::Bitcoin.read(fields.bytes(own)?).map_err(AuxError::Bitcoin)?;
+        let bytes = fields.bytes(own)?;
+        // Rootstock does not check `nBits`, so its chain may hold a header with nonsense there.
+        let bitcoin = match Chain::Bitcoin.read(bytes) {
+            Err(HeaderError::Bits(_)) => None,
+            header => Some(header.map_err(AuxError::Bitcoin)?),
+        };
+        let hash = bitcoin
+            .as_ref()
+            .map_or_else(|| PowHash(BlockId::from_le_bytes(sha256d(bytes)).0), Header::hash);
         let (txid, tail) = finish_coinbase(fields.bytes(own + 2)?)
             .ok_or(AuxError::Field("bitcoinMergedMiningCoinbaseTransaction"))?;
         let (siblings, []) = fields.bytes(own + 1)?.as_chunks::<32>() else {
@@ -105,7 +113,7 @@ impl AuxHeader {
         let root = siblings.iter().fold(txid, |left, sibling| {
             sha256d([left, BlockId(*sibling).to_le_bytes()].as_flattened())
         });
-        if root != bitcoin.as_bytes()[36..68] {
+        if root != bytes[36..68] {
             return Err(AuxError::Branch);
         }
         // Only the last tag counts, or one hash could be mined for two difficulties at once.
@@ -118,7 +126,7 @@ impl AuxHeader {
         if !(1..=MAX_DIFFICULTY).contains(&difficulty) {
             return Err(AuxError::Field("difficulty"));
         }
-        if !Target::from_divisor(difficulty).is_met_by(bitcoin.hash()) {
+        if !Target::from_divisor(difficulty).is_met_by(hash) {
             return Err(AuxError::ProofOfWork);
         }
         Ok(VerifiedAuxHeader {
@@ -129,6 +137,8 @@ impl AuxHeader {
             time: UnixTime::from_secs(fields.integer::<u32>(11, "timestamp")?.into()),
             uncles: fields.integer(15, "uncleCount")?,
             work: Work::from_hashes(difficulty as f64),
+            uncles_hash: fields.array(1, "sha3Uncles")?,
+            hash,
             bitcoin,
         })
     }
@@ -144,7 +154,9 @@ pub struct VerifiedAuxHeader {
     time: UnixTime,
     uncles: u8,
     work: Work,
-    bitcoin: Header,
+    uncles_hash: [u8; 32],
+    hash: PowHash,
+    bitcoin: Option<Header>,
 }
 
 impl VerifiedAuxHeader {
@@ -183,9 +195,20 @@ impl VerifiedAuxHeader {
         self.work
     }
 
-    /// Returns the Bitcoin header that holds the work.
-    pub fn bitcoin_header(&self) -> &Header {
-        &self.bitcoin
+    /// Tells whether these are its uncles, in order, by the `sha3Uncles` that it commits to.
+    pub fn has_uncles(&self, uncles: &[AuxHeader]) -> bool {
+        hash_list(&Vec::from_iter(uncles.iter().map(AuxHeader::as_bytes))) == self.uncles_hash
+    }
+
+    /// Returns the result of its proof of work, which names it as a share.
+    pub fn hash(&self) -> PowHash {
+        self.hash
+    }
+
+    /// Returns the Bitcoin header that holds the work, unless its `nBits` is no target. It is then
+    /// a block of Rootstock, but no share of any chain.
+    pub fn bitcoin_header(&self) -> Option<&Header> {
+        self.bitcoin.as_ref()
     }
 }
 
@@ -220,11 +243,15 @@ impl<'a> Fields<'a> {
 
     /// Hashes the list of the first `count` fields.
     fn hash(&self, count: usize) -> [u8; 32] {
-        let payload = self.0[..count].concat();
-        let mut prefix = Vec::new();
-        alloy_rlp::Header { list: true, payload_length: payload.len() }.encode(&mut prefix);
-        Keccak256::new().chain_update(prefix).chain_update(payload).finalize().into()
+        hash_list(&self.0[..count])
     }
+}
+
+/// Hashes the RLP list of items that are encoded already.
+fn hash_list(items: &[&[u8]]) -> [u8; 32] {
+    let (payload, mut prefix) = (items.concat(), Vec::new());
+    alloy_rlp::Header { list: true, payload_length: payload.len() }.encode(&mut prefix);
+    Keccak256::new().chain_update(prefix).chain_update(payload).finalize().into()
 }
 
 /// Takes a count of hashed bytes, the state of SHA-256 after them, and the rest of a coinbase.

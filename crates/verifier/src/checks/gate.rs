@@ -60,6 +60,24 @@ pub struct Admitted {
     pub rival: Option<MessageId>,
 }
 
+/// A report with its bytes. Decoding hashes its headers, which on some chains is too slow to do
+/// while a [`Gate`] is locked.
+#[derive(Debug)]
+pub struct Decoded<'a> {
+    report: Report,
+    bytes: &'a [u8],
+}
+
+impl<'a> Decoded<'a> {
+    /// Decodes a report of a network.
+    ///
+    /// # Errors
+    /// If the bytes are no such report.
+    pub fn new(bytes: &'a [u8], network: Network) -> Result<Self, VerifyError> {
+        Ok(Self { report: Report::decode(bytes, network)?, bytes })
+    }
+}
+
 /// What an unlisted key has earned.
 #[derive(Debug)]
 struct Allowance {
@@ -115,7 +133,26 @@ impl Gate {
         chain: &impl ChainView,
         now: UnixTime,
     ) -> Result<Admitted, VerifyError> {
-        let report = Report::decode(bytes, self.network)?;
+        self.admit_decoded(Decoded::new(bytes, self.network)?, route, chain, now)
+    }
+
+    /// Like [`Gate::admit`], for a report whose headers have been hashed already.
+    ///
+    /// # Errors
+    /// With the first check that fails.
+    pub fn admit_decoded(
+        &mut self,
+        Decoded { report, bytes }: Decoded<'_>,
+        route: Route,
+        chain: &impl ChainView,
+        now: UnixTime,
+    ) -> Result<Admitted, VerifyError> {
+        // One that was decoded for another network is refused as its bytes would be.
+        let report = if report.network == self.network {
+            report
+        } else {
+            Report::decode(bytes, self.network)?
+        };
         let id = MessageId::new(&self.topic, bytes);
         let parent = report.parent;
         let key = report.stream.key;

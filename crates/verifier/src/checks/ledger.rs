@@ -88,7 +88,7 @@ impl Ledger {
         let mut reuse = Ok(());
         for header in headers {
             let seen = self.blocks.entry(header.parent()).or_default();
-            if seen.headers.insert(header.id().fingerprint()) {
+            if seen.headers.insert(header.hash().fingerprint()) {
                 seen.shares += usize::from(report.network.is_weak(header));
             } else {
                 reuse = Err(VerifyError::HeaderReused { header: header.id() });
@@ -120,7 +120,7 @@ impl Ledger {
 
     pub(super) fn has_header(&self, header: &Header) -> bool {
         let seen = self.blocks.get(&header.parent());
-        seen.is_some_and(|seen| seen.headers.contains(&header.id().fingerprint()))
+        seen.is_some_and(|seen| seen.headers.contains(&header.hash().fingerprint()))
     }
 
     pub(super) fn has_message(&self, parent: BlockId, id: MessageId) -> bool {

@@ -5,6 +5,6 @@ mod ledger;
 mod verify;
 mod waiting;
 
-pub use gate::{Admitted, Gate, Route};
+pub use gate::{Admitted, Decoded, Gate, Route};
 pub use ledger::Ledger;
 pub use verify::{ChainView, SignedReport, VerifiedReport};

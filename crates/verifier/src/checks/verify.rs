@@ -203,17 +203,19 @@ pub(super) fn fits_chain(header: &Header, chain: &impl ChainView, max_age: u32) 
 }
 
 fn check_shares(report: &Report) -> Result<(), VerifyError> {
-    let lowest = report.header().map(Header::id);
+    let lowest = report.header().map(Header::hash);
     let mut previous = None;
     for header in &report.weak_shares {
         let share = header.id();
         if !report.network.is_weak(header) {
             return Err(VerifyError::NotWeak { share });
         }
-        if Some(share) <= previous || Some(share) == lowest {
+        // All merge-mined shares of one job have the same id, and their hashes order them.
+        let place = Some((share, header.hash()));
+        if place <= previous || Some(header.hash()) == lowest {
             return Err(VerifyError::RepeatedShare { share });
         }
-        previous = Some(share);
+        previous = place;
     }
     Ok(())
 }

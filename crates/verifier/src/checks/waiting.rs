@@ -57,9 +57,9 @@ impl WaitingQueue {
             } else {
                 would_count(header)
             };
-            if proves_work && self.shares.insert((parent, header.id().fingerprint())) {
+            if proves_work && self.shares.insert((parent, header.hash().fingerprint())) {
                 rank = rank.max(Some((Reverse(header.target()), is_on_parent)));
-                brought.push(header.id().fingerprint());
+                brought.push(header.hash().fingerprint());
             }
         }
         self.waiters.push_back(Waiter { signed, since: now, rank, brought });

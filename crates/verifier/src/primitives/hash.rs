@@ -43,9 +43,7 @@ impl BlockId {
         self.0
     }
 
-    /// Returns the low 64 bits, which are enough to tell shares apart.
-    ///
-    /// A collision can only make two shares count as one, never one as two.
+    /// Returns the low 64 bits, which are enough to tell one block's children apart.
     pub fn fingerprint(self) -> u64 {
         limbs(&self.0)[3]
     }
@@ -75,6 +73,14 @@ converts_with!(BlockId, bitcoin::BlockHash);
 converts_with!(Txid, bitcoin::Txid);
 
 impl PowHash {
+    /// Returns the low 64 bits, which name a share. Its id does not: all merge-mined shares of one
+    /// job have the same.
+    ///
+    /// A collision can only make two shares count as one, never one as two.
+    pub fn fingerprint(self) -> u64 {
+        limbs(&self.0)[3]
+    }
+
     /// Returns the hash as a fraction of 2^256.
     pub fn to_fraction(self) -> f64 {
         to_f64(&self.0) / HASH_SPACE

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use hashbeat_verifier::{BlockId, MinerAddress, UnixTime, VerifiedAuxHeader};
+use hashbeat_verifier::{BlockId, MinerAddress, PowHash, UnixTime, VerifiedAuxHeader};
 use serde::Serialize;
 
 use crate::evidence::{MergedRate, sum_by_name};
@@ -29,7 +29,7 @@ struct Share {
 #[derive(Debug, Default)]
 pub struct MergedRun {
     shares: Vec<Share>,
-    bitcoin_ids: HashSet<BlockId>,
+    hashes: HashSet<PowHash>,
     listed_uncles: HashSet<BlockId>,
 }
 
@@ -77,7 +77,7 @@ impl MergedRun {
         share: &VerifiedAuxHeader,
         uncles: &[BlockId],
     ) -> Result<(), InputError> {
-        if !self.bitcoin_ids.insert(share.bitcoin_header().id()) {
+        if !self.hashes.insert(share.hash()) {
             return Ok(());
         }
         self.listed_uncles.extend(uncles);

@@ -6,12 +6,15 @@ use std::time::Duration;
 use hashbeat_verifier::{ChainView, UnixTime};
 
 use super::merged;
+use super::outlook::{self, Outlook};
+use crate::channel::{Channel, PerChannel};
 use crate::live::chain::HeaderTree;
 use crate::live::event::{Alert, AlertKind};
-use crate::live::reports::{NOTABLE_LOSS, RECENT_BLOCKS, View};
-use crate::risk::{HISTORY, Hearing, RiskInputs};
+use crate::live::reports::View;
+use crate::risk::HISTORY;
+use crate::verdict::{LOSS_LEVEL, NOTABLE_LOSS, RECENT_BLOCKS};
 use crate::window::Signer;
-use crate::{Evidence, Inconsistency, Policy, WhenCutOff, estimate};
+use crate::{Estimator, Evidence, Inconsistency, Policy, Probability, WhenCutOff, estimate};
 
 /// Ten report intervals.
 const QUIET_AFTER: Duration = Duration::from_secs(600);
@@ -27,15 +30,15 @@ pub(crate) fn conditions(view: View<'_>, policy: &Policy, is_relay: bool) -> Vec
         let effect = if is_relay { "The relay is not current" } else { "No verdict can be given" };
         alerts.push(Alert::new(AlertKind::Node, "", format!("{effect}: {problem}.")));
     } else {
-        let recent = view.recent(RECENT_BLOCKS, policy);
+        let outlook = Outlook::new(view, policy, is_relay);
         if !is_relay {
-            alerts.extend(hold(view, recent.as_ref(), policy));
+            alerts.extend(hold(view, &outlook, policy));
         }
-        alerts.extend(merged::conditions(view, policy));
+        alerts.extend(merged::conditions(view, &outlook, policy));
         if reports.sync.are_lost() {
-            alerts.push(gossip_lost(recent.as_ref().filter(|_| !is_relay)));
+            alerts.push(gossip_lost(&outlook, policy));
         } else {
-            alerts.extend(recent.as_ref().and_then(hash_rate_drop));
+            alerts.extend(hash_rate_drop(view, &outlook, policy));
             alerts.extend(quiet_pools(evidence, policy, now));
         }
     }
@@ -56,8 +59,8 @@ pub(crate) fn conditions(view: View<'_>, policy: &Policy, is_relay: bool) -> Vec
 }
 
 /// Tells of a hold that no number of confirmations ends.
-fn hold(view: View<'_>, recent: Option<&RiskInputs>, policy: &Policy) -> Option<Alert> {
-    let is_read_in_part = view.hearing(*view.chain.tree.best().last()?, policy).is_read_in_part;
+fn hold(view: View<'_>, outlook: &Outlook<'_>, policy: &Policy) -> Option<Alert> {
+    let is_read_in_part = !view.reception_of_reports(view.chain.height(), policy).gaps.is_empty();
     if is_read_in_part && policy.when_cut_off == WhenCutOff::Hold {
         let message = format!(
             "Payments are held: a peer or feed gave only a part of the pools' reports. That ends \
@@ -66,50 +69,61 @@ fn hold(view: View<'_>, recent: Option<&RiskInputs>, policy: &Policy) -> Option<
         );
         return Some(Alert::new(AlertKind::Held, "history", message));
     }
+    let case = (policy.require_seen.get() > 0.0).then(|| outlook.case())??;
     let message = format!(
         "Payments are held until shares show {} of the hash power, as --require-seen asks. Over \
          the last {RECENT_BLOCKS} blocks they show {:.0}%.",
         policy.require_seen,
-        (100.0 * recent?.seen()).floor(),
+        (100.0 * case.seen()).floor(),
     );
-    (!recent?.sees_enough()).then(|| Alert::new(AlertKind::Held, "require-seen", message))
+    (!case.sees_enough()).then(|| Alert::new(AlertKind::Held, "require-seen", message))
 }
 
-fn gossip_lost(recent: Option<&RiskInputs>) -> Alert {
-    let baseline = recent.map(|recent| &recent.baseline);
-    let effect = match baseline.map(|baseline| (baseline, baseline.policy.when_cut_off)) {
-        Some((baseline, WhenCutOff::Hold)) if baseline.reported > 0.0 => format!(
-            ", so the {:.0}% of the hash power that reported counts as possibly gone. Payments are \
-             held until its reports are back, or enough blocks prove the work. The hold fades over \
-             {} blocks",
-            100.0 * baseline.reported / baseline.rate.value,
-            baseline.policy.pre_window,
+fn gossip_lost(outlook: &Outlook<'_>, policy: &Policy) -> Alert {
+    let effect = match outlook.case().map(|case| &case.baseline) {
+        Some(baseline) if baseline.read_rate[Channel::Reports] > 0.0 => format!(
+            ", so the {:.0}% of the hash power that reported counts as possibly gone.{} That fades \
+             over {} blocks.",
+            100.0 * baseline.read_rate[Channel::Reports] / baseline.rate.value,
+            outlook.effect("its reports are back"),
+            policy.pre_window,
         ),
-        Some(_) => ", so verdicts go by blocks alone".into(),
-        None => String::new(),
+        Some(baseline) if baseline.read_rate[Channel::Merged] > 0.0 => {
+            ", so verdicts go by merged shares and blocks.".into()
+        }
+        Some(_) => ", so verdicts go by blocks alone.".into(),
+        None => ".".into(),
     };
-    Alert::new(AlertKind::GossipLost, "", format!("No peer or feed is reachable{effect}."))
+    Alert::new(AlertKind::GossipLost, "", format!("No peer or feed is reachable{effect}"))
 }
 
-fn hash_rate_drop(recent: &RiskInputs) -> Option<Alert> {
-    let RiskInputs { baseline, post, .. } = recent;
-    let by_blocks =
-        estimate::rate(&post.without_reports(), &baseline.policy.estimator, &[]).ok()?;
-    // Shares that cannot be had just now have an alert of their own.
-    let Hearing { merged_lost_for, is_merged_read_in_part, .. } = recent.hearing;
-    let by_shares = if merged_lost_for.is_some() || is_merged_read_in_part {
-        recent.proven_reported_loss()
-    } else {
-        recent.proven_loss()
+fn hash_rate_drop(view: View<'_>, outlook: &Outlook<'_>, policy: &Policy) -> Option<Alert> {
+    let estimator =
+        Estimator { alpha: Probability::saturating(LOSS_LEVEL), ..Estimator::default() };
+    let strict = Policy { estimator, when_cut_off: WhenCutOff::Hold, ..*policy };
+    let case = outlook::recent_case(view, &strict)?;
+    let (baseline, post) = (&case.baseline, case.post());
+    let blocks = post.clone().without(PerChannel([true; 2]));
+    let by_blocks = 1.0 - estimate::rate(&blocks, &estimator, &[]).ok()?.high / baseline.rate.value;
+    // Merged shares that were not read prove no drop, and have an alert of their own.
+    let merged = view.merged.reception(view.now.wall);
+    let is_read =
+        merged.lost_for.is_none() && merged.gaps.is_empty() && merged.unavailable.is_empty();
+    let by_shares = match is_read {
+        true => baseline.any_proven_loss(post),
+        false => baseline.proven_loss(Channel::Reports, post, 0.0),
     };
-    let drop = by_shares.max(1.0 - by_blocks.high / baseline.rate.value);
-    let message = format!(
-        "The hash rate seen over the last {RECENT_BLOCKS} blocks is at least {:.0}% below that of the \
-         {} before. Payments are held until it is back, or enough blocks prove the work.",
-        100.0 * drop,
-        baseline.pre.window.length,
-    );
-    (drop >= NOTABLE_LOSS).then(|| Alert::new(AlertKind::HashRateDrop, "", message))
+    let drop = by_shares.max(by_blocks);
+    (drop >= NOTABLE_LOSS).then(|| {
+        let message = format!(
+            "The hash rate seen over the last {RECENT_BLOCKS} blocks is at least {:.0}% below that of \
+             the {} before.{}",
+            100.0 * drop,
+            baseline.pre.window.length,
+            outlook.effect("it is back"),
+        );
+        Alert::new(AlertKind::HashRateDrop, "", message)
+    })
 }
 
 fn fork_races(tree: &HeaderTree) -> impl Iterator<Item = Alert> {

@@ -2,6 +2,7 @@
 
 mod conditions;
 mod merged;
+mod outlook;
 
 use std::time::{Duration, Instant};
 

@@ -87,10 +87,7 @@ pub(super) async fn risk(
         let view = state.view(now);
         view.health()?;
         let policy = choices.policy(state.policy);
-        Ok(match choices.depth {
-            Some(depth) => view.verdict_at_depth(block, depth, &policy)?,
-            None => view.verdict(block, &policy)?,
-        })
+        Ok(Verdict::of(&view.case(block, choices.depth, &policy)?, policy.risk_limit)?)
     };
     let releases =
         |found: &Result<Verdict, Refusal>| found.as_ref().is_ok_and(|found| found.release);

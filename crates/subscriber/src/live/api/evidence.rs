@@ -10,8 +10,8 @@ use crate::evidence::Power;
 use crate::live::http::handler::{Answer, App, blocking};
 use crate::live::http::refusal::Refusal;
 use crate::live::reports::View;
-use crate::risk::RiskInputs;
-use crate::{Error, Policy, Probability};
+use crate::verdict::Case;
+use crate::{Policy, Probability};
 
 /// The deepest confirmation whose risk is given.
 const MAX_STEPS: u32 = 24;
@@ -54,18 +54,20 @@ pub(super) async fn evidence(
 
 fn gather(view: View<'_>, block: BlockId, policy: &Policy) -> Result<BlockEvidence, Refusal> {
     view.health()?;
-    let inputs = view.inputs(block, policy)?;
-    let step = |inputs: &RiskInputs| -> Result<Step, Error> {
-        let risk = Probability::saturating(inputs.in_force()?.assess(policy.basis)?.risk);
-        Ok(Step { depth: inputs.post.length, seconds: inputs.post.seconds(), risk })
+    let case = view.case(block, None, policy)?;
+    let step = |case: &Case| Step {
+        depth: case.post().length,
+        seconds: case.post().seconds(),
+        risk: Probability::saturating(case.assessment.risk),
     };
-    let depths = 1..=inputs.post.length.min(MAX_STEPS);
-    let confirmations = depths.map(|depth| step(&view.inputs_at_depth(block, depth, policy)?));
+    let depths = 1..=case.post().length.min(MAX_STEPS);
+    let confirmations =
+        depths.map(|depth| view.case(block, Some(depth), policy).map(|it| step(&it)));
     Ok(BlockEvidence {
         height: view.chain.tree.get(block).map_or(0, |entry| entry.height),
-        began_ms: (1000.0 * inputs.baseline.pre.end()) as u64,
+        began_ms: (1000.0 * case.baseline.pre.end()) as u64,
         confirmations: confirmations.collect::<Result<_, _>>()?,
-        now: step(&inputs)?,
-        power: view.reports.evidence.power(block, &inputs)?,
+        now: step(&case),
+        power: view.reports.evidence.power(block, &case)?,
     })
 }

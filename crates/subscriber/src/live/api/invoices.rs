@@ -91,9 +91,10 @@ pub(super) async fn create_invoice(
 ) -> Answer<Invoice> {
     let Json(mut new) = new?;
     new.label.take_if(|label| label.is_empty());
-    let network = app.network.bitcoin().unwrap_or(bitcoin::Network::Bitcoin);
+    let params =
+        app.network.params().ok_or(Refusal::bad_request("this network has no addresses"))?;
     let destination =
-        destination(new.address.as_deref(), new.uri.as_deref(), new.amount_sat, network)
+        destination(new.address.as_deref(), new.uri.as_deref(), new.amount_sat, &params)
             .map_err(Refusal::bad_request)?;
     if new.expires_in.is_some_and(|seconds| !(1..=LONGEST_LIFE).contains(&seconds)) {
         return Err(Refusal::bad_request("expires_in is a number of seconds, from 1 to a year's"));

@@ -56,8 +56,8 @@ impl Rootstock {
         let rates = view.reports.evidence.merged_rates(usize::MAX, window, &policy.estimator);
         let held = merged.held();
         Some(Self {
-            hears: merged.endpoints.lost_for(now).is_none() && !merged.endpoints.are_starting(),
-            whole: !view.is_merged_read_in_part(view.chain.height(), policy),
+            hears: merged.endpoints.lost_for(now).is_none() && !merged.endpoints.are_starting(now),
+            whole: !view.lacks_merged_shares(policy),
             headers: held.headers,
             work: held.work,
             shares: merged.standings(),

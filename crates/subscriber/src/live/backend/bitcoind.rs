@@ -13,8 +13,8 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 
 use super::rpc::Rpc;
-use super::source::{ChainSource, SourceTip};
-use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, health, inputs_of};
+use super::source::{ChainSource, Manner, Mempool, SourceTip};
+use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, TxSummary, health};
 use crate::live::config::RpcConfig;
 use crate::live::error::RpcError;
 
@@ -207,7 +207,17 @@ impl ChainSource for Bitcoind {
         Ok(Some(BlockContents { txids, coinbase, transactions: Vec::new() }))
     }
 
-    fn transaction(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem> {
+    fn mempool(&self) -> Option<&dyn Mempool> {
+        Some(self)
+    }
+
+    fn manner(&self) -> Manner {
+        Manner::default()
+    }
+}
+
+impl Mempool for Bitcoind {
+    fn find(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem> {
         #[derive(Deserialize)]
         struct Found {
             hex: String,
@@ -222,14 +232,14 @@ impl ChainSource for Bitcoind {
             Some(Found { blockhash: None, hex, .. }) => {
                 let transaction: Transaction =
                     deserialize_hex(&hex).or(Err(RpcError::Garbled("getrawtransaction")))?;
-                TxAnswer::Mempool(inputs_of(&transaction))
+                TxAnswer::Mempool(TxSummary::from(transaction).inputs)
             }
             _ => self.absence(txid, inputs)?,
         };
         Ok((answer, self.best_block()?))
     }
 
-    fn mempool(&self) -> Result<Option<Vec<Txid>>, Problem> {
+    fn list(&self) -> Result<Option<Vec<Txid>>, Problem> {
         if !self.has_mempool.swap(false, Relaxed) {
             let relays =
                 self.rpc.call::<Value>("getnetworkinfo", json!([]))?["localrelay"] != false;
@@ -243,18 +253,16 @@ impl ChainSource for Bitcoind {
         Ok(listed)
     }
 
-    fn mempool_transactions(&self, txids: &[Txid]) -> Result<Vec<Transaction>, Problem> {
+    fn read(&self, txids: &[Txid]) -> Result<Vec<TxSummary>, Problem> {
         let found: Vec<String> = self
             .rpc
             .find_each("getrawtransaction", txids.iter().map(|txid| json!([txid, false])))?;
         let decode = |hex: &String| {
-            deserialize_hex(hex).or(Err(RpcError::Garbled("getrawtransaction").into()))
+            deserialize_hex::<Transaction>(hex)
+                .map(Into::into)
+                .or(Err(RpcError::Garbled("getrawtransaction").into()))
         };
         found.iter().map(decode).collect()
-    }
-
-    fn blind_spot(&self) -> Option<&'static str> {
-        None
     }
 }
 

@@ -2,13 +2,11 @@
 
 use std::time::Duration;
 
-use bitcoin::absolute::LockTime;
-use bitcoin::transaction::Version;
-use bitcoin::{OutPoint, Transaction};
+use bitcoin::OutPoint;
 use hashbeat_verifier::{BlockId, Header, Txid, UnixTime};
 
-use super::source::{ChainSource, SourceTip};
-use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, inputs_of};
+use super::source::{ChainSource, Manner, Mempool, SourceTip};
+use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, TxSummary};
 use crate::live::error::RpcError;
 use crate::live::fake_chain::{Blocks, FakeChain};
 
@@ -38,10 +36,6 @@ impl ChainSource for FakeChain {
 
     fn refresh(&self) {
         self.0.lock().refreshes += 1;
-    }
-
-    fn are_tips_cheap(&self) -> bool {
-        self.0.lock().has_cheap_tips
     }
 
     fn best_block(&self) -> Result<BlockId, Problem> {
@@ -81,28 +75,33 @@ impl ChainSource for FakeChain {
         self.0.lock().block_reads += 1;
         self.ask(|blocks| {
             let (_, height, txids) = blocks.known.get(&id)?;
-            let empty = Transaction {
-                version: Version::TWO,
-                lock_time: LockTime::ZERO,
-                input: vec![],
-                output: vec![],
-            };
-            let whole = || txids.iter().map(|txid| blocks.transactions.get(txid).unwrap_or(&empty));
-            let coinbase = whole().next().filter(|first| first.is_coinbase());
+            let whole = |txid: &Txid| blocks.transactions.get(txid);
+            let coinbase = txids.first().and_then(whole).filter(|first| first.is_coinbase());
+            let read = txids.iter().filter(|_| detail == Detail::Whole).filter_map(whole);
             let contents = BlockContents {
                 txids: txids.clone(),
                 coinbase: coinbase.map(bitcoin::consensus::serialize),
-                transactions: whole().filter(|_| detail == Detail::Whole).cloned().collect(),
+                transactions: read.cloned().map(Into::into).collect(),
             };
             Some((*height >= blocks.pruned_below).then_some(contents))
         })
     }
 
-    fn transaction(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem> {
+    fn mempool(&self) -> Option<&dyn Mempool> {
+        Some(self)
+    }
+
+    fn manner(&self) -> Manner {
+        Manner { has_cheap_tips: self.0.lock().has_cheap_tips, blind_spot: None }
+    }
+}
+
+impl Mempool for FakeChain {
+    fn find(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem> {
         self.ask(|blocks| {
             let answer = match blocks.spenders(inputs).pop() {
                 _ if blocks.mempool.contains(&txid) => {
-                    TxAnswer::Mempool(inputs_of(&blocks.transactions[&txid]))
+                    TxAnswer::Mempool(TxSummary::from(blocks.transactions[&txid].clone()).inputs)
                 }
                 Some(by) => TxAnswer::Replaced(Some(by)),
                 None => TxAnswer::Absent,
@@ -111,17 +110,18 @@ impl ChainSource for FakeChain {
         })
     }
 
-    fn mempool(&self) -> Result<Option<Vec<Txid>>, Problem> {
+    fn list(&self) -> Result<Option<Vec<Txid>>, Problem> {
         self.ask(|blocks| {
             Some((!blocks.hides_mempool).then(|| blocks.mempool.iter().copied().collect()))
         })
     }
 
-    fn mempool_transactions(&self, txids: &[Txid]) -> Result<Vec<Transaction>, Problem> {
-        self.ask(|blocks| txids.iter().map(|txid| blocks.transactions.get(txid).cloned()).collect())
-    }
-
-    fn blind_spot(&self) -> Option<&'static str> {
-        None
+    fn read(&self, txids: &[Txid]) -> Result<Vec<TxSummary>, Problem> {
+        self.ask(|blocks| {
+            txids
+                .iter()
+                .map(|txid| blocks.transactions.get(txid).cloned().map(Into::into))
+                .collect()
+        })
     }
 }

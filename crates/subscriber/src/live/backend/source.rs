@@ -3,10 +3,10 @@
 use std::fmt::Debug;
 use std::time::Duration;
 
-use bitcoin::{OutPoint, Transaction};
+use bitcoin::OutPoint;
 use hashbeat_verifier::{BlockId, Header, Txid, UnixTime};
 
-use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer};
+use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, TxSummary};
 
 /// A source's best block.
 #[derive(Debug, Clone, Copy)]
@@ -36,11 +36,6 @@ pub(crate) trait ChainSource: Debug + Send + Sync {
     /// at once if it cannot wait, and must be polled.
     fn await_tip(&self, longest: Duration) -> Result<Option<BlockId>, Problem>;
 
-    /// Tells whether its tips and health may be read every few seconds.
-    fn are_tips_cheap(&self) -> bool {
-        false
-    }
-
     fn header(&self, id: BlockId) -> Result<Header, Problem>;
 
     /// Returns the tips of the side branches that are not known to be invalid. Fails if `best`
@@ -54,20 +49,30 @@ pub(crate) trait ChainSource: Debug + Send + Sync {
     /// Gives `None` for a block that it has pruned.
     fn block(&self, id: BlockId, detail: Detail) -> Result<Option<BlockContents>, Problem>;
 
-    /// Says where a transaction is, and which was its best block afterwards. If the transaction
-    /// is nowhere, it looks whether another spends one of `inputs`.
-    fn transaction(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem>;
+    /// Returns its mempool, if it has one that may be asked.
+    fn mempool(&self) -> Option<&dyn Mempool>;
 
-    /// Lists its mempool, if it may show that and hears of the network's transactions.
-    fn mempool(&self) -> Result<Option<Vec<Txid>>, Problem> {
-        Ok(None)
-    }
+    fn manner(&self) -> Manner;
+}
 
-    /// Returns those of the transactions that are still in its mempool.
-    fn mempool_transactions(&self, _txids: &[Txid]) -> Result<Vec<Transaction>, Problem> {
-        Ok(Vec::new())
-    }
+/// How a source differs from a Bitcoin node of the merchant's own.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Manner {
+    /// Whether its tips and health may be read every few seconds.
+    pub(crate) has_cheap_tips: bool,
+    /// What it cannot see, such as rival branches. Each verdict's assumptions repeat that.
+    pub(crate) blind_spot: Option<&'static str>,
+}
 
-    /// Says what it cannot see, such as rival branches. Each verdict's assumptions repeat that.
-    fn blind_spot(&self) -> Option<&'static str>;
+/// A source's unconfirmed transactions, and its index if it has one.
+pub(crate) trait Mempool {
+    /// Lists them, if it may show them and hears of the network's.
+    fn list(&self) -> Result<Option<Vec<Txid>>, Problem>;
+
+    /// Returns those of the transactions that it still has.
+    fn read(&self, txids: &[Txid]) -> Result<Vec<TxSummary>, Problem>;
+
+    /// Says where a transaction is, and which was the best block afterwards. If the transaction is
+    /// nowhere, it looks whether another spends one of `inputs`.
+    fn find(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem>;
 }

@@ -1,14 +1,28 @@
 //! What a chain source says of a block's transactions, and of a single one.
 
-use bitcoin::{OutPoint, Transaction};
+use bitcoin::{OutPoint, Transaction, TxOut};
 use hashbeat_verifier::{BlockId, Txid};
 
 use super::tx_index::BlockRef;
 
-/// Returns what a transaction spends. A coinbase spends nothing.
-pub(crate) fn inputs_of(transaction: &Transaction) -> Vec<OutPoint> {
-    let spent = transaction.input.iter().map(|input| input.previous_output);
-    spent.filter(|spent| !spent.is_null()).collect()
+/// What the orders need of a transaction.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct TxSummary {
+    pub(crate) txid: Txid,
+    /// A coinbase spends nothing.
+    pub(crate) inputs: Vec<OutPoint>,
+    pub(crate) outputs: Vec<TxOut>,
+}
+
+impl From<Transaction> for TxSummary {
+    fn from(transaction: Transaction) -> Self {
+        let spent = transaction.input.iter().map(|input| input.previous_output);
+        Self {
+            txid: transaction.compute_txid().into(),
+            inputs: spent.filter(|spent| !spent.is_null()).collect(),
+            outputs: transaction.output,
+        }
+    }
 }
 
 /// How much of a block is needed.
@@ -24,23 +38,16 @@ pub(crate) struct BlockContents {
     pub(crate) txids: Vec<Txid>,
     /// Its serialised coinbase transaction.
     pub(crate) coinbase: Option<Vec<u8>>,
-    /// In the order of `txids`, or none unless the block was read whole.
-    pub(crate) transactions: Vec<Transaction>,
+    /// None unless the block was read whole.
+    pub(crate) transactions: Vec<TxSummary>,
 }
 
 impl BlockContents {
     pub(crate) fn whole(transactions: Vec<Transaction>) -> Self {
         let coinbase = transactions.first().filter(|first| first.is_coinbase());
-        Self {
-            txids: transactions.iter().map(|one| one.compute_txid().into()).collect(),
-            coinbase: coinbase.map(bitcoin::consensus::serialize),
-            transactions,
-        }
-    }
-
-    /// Returns each whole transaction with its id.
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (Txid, &Transaction)> + Clone {
-        self.txids.iter().copied().zip(&self.transactions)
+        let coinbase = coinbase.map(bitcoin::consensus::serialize);
+        let transactions: Vec<TxSummary> = transactions.into_iter().map(Into::into).collect();
+        Self { txids: transactions.iter().map(|it| it.txid).collect(), coinbase, transactions }
     }
 }
 

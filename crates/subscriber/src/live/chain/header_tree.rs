@@ -2,11 +2,10 @@
 
 use std::collections::HashMap;
 
-use bitcoin::{Network, Transaction};
-use hashbeat_verifier::{BlockId, Chain, ChainView, Header, UnixTime};
+use bitcoin::Transaction;
+use hashbeat_verifier::{BlockId, Chain, ChainParams, ChainView, Header, UnixTime};
 use serde::{Deserialize, Serialize};
 
-use super::difficulty;
 use crate::risk::Timing;
 use crate::{Attribution, Block, Blocks, PoolList};
 
@@ -46,7 +45,7 @@ pub(crate) struct HeaderEntry {
 
 #[derive(Debug)]
 pub(crate) struct HeaderTree {
-    network: Network,
+    pub(crate) params: ChainParams,
     entries: HashMap<BlockId, HeaderEntry>,
     /// The best chain, oldest first.
     best: Vec<BlockId>,
@@ -55,8 +54,8 @@ pub(crate) struct HeaderTree {
 }
 
 impl HeaderTree {
-    pub(crate) fn new(network: Network) -> Self {
-        Self { network, entries: HashMap::new(), best: Vec::new(), side_tips: Vec::new() }
+    pub(crate) fn new(params: ChainParams) -> Self {
+        Self { params, entries: HashMap::new(), best: Vec::new(), side_tips: Vec::new() }
     }
 
     pub(crate) fn insert(&mut self, entry: HeaderEntry) {
@@ -127,7 +126,12 @@ impl HeaderTree {
         for tip in &self.side_tips {
             for entry in self.branch(*tip).collect::<Vec<_>>().into_iter().rev() {
                 let block = convert(entry, &mut blocks);
-                blocks.add_stale(block, entry.header.parent());
+                let (parent, index) =
+                    (entry.header.parent(), entry.height.saturating_sub(self.first_height()));
+                if !blocks.add_stale(block, parent) && blocks.place(block.id).is_none() && index > 0
+                {
+                    blocks.add_branch_block(block, parent, 0, index as u32);
+                }
             }
         }
         blocks
@@ -141,7 +145,7 @@ impl ChainView for HeaderTree {
     }
 
     fn allows_target(&self, header: &Header) -> bool {
-        difficulty::allows_target(self.network, self.ancestry(header.parent()).map(step), header)
+        self.params.allows_target(self.ancestry(header.parent()).map(step), header)
     }
 }
 
@@ -151,8 +155,11 @@ fn step(entry: &HeaderEntry) -> (u64, &Header) {
 
 #[cfg(test)]
 mod tests {
-    use super::difficulty::RETARGET;
+    use bitcoin::Network;
+
     use super::*;
+
+    const RETARGET: u64 = 2016;
 
     #[test]
     #[ignore = "needs HASHBEAT_SHARED"]
@@ -165,7 +172,7 @@ mod tests {
             (Network::Signet, "signet-0-2015", 0, 0),
         ] {
             let bytes = std::fs::read(format!("{shared}/data/bitcoin/{file}.bin")).unwrap();
-            let mut tree = HeaderTree::new(network);
+            let mut tree = HeaderTree::new(ChainParams::of_bitcoin(network));
             let mut crossed = 0;
             let first_period = u64::div_ceil(first_height, RETARGET) * RETARGET;
             for (bytes, height) in bytes.chunks(80).zip(first_height..) {

@@ -8,8 +8,8 @@ use crate::live::error::RpcError;
 
 /// The node answers at least every 4 s, so this long without an answer means that it hangs.
 const LONGEST_SILENCE: Duration = Duration::from_secs(10);
-/// Bitcoin goes this long without a block about once in three years.
-const STALE_TIP: Duration = Duration::from_secs(2 * 3600);
+/// A tip is stale after this many blocks' time. Bitcoin takes so long about once in three years.
+const STALE_TIP_BLOCKS: u32 = 12;
 const CLOCK_ERROR: Duration = Duration::from_secs(600);
 const FUTURE_STAMP: Duration = Duration::from_secs(2 * 3600);
 
@@ -88,6 +88,7 @@ pub(crate) fn check_time(
     mut timestamps: Vec<UnixTime>,
     arrival: Option<UnixTime>,
     is_confirmed: bool,
+    spacing: Duration,
     now: UnixTime,
 ) -> Result<(), Problem> {
     timestamps.sort_unstable();
@@ -102,7 +103,7 @@ pub(crate) fn check_time(
     if median.since(now) > allowed || set_back > Duration::from_secs(60) {
         return Err(Problem::Clock(minutes(median.since(now).max(set_back))));
     }
-    if now.since(*newest) > STALE_TIP {
+    if now.since(*newest) > STALE_TIP_BLOCKS * spacing {
         Err(Problem::StaleTip(minutes(now.since(*newest))))
     } else {
         Ok(())
@@ -111,8 +112,9 @@ pub(crate) fn check_time(
 
 /// Tells whether a block with this timestamp may have come just `now`, by the consensus rules and
 /// by what makes a tip stale.
-pub(crate) fn is_near(timestamp: UnixTime, now: UnixTime) -> bool {
-    timestamp.since(now) <= CLOCK_ERROR + FUTURE_STAMP && now.since(timestamp) <= STALE_TIP
+pub(crate) fn is_near(timestamp: UnixTime, spacing: Duration, now: UnixTime) -> bool {
+    timestamp.since(now) <= CLOCK_ERROR + FUTURE_STAMP
+        && now.since(timestamp) <= STALE_TIP_BLOCKS * spacing
 }
 
 /// Tells whether another machine's clock agrees with ours.
@@ -139,6 +141,9 @@ mod tests {
 
     #[test]
     fn a_wrong_clock_or_an_old_tip_is_a_problem_and_one_odd_timestamp_is_not() {
+        let check_time = |stamps, arrival, is_confirmed, now| {
+            check_time(stamps, arrival, is_confirmed, Duration::from_secs(600), now)
+        };
         let usual = || vec![at(980), at(990), at(1000)];
         assert_eq!(check_time(usual(), Some(at(1000)), false, at(1005)), Ok(()));
         assert_eq!(check_time(vec![at(980), at(990), at(1100)], None, false, at(1005)), Ok(()));

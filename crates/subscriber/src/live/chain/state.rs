@@ -1,8 +1,8 @@
 //! The headers, the recent transactions, and whether they can be trusted to be current.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use hashbeat_verifier::{BlockId, Route, Txid, UnixTime};
+use hashbeat_verifier::{BlockId, ChainParams, Route, Txid, UnixTime};
 
 use super::contents::{Sighting, TxAnswer};
 use super::header_tree::{Coinbase, HeaderEntry, HeaderTree};
@@ -10,12 +10,9 @@ use super::health::{self, BackendHealth, Problem};
 use super::tx_index::{BlockRef, SEARCH_DEPTH, TxIndex};
 use crate::PoolList;
 use crate::live::clock::Moment;
+use crate::verdict::BURIED_DEPTH;
 
-/// The fewest headers kept: a difficulty period before the oldest block that reports may be on.
-pub(crate) const LEAST_HEADERS: u64 = 2016 + Route::CatchUp.max_age() as u64 + 1;
-
-/// From this depth on, a released payment is only checked for still being in the best chain.
-pub(crate) const BURIED_DEPTH: u64 = 100;
+const DAY: Duration = Duration::from_secs(86_400);
 
 /// New headers, and the tips that they lead to.
 #[derive(Debug)]
@@ -55,12 +52,16 @@ pub(crate) struct ChainState {
     pub(crate) blind_spot: Option<&'static str>,
     /// How many headers are kept.
     pub(crate) kept: u64,
+    /// How many are fetched at first: a difficulty period before the oldest block with reports.
+    pub(crate) least_kept: u64,
 }
 
 impl ChainState {
-    pub(crate) fn new(network: bitcoin::Network, retention_days: u32, index_key: u128) -> Self {
+    pub(crate) fn new(params: ChainParams, retention_days: u32, index_key: u128) -> Self {
+        let least_kept = params.period() + u64::from(Route::CatchUp.max_age()) + 1;
+        let kept = params.blocks_in(DAY * retention_days).max(least_kept);
         Self {
-            tree: HeaderTree::new(network),
+            tree: HeaderTree::new(params),
             transactions: TxIndex::new(index_key),
             scanned: None,
             mempool_seen_since: None,
@@ -73,7 +74,8 @@ impl ChainState {
             },
             finder_problem: None,
             blind_spot: None,
-            kept: (144 * u64::from(retention_days)).max(LEAST_HEADERS),
+            kept,
+            least_kept,
         }
     }
 
@@ -137,11 +139,16 @@ impl ChainState {
         block.height < self.tree.first_height() && self.scanned < Some(block.height)
     }
 
-    /// Returns the searched height, less the length of the longest rival branch. Blocks are buried
-    /// by this height, so a reorganisation or a rival can uncover them again.
+    /// Returns the height by which blocks are buried. That is the searched height, but no block is
+    /// buried that a rival lacks while the rival is within reach of the tip.
     pub(crate) fn settled_height(&self) -> u64 {
-        let rivals = self.tree.side_tips().iter().map(|tip| self.tree.branch(*tip).count());
-        self.scanned.unwrap_or(0).saturating_sub(rivals.max().unwrap_or(0) as u64)
+        let scanned = self.scanned.unwrap_or(0);
+        let is_near = |tip: &&BlockId| {
+            self.tree.get(**tip).is_some_and(|it| it.height + BURIED_DEPTH > scanned)
+        };
+        let rivals = self.tree.side_tips().iter().filter(is_near);
+        let roots = rivals.filter_map(|tip| self.tree.branch(*tip).last());
+        roots.map(|root| root.height + BURIED_DEPTH - 2).fold(scanned, u64::min)
     }
 
     pub(crate) fn height(&self) -> u64 {
@@ -230,7 +237,7 @@ impl ChainState {
             self.tree.tip().into_iter().flat_map(|tip| self.tree.ancestry(tip.header.id()));
         let mut stamps = recent.take(3).map(|entry| entry.header.time()).chain([timestamp]);
         !matches!(self.backend.result, Err(Problem::Clock(_)))
-            && stamps.any(|stamp| health::is_near(stamp, now))
+            && stamps.any(|stamp| health::is_near(stamp, self.tree.params.spacing(), now))
     }
 
     /// Checks the clock against the last blocks.
@@ -239,7 +246,13 @@ impl ChainState {
         let timestamps =
             self.tree.ancestry(tip.header.id()).take(3).map(|entry| entry.header.time());
         let vouched = self.backend.confirms_clock;
-        health::check_time(timestamps.collect(), tip.arrival, vouched, now)
+        health::check_time(
+            timestamps.collect(),
+            tip.arrival,
+            vouched,
+            self.tree.params.spacing(),
+            now,
+        )
     }
 
     /// Tells whether the chain is fresh enough to judge reports by.

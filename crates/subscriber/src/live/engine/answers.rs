@@ -8,7 +8,7 @@ use hashbeat_verifier::Txid;
 
 use super::core::Engine;
 use super::state::State;
-use crate::live::chain::{BURIED_DEPTH, Problem, Sighting};
+use crate::live::chain::{Problem, Sighting, TxAnswer};
 use crate::live::clock::Moment;
 use crate::live::error::StoreError;
 use crate::live::event::OrderId;
@@ -16,6 +16,7 @@ use crate::live::invoice::{Invoice, InvoiceState};
 use crate::live::orders::{Book, Changes, Order, Status, WatchRequest, overall};
 use crate::live::payment::Payment;
 use crate::live::store::{List, Store};
+use crate::verdict::BURIED_DEPTH;
 
 /// What must be done before an answer may show a release.
 #[derive(Debug, Default)]
@@ -201,7 +202,10 @@ impl Engine {
         txid: Txid,
         inputs: &[OutPoint],
     ) -> Result<Option<Sighting>, Problem> {
-        let (answer, source_tip) = self.source.transaction(txid, inputs)?;
+        let (answer, source_tip) = match self.source.mempool() {
+            Some(mempool) => mempool.find(txid, inputs)?,
+            None => (TxAnswer::Absent, self.source.best_block()?),
+        };
         Ok(self.read(|state, _| state.chain.sighting_of(txid, answer, source_tip)))
     }
 }

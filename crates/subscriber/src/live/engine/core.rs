@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hashbeat_verifier::Supervisor;
-use hashbeat_verifier::{BlockId, Network};
+use hashbeat_verifier::{BlockId, ChainParams, Network};
 use parking_lot::Mutex;
 use tokio::sync::broadcast;
 
@@ -44,15 +44,15 @@ impl Engine {
     /// Opens the store.
     pub(crate) fn open(
         config: &Config,
-        network: bitcoin::Network,
+        params: ChainParams,
         source: Arc<dyn ChainSource>,
         clock: Arc<dyn Clock>,
     ) -> Result<Self, StoreError> {
         let store = Store::open(&config.data_dir.join("hashbeat.sqlite"), config.gossip.network)?;
         let sinks = EventSinks::new(config);
-        let mut state = State::load(&store, config, network, clock.now())?;
+        let mut state = State::load(&store, config, params, clock.now())?;
         state.chain.follows_peers = config.chain_source.follows_peers();
-        state.chain.blind_spot = source.blind_spot();
+        state.chain.blind_spot = source.manner().blind_spot;
         state.pending.extend(sinks.adopt_queues(&store)?);
         let engine = Self {
             network: config.gossip.network,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hashbeat_verifier::node::{Archive, Intake, Status};
-use hashbeat_verifier::{MessageId, Route, VerifyError};
+use hashbeat_verifier::{Decoded, MessageId, Route, VerifyError};
 
 use super::core::Engine;
 use crate::live::reports::Source;
@@ -33,9 +33,10 @@ struct SourceIntake {
 /// The swarm's task calls these or waits for them, so they touch only memory.
 impl Intake for SourceIntake {
     fn receive(&self, bytes: &[u8], route: Route) -> Result<(), VerifyError> {
+        let report = (bytes, Decoded::new(bytes, self.engine.network));
         let mut state = self.engine.state.lock();
         let had_batch = state.pending.has_full_batch();
-        state.receive(bytes, route, self.source, self.engine.now().wall)?;
+        state.receive(report, route, self.source, self.engine.now().wall)?;
         if !had_batch && state.pending.has_full_batch() {
             self.engine.signals.want_save();
         }

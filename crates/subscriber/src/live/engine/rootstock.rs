@@ -1,33 +1,43 @@
 //! The engine as the followers of Rootstock see it.
 
-use hashbeat_verifier::BlockId;
+use hashbeat_verifier::{AuxHeader, BlockId};
 
 use super::core::Engine;
 use super::state::State;
 use crate::headers::rootstock::RpcBlock;
-use crate::live::merged::{Contact, Listed, REFUSALS, Record};
+use crate::live::merged::{Contact, REFUSALS, Record, Uncles};
 use crate::live::store::{Change, MergedChange};
 
 impl Engine {
-    /// Takes a verified header, as a block of the main chain or else as an uncle.
-    pub(crate) fn add_rootstock(&self, block: RpcBlock, is_main: bool) -> Result<(), &'static str> {
-        let RpcBlock { header, share, uncles } = block;
-        let uncles = uncles.into_iter().map(|id| Listed { id, is_forgone: false });
-        let (id, uncles) = (share.id(), is_main.then(|| uncles.collect::<Vec<_>>()));
-        let record = Record { share, uncles: uncles.clone() };
+    /// Takes a verified header from the `giver`th endpoint, as a block of the main chain or else as
+    /// an uncle. Tells whether it is recent work that was missing.
+    pub(crate) fn add_rootstock(
+        &self,
+        giver: usize,
+        block: &RpcBlock,
+        is_main: bool,
+    ) -> Result<bool, &'static str> {
+        let (id, share) = (block.share.id(), block.share.clone());
+        let uncles = if share.has_uncles(&[]) { Uncles::Proven } else { Uncles::Unread };
+        let uncles = is_main.then_some(uncles);
         let State { chain, reports, merged, pending, .. } = &mut *self.state.lock();
-        if merged.add(record, &chain.tree, &mut reports.evidence, self.now().wall)? {
+        let (record, now) = (Record { share, uncles }, self.now().wall);
+        let was_missing = !merged.has(id);
+        let is_new = merged.add(record, Some(giver), &chain.tree, &mut reports.evidence, now)?;
+        if is_new {
+            let header = block.header.clone();
             pending.push(Change::Merged(MergedChange::Header { id, header, uncles }));
         }
-        Ok(())
+        Ok(was_missing && merged.is_recent_work(id))
     }
 
-    /// Goes on without an uncle that an endpoint has no way to give.
-    pub(crate) fn forgo_uncle(&self, block: BlockId, index: usize) {
+    /// Checks what an endpoint gave as a block's uncles. Some may be unavailable there.
+    pub(crate) fn check_uncles(&self, block: BlockId, given: &[AuxHeader], are_unavailable: bool) {
         let State { reports, merged, pending, .. } = &mut *self.state.lock();
-        if let Some(uncles) = merged.forgo(block, index, &mut reports.evidence) {
-            pending.push(Change::Merged(MergedChange::Uncles { id: block, uncles }));
-        }
+        let uncles = merged.check_uncles(block, given, are_unavailable, &mut reports.evidence);
+        pending.extend(
+            uncles.map(|uncles| Change::Merged(MergedChange::Uncles { id: block, uncles })),
+        );
     }
 
     /// Counts an answer that was of no use.

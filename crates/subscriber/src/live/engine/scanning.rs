@@ -2,13 +2,13 @@
 
 use std::collections::HashSet;
 
-use bitcoin::{OutPoint, ScriptBuf, Transaction};
+use bitcoin::{OutPoint, ScriptBuf};
 use hashbeat_verifier::{BlockId, Txid, UnixTime};
 
 use super::core::Engine;
 use super::state::State;
 use super::writer::Writer;
-use crate::live::chain::{BlockContents, BlockRef, Detail, Problem};
+use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxSummary};
 use crate::live::clock::Moment;
 use crate::live::error::StoreError;
 use crate::live::event::OrderId;
@@ -53,7 +53,7 @@ impl Engine {
         }
         contents.inspect(|contents| state.index_block(block, contents));
         drop(state);
-        let transactions = contents.into_iter().flat_map(BlockContents::iter);
+        let transactions = contents.map_or(&[][..], |contents| &contents.transactions);
         writer.scan(transactions, |scan| scan.block(block, time, contents))?;
         self.state.lock().note_scanned(block);
         Ok(())
@@ -62,18 +62,17 @@ impl Engine {
     /// Searches transactions that the mempool listed at `time`.
     pub(crate) fn scan_mempool(
         &self,
-        transactions: &[(Txid, Transaction)],
+        transactions: &[TxSummary],
         time: UnixTime,
     ) -> Result<(), StoreError> {
-        let all = || transactions.iter().map(|(txid, transaction)| (*txid, transaction));
+        let all = || transactions.iter();
         let may_matter = self.read(|state, _| {
-            state.has_expired_invoices() || all().any(|(txid, it)| state.book.concerns(txid, it))
+            state.has_expired_invoices() || all().any(|it| state.book.concerns(it))
         });
         if !may_matter {
             return Ok(());
         }
-        self.writer()
-            .scan(all(), |scan| all().for_each(|(txid, it)| scan.unconfirmed(txid, it, time)))
+        self.writer().scan(transactions, |scan| all().for_each(|it| scan.unconfirmed(it, time)))
     }
 
     /// Takes the mempool's list from while `best` was the source's best block. Every payment that
@@ -140,20 +139,17 @@ impl Engine {
 
 impl Writer<'_> {
     /// Runs a `look` at some transactions, with the expired invoices that they pay back in memory.
-    fn scan<'a>(
+    fn scan(
         &mut self,
-        transactions: impl Iterator<Item = (Txid, &'a Transaction)> + Clone,
+        transactions: &[TxSummary],
         look: impl FnOnce(&mut Scan<'_>),
     ) -> Result<(), StoreError> {
         if self.read(|state, _| state.has_expired_invoices()) {
-            let outputs = transactions.clone().flat_map(|(_, transaction)| &transaction.output);
+            let outputs = transactions.iter().flat_map(|transaction| &transaction.outputs);
             self.restore(&self.disk.store.expired_at(outputs.map(|it| &*it.script_pubkey))?)?;
         }
         let concerned: Vec<Txid> = self.read(|state, _| {
-            transactions
-                .filter(|(txid, it)| state.book.concerns(*txid, it))
-                .map(|it| it.0)
-                .collect()
+            transactions.iter().filter(|it| state.book.concerns(it)).map(|it| it.txid).collect()
         });
         let mut taken = HashSet::new();
         for txid in concerned {

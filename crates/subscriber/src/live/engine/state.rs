@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bitcoin::ScriptBuf;
 use hashbeat_verifier::Supervisor;
 use hashbeat_verifier::node::Status;
-use hashbeat_verifier::{Route, UnixTime, VerifyError};
+use hashbeat_verifier::{ChainParams, Route, UnixTime, VerifyError};
 
 use crate::evidence::BlockReports;
 use crate::evidence::block_shares::BlockShares;
@@ -22,7 +22,7 @@ use crate::live::invoice::InvoiceState;
 use crate::live::merged::{Endpoints, Ledger};
 use crate::live::orders::{Book, Order};
 use crate::live::release::Judge;
-use crate::live::reports::{Kept, ReportPool, ReportSync, Source, View};
+use crate::live::reports::{Incoming, Kept, ReportPool, ReportSync, Source, View};
 use crate::live::store::{Census, Change, List, MergedChange, Pending, Store};
 use crate::window::Tally;
 use crate::{Evidence, Policy};
@@ -60,10 +60,10 @@ impl State {
     pub(super) fn load(
         store: &Store,
         config: &Config,
-        network: bitcoin::Network,
+        params: ChainParams,
         now: Moment,
     ) -> Result<Self, StoreError> {
-        let mut chain = ChainState::new(network, config.retention_days, store.index_key()?);
+        let mut chain = ChainState::new(params, config.retention_days, store.index_key()?);
         chain.scanned = store.scanned()?;
         if let Some(tip) = store.tip()? {
             chain.advance(store.headers()?, tip, Vec::new());
@@ -129,12 +129,12 @@ impl State {
 
     pub(super) fn receive(
         &mut self,
-        bytes: &[u8],
+        report: Incoming<'_>,
         route: Route,
         source: Option<Source>,
         now: UnixTime,
     ) -> Result<(), VerifyError> {
-        let received = self.reports.receive(bytes, route, source, &self.chain.tree, now);
+        let received = self.reports.receive(report, route, source, &self.chain.tree, now);
         self.reports.missed_by_clock |= matches!(received, Err(VerifyError::FromTheFuture { .. }))
             && self.chain.is_clock_wrong(now);
         let kept = received?;
@@ -308,7 +308,7 @@ fn load_merged(
         for record in store.merged_headers()? {
             // Its time was checked when it came, and the clock may be wrong by now.
             let time = record.share.time();
-            _ = ledger.add(record, &chain.tree, evidence, time);
+            _ = ledger.add(record, None, &chain.tree, evidence, time);
         }
     }
     Ok(ledger)

@@ -1,9 +1,11 @@
 //! The Rootstock headers that the node holds, and whether it holds them all. These rules do no I/O.
 
-mod drop_test;
 mod endpoints;
+mod fall;
 mod ledger;
+mod record;
 
-pub(crate) use self::drop_test::find_drop;
 pub(crate) use self::endpoints::{Contact, Endpoints};
-pub(crate) use self::ledger::{Ledger, Listed, Need, REFUSALS, Record, STANDINGS};
+pub(crate) use self::fall::find_drop;
+pub(crate) use self::ledger::{Ledger, Need, REFUSALS};
+pub(crate) use self::record::{Record, STANDINGS, Uncles};

@@ -4,11 +4,11 @@ use std::borrow::Borrow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::Hash;
 
-use bitcoin::{Script, ScriptBuf, Transaction};
+use bitcoin::{Script, ScriptBuf};
 use hashbeat_verifier::{Txid, UnixTime};
 
 use super::order::Order;
-use crate::live::chain::{BlockRef, ChainState};
+use crate::live::chain::{BlockRef, ChainState, TxSummary};
 use crate::live::event::{Event, OrderId};
 use crate::live::invoice::InvoiceState;
 use crate::live::release::Stakes;
@@ -183,11 +183,11 @@ impl Book {
     }
 
     /// Tells whether a transaction pays an invoice, is followed, or conflicts with one that is.
-    pub(crate) fn concerns(&self, txid: Txid, transaction: &Transaction) -> bool {
+    pub(crate) fn concerns(&self, transaction: &TxSummary) -> bool {
         let is_paid =
             |output: &bitcoin::TxOut| !self.by_script.get(&*output.script_pubkey).is_empty();
-        transaction.output.iter().any(is_paid)
-            || self.tracker.get(txid).is_some()
+        transaction.outputs.iter().any(is_paid)
+            || self.tracker.get(transaction.txid).is_some()
             || self.tracker.sharing_inputs(transaction).next().is_some()
     }
 

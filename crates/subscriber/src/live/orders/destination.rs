@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use bitcoin::address::NetworkUnchecked;
 use bitcoin::{Address, Amount, Denomination, Network};
+use hashbeat_verifier::ChainParams;
 use hashbeat_verifier::text::printable;
 use percent_encoding::percent_decode_str;
 
@@ -21,8 +22,9 @@ pub(crate) fn destination(
     address: Option<&str>,
     uri: Option<&str>,
     amount_sat: Option<u64>,
-    network: Network,
+    params: &ChainParams,
 ) -> Result<Destination, String> {
+    let network = params.addresses();
     let given = amount_sat.map(Amount::from_sat);
     let (addresses, own) = match (address, uri) {
         (Some(address), None) => (vec![read_address(address.trim(), network)?], None),
@@ -33,8 +35,11 @@ pub(crate) fn destination(
         return Err("the URI and amount_sat give different amounts".into());
     }
     let amount = own.or(given).ok_or("give the amount to be paid, as amount_sat or in the URI")?;
-    if amount == Amount::ZERO || amount > Amount::MAX_MONEY {
-        return Err("the amount must be from 1 satoshi to 21 million bitcoin".into());
+    if amount == Amount::ZERO || amount > params.supply {
+        return Err(format!(
+            "the amount must be from 1 satoshi to {} million bitcoin",
+            params.supply.to_btc() / 1e6
+        ));
     }
     Ok(Destination { addresses, amount })
 }
@@ -109,7 +114,8 @@ mod tests {
     const TESTNET: &str = "tb1qw508d6qejxtdg4y5r3zarvary0c5xw7kxpjzsx";
 
     fn read(uri: &str, given: Option<u64>) -> Result<(Vec<String>, u64), String> {
-        let found = destination(None, Some(uri), given, Network::Bitcoin)?;
+        let found =
+            destination(None, Some(uri), given, &ChainParams::of_bitcoin(Network::Bitcoin))?;
         Ok((found.addresses.iter().map(Address::to_string).collect(), found.amount.to_sat()))
     }
 

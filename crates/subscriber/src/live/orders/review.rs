@@ -5,11 +5,11 @@ use super::condition::{Condition, MEMPOOL_LIFE};
 use super::order::Order;
 use super::part::Announcement;
 use super::status::{PartStatus, Status};
-use crate::live::chain::BURIED_DEPTH;
 use crate::live::event::{Content, Event, EventId, EventKind, QueueId, ReleaseEvent};
 use crate::live::invoice::InvoiceState::{self, Expired, Release, Underpaid, Withdrawn};
 use crate::live::payment::PaymentState;
 use crate::live::release::ReleaseRecord;
+use crate::verdict::BURIED_DEPTH;
 
 /// Adds to `changes` what it takes to bring an order up to date. A release that no webhook `takes`
 /// counts as delivered at once.

@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
 
-use bitcoin::{Transaction, TxOut};
+use bitcoin::TxOut;
 use hashbeat_verifier::{Txid, UnixTime};
 
 use super::book::{Book, Changes};
 use super::condition::{AmountDue, MEMPOOL_LIFE};
 use super::order::Order;
 use super::part::{Output, Part};
-use crate::live::chain::{BlockContents, BlockRef, ChainState, Sighting, inputs_of};
+use crate::live::chain::{BlockContents, BlockRef, ChainState, Sighting, TxSummary};
 use crate::live::event::OrderId;
 use crate::live::invoice::InvoiceState;
 use crate::live::transactions::Facts;
@@ -35,7 +35,7 @@ pub(crate) struct Scan<'a> {
 /// A transaction as it is being looked at.
 struct Arrival<'a> {
     txid: Txid,
-    transaction: &'a Transaction,
+    transaction: &'a TxSummary,
     block: Option<BlockRef>,
     /// The latest time at which it can have been sent.
     sent_by: UnixTime,
@@ -91,15 +91,17 @@ impl<'a> Scan<'a> {
         }
         // A timestamp is rounded down, and may be ahead of the clock.
         let sent_by = (time + Duration::from_secs(1)).min(self.now);
-        for (txid, transaction) in contents.iter() {
+        for transaction in &contents.transactions {
+            let txid = transaction.txid;
             self.see(&Arrival { txid, transaction, block: Some(block), sent_by });
         }
     }
 
     /// Takes a transaction that the mempool listed at `time`.
-    pub(crate) fn unconfirmed(&mut self, txid: Txid, transaction: &Transaction, time: UnixTime) {
+    pub(crate) fn unconfirmed(&mut self, transaction: &TxSummary, time: UnixTime) {
+        let txid = transaction.txid;
         // A block may have come since the list, and a node with an index gives those too.
-        if self.book.concerns(txid, transaction) && self.chain.block_of(txid).is_none() {
+        if self.book.concerns(transaction) && self.chain.block_of(txid).is_none() {
             self.see(&Arrival { txid, transaction, block: None, sent_by: time });
         }
     }
@@ -156,7 +158,7 @@ impl<'a> Scan<'a> {
         if self.facts(txid).is_some() {
             self.note_arrival(arrival);
         }
-        for (vout, paid) in (0..).zip(&transaction.output) {
+        for (vout, paid) in (0..).zip(&transaction.outputs) {
             if let Some(payee) = self.payee(arrival, paid, &replaced)
                 && !self.is_taken(txid, vout)
                 && self.credited.insert((txid, vout))
@@ -171,7 +173,7 @@ impl<'a> Scan<'a> {
     }
 
     fn note_arrival(&mut self, arrival: &Arrival<'_>) {
-        let inputs = inputs_of(arrival.transaction);
+        let inputs = arrival.transaction.inputs.clone();
         let sighting = arrival.block.map_or(Sighting::Mempool(inputs.clone()), Sighting::Block);
         self.note(arrival.txid, sighting);
         self.facts.entry(arrival.txid).or_default().inputs = inputs;

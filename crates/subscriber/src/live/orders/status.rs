@@ -15,8 +15,6 @@ use crate::live::payment::PaymentState::{
 use crate::live::release::{Decision, Judge, Limits, stricter};
 use crate::live::transactions::{Facts, Position};
 
-/// A coinbase can be spent once it is this deep, as Bitcoin Core's wallet counts it.
-const MATURITY: u64 = 101;
 static NO_FACTS: std::sync::LazyLock<Facts> = std::sync::LazyLock::new(Facts::default);
 
 /// Where one part stands, as a watch of its transaction alone would.
@@ -172,7 +170,8 @@ fn judge_part<'a>(
     let (state, reason) = match (&judge.health, position) {
         (Err(problem), _) => (Unknown, no_verdict(problem)),
         (_, Position::Confirmed(block)) => {
-            let is_immature = match chain.depth(block) < MATURITY {
+            let maturity = chain.tree.params.maturity;
+            let is_immature = match chain.depth(block) < maturity {
                 true => chain.transactions.is_coinbase(block.id, txid),
                 false => Some(false),
             };
@@ -182,7 +181,7 @@ fn judge_part<'a>(
                 (Some(true), _) => (
                     Waiting,
                     format!(
-                        "{name} is a coinbase, which cannot be spent until it has {MATURITY} confirmations."
+                        "{name} is a coinbase, which cannot be spent until it has {maturity} confirmations."
                     ),
                 ),
                 (_, Ok(made)) => {

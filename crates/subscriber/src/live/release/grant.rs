@@ -72,8 +72,9 @@ pub(crate) struct ReleaseRecord {
     /// The height at which a release was taken back. It is not given again until the next block,
     /// so that a risk near the limit does not flap with every report.
     pub(super) retracted_at: Option<u64>,
-    /// The height of a grant that was ended. What ended it also keeps it from being given again.
-    pub(super) ended_grant: Option<u64>,
+    /// Whether a release was ended since one was last delivered. Store 3 lacks it.
+    #[serde(default)]
+    pub(super) was_ended: bool,
     /// The limit that the total acceptable loss set on its block when it was released. The orders
     /// that come later make room for it, so they do not tighten this.
     pub(super) by_total: Option<(BlockId, Probability)>,

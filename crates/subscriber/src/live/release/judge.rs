@@ -9,10 +9,15 @@ use hashbeat_verifier::BlockId;
 use super::exposure::{Exposure, Stakes};
 use super::grant::{Grant, ReleaseRecord, Terms};
 use super::limit::stricter;
-use crate::live::chain::{BURIED_DEPTH, BlockRef, Problem};
-use crate::live::reports::{Loss, NOTABLE_LOSS, RECENT_BLOCKS, View};
-use crate::risk::RiskInputs;
+use crate::live::chain::{BlockRef, Problem};
+use crate::live::reports::View;
+use crate::verdict::BURIED_DEPTH;
+use crate::verdict::{Case, recent_loss};
 use crate::{Error, Policy, Probability, Verdict};
+
+/// A release that was ended is given again only once a recent loss is this many times under the
+/// limit, so that one near the limit does not end and give it by turns.
+const AGAIN_MARGIN: f64 = 10.0;
 
 /// The limits on one order's risk.
 #[derive(Debug, Clone, Copy)]
@@ -49,9 +54,8 @@ pub(crate) struct Judge<'a> {
     pub(crate) also_at_stake: Option<&'a dyn Stakes>,
     /// Summing the orders is costly, and only a payment that is not released yet needs it.
     exposure: OnceCell<Exposure>,
-    inputs: Cache<BlockId, Rc<RiskInputs>>,
+    cases: Cache<BlockId, Rc<Case>>,
     verdicts: Cache<(BlockId, u64), Rc<Verdict>>,
-    losses: RefCell<HashMap<u64, Loss>>,
 }
 
 impl<'a> Judge<'a> {
@@ -71,9 +75,8 @@ impl<'a> Judge<'a> {
             at_stake,
             also_at_stake: None,
             exposure: OnceCell::new(),
-            inputs: Cache::default(),
+            cases: Cache::default(),
             verdicts: Cache::default(),
-            losses: RefCell::default(),
         }
     }
 
@@ -99,10 +102,13 @@ impl<'a> Judge<'a> {
             record.by_total = self.exposure().map(|all| (block.id, all.limit(block)));
         }
         let mut verdict = self.verdict(block, limits.fresh)?;
+        let margin = Probability::saturating(limits.fresh.get() / AGAIN_MARGIN);
         let objection = match (&mut record.grant, record.by_total) {
             (Some(_), _) if is_buried => None,
             (Some(grant), _) => self.threat(block, grant)?,
-            (None, Some((_, total))) if total < limits.fresh && risk_of(&verdict) > total => {
+            (None, Some((_, total)))
+                if total < limits.fresh && !self.case(block)?.releases(total)? =>
+            {
                 verdict = self.verdict(block, total)?;
                 Some(format!("The total acceptable loss sets its limit. {}", verdict.reason))
             }
@@ -111,17 +117,16 @@ impl<'a> Judge<'a> {
                 "The risk has been above the limit since the last block, so it waits for the next."
                     .into(),
             ),
-            _ => match before.ended_grant {
-                Some(since) => self.loss(block, since, verdict.risk_limit)?,
-                None => None,
-            }
-            .or_else(|| if is_counted { None } else { self.excess(block) }),
+            _ if before.was_ended && self.case(block)?.threats(margin).next().is_some() => Some(
+                "Its release was ended, and hash power that could undo it is still away.".into(),
+            ),
+            _ if is_counted => None,
+            _ => self.excess(block),
         };
         record.is_released = objection.is_none();
         if !record.is_released {
-            record.by_total = None;
-            record.ended_grant =
-                record.grant.take().map(|grant| grant.height).or(before.ended_grant);
+            record.was_ended |= record.grant.is_some();
+            (record.grant, record.by_total) = (None, None);
             record.retracted_at =
                 if before.is_released { Some(height) } else { before.retracted_at };
         }
@@ -137,54 +142,33 @@ impl<'a> Judge<'a> {
         if record.is_released && record.grant.is_none() {
             let (terms, height) = (Terms::of(self.policy), self.view.chain.height());
             let limit = record.by_total.map_or(limit, |(_, total)| stricter(total, limit));
-            record.grant = Some(Grant { block: block.id, limit, terms, height, rival_lead: 0 });
-            record.ended_grant = None;
+            let rival_lead = self.case(block).map_or(0, |case| case.rival_lead);
+            record.grant = Some(Grant { block: block.id, limit, terms, height, rival_lead });
+            record.was_ended = false;
         }
     }
 
     /// Returns the new evidence that ends a release, if there is any. A slow block is none, and
     /// nor are reports that have stopped coming altogether.
     fn threat(&self, block: BlockRef, grant: &mut Grant) -> Result<Option<String>, Error> {
-        let rival_lead = self.inputs(block)?.rival_lead;
+        let case = self.case(block)?;
+        let rival_lead = case.rival_lead;
         if rival_lead > grant.rival_lead || self.view.chain.height() < grant.height {
-            let verdict = self.verdict(block, grant.limit)?;
-            if !verdict.release {
-                return Ok(Some(verdict.reason.clone()));
+            if case.is_threatened_by_rivals(grant.limit) {
+                return Ok(Some(self.verdict(block, grant.limit)?.reason.clone()));
             }
             grant.rival_lead = rival_lead;
         }
-        self.loss(block, grant.height, grant.limit)
-    }
-
-    /// Says so if enough hash power has left since the tip was at `height` to undo the payment.
-    fn loss(
-        &self,
-        block: BlockRef,
-        height: u64,
-        limit: Probability,
-    ) -> Result<Option<String>, Error> {
-        let blocks = self.view.chain.height().saturating_sub(height).clamp(1, RECENT_BLOCKS);
-        let measure = || self.view.loss_in_last(blocks, self.policy);
-        let Loss { proven, likely, seconds } =
-            *self.losses.borrow_mut().entry(blocks).or_insert_with(measure);
-        let inputs = self.inputs(block)?;
-        let is_threat = proven >= NOTABLE_LOSS
-            && inputs.baseline.project(likely, seconds, inputs.effective_depth()) > limit.get();
-        Ok(is_threat.then(|| {
-            format!(
-                "Its release is ended: at least {:.0}% of the hash power has since stopped building \
-                 on it, which could undo it.",
-                100.0 * proven
-            )
-        }))
+        let loss = case.proven_threat(grant.limit);
+        Ok(loss.map(|loss| format!("Its release is ended: {}.", recent_loss(loss))))
     }
 
     /// Says so if a reorganisation from an earlier block would now cost too much.
     fn excess(&self, block: BlockRef) -> Option<String> {
         let exposure = self.exposure()?;
         let is_excessive = |earlier: &BlockRef| {
-            let verdict = self.verdict(*earlier, self.policy.risk_limit);
-            verdict.is_ok_and(|verdict| risk_of(&verdict) > exposure.limit(*earlier))
+            let limit = exposure.limit(*earlier).get();
+            self.case(*earlier).is_ok_and(|case| case.assessment.risk > limit)
         };
         let earlier = exposure.before(block).find(is_excessive)?;
         Some(format!(
@@ -201,7 +185,7 @@ impl<'a> Judge<'a> {
     }
 
     fn verdict(&self, block: BlockRef, limit: Probability) -> Result<Rc<Verdict>, Error> {
-        let draw = || self.view.judge(&*self.inputs(block)?, limit).map(Rc::new);
+        let draw = || Verdict::of(&*self.case(block)?, limit).map(Rc::new);
         self.verdicts
             .borrow_mut()
             .entry((block.id, limit.get().to_bits()))
@@ -209,10 +193,10 @@ impl<'a> Judge<'a> {
             .clone()
     }
 
-    fn inputs(&self, block: BlockRef) -> Result<Rc<RiskInputs>, Error> {
+    fn case(&self, block: BlockRef) -> Result<Rc<Case>, Error> {
         let judged = self.block_to_judge(block);
-        let gather = || self.view.inputs(judged, self.policy).map(Rc::new);
-        self.inputs.borrow_mut().entry(judged).or_insert_with(gather).clone()
+        let gather = || self.view.case(judged, None, self.policy).map(Rc::new);
+        self.cases.borrow_mut().entry(judged).or_insert_with(gather).clone()
     }
 
     /// Returns the payment's block or, if the kept headers do not hold its pre-window, the oldest
@@ -223,8 +207,4 @@ impl<'a> Judge<'a> {
             tree.first_height() > 0 && block.height <= tree.first_height() + pre_window as u64;
         tree.best().get(pre_window + 1).copied().filter(|_| is_ancient).unwrap_or(block.id)
     }
-}
-
-fn risk_of(verdict: &Verdict) -> Probability {
-    verdict.risk.on(verdict.basis)
 }

@@ -6,6 +6,6 @@ mod sync_status;
 mod view;
 
 pub(crate) use self::history_status::Source;
-pub(crate) use self::pool::{Kept, ReportPool};
+pub(crate) use self::pool::{Incoming, Kept, ReportPool};
 pub(crate) use self::sync_status::ReportSync;
-pub(crate) use self::view::{Loss, NOTABLE_LOSS, RECENT_BLOCKS, View};
+pub(crate) use self::view::View;

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use hashbeat_verifier::{
-    Admitted, BlockId, ChainView, Gate, MessageId, Network, PoolKey, Route, UnixTime, VerifyError,
+    Admitted, BlockId, ChainView, Decoded, Gate, MessageId, Network, PoolKey, Route, UnixTime,
+    VerifyError,
 };
 
 use super::history_status::Source;
@@ -19,6 +20,9 @@ const GAP_FILLED: Duration = Duration::from_secs(60);
 const MAX_FAULTY_KEYS: usize = 100;
 /// How many reports on unknown blocks the gate is sure to keep until their block comes.
 const SURE_TO_WAIT: u64 = 256;
+
+/// A report's bytes, and what they decode to.
+pub(crate) type Incoming<'a> = (&'a [u8], Result<Decoded<'a>, VerifyError>);
 
 /// A report that now counts, and is to be stored.
 #[derive(Debug)]
@@ -85,13 +89,13 @@ impl ReportPool {
 
     pub(crate) fn receive(
         &mut self,
-        bytes: &[u8],
+        (bytes, decoded): Incoming<'_>,
         route: Route,
         source: Option<Source>,
         tree: &HeaderTree,
         now: UnixTime,
     ) -> Result<Kept, VerifyError> {
-        let result = self.gate.admit(bytes, route, tree, now);
+        let result = decoded.and_then(|report| self.gate.admit_decoded(report, route, tree, now));
         match (&result, source.filter(|_| route == Route::CatchUp)) {
             (Ok(Admitted { report, .. }), Some(source)) if self.evidence.is_evidence(report) => {
                 let height = tree.tip().map_or(0, |tip| tip.height);
@@ -131,7 +135,12 @@ impl ReportPool {
             if interval.start.since(self.heard_until) > GAP && self.sync.gossip.peers > 0 {
                 self.resumed_at = now;
             }
-            self.heard_until = self.heard_until.max(interval.end.min(now));
+            // The times in a report are free, but nobody mines on a block once two more have come.
+            let later = tree.best().get((height + 2).saturating_sub(tree.first_height()) as usize);
+            let left_at =
+                later.and_then(|id| tree.get(*id)).map(|it| it.arrival.unwrap_or(it.header.time()));
+            self.heard_until =
+                self.heard_until.max(interval.end.min(now).min(left_at.unwrap_or(now)));
         }
         self.held.insert(admitted.report.signed().id(), height);
         height

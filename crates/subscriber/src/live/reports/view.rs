@@ -4,26 +4,13 @@ use hashbeat_verifier::BlockId;
 use hashbeat_verifier::Supervisor;
 
 use super::pool::ReportPool;
+use crate::channel::{Channel, PerChannel};
 use crate::live::chain::{ChainState, Problem};
 use crate::live::clock::Moment;
 use crate::live::merged::Ledger;
-use crate::risk::{Hearing, RiskInputs};
-use crate::{Error, Estimator, Method, Policy, Probability, Verdict};
-
-/// The most blocks that a drop in hash power is looked for in.
-pub(crate) const RECENT_BLOCKS: u64 = 6;
-/// The least drop that raises an alert, or can end a release.
-pub(crate) const NOTABLE_LOSS: f64 = 0.1;
-/// The level of the test for a drop. It is strict because it runs all the time.
-const DROP_LEVEL: f64 = 1e-4;
-
-/// The share of the usual hash power that has left over some seconds.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Loss {
-    pub(crate) proven: f64,
-    pub(crate) likely: f64,
-    pub(crate) seconds: f64,
-}
+use crate::risk::Timing;
+use crate::verdict::{Case, Gap, Observations, Reception};
+use crate::{Error, Policy, Verdict};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct View<'a> {
@@ -49,86 +36,62 @@ impl View<'_> {
         if is_behind { Err(Problem::CatchingUp) } else { Ok(()) }
     }
 
-    /// Gathers the windows before and after a block.
-    pub(crate) fn inputs(&self, block: BlockId, policy: &Policy) -> Result<RiskInputs, Error> {
-        let mut inputs = self.reports.evidence.inputs_now(block, self.now.wall, policy)?;
-        inputs.hearing = self.hearing(block, policy);
-        Ok(inputs)
-    }
-
-    /// Returns the verdict on a block as of the moment that it was `depth` deep.
-    pub(crate) fn verdict_at_depth(
+    /// Weighs a block now, or as of the moment that it was `depth` deep.
+    pub(crate) fn case(
         &self,
         block: BlockId,
-        depth: u32,
+        depth: Option<u32>,
         policy: &Policy,
-    ) -> Result<Verdict, Error> {
-        self.judge(&self.inputs_at_depth(block, depth, policy)?, policy.risk_limit)
-    }
-
-    /// Like [`View::inputs`], as of the moment that the block was `depth` deep.
-    pub(crate) fn inputs_at_depth(
-        &self,
-        block: BlockId,
-        depth: u32,
-        policy: &Policy,
-    ) -> Result<RiskInputs, Error> {
-        let mut inputs = self.reports.evidence.inputs_at_depth(block, Some(depth), policy)?;
-        inputs.hearing =
-            Hearing { lost_for: None, merged_lost_for: None, ..self.hearing(block, policy) };
-        Ok(inputs)
-    }
-
-    /// Looks at the last few `blocks`, and the time since, as the post-window of a payment.
-    pub(crate) fn recent(&self, blocks: u64, policy: &Policy) -> Option<RiskInputs> {
-        let estimator =
-            Estimator { alpha: Probability::saturating(DROP_LEVEL), ..Estimator::default() };
-        let first = *self.chain.tree.best().iter().nth_back(blocks as usize - 1)?;
-        self.inputs(first, &Policy { estimator, ..*policy }).ok()
-    }
-
-    /// Returns what has left in the last few `blocks`. The time since the last report or Rootstock
-    /// block proves nothing.
-    pub(crate) fn loss_in_last(&self, blocks: u64, policy: &Policy) -> Loss {
-        let unheard = self.reports.unheard(self.now.wall);
-        let merged_unheard = self.merged.unheard(self.now.wall);
-        self.recent(blocks, policy).map_or_else(Loss::default, |recent| Loss {
-            proven: recent.proven_drop(unheard, merged_unheard),
-            likely: recent.likely_drop(unheard, merged_unheard),
-            seconds: recent.post.seconds(),
-        })
-    }
-
-    /// Says how well the reports and merge-mined shares that bear on a block have reached the node.
-    pub(crate) fn hearing(&self, block: BlockId, policy: &Policy) -> Hearing {
-        let sync = &self.reports.sync;
+    ) -> Result<Case, Error> {
+        let (evidence, now) = (&self.reports.evidence, self.now.wall);
+        let windows = match depth {
+            Some(_) => evidence.windows_at_depth(block, depth, policy)?,
+            None => evidence.windows(block, policy)?,
+        };
         let height = self.chain.tree.get(block).map_or(0, |entry| entry.height);
-        let reads_merged = policy.estimator.method == Method::Work;
-        Hearing {
-            lost_for: sync.are_lost().then(|| self.now.wall.since(sync.last_heard).as_secs_f64()),
-            is_read_in_part: (sync.history.read_in_part_at)
-                .is_some_and(|tip| height <= tip + 1 + policy.pre_window as u64),
-            merged_lost_for: self.merged.endpoints.lost_for(self.now.wall).filter(|_| reads_merged),
-            is_merged_read_in_part: reads_merged && self.is_merged_read_in_part(height, policy),
-        }
-    }
-
-    /// Tells whether Rootstock has a gap since the pre-window of a payment at `height` began.
-    pub(crate) fn is_merged_read_in_part(&self, height: u64, policy: &Policy) -> bool {
-        let first = height.saturating_sub(1 + policy.pre_window as u64);
-        self.merged.is_read_in_part(first.max(self.chain.tree.first_height()), self.now.wall)
-    }
-
-    /// Draws the verdict at `limit`, with what the chain's source cannot see among its assumptions.
-    pub(crate) fn judge(&self, inputs: &RiskInputs, limit: Probability) -> Result<Verdict, Error> {
-        let mut verdict = Verdict::of(inputs, limit)?;
-        if let Some(blind_spot) = self.chain.blind_spot {
-            verdict.assumptions = format!("{} {blind_spot}", verdict.assumptions);
-        }
-        Ok(verdict)
+        let reception = |channel| {
+            let present = match channel {
+                Channel::Reports => self.reception_of_reports(height, policy),
+                Channel::Merged => self.merged.reception(now),
+            };
+            if depth.is_some() {
+                Reception { gaps: present.gaps, ..Reception::default() }
+            } else {
+                present
+            }
+        };
+        let observations = Observations {
+            now: depth.is_none().then(|| Timing::seconds(now)),
+            channels: PerChannel::from_fn(reception),
+            blind_spot: self.chain.blind_spot,
+        };
+        Case::new(&windows, &observations, policy)
     }
 
     pub(crate) fn verdict(&self, block: BlockId, policy: &Policy) -> Result<Verdict, Error> {
-        self.judge(&self.inputs(block, policy)?, policy.risk_limit)
+        Verdict::of(&self.case(block, None, policy)?, policy.risk_limit)
+    }
+
+    /// Tells whether merged shares are overdue that bear on a payment in the newest block.
+    pub(crate) fn lacks_merged_shares(&self, policy: &Policy) -> bool {
+        let first =
+            self.chain.block_at(self.chain.height().saturating_sub(1 + policy.pre_window as u64));
+        let since = first.map_or(0.0, |entry| Timing::seconds(entry.header.time()));
+        let overdue = Timing::seconds(self.now.wall) - Channel::Merged.longest_delay(f64::INFINITY);
+        let gaps = self.merged.reception(self.now.wall).gaps;
+        gaps.iter().any(|gap| gap.to > since && gap.from < overdue)
+    }
+
+    /// Says how well the reports that bear on a payment at `height` have reached the node.
+    pub(crate) fn reception_of_reports(&self, height: u64, policy: &Policy) -> Reception {
+        let (sync, now) = (&self.reports.sync, self.now.wall);
+        let bears_on_it = |tip: &u64| height <= tip + 1 + policy.pre_window as u64;
+        let read_in_part_at = sync.history.read_in_part_at.filter(bears_on_it);
+        Reception {
+            silence: self.reports.unheard(now),
+            lost_for: sync.are_lost().then(|| now.since(sync.last_heard).as_secs_f64()),
+            gaps: Vec::from_iter(read_in_part_at.map(|_| Gap::UNBOUNDED)),
+            unavailable: Vec::new(),
+        }
     }
 }

@@ -5,15 +5,15 @@ use rusqlite::{Transaction, params};
 
 use super::columns::{run, to_json};
 use crate::evidence::block_shares::MergedTotals;
-use crate::live::merged::Listed;
+use crate::live::merged::Uncles;
 
 /// Each endpoint's tip, and when it came in milliseconds since 1970.
 pub(crate) type RootstockTips = Vec<(Option<BlockId>, u64)>;
 
 #[derive(Debug, Clone)]
 pub(crate) enum MergedChange {
-    Header { id: BlockId, header: AuxHeader, uncles: Option<Vec<Listed>> },
-    Uncles { id: BlockId, uncles: Vec<Listed> },
+    Header { id: BlockId, header: AuxHeader, uncles: Option<Uncles> },
+    Uncles { id: BlockId, uncles: Uncles },
     Forget(Vec<BlockId>),
     Totals { parent: BlockId, height: u64, totals: MergedTotals },
     Tips(RootstockTips),

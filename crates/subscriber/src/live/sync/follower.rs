@@ -1,5 +1,6 @@
 //! Follows a chain source: its headers, its side branches and its health.
 
+use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
@@ -7,9 +8,9 @@ use hashbeat_verifier::{BlockId, Route, UnixTime};
 
 use crate::live::backend::ChainSource;
 use crate::live::chain::{
-    BackendHealth, BlockRef, ChainUpdate, HeaderEntry, LEAST_HEADERS, Lag, Problem, health, is_late,
+    BackendHealth, BlockRef, ChainUpdate, HeaderEntry, Lag, Problem, health, is_late,
 };
-use crate::live::engine::Engine;
+use crate::live::engine::{Engine, State};
 
 /// Listing the tips walks Bitcoin Core's whole block index, so between blocks it is seldom done.
 const READ_TIPS_EVERY: Duration = Duration::from_secs(35);
@@ -18,7 +19,8 @@ const POLL_UNHEALTHY: Duration = Duration::from_secs(1);
 const POLL_BEHIND: Duration = Duration::from_millis(200);
 /// A block's arrival is known if the source was level with us this recently.
 const LEVEL_LASTS: Duration = Duration::from_secs(6);
-const MAX_SIDE_TIPS: usize = 64;
+/// Beyond this many side branches, only the highest are followed.
+const MAX_SIDE_TIPS: usize = 1024;
 
 #[derive(Debug, Default)]
 pub(crate) struct Follower {
@@ -73,19 +75,27 @@ impl Follower {
         let is_recent = |(at, health): &(Instant, Result<(), Problem>)| {
             now.steady - *at < if health.is_ok() { READ_TIPS_EVERY } else { LEVEL_LASTS }
         };
-        if !is_level || source.are_tips_cheap() || !self.tips_read.as_ref().is_some_and(is_recent) {
+        if !is_level
+            || source.manner().has_cheap_tips
+            || !self.tips_read.as_ref().is_some_and(is_recent)
+        {
             let was_level =
                 self.level_at.max(heartbeat).is_some_and(|at| now.steady - at < LEVEL_LASTS);
             let arrival = was_level.then_some(now.wall);
-            let update =
-                Walk { engine, source, first_height: tip.first_height, entries: Vec::new() }
-                    .to(tip.block, arrival, now.wall)?;
+            let update = Walk {
+                engine,
+                source,
+                first_height: tip.first_height,
+                entries: Vec::new(),
+                fetched: HashSet::new(),
+            }
+            .to(tip.block, arrival, now.wall)?;
             if !is_level || engine.read(|state, _| state.chain.tree.side_tips() != update.side_tips)
             {
                 engine.advance(update);
             }
             // Cheap tips are only what the source last heard, until it is refreshed.
-            if is_refreshed || !source.are_tips_cheap() {
+            if is_refreshed || !source.manner().has_cheap_tips {
                 engine.note_tips_read(now.steady);
             }
             let (their_time, now) = (source.check_health(), engine.now());
@@ -107,6 +117,8 @@ struct Walk<'a> {
     source: &'a dyn ChainSource,
     first_height: u64,
     entries: Vec<HeaderEntry>,
+    /// The blocks that have been walked over.
+    fetched: HashSet<BlockId>,
 }
 
 impl Walk<'_> {
@@ -117,41 +129,44 @@ impl Walk<'_> {
         now: UnixTime,
     ) -> Result<ChainUpdate, Problem> {
         let mut rivals = self.source.rival_tips(tip.id)?;
-        self.back_from(tip, LEAST_HEADERS, arrival)?;
+        let (first_fetched, lowest) = self.engine.read(|State { chain, .. }, _| {
+            let first_fetched = tip.height.saturating_sub(chain.least_kept);
+            let first = chain.tree.tip().map_or(first_fetched, |_| chain.tree.first_height());
+            (first_fetched, first.max(tip.height.saturating_sub(chain.kept)))
+        });
+        self.back_from(tip, first_fetched, arrival)?;
         let lag = match (self.entries.iter().any(|entry| is_late(&entry.header, now)), arrival) {
             (false, _) => Lag::None,
             (true, Some(_)) => Lag::IsLate,
             (true, None) => Lag::WasAway,
         };
+        // A branch that has fallen this far behind threatens nothing, and no report is on it.
         let reach = u64::from(Route::CatchUp.max_age());
         rivals.retain(|rival| rival.height.saturating_add(reach) >= tip.height);
+        rivals.sort_by_key(|rival| (Reverse(rival.height), rival.id));
         rivals.truncate(MAX_SIDE_TIPS);
         for rival in &rivals {
-            self.back_from(*rival, reach, None)?;
+            self.back_from(*rival, lowest, None)?;
         }
         let side_tips = rivals.iter().map(|rival| rival.id).collect();
         Ok(ChainUpdate { entries: self.entries, tip: tip.id, side_tips, lag })
     }
 
-    /// Fetches the headers between a block and our best chain, going back at `most` so far.
+    /// Fetches the headers between a block and our best chain, down to the `lowest` height.
     /// Walking by parent hash cannot be confused by a reorganisation on the way.
     fn back_from(
         &mut self,
         block: BlockRef,
-        most: u64,
+        lowest: u64,
         arrival: Option<UnixTime>,
     ) -> Result<(), Problem> {
-        let fetched: HashSet<BlockId> =
-            self.entries.iter().map(|entry| entry.header.id()).collect();
         let mut id = block.id;
-        for height in
-            (block.height.saturating_sub(most).max(self.first_height)..=block.height).rev()
-        {
+        for height in (lowest.max(self.first_height)..=block.height).rev() {
             let (is_best, known_parent) = self.engine.read(|state, _| {
                 let tree = &state.chain.tree;
                 (tree.is_best(id), tree.get(id).map(|entry| entry.header.parent()))
             });
-            if is_best || fetched.contains(&id) {
+            if is_best || !self.fetched.insert(id) {
                 break;
             }
             // A known block may be on a long branch that an earlier walk left unfinished.

@@ -52,16 +52,15 @@ impl MempoolReader {
                 return Ok(true);
             }
             let batch = pass.unread.split_off(pass.unread.len().saturating_sub(BATCH));
-            let found = engine.source.mempool_transactions(&batch)?;
+            let found = engine.source.mempool().map_or(Ok(Vec::new()), |it| it.read(&batch))?;
             pass.is_whole &= found.len() == batch.len();
-            let found: Vec<(Txid, _)> =
-                found.into_iter().map(|one| (one.compute_txid().into(), one)).collect();
             if engine.scan_mempool(&found, pass.began).is_err() {
                 return Ok(false);
             }
-            for (txid, transaction) in found {
-                let scripts = transaction.output.iter().map(|output| &*output.script_pubkey);
-                self.known.insert(txid, scripts.map(|it| self.hasher.hash_one(it)).collect());
+            for transaction in found {
+                let scripts = transaction.outputs.iter().map(|output| &*output.script_pubkey);
+                self.known
+                    .insert(transaction.txid, scripts.map(|it| self.hasher.hash_one(it)).collect());
             }
         }
         // A transaction that went unread may be a payment whose replacement only the next pass sees.
@@ -88,7 +87,7 @@ impl MempoolReader {
             self.known = HashMap::new();
             return Ok(None);
         }
-        let listed = engine.source.mempool()?;
+        let listed = engine.source.mempool().map_or(Ok(None), |it| it.list())?;
         let seconds = listed.as_ref().map_or(0, Vec::len) / LISTED_A_SECOND;
         self.due = Some(now.steady + Duration::from_secs(seconds.max(1) as u64));
         let Some(listed) = listed.map(HashSet::<Txid>::from_iter) else {

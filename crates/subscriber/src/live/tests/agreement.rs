@@ -5,7 +5,7 @@ use hashbeat_verifier::{Chain, Header, Network};
 use super::miners::{Mined, Miners, POWERS, key, network};
 use super::node::{Node, PRE_WINDOW, payment_in};
 use crate::live::orders::WatchRequest;
-use crate::risk::{Hearing, Past, Round, Timing};
+use crate::risk::{Past, Round, Timing};
 use crate::simulate::merchant::{History, Merchant};
 use crate::stats::Count;
 use crate::window::{Found, Merged, Signer, Tally};
@@ -75,7 +75,7 @@ fn play(seed: u64, plot: Plot, reporting: usize, listed: usize, rule: WhenCutOff
         let lost_for =
             (!node.has_peer && reporting > 0).then(|| mined.time.since(cut_at).as_secs_f64());
         let round = record(mined, listed, node.has_peer);
-        let simulated = merchant.see(&round, Hearing { lost_for, ..Hearing::default() }).unwrap();
+        let simulated = merchant.see(&round, crate::channel::PerChannel([lost_for, None])).unwrap();
         let is_released = node.told(txid).contains(&"watch.release".into());
         assert_eq!(
             is_released, simulated,

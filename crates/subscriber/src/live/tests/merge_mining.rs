@@ -42,7 +42,9 @@ impl MergeMiners {
         let (_, job) = self.jobs[pool]
             .get_or_insert_with(|| (now, self.chain.template(miner, DIFFICULTY, now)));
         let (header, proof) = commit(job, &header, random);
-        self.published.extend(self.chain.submit(job, &header, &proof));
+        if header.hash().to_fraction() * DIFFICULTY as f64 <= 1.0 {
+            self.published.extend(self.chain.submit(job, &header, &proof));
+        }
         header
     }
 }
@@ -147,4 +149,19 @@ impl MergedNode {
     pub(super) fn refusals(&self) -> Vec<&'static str> {
         self.node.engine().read(|state, _| state.merged.refusals.keys().copied().collect())
     }
+}
+
+/// Mines a block of `chain` whose Bitcoin header is `like` another.
+pub(super) fn extend(
+    chain: &mut RootstockChain,
+    like: &Header,
+    difficulty: u64,
+    random: &mut Random,
+) -> RootstockBlock {
+    let job = chain.template(MinerAddress::from_bytes(random.random()), difficulty, like.time());
+    let mut attempt = || {
+        let (header, proof) = commit(&job, like, random);
+        chain.submit(&job, &header, &proof)
+    };
+    std::iter::repeat_with(&mut attempt).flatten().next().unwrap()
 }

@@ -3,17 +3,18 @@
 use std::collections::HashMap;
 
 use hashbeat_verifier::{AuxHeader, BlockId, Header, MinerAddress};
-use rand::{RngExt, SeedableRng};
+use rand::SeedableRng;
 
 use super::agreement::record;
 use super::laws::{assert_same, figures};
-use super::merge_mining::{DIFFICULTY, MergedNode, commit, half_merging};
+use super::merge_mining::{DIFFICULTY, MergedNode, commit, extend, half_merging};
 use super::miners::{BITS, Mined, Miners, Random, hash};
 use super::node::{Node, PRE_WINDOW, payment_in};
+use crate::headers::rootstock::read_block;
 use crate::live::orders::WatchRequest;
-use crate::risk::{Hearing, Past, Round, Timing};
+use crate::risk::{Past, Round, Timing};
 use crate::simulate::merchant::{History, Merchant};
-use crate::stand_in::{Quirks, RootstockBlock, RootstockChain};
+use crate::stand_in::{Quirks, RootstockBlock, RootstockChain, Rskj};
 use crate::stats::Count;
 use crate::window::Merged;
 use crate::{Basis, Estimator, PoolList, WhenCutOff, headers};
@@ -32,7 +33,7 @@ fn without_uncle_calls() -> Quirks {
 
 /// Adds what blocks list to the shares on each Bitcoin block, without the node's help.
 fn list(shares: &mut HashMap<BlockId, Merged>, blocks: &[RootstockBlock], has_uncles: bool) {
-    let parent = |header: &AuxHeader| header.verify().unwrap().bitcoin_header().parent();
+    let parent = |header: &AuxHeader| header.verify().unwrap().bitcoin_header().unwrap().parent();
     let one = Count::of(1, DIFFICULTY as f64);
     for block in blocks {
         let unread_uncles = if has_uncles { 0 } else { block.uncles.len() as u64 };
@@ -74,7 +75,7 @@ fn play(seed: u64, leaves: bool, reporting: usize, has_uncles: bool) -> Option<u
         let history = History { past, first: round(&before[0]).timing, rounds };
         let mut merchant = Merchant::new(&history, &merged.node.config.policy).unwrap();
         let steps =
-            after[..*depth].iter().map(|mined| merchant.see(&round(mined), Hearing::default()));
+            after[..*depth].iter().map(|mined| merchant.see(&round(mined), Default::default()));
         let simulated = steps.fold(false, |_, step| step.unwrap());
         let is_released = merged.node.told(txid).contains(&"watch.release".into());
         assert_eq!(is_released, simulated, "seed {seed} at {depth}");
@@ -225,36 +226,50 @@ fn the_same_hashing_in_reports_and_on_rootstock_counts_once() {
 }
 
 #[test]
-fn a_block_or_uncle_that_is_not_given_holds_payments_until_any_endpoint_gives_it() {
+fn a_gap_is_charged_what_it_could_hide_until_any_endpoint_gives_it() {
     let mut miners = half_merging(4, 0);
     let rounds = miners.mine_many(PRE_WINDOW + 14);
-    let (block, later) = (rounds[PRE_WINDOW + 1].header.id(), miners.mine_many(4));
-    let mut late = rounds[20..].iter().flat_map(|mined| &mined.rootstock);
-    let number = late.find(|block| !block.uncles.is_empty()).unwrap().header.number();
-    for (cause, lies, rule) in
-        [("null", false, WhenCutOff::Hold), ("bad-proof", true, WhenCutOff::BlocksAlone)]
-    {
+    let (block, later) = (rounds[PRE_WINDOW + 1].header.id(), miners.mine_many(8));
+    let number =
+        rounds[20..].iter().flat_map(|mined| &mined.rootstock).next().unwrap().header.number();
+    let wide = || (number..number + 60).step_by(2).collect();
+    for (quirks, rule, refusal, reason) in [
+        (
+            Quirks { null_at: [number].into(), ..Quirks::default() },
+            WhenCutOff::Hold,
+            "null",
+            "within",
+        ),
+        (Quirks { null_at: wide(), ..Quirks::default() }, WhenCutOff::Hold, "null", "only a part"),
+        (
+            Quirks { lists_false_uncles: true, ..Quirks::default() },
+            WhenCutOff::Hold,
+            "uncles-not-listed",
+            "only a part",
+        ),
+        (
+            Quirks { lies_at: wide(), ..Quirks::default() },
+            WhenCutOff::BlocksAlone,
+            "bad-proof",
+            "goes without it",
+        ),
+    ] {
         let [mut control, mut tested] = [1, 2].map(|count| {
             MergedNode::new(&half_merging(4, 0), count, |config| config.policy.when_cut_off = rule)
         });
-        let mut quirks = Quirks::default();
-        if lies { &mut quirks.lies_at } else { &mut quirks.null_at }.insert(number - 1);
         tested.endpoints[0].set_quirks(quirks);
         tested.endpoints[1].set_quirks(Quirks { is_limiting: true, ..Quirks::default() });
         control.play_all(&rounds);
         tested.play_all(&rounds);
         let (found, whole) = (tested.node.verdict(block), control.node.verdict(block));
-        assert!(whole.release && found.release == lies, "{found:?}");
-        assert!(found.reason.contains(if lies { "goes without it" } else { "only a part" }));
+        let is_held = reason == "only a part";
         assert!(
-            tested.node.alerts().contains("have not been read")
-                && tested.refusals().contains(&cause)
+            whole.release && found.release != is_held && found.reason.contains(reason),
+            "{found:?}"
         );
-        // All else was read.
-        assert_eq!(
-            tested.shares_on(rounds[5].header.id()),
-            control.shares_on(rounds[5].header.id())
-        );
+        assert!(found.risk.standard >= whole.risk.standard || rule == WhenCutOff::BlocksAlone);
+        assert_eq!(tested.node.alerts().contains("have not been read"), is_held, "{reason}");
+        assert!(tested.refusals().contains(&refusal));
 
         tested.endpoints[1].set_quirks(Quirks::default());
         for merged in [&mut control, &mut tested] {
@@ -266,6 +281,21 @@ fn a_block_or_uncle_that_is_not_given_holds_payments_until_any_endpoint_gives_it
             4,
         );
     }
+}
+
+#[test]
+fn a_header_whose_bits_are_no_target_is_a_block_of_rootstock_and_no_share() {
+    let (miners, mut random) = (Miners::new(7, 0), Random::seed_from_u64(7));
+    let mut merged = MergedNode::new(&miners, 1, |_| {});
+    let like = hash(miners.tip.id(), miners.now, BITS, &mut random);
+    let block = extend(&mut RootstockChain::default(), &like, 1, &mut random);
+    let mut bytes = block.header.as_bytes().to_vec();
+    let bits = bytes.windows(4).rposition(|bytes| bytes == BITS.to_le_bytes()).unwrap();
+    bytes[bits..bits + 4].fill(0);
+    merged.publish(&[RootstockBlock { header: AuxHeader::from_rlp(&bytes).unwrap(), ..block }]);
+    merged.wait(11);
+    let standings = merged.node.engine().read(|state, _| Vec::from_iter(state.merged.standings()));
+    assert_eq!((standings, merged.refusals()), (vec![("wrong-target", 1)], vec![]));
 }
 
 #[test]
@@ -286,6 +316,9 @@ fn an_outage_holds_payments_and_says_so_and_is_made_up_for_afterwards() {
 
     merged.endpoints[0].set_quirks(Quirks::default());
     merged.wait(600);
+    assert!(merged.node.verdict(after[0].header.id()).risk.standard.get() < 0.001);
+    miners.now = merged.node.now();
+    merged.play_all(&miners.mine_many(7));
     assert!(merged.node.check(txid).is_released());
 }
 
@@ -313,21 +346,6 @@ fn old_shares_are_kept_as_totals_and_a_fall_raises_an_alert_that_names_the_pool(
     miners.powers[0] = 0.0;
     merged.play_all(&miners.mine_many(6));
     assert!(merged.node.alerts().contains("those of Leaver"), "{}", merged.node.alerts());
-}
-
-/// Mines a block of `chain` whose Bitcoin header is `like` another.
-fn extend(
-    chain: &mut RootstockChain,
-    like: &Header,
-    difficulty: u64,
-    random: &mut Random,
-) -> RootstockBlock {
-    let job = chain.template(MinerAddress::from_bytes(random.random()), difficulty, like.time());
-    let mut attempt = || {
-        let (header, proof) = commit(&job, like, random);
-        chain.submit(&job, &header, &proof)
-    };
-    std::iter::repeat_with(&mut attempt).flatten().next().unwrap()
 }
 
 #[test]
@@ -399,47 +417,36 @@ fn an_endpoint_that_is_still_syncing_does_not_vouch_for_what_another_lacks() {
     merged.node.play_all(&rounds);
     blocks[..10].iter().for_each(|block| merged.endpoints[0].connect(block.clone()));
     blocks.iter().for_each(|block| merged.endpoints[1].connect(block.clone()));
-    merged.endpoints[1].set_quirks(Quirks { null_at: [200].into(), ..Quirks::default() });
+    merged.endpoints[1]
+        .set_quirks(Quirks { null_at: (200..240).step_by(2).collect(), ..Quirks::default() });
     merged.wait(1);
     let held = merged.node.verdict(rounds[PRE_WINDOW + 1].header.id());
     assert!(held.reason.contains("only a part"), "{held:?}");
 }
 
 #[test]
-fn a_lasting_gap_holds_payments_and_one_failed_call_does_not_and_neither_ends_a_release() {
-    let mut miners = half_merging(9, 0);
-    let mut merged = MergedNode::new(&miners, 1, |_| {});
-    let (before, after) = history(&mut miners, false, 20);
-    merged.play_all(&[&before[..], &after].concat());
-    let txid = payment_in(&after[0].header);
-    merged.node.watch(WatchRequest::new(txid));
-    merged.restart();
-    merged.wait(1);
-
-    let mut random = Random::seed_from_u64(9);
-    let mut publish_with_gap = |merged: &mut MergedNode| {
-        let like = hash(miners.tip.id(), merged.node.now(), BITS, &mut random);
-        let [first, lost, last] =
-            [(); 3].map(|()| extend(&mut miners.merging.chain, &like, DIFFICULTY, &mut random));
-        merged.publish(&[first]);
-        merged.wait(11);
-        let null_at = [lost.header.number()].into();
-        merged.endpoints[0].set_quirks(Quirks { null_at, ..Quirks::default() });
-        merged.publish(&[lost, last]);
-        merged.wait(11);
-    };
-    publish_with_gap(&mut merged);
-    assert!(merged.node.verdict(after[0].header.id()).release);
-    merged.endpoints[0].set_quirks(Quirks::default());
-    merged.wait(11);
-    assert_eq!(
-        (merged.refusals(), merged.node.told(txid)),
-        (vec!["null"], vec!["watch.release".into()])
-    );
-    publish_with_gap(&mut merged);
-    merged.wait(120);
-    assert!(merged.node.verdict(after[0].header.id()).reason.contains("only a part"));
-    assert_eq!(merged.node.told(txid), ["watch.release"]);
+fn work_that_was_not_read_and_blocks_that_cost_nothing_end_no_release() {
+    let every_other = Quirks { null_at: (0..10_000).step_by(2).collect(), ..Quirks::default() };
+    for quirks in [None, Some(without_uncle_calls()), Some(every_other)] {
+        let (mut miners, mut random) = (half_merging(9, 0), Random::seed_from_u64(9));
+        miners.merging.pools = 4;
+        let mut merged = MergedNode::new(&miners, 1, |_| {});
+        let (before, after) = history(&mut miners, false, 12);
+        merged.play_all(&[&before[..], &after].concat());
+        let txid = payment_in(&after[0].header);
+        merged.node.watch(WatchRequest::new(txid));
+        merged.node.turn();
+        let mut made_up = miners.merging.chain.clone();
+        merged.endpoints[0].set_quirks(quirks.clone().unwrap_or_default());
+        for mut mined in miners.mine_many(8) {
+            if quirks.is_none() {
+                mined.rootstock = vec![extend(&mut made_up, &mined.header, 1, &mut random)];
+            }
+            merged.play(&mined);
+        }
+        assert!(!merged.node.verdict(after[0].header.id()).release, "{quirks:?}");
+        assert_eq!(merged.node.told(txid), ["watch.release"], "{quirks:?}");
+    }
 }
 
 #[test]
@@ -463,4 +470,50 @@ fn a_delivered_release_is_ended_by_pools_that_leave_and_not_by_an_outage() {
         let told = merged.node.told(txid);
         assert_eq!(told[told.len() - 1] != "watch.release", leaves, "{told:?}");
     }
+}
+
+#[test]
+fn a_second_endpoints_free_blocks_with_uncles_hide_no_loss_and_make_none_up() {
+    for has_left in [true, false] {
+        let (mut miners, mut random) = (half_merging(9, 0), Random::seed_from_u64(9));
+        miners.merging.pools = 4;
+        let mut merged = MergedNode::new(&miners, 2, |_| {});
+        let (before, after) = history(&mut miners, false, 12);
+        merged.play_all(&[&before[..], &after].concat());
+        let txid = payment_in(&after[0].header);
+        merged.node.watch(WatchRequest::new(txid));
+        merged.node.turn();
+        let (liar, mut made_up) = (merged.endpoints.pop().unwrap(), RootstockChain::default());
+        liar.set_quirks(without_uncle_calls());
+        miners.powers[..2].fill(if has_left { 0.0 } else { 0.25 });
+        for mined in miners.mine_many(6) {
+            let like = hash(mined.header.parent(), mined.time, BITS, &mut random);
+            // Each share on a job after the first is an uncle.
+            for _ in 0..3 {
+                let job = made_up.template(MinerAddress::from_bytes([9; 20]), 1, mined.time);
+                for _ in 0..=AuxHeader::MAX_UNCLES {
+                    let (header, proof) = commit(&job, &like, &mut random);
+                    made_up
+                        .submit(&job, &header, &proof)
+                        .into_iter()
+                        .for_each(|it| liar.connect(it));
+                }
+            }
+            // It also gives the real uncles from before the payment as blocks.
+            merged.play(&mined);
+            let uncles = before.iter().flat_map(|it| &it.rootstock).flat_map(|it| &it.uncles);
+            for header in uncles.take(if has_left { 0 } else { 150 }).cloned() {
+                let block = read_block(&describe_alone(header)).unwrap();
+                assert_eq!(merged.node.engine().add_rootstock(1, &block, true), Ok(false));
+            }
+        }
+        assert_eq!(merged.node.told(txid).len(), 1 + usize::from(has_left));
+    }
+}
+
+/// Returns a header in rskj's JSON.
+fn describe_alone(header: AuxHeader) -> serde_json::Value {
+    let endpoint = Rskj::default();
+    endpoint.connect(RootstockBlock { header, uncles: Vec::new() });
+    endpoint.export().remove(0)
 }

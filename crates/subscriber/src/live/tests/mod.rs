@@ -7,6 +7,7 @@
 mod agreement;
 mod clock;
 mod deliveries;
+mod evidence;
 mod invoices;
 mod laws;
 mod ledger;
@@ -20,4 +21,12 @@ mod orders;
 mod random_orders;
 mod standing;
 mod transitions;
+mod truth;
 mod wire;
+
+/// Returns the seeds that `HASHBEAT_SEEDS` gives, as in `0..1000`, or else the `usual` ones.
+fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
+    let Ok(given) = std::env::var("HASHBEAT_SEEDS") else { return usual };
+    let (from, to) = given.split_once("..").unwrap();
+    from.parse().unwrap()..to.parse().unwrap()
+}

@@ -147,8 +147,8 @@ impl Node {
     /// Ends the process without a word, and starts another on its store.
     pub(super) fn restart(&mut self) {
         self.process = None;
-        let network = self.config.gossip.network.bitcoin().unwrap();
-        let engine = Engine::open(&self.config, network, self.chain.clone(), self.clock.clone());
+        let params = self.config.gossip.network.params().unwrap();
+        let engine = Engine::open(&self.config, params, self.chain.clone(), self.clock.clone());
         let receiver =
             Receiver(QueueId::of_webhook(&self.config.webhooks[0].url), self.shop.clone());
         self.process = Some(Process {

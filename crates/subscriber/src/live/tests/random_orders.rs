@@ -342,13 +342,10 @@ impl World {
     }
 }
 
-/// `HASHBEAT_SEEDS=A..B` runs other seeds than the usual.
 #[test]
 fn no_output_is_credited_twice_no_order_is_underpaid_and_each_timely_one_is_released() {
-    let seeds = std::env::var("HASHBEAT_SEEDS").unwrap_or("0..24".into());
-    let (first, end) = seeds.split_once("..").unwrap();
     let (mut paid, mut releases, mut ended) = (0, 0, 0);
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
+    for seed in super::seeds(0..24) {
         println!("seed {seed}");
         let mut world = World::new(seed);
         (0..STEPS).for_each(|step| world.step(format!("order{step}")));

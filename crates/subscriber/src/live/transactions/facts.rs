@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use bitcoin::{OutPoint, Transaction};
+use bitcoin::OutPoint;
 use hashbeat_verifier::{Txid, UnixTime};
 use serde::{Deserialize, Serialize};
 
-use crate::live::chain::{BlockRef, ChainState, Sighting};
+use crate::live::chain::{BlockRef, ChainState, Sighting, TxSummary};
 
 /// Another transaction that spends one of the same outputs.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -85,9 +85,8 @@ impl Facts {
 
     /// Tells whether a conflict on one of its parents may have killed it, which looks like an
     /// eviction. A `replacement` that spends all of its inputs shows that they still exist.
-    pub(crate) fn may_have_lost_an_input(&self, replacement: &Transaction) -> bool {
-        let is_spent =
-            |own: &OutPoint| replacement.input.iter().any(|it| it.previous_output == *own);
+    pub(crate) fn may_have_lost_an_input(&self, replacement: &TxSummary) -> bool {
+        let is_spent = |own: &OutPoint| replacement.inputs.contains(own);
         !self.in_mempool
             && self.conflict.is_none()
             && self.block.is_none()

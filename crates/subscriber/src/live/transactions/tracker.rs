@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 
-use bitcoin::{OutPoint, Transaction};
+use bitcoin::OutPoint;
 use hashbeat_verifier::Txid;
 
 use super::facts::Facts;
+use crate::live::chain::TxSummary;
 
 #[derive(Debug, Default)]
 pub(crate) struct Tracker {
@@ -23,9 +24,8 @@ impl Tracker {
     }
 
     /// Returns the followed transactions that share an input with `transaction`, once for each.
-    pub(crate) fn sharing_inputs(&self, transaction: &Transaction) -> impl Iterator<Item = Txid> {
-        let spent = transaction.input.iter().map(|input| &input.previous_output);
-        spent.filter_map(|output| self.spenders.get(output)).flatten().copied()
+    pub(crate) fn sharing_inputs(&self, transaction: &TxSummary) -> impl Iterator<Item = Txid> {
+        transaction.inputs.iter().filter_map(|output| self.spenders.get(output)).flatten().copied()
     }
 
     pub(crate) fn insert(&mut self, txid: Txid, facts: Facts) {

@@ -5,10 +5,10 @@ use std::time::Duration;
 use bitcoin::consensus::serialize;
 use bitcoin::params::Params;
 use bitcoin::{CompactTarget, Network, Target, Work};
-use hashbeat_verifier::{BlockId, Chain, Header, UnixTime};
+use hashbeat_verifier::{BlockId, Chain, Header, UnixTime, retarget};
 
 use super::fault::HeaderFault;
-use crate::live::chain::{BlockRef, retarget};
+use crate::live::chain::BlockRef;
 
 pub(super) const HEADER_BYTES: usize = 80;
 pub(super) type RawHeader = [u8; HEADER_BYTES];

@@ -5,8 +5,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bitcoin::{OutPoint, Transaction};
-use hashbeat_verifier::{BlockId, Chain, Header, Txid, UnixTime};
+use bitcoin::Transaction;
+use hashbeat_verifier::{BlockId, Chain, Header, UnixTime};
 use parking_lot::Mutex;
 
 use super::connections::Connections;
@@ -16,8 +16,8 @@ use super::hub::Hub;
 use super::peer::Peer;
 use super::peer_set::{PeerSet, Supplier, Trouble};
 use super::plan::Plan;
-use crate::live::backend::source::{ChainSource, SourceTip};
-use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer};
+use crate::live::backend::source::{ChainSource, Manner, Mempool, SourceTip};
+use crate::live::chain::{BlockContents, BlockRef, Detail, Problem};
 
 /// How long a release waits for every peer to say where it stands.
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(3);
@@ -126,10 +126,6 @@ impl ChainSource for PeerSource {
         Ok(Some(peers.chain.tip().id))
     }
 
-    fn are_tips_cheap(&self) -> bool {
-        true
-    }
-
     /// A peer that has hung, or has left the block, says nothing unless it is asked.
     fn refresh(&self) {
         let asked = Instant::now();
@@ -165,11 +161,11 @@ impl ChainSource for PeerSource {
     }
 
     /// No peer is ever asked about a transaction, as that would tell it what is watched.
-    fn transaction(&self, _: Txid, _: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem> {
-        Ok((TxAnswer::Absent, self.hub.lock().chain.tip().id))
+    fn mempool(&self) -> Option<&dyn Mempool> {
+        None
     }
 
-    fn blind_spot(&self) -> Option<&'static str> {
-        Some(BLIND_SPOT)
+    fn manner(&self) -> Manner {
+        Manner { has_cheap_tips: true, blind_spot: Some(BLIND_SPOT) }
     }
 }

@@ -105,3 +105,7 @@ CREATE INDEX queued_by_event ON queued (event);
 CREATE TRIGGER forget_event AFTER DELETE ON events BEGIN
     DELETE FROM queued WHERE event = old.position;
 END;
+
+-- A Rootstock block's list of uncles was an endpoint's word. They are read again, and proven.
+UPDATE merged_headers SET uncles = CASE uncles WHEN '[]' THEN '"proven"' ELSE '"unread"' END
+    WHERE uncles != 'null';

@@ -2,27 +2,25 @@
 
 use bitcoin::params::Params;
 use bitcoin::{CompactTarget, Network};
-use hashbeat_verifier::{Header, Target};
 
-pub(super) const RETARGET: u64 = 2016;
+use crate::{Header, Target};
 
 /// Tells whether `header` has the right target. `ancestry` gives its parent and then the blocks
 /// before that, each with its height.
 pub(super) fn allows_target<'a>(
-    network: Network,
+    params: &Params,
     ancestry: impl Iterator<Item = (u64, &'a Header)> + Clone,
     header: &Header,
 ) -> bool {
     let Some((height, parent)) = ancestry.clone().next() else { return false };
-    let params = Params::new(network);
     // A miner may roll the time of a usual job past the 20 minutes, so both targets pass then.
     let may_be_easiest = params.allow_min_difficulty_blocks
-        && !(height + 1).is_multiple_of(RETARGET)
+        && !(height + 1).is_multiple_of(params.difficulty_adjustment_interval())
         && header.time().since(parent.time()).as_secs() > 2 * params.pow_target_spacing;
     let easiest =
         || Target::from_bits(params.max_attainable_target.to_compact_lossy().to_consensus());
     let target = Some(header.target());
-    (may_be_easiest && easiest() == target) || usual_target(&params, ancestry) == target
+    (may_be_easiest && easiest() == target) || usual_target(params, ancestry) == target
 }
 
 /// Returns the next target, leaving aside the 20-minute rule of test networks.
@@ -37,24 +35,25 @@ fn usual_target<'a>(
     if params.no_pow_retargeting {
         return Some(parent.target());
     }
-    let next = if !(height + 1).is_multiple_of(RETARGET) {
+    let period = params.difficulty_adjustment_interval();
+    let next = if !(height + 1).is_multiple_of(period) {
         if !params.allow_min_difficulty_blocks {
             return Some(parent.target());
         }
         let easiest = params.max_attainable_target.to_compact_lossy();
         let is_usual = |(height, header): &(u64, &Header)| {
-            bits(header) != easiest || height.is_multiple_of(RETARGET)
+            bits(header) != easiest || height.is_multiple_of(period)
         };
-        bits(ancestry.take(RETARGET as usize).find(is_usual).map_or(parent, |(_, header)| header))
+        bits(ancestry.take(period as usize).find(is_usual).map_or(parent, |(_, header)| header))
     } else {
-        let (_, first) = ancestry.nth(RETARGET as usize - 1)?;
+        let (_, first) = ancestry.nth(period as usize - 1)?;
         retarget(params, bits(first), bits(parent), parent.time().since(first.time()).as_secs())
     };
     Target::from_bits(next.to_consensus())
 }
 
 /// Returns the target that opens a period, from the first and last blocks of the one before.
-pub(crate) fn retarget(
+pub fn retarget(
     params: &Params,
     first: CompactTarget,
     last: CompactTarget,

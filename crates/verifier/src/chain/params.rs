@@ -1,0 +1,84 @@
+//! The consensus parameters that a node needs to follow a network and take payments on it.
+
+use std::time::Duration;
+
+use bitcoin::Amount;
+use bitcoin::params::Params;
+
+use super::difficulty;
+use crate::Header;
+
+/// One network's parameters. [`Network::params`](crate::Network::params) gives them.
+#[derive(Debug, Clone)]
+pub struct ChainParams {
+    consensus: Params,
+    /// The confirmations that a coinbase needs before a wallet spends it.
+    pub maturity: u64,
+    /// The most coins that there can be.
+    pub supply: Amount,
+    first_subsidy: Amount,
+    halving_blocks: u64,
+}
+
+impl ChainParams {
+    /// Returns those of one of Bitcoin's networks.
+    pub fn of_bitcoin(network: bitcoin::Network) -> Self {
+        Self {
+            consensus: Params::new(network),
+            maturity: 101,
+            supply: Amount::MAX_MONEY,
+            first_subsidy: Amount::from_int_btc(50),
+            halving_blocks: if network == bitcoin::Network::Regtest { 150 } else { 210_000 },
+        }
+    }
+
+    /// Returns the time between blocks that the difficulty aims for.
+    pub fn spacing(&self) -> Duration {
+        Duration::from_secs(self.consensus.pow_target_spacing)
+    }
+
+    /// Returns how many blocks come in a time, at that pace.
+    pub fn blocks_in(&self, time: Duration) -> u64 {
+        time.as_secs() / self.consensus.pow_target_spacing
+    }
+
+    /// Returns how many blocks a difficulty period has.
+    pub fn period(&self) -> u64 {
+        self.consensus.difficulty_adjustment_interval()
+    }
+
+    /// Returns the new coins that the block at a height may claim.
+    pub fn subsidy(&self, height: u64) -> Amount {
+        let halvings = u32::try_from(height / self.halving_blocks).unwrap_or(u32::MAX);
+        Amount::from_sat(self.first_subsidy.to_sat().checked_shr(halvings).unwrap_or(0))
+    }
+
+    /// Returns the network whose addresses are valid on it.
+    pub fn addresses(&self) -> bitcoin::Network {
+        self.consensus.network
+    }
+
+    /// Tells whether `header` has the right target. `ancestry` gives its parent and then the blocks
+    /// before that, each with its height.
+    pub fn allows_target<'a>(
+        &self,
+        ancestry: impl Iterator<Item = (u64, &'a Header)> + Clone,
+        header: &Header,
+    ) -> bool {
+        difficulty::allows_target(&self.consensus, ancestry, header)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bitcoins_subsidies_add_up_to_just_under_its_supply() {
+        let params = ChainParams::of_bitcoin(bitcoin::Network::Bitcoin);
+        let total: Amount = (0..70).map(|era| params.subsidy(era * 210_000) * 210_000).sum();
+        assert_eq!(total.to_sat(), 2_099_999_997_690_000);
+        assert_eq!(params.subsidy(840_000).to_sat(), 312_500_000);
+        assert_eq!((params.period(), params.blocks_in(Duration::from_secs(86_400))), (2016, 144));
+    }
+}
