@@ -146,8 +146,7 @@ fn finish(status: &Status<'_>, order: &mut Order) {
     } else {
         // A void outside invoice still holds its watches, which look for it on disk only once buried.
         let is_pending = |part: &PartStatus<'_>| {
-            part.facts.in_mempool
-                || (order.is_watch() && part.block().is_some() && !is_buried(part))
+            part.facts.in_mempool || (order.is_watch() && may_confirm(part) && !is_buried(part))
         };
         let may_be_paid =
             order.amount_due().is_some() && !is_settled && status.suffices(may_confirm);

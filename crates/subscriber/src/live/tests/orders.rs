@@ -366,10 +366,10 @@ fn an_outside_invoice_is_released_by_whichever_payment_is_safe_unless_it_is_void
         ..report
     };
     till.node.shop.lock().refuses = Some("release".into());
-    for report in [&twice, &void(paid_in_full("B", dust, 600))] {
-        till.node.ask(|engine| engine.report(report, false)).unwrap();
-    }
+    till.node.ask(|engine| engine.report(&twice, false)).unwrap();
     till.mine(12, true);
+    till.node.ask(|engine| engine.report(&void(paid_in_full("B", dust, 600)), false)).unwrap();
+    till.node.wait(2);
     assert!(till.node.ask(|engine| engine.report(&twice, false)).is_ok());
     assert!(till.node.check(second).is_released() && !till.node.check(dust).is_released());
 
