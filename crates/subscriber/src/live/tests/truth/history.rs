@@ -239,8 +239,15 @@ impl History {
             self.merged.restart();
             self.merged.follow();
         }
-        self.merged.node.turn();
+        self.merged.node.wait(2);
+        self.miners.now = self.merged.node.now();
         outcome.was_ended_at_once = self.releases(txid) != (1, true);
+        // The sources fail once the goods have gone.
+        let rounds = released_at + 1..released_at + 1 + AFTERMATH;
+        self.plot.faults.push((Fault::EndpointDown, rounds.clone()));
+        self.plot
+            .faults
+            .extend(self.random.random_bool(0.3).then_some((Fault::GossipDown, rounds)));
         let mut has_left = self.plot.attacker > 0.0;
         for round in released_at - 6..=released_at + AFTERMATH {
             let is_evidence =

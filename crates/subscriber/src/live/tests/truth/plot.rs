@@ -64,7 +64,7 @@ impl Plot {
         // The policy covers its assumed attacker, and a larger one whose shares it has seen.
         let covered: &[f64] =
             if reporting + merging > 0 { &[0.0, 0.0, 0.127, 0.3] } else { &[0.0, 0.127] };
-        let watched_at = if random.random_bool(0.3) { random.random_range(1..16) } else { 0 };
+        let watched_at = if random.random_bool(0.35) { random.random_range(4..24) } else { 0 };
         let mut kinds = vec![Fault::PoolsAway(1), Fault::PoolsAway(2), Fault::Restarts];
         kinds.push(Fault::Split(*[0, 20, 110, 230].choose(random).unwrap()));
         kinds.extend((reporting + merging > 0).then_some(Fault::PoolSilent));
@@ -77,6 +77,11 @@ impl Plot {
         let mut time = |fault: Fault| {
             let start = match fault {
                 Fault::Split(_) | Fault::EndpointLacksBlock => FIRST_ROUND,
+                // A late watch may come just as the loss has become plain.
+                Fault::PoolsAway(_) if watched_at > 0 && random.random_bool(0.7) => {
+                    let start = watched_at - random.random_range(1..4);
+                    return (fault, start..watched_at + random.random_range(1..4));
+                }
                 _ if random.random_bool(0.25) => random.random_range(FIRST_ROUND..0),
                 _ => watched_at + random.random_range(-3..8),
             };
