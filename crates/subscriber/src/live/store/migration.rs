@@ -21,10 +21,12 @@ impl Store {
     pub(crate) fn open(path: &Path, network: Network) -> Result<Self, StoreError> {
         let mut connection = Connection::open(path).map_err(failed)?;
         // One process has the folder. Saying so lets SQLite keep its index in memory, and open on a
-        // full disk.
+        // full disk. The cache holds the addresses of half a million expired invoices, in which each
+        // block's outputs are looked up.
         let pragmas = "PRAGMA locking_mode = EXCLUSIVE;
             PRAGMA journal_mode = WAL;
-            PRAGMA synchronous = FULL;";
+            PRAGMA synchronous = FULL;
+            PRAGMA cache_size = -10000;";
         connection.execute_batch(pragmas).map_err(failed)?;
         connection.set_prepared_statement_cache_capacity(96);
         let version: i64 = connection
