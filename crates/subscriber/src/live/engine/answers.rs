@@ -138,20 +138,19 @@ impl Engine {
     /// transaction's orders stand for it, at its limit. Only an old payment needs the disk.
     pub(crate) fn check(&self, request: &WatchRequest) -> Payment {
         let (txid, sighting) = (request.txid, self.look_up_if_healthy(request.txid));
-        let may_be_archived = self.read(|state, _| match &sighting {
+        let may_be_archived = |state: &State| match &sighting {
             _ if state.book.watching(txid).next().is_some() => false,
             Ok(Some(Sighting::Block(block))) => state.chain.depth(*block) >= BURIED_DEPTH,
             Ok(Some(Sighting::Mempool(_))) | Err(_) => false,
             Ok(_) => true,
-        });
+        };
         let read = |store: &Store| {
             let mut stored = store.orders(&store.listed_as(&txid.to_string())?)?;
             stored.facts.insert(txid, store.facts(txid)?);
             Ok::<_, StoreError>(Book::of(stored))
         };
-        let archived = may_be_archived.then(|| self.read_store(read).ok()).flatten();
-        let draw = |state: &State, now: Moment| {
-            let source = archived.as_ref().unwrap_or(&state.book);
+        let draw = |state: &State, now: Moment, archived: Option<&Book>| {
+            let source = archived.unwrap_or(&state.book);
             let stricter = |order: &Order| Order {
                 limit: order.limit.and(request.risk_limit),
                 ..order.clone()
@@ -186,7 +185,15 @@ impl Engine {
                 payment.expect("the book has an order of the transaction"),
             ))
         };
-        let Ok(payment) = self.confirmed(None, || self.read(draw));
+        // An order may be archived at any moment, so each drawing looks for it anew.
+        let Ok(payment) = self.confirmed(None, || {
+            let from_memory =
+                self.read(|state, now| (!may_be_archived(state)).then(|| draw(state, now, None)));
+            from_memory.unwrap_or_else(|| {
+                let archived = self.read_store(read).ok();
+                self.read(|state, now| draw(state, now, archived.as_ref()))
+            })
+        });
         payment
     }
 
