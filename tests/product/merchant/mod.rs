@@ -22,6 +22,8 @@ use crate::support::web::{self, Shop};
 use crate::support::{block_on, wait};
 
 const ROUND: Duration = Duration::from_secs(600);
+/// The age up to which the node takes a tip to be current.
+const FRESH_TIP: Duration = Duration::from_secs(2 * 3600);
 
 /// A node, and two pools that report 40% and 60% of 64 shares to a block every 600 s.
 struct Market {
@@ -103,6 +105,10 @@ impl Market {
         let coinbase = self.coinbase.clone().map(|coinbase| self.source.prepare(coinbase));
         let txids = [coinbase.as_slice(), txids, &self.source.unconfirmed()].concat();
         connect(self.node(), &self.source, &found, &txids);
+        // A node that has been behind fetches the reports that it missed, once its tip is fresh.
+        if self.peer.is_some() && UnixTime::now().since(found.time()) < FRESH_TIP {
+            self.await_gossip();
+        }
         self.chain.push(found);
     }
 
@@ -111,8 +117,6 @@ impl Market {
         for _ in 1..depth {
             self.mine(&[]);
         }
-        // While the tip was stale, the status could not show that reports were being fetched.
-        self.await_gossip();
     }
 
     /// Replaces the last `depth` blocks with as many that no pool reports.
