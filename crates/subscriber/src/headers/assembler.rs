@@ -18,18 +18,22 @@ const MAX_WAITING_BYTES: usize = 2 << 30;
 /// How many rows have their mix hash computed together, on all cores.
 const UNMIXED_ROWS: usize = 128;
 
-/// The rows that gave no header.
-#[derive(Debug, Clone, Copy, Default)]
-pub(super) struct LeftOut {
-    pub(super) without_header: usize,
-    pub(super) without_parent: usize,
+/// What a file of stale blocks added.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct StaleCount {
+    /// The blocks that fork from the headers.
+    pub added: usize,
+    /// The rows that were passed over because they have no header, and so prove nothing.
+    pub without_header: usize,
+    /// The rows that name no parent, and do not give their hash with any known block as one.
+    pub without_parent: usize,
 }
 
 pub(super) struct Assembler<'a> {
     chain: Chain,
     /// If the rows are of stale blocks, the chain that they fork from. They may then lack headers.
     stale_of: Option<&'a Blocks>,
-    sink: Sink<'a>,
+    pub(super) sink: Sink<'a>,
     headers: u32,
     without_header: usize,
     parentless: Parentless,
@@ -84,12 +88,12 @@ impl<'a> Assembler<'a> {
         Ok(())
     }
 
-    /// Hands on the rows that had to wait for the others.
-    pub(super) fn finish(mut self) -> Result<LeftOut, InputError> {
+    /// Hands on the rows that had to wait for the others, and counts those that gave no header.
+    pub(super) fn finish(mut self) -> Result<StaleCount, InputError> {
         self.mix()?;
         self.hashless.finish(self.chain, self.sink)?;
         let without_parent = self.parentless.finish(self.stale_of, self.sink)?;
-        Ok(LeftOut { without_header: self.without_header, without_parent })
+        Ok(StaleCount { added: 0, without_header: self.without_header, without_parent })
     }
 
     /// Counts a header, and numbers its place if its line may have others.
@@ -124,9 +128,7 @@ impl<'a> Assembler<'a> {
     }
 
     fn take_row(&mut self, row: Row) -> Result<(), InputError> {
-        if let Some(parent) = row.parent {
-            self.hashless.note_parent(parent);
-        }
+        self.hashless.parents.extend(row.parent);
         let Some(id) = row.id else { return self.hashless.take(row, self.sink) };
         self.parentless.note(&row, id);
         let Some(parent) = row.parent else { return self.parentless.take(row, id, self.sink) };

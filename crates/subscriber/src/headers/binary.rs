@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, Read};
 
-use hashbeat_verifier::HeaderError;
+use hashbeat_verifier::{HeaderError, MAX_AUXPOW_BYTES};
 
 use super::error::count;
 use super::ethereum::list;
@@ -12,28 +12,31 @@ use super::{InputError, Place, Problem, auxpow};
 
 /// Passes over the zeros with which Electrum fills the heights that it has not fetched.
 pub(super) fn read_raw(source: &mut Source<'_>, sink: Sink<'_>) -> Result<(), InputError> {
-    let mark = source.mark();
-    let mut chunk = Vec::with_capacity(80 * 1024);
-    let mut records = 0;
+    const LONGEST: usize = 80 + MAX_AUXPOW_BYTES;
+    let (mut buffer, mut start, mut has_more) = (Vec::new(), 0, true);
+    let (mut records, mut has_auxpow) = (0, false);
     loop {
-        chunk.clear();
-        mark.set();
-        if source.take(80 * 1024).read_to_end(&mut chunk)? == 0 {
+        if has_more && buffer.len() - start < LONGEST {
+            buffer.drain(..std::mem::take(&mut start));
+            source.mark.set();
+            has_more = source.take(2 * LONGEST as u64).read_to_end(&mut buffer)? > 0;
+        }
+        let rest = &buffer[start..];
+        if rest.is_empty() {
             return Ok(());
         }
-        let (headers, rest) = chunk.as_chunks::<80>();
-        for (index, header) in headers.iter().enumerate() {
-            if auxpow::is_flagged(header) {
-                return auxpow::read_raw(chunk[80 * index..].chain(source), &mark, records, sink);
-            }
-            let place = Place::Raw(count(&mut records)?);
-            if *header != [0; 80] {
-                sink(Record::new(place, header))?;
-            }
+        has_auxpow |= rest.len() >= 80 && auxpow::is_flagged(rest);
+        let number = count(&mut records)?;
+        let place = if has_auxpow { Place::Item(number) } else { Place::Raw(number) };
+        let header = match auxpow::header_length(rest) {
+            Some(length) => &rest[..length],
+            None if rest.len() < 80 => return Err(Problem::CutOff.at(place)),
+            None => return Err(Problem::Header(HeaderError::MergedMined).at(place)),
+        };
+        if has_auxpow || header != [0; 80] {
+            sink(Record::new(place, header))?;
         }
-        if !rest.is_empty() {
-            return Err(Problem::CutOff.at(Place::Raw(records + 1)));
-        }
+        start += header.len();
     }
 }
 
@@ -52,7 +55,7 @@ pub(super) fn each_item(
     malformed: fn() -> Problem,
     mut take: impl FnMut(&[u8], Place) -> Result<(), InputError>,
 ) -> Result<(), InputError> {
-    let mark = source.mark();
+    let mark = source.mark.clone();
     let mut reader = source.buffered();
     let (mut item, mut records) = (Vec::new(), 0);
     while !reader.fill_buf()?.is_empty() {

@@ -17,7 +17,7 @@ use super::{InputError, Problem};
 #[derive(Debug, Default)]
 pub(super) struct Hashless {
     /// Every hash that a row names as its parent.
-    parents: Vec<BlockId>,
+    pub(super) parents: Vec<BlockId>,
     /// How many settled rows have each field in each spelling.
     votes: HashMap<(usize, Spelling), u64>,
     waiting: Vec<Row>,
@@ -26,10 +26,6 @@ pub(super) struct Hashless {
 }
 
 impl Hashless {
-    pub(super) fn note_parent(&mut self, parent: BlockId) {
-        self.parents.push(parent);
-    }
-
     pub(super) fn take(&mut self, row: Row, sink: Sink<'_>) -> Result<(), InputError> {
         if let Some(parent) = row.parent.filter(|_| row.draft.readings().len() == 1) {
             self.vote(row.draft.spellings(0));

@@ -1,7 +1,5 @@
 //! Splits the bytes of a cell or string, which may be several headers one after another.
 
-use hashbeat_verifier::auxpow_length;
-
 use super::{auxpow, ethereum};
 
 /// Returns each header or RLP item. What is cut off comes as it is, and fails its check.
@@ -14,7 +12,7 @@ pub(super) fn split(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
             [] => return None,
             _ if is_one => None,
             _ if is_rlp => item_length(bytes),
-            _ => header_length(bytes),
+            _ => auxpow::header_length(bytes),
         };
         let (first, rest) = bytes.split_at(length.unwrap_or(usize::MAX).min(bytes.len()));
         bytes = rest;
@@ -26,9 +24,4 @@ fn item_length(bytes: &[u8]) -> Option<usize> {
     let mut payload = bytes;
     let prefix = alloy_rlp::Header::decode(&mut payload).ok().filter(|prefix| prefix.list)?;
     Some(bytes.len() - payload.len() + prefix.payload_length)
-}
-
-fn header_length(bytes: &[u8]) -> Option<usize> {
-    let after = bytes.get(80..)?;
-    Some(80 + if auxpow::is_flagged(bytes) { auxpow_length(after)? } else { 0 })
 }

@@ -26,8 +26,8 @@ type Take<'a> = &'a mut dyn FnMut(&Value, Place) -> Result<(), InputError>;
 
 /// Calls `take` for each value in the input that is not an array or a wrapper.
 pub(super) fn each_value(source: &mut Source<'_>, take: Take<'_>) -> Result<(), InputError> {
-    let line = Cell::new(1);
-    let mut walker = Walker { take, mark: source.mark(), line: &line, items: 0, fault: None };
+    let (mark, line) = (source.mark.clone(), Cell::new(1));
+    let mut walker = Walker { take, mark, line: &line, items: 0, fault: None };
     let mut parser = serde_json::Deserializer::from_reader(Lines(source.buffered(), &line));
     while parser.end().is_err() {
         let walked = (&mut walker).deserialize(&mut parser);

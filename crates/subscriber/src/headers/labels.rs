@@ -69,7 +69,7 @@ fn each_label(
     source: &mut Source<'_>,
     mut take: impl FnMut(&Fields<'_>, Place) -> Result<(), InputError>,
 ) -> Result<(), InputError> {
-    match source.form() {
+    match source.form {
         Form::Table(delimiter) => {
             table::each_row(source, delimiter, describe_labels, |place, _, fields| {
                 fields.map_or(Ok(()), |fields| take(fields, place))

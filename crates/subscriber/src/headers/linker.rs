@@ -45,9 +45,8 @@ struct RunStart {
     follows_zeros: bool,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Linker {
-    chain: Chain,
     blocks: Vec<Block>,
     /// A clean file has only one, which keeps the usual case fast.
     runs: Vec<RunStart>,
@@ -59,18 +58,6 @@ pub(super) struct Linker {
 }
 
 impl Linker {
-    pub(super) fn new(chain: Chain) -> Self {
-        Self {
-            chain,
-            blocks: Vec::new(),
-            runs: Vec::new(),
-            last_place: 0,
-            heights: Vec::new(),
-            ommers: Vec::new(),
-            headers: HashMap::new(),
-        }
-    }
-
     pub(super) fn push(&mut self, checked: Checked) {
         let Checked { place, block, parent, height, is_ommer, whole } = checked;
         self.headers.extend(whole.map(|header| (block.id, *header)));
@@ -88,7 +75,7 @@ impl Linker {
         }
     }
 
-    pub(super) fn finish(mut self, is_raw: bool) -> Result<Loaded, InputError> {
+    pub(super) fn finish(mut self, chain: Chain, is_raw: bool) -> Result<Loaded, InputError> {
         let before_gap = if is_raw { self.drop_before_zeros() } else { 0 };
         let (root, best, mut stale) = match self.runs[..] {
             [] => return Err(InputError::NoHeaders),
@@ -96,7 +83,7 @@ impl Linker {
             _ => self.sort()?,
         };
         let is_genesis = root.parent == BlockId::from_bytes([0; 32]);
-        let mut blocks = Blocks::new(self.chain, best);
+        let mut blocks = Blocks::new(chain, best);
         blocks.first_height = first_height(&blocks, &self.heights)?.or(is_genesis.then_some(0));
         // Ethereum's first block is dated 1970.
         if blocks.best.len() > 1 && blocks.best[0].timestamp == UnixTime::default() {

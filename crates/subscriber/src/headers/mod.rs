@@ -36,7 +36,8 @@ use std::io::Read;
 
 use hashbeat_verifier::Chain;
 
-use self::assembler::{Assembler, LeftOut};
+use self::assembler::Assembler;
+pub use self::assembler::StaleCount;
 use self::batch::Batch;
 pub use self::error::{InputError, Place, Problem};
 pub use self::labels::{LabelCount, read_labels};
@@ -68,21 +69,11 @@ pub fn read_with_progress(
     chain: Chain,
     progress: impl Fn(u64),
 ) -> Result<Loaded, InputError> {
-    let mut linker = Linker::new(chain);
+    let mut linker = Linker::default();
     let (form, left_out) =
         read_checked(input, chain, None, &progress, &mut |checked| linker.push(checked))?;
-    Ok(Loaded { without_parent: left_out.without_parent, ..linker.finish(form == Form::Raw)? })
-}
-
-/// What a file of stale blocks added.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct StaleCount {
-    /// The blocks that fork from the headers.
-    pub added: usize,
-    /// The rows that were passed over because they have no header, and so prove nothing.
-    pub without_header: usize,
-    /// The rows that name no parent, and do not give their hash with any known block as one.
-    pub without_parent: usize,
+    let loaded = linker.finish(chain, form == Form::Raw)?;
+    Ok(Loaded { without_parent: left_out.without_parent, ..loaded })
 }
 
 /// Reads stale blocks in any of the same forms, and adds those that fork from `blocks`.
@@ -95,10 +86,9 @@ pub fn read_stale(input: impl Read, blocks: &mut Blocks) -> Result<StaleCount, I
         stale.push((checked.block, checked.parent));
         headers.extend(checked.whole.map(|header| (header.id(), *header)));
     };
-    let (_, LeftOut { without_header, without_parent }) =
-        read_checked(input, blocks.chain(), Some(blocks), &|_| {}, &mut take)?;
+    let (_, left_out) = read_checked(input, blocks.chain(), Some(blocks), &|_| {}, &mut take)?;
     blocks.headers.extend(headers);
-    Ok(StaleCount { added: linker::attach(blocks, stale), without_header, without_parent })
+    Ok(StaleCount { added: linker::attach(blocks, stale), ..left_out })
 }
 
 fn read_checked(
@@ -107,9 +97,8 @@ fn read_checked(
     stale_of: Option<&Blocks>,
     progress: &dyn Fn(u64),
     take: &mut dyn FnMut(Checked),
-) -> Result<(Form, LeftOut), InputError> {
+) -> Result<(Form, StaleCount), InputError> {
     let mut source = Source::open(input)?;
-    let form = source.form();
     let mut batch = Batch::new(chain);
     let mut flush = |batch: &mut Batch| {
         progress(batch.len() as u64);
@@ -119,18 +108,14 @@ fn read_checked(
         batch.push(&record);
         if batch.is_full() { flush(&mut batch) } else { Ok(()) }
     };
-    let parsed = match form {
-        Form::Raw => binary::read_raw(&mut source, &mut sink).map(|()| LeftOut::default()),
-        Form::Rlp => binary::read_rlp(&mut source, &mut sink).map(|()| LeftOut::default()),
-        Form::Json => {
-            let mut rows = Assembler::new(chain, stale_of, &mut sink);
-            json::read(&mut source, &mut rows).and_then(|()| rows.finish())
-        }
-        Form::Table(delimiter) => {
-            let mut rows = Assembler::new(chain, stale_of, &mut sink);
-            table::read(&mut source, delimiter, &mut rows).and_then(|()| rows.finish())
-        }
+    let mut rows = Assembler::new(chain, stale_of, &mut sink);
+    let parsed = match source.form {
+        Form::Raw => binary::read_raw(&mut source, rows.sink),
+        Form::Rlp => binary::read_rlp(&mut source, rows.sink),
+        Form::Json => json::read(&mut source, &mut rows),
+        Form::Table(delimiter) => table::read(&mut source, delimiter, &mut rows),
     };
+    let parsed = parsed.and_then(|()| rows.finish());
     // A fault in a header that was read comes before a fault further on, and may explain it.
-    flush(&mut batch).and(parsed).map(|left_out| (form, left_out))
+    flush(&mut batch).and(parsed).map(|left_out| (source.form, left_out))
 }

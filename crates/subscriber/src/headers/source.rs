@@ -25,9 +25,9 @@ pub(super) enum Form {
 /// An input as bytes, or as UTF-8 if it is text.
 pub(super) struct Source<'a> {
     reader: Box<dyn Read + 'a>,
-    form: Form,
+    pub(super) form: Form,
     total: u64,
-    since_record: RecordMark,
+    pub(super) mark: RecordMark,
 }
 
 /// Tells a [`Source`] that a record has ended, while a parser has borrowed it.
@@ -42,7 +42,8 @@ impl RecordMark {
 
 impl<'a> Source<'a> {
     pub(super) fn open(input: impl Read + 'a) -> io::Result<Self> {
-        let (start, mut reader) = peek(decoded(input))?;
+        let (mut input, mut start) = (decoded(input), Vec::new());
+        input.by_ref().take(SNIFFED_BYTES).read_to_end(&mut start)?;
         let text = String::from_utf8_lossy(&start);
         // Every binary header has a zero, or a version below 9, in its first bytes.
         let is_binary = text.chars().take(80).any(|c| c < '\t');
@@ -57,18 +58,14 @@ impl<'a> Source<'a> {
             let cause = format!("this is a {compressed} file; unpack it, or export it as CSV");
             return Err(io::Error::new(ErrorKind::InvalidData, cause));
         }
-        if let Some(titles) = titles.filter(|titles| form == Form::Json && *titles > 0) {
-            reader = blank_lines(reader, titles)?;
+        // The titles are emptied, and still count as lines.
+        if let (Form::Json, Some(titles)) = (form, titles) {
+            let lines = start.split_inclusive(|byte| *byte == b'\n').take(titles);
+            let length: usize = lines.map(<[u8]>::len).sum();
+            start.splice(..length, vec![b'\n'; titles]);
         }
-        Ok(Self { reader, form, total: 0, since_record: RecordMark::default() })
-    }
-
-    pub(super) fn form(&self) -> Form {
-        self.form
-    }
-
-    pub(super) fn mark(&self) -> RecordMark {
-        self.since_record.clone()
+        let reader = Box::new(Cursor::new(start).chain(input));
+        Ok(Self { reader, form, total: 0, mark: RecordMark::default() })
     }
 
     pub(super) fn buffered(&mut self) -> impl BufRead {
@@ -80,22 +77,16 @@ impl Read for Source<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let read = self.reader.read(buffer)?;
         self.total += read as u64;
-        self.since_record.0.update(|bytes| bytes + read as u64);
+        self.mark.0.update(|bytes| bytes + read as u64);
         let refuse = |cause: &str| Err(io::Error::new(ErrorKind::FileTooLarge, cause));
         if self.total > MAX_BYTES {
             return refuse("the input is longer than 4 GiB, which is the limit");
         }
-        if self.since_record.0.get() > MAX_RECORD_BYTES {
+        if self.mark.0.get() > MAX_RECORD_BYTES {
             return refuse("a line or value is longer than 16 MiB, which is the limit");
         }
         Ok(read)
     }
-}
-
-fn peek<'a>(mut input: impl Read + 'a) -> io::Result<(Vec<u8>, Box<dyn Read + 'a>)> {
-    let mut start = Vec::new();
-    input.by_ref().take(SNIFFED_BYTES).read_to_end(&mut start)?;
-    Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
 }
 
 /// Returns how many lines come before the JSON starts, if the text is JSON.
@@ -122,15 +113,6 @@ fn starts_json(text: &str) -> bool {
         || inside.is_empty()
         || inside.starts_with(['{', '[', ']', '"'])
         || after_number.trim_start().starts_with(',')
-}
-
-/// Empties the first `lines`, which were sniffed. They still count as lines.
-fn blank_lines<'a>(input: Box<dyn Read + 'a>, lines: usize) -> io::Result<Box<dyn Read + 'a>> {
-    let mut input = BufReader::new(input);
-    for _ in 0..lines {
-        input.skip_until(b'\n')?;
-    }
-    Ok(Box::new(io::repeat(b'\n').take(lines as u64).chain(input)))
 }
 
 /// Picks the delimiter that the most lines have, since a title may hold any of them.

@@ -65,7 +65,7 @@ pub(super) fn each_row(
     is_names: fn(&[String]) -> bool,
     mut take: impl FnMut(Place, &[&str], Option<&Fields<'_>>) -> Result<(), InputError>,
 ) -> Result<(), InputError> {
-    let mark = source.mark();
+    let mark = source.mark.clone();
     let mut reader = csv::ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)

@@ -28,7 +28,7 @@ const MAX_MINERS: u32 = 10_000;
 pub fn read_rootstock(input: impl Read) -> Result<MergedRun, InputError> {
     let mut source = Source::open(input)?;
     let mut run = MergedRun::default();
-    match source.form() {
+    match source.form {
         Form::Rlp => read_rlp(&mut source, &mut run)?,
         Form::Json => json_values::each_value(&mut source, &mut |value, place| {
             let place = Place::Item(place.number());
@@ -57,7 +57,7 @@ fn read_rlp(source: &mut Source<'_>, run: &mut MergedRun) -> Result<(), InputErr
 /// With the place and cause of the first fault.
 pub fn read_merge_miners(input: impl Read, pools: &mut PoolList) -> Result<u32, InputError> {
     let mut source = Source::open(input)?;
-    let Form::Table(delimiter) = source.form() else { return Ok(0) };
+    let Form::Table(delimiter) = source.form else { return Ok(0) };
     let is_names = |names: &[String]| {
         [MINER, POOL].iter().all(|choices| names.iter().any(|name| choices.contains(&&**name)))
     };

@@ -114,15 +114,9 @@ impl MergedRun {
         let by_miner = self.shares.iter().map(|share| (share.miner, share.work));
         let timed =
             sum_by_name(timed.map(|share| (pools.merge_miner_name(share.miner), share.work)));
-        let with_timed_rate = |pool: MergedRate| MergedRate {
-            headers: pool.headers,
-            work: pool.work,
-            ..MergedRate::new(
-                &pool.name,
-                timed.get(&pool.name).copied().unwrap_or_default(),
-                seconds,
-                alpha,
-            )
+        let with_timed_rate = |MergedRate { name, headers, work, .. }| {
+            let timed = timed.get(&name).copied().unwrap_or_default();
+            MergedRate { headers, work, ..MergedRate::new(&name, timed, seconds, alpha) }
         };
         let by_pool = MergedRate::by_pool(by_miner, pools, seconds, alpha);
         MergedSummary {
@@ -159,14 +153,10 @@ impl MergedRun {
         let (seconds, alpha) = (length as f64, estimator.level());
         let describe = |(age, shares): (&u64, &Vec<&Share>)| {
             let by_miner = shares.iter().map(|share| (share.miner, share.work));
+            let all = shares.iter().map(|share| share.work).sum();
             MergedWindow {
                 end: end - Duration::from_secs(age * length),
-                all: MergedRate::new(
-                    "all",
-                    by_miner.clone().map(|(_, work)| work).sum(),
-                    seconds,
-                    alpha,
-                ),
+                all: MergedRate::new("all", all, seconds, alpha),
                 pools: MergedRate::by_pool(by_miner, pools, seconds, alpha),
             }
         };
