@@ -13,7 +13,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 
 use super::rpc::Rpc;
-use super::source::{ChainSource, Manner, Mempool, SourceTip};
+use super::source::{ChainSource, SourceTip};
 use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, TxSummary, health};
 use crate::live::config::RpcConfig;
 use crate::live::error::RpcError;
@@ -207,16 +207,6 @@ impl ChainSource for Bitcoind {
         Ok(Some(BlockContents { txids, coinbase, transactions: Vec::new() }))
     }
 
-    fn mempool(&self) -> Option<&dyn Mempool> {
-        Some(self)
-    }
-
-    fn manner(&self) -> Manner {
-        Manner::default()
-    }
-}
-
-impl Mempool for Bitcoind {
     fn find(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem> {
         #[derive(Deserialize)]
         struct Found {
@@ -239,7 +229,7 @@ impl Mempool for Bitcoind {
         Ok((answer, self.best_block()?))
     }
 
-    fn list(&self) -> Result<Option<Vec<Txid>>, Problem> {
+    fn list_mempool(&self) -> Result<Option<Vec<Txid>>, Problem> {
         if !self.has_mempool.swap(false, Relaxed) {
             let relays =
                 self.rpc.call::<Value>("getnetworkinfo", json!([]))?["localrelay"] != false;
@@ -253,7 +243,7 @@ impl Mempool for Bitcoind {
         Ok(listed)
     }
 
-    fn read(&self, txids: &[Txid]) -> Result<Vec<TxSummary>, Problem> {
+    fn read_mempool(&self, txids: &[Txid]) -> Result<Vec<TxSummary>, Problem> {
         let found: Vec<String> = self
             .rpc
             .find_each("getrawtransaction", txids.iter().map(|txid| json!([txid, false])))?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bitcoin::OutPoint;
 use hashbeat_verifier::{BlockId, Header, Txid, UnixTime};
 
-use super::source::{ChainSource, Manner, Mempool, SourceTip};
+use super::source::{ChainSource, Manner, SourceTip};
 use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, TxSummary};
 use crate::live::error::RpcError;
 use crate::live::fake_chain::{Blocks, FakeChain};
@@ -23,15 +23,11 @@ impl FakeChain {
 
 impl ChainSource for FakeChain {
     fn tip(&self) -> Result<SourceTip, Problem> {
-        let tip = self.ask(|blocks| {
+        self.ask(|blocks| {
+            let Some(best) = blocks.best() else { return Some(Err(Problem::Starting)) };
             let first_height = blocks.first_height;
-            Some(blocks.best().map(|id| SourceTip {
-                block: placed(blocks, id),
-                behind: 0,
-                first_height,
-            }))
-        });
-        tip?.ok_or(Problem::Starting)
+            Some(Ok(SourceTip { block: placed(blocks, best), behind: 0, first_height }))
+        })?
     }
 
     fn refresh(&self) {
@@ -87,16 +83,10 @@ impl ChainSource for FakeChain {
         })
     }
 
-    fn mempool(&self) -> Option<&dyn Mempool> {
-        Some(self)
-    }
-
     fn manner(&self) -> Manner {
         Manner { has_cheap_tips: self.0.lock().has_cheap_tips, blind_spot: None }
     }
-}
 
-impl Mempool for FakeChain {
     fn find(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem> {
         self.ask(|blocks| {
             let answer = match blocks.spenders(inputs).pop() {
@@ -110,13 +100,13 @@ impl Mempool for FakeChain {
         })
     }
 
-    fn list(&self) -> Result<Option<Vec<Txid>>, Problem> {
+    fn list_mempool(&self) -> Result<Option<Vec<Txid>>, Problem> {
         self.ask(|blocks| {
             Some((!blocks.hides_mempool).then(|| blocks.mempool.iter().copied().collect()))
         })
     }
 
-    fn read(&self, txids: &[Txid]) -> Result<Vec<TxSummary>, Problem> {
+    fn read_mempool(&self, txids: &[Txid]) -> Result<Vec<TxSummary>, Problem> {
         self.ask(|blocks| {
             txids
                 .iter()

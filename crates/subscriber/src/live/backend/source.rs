@@ -49,10 +49,25 @@ pub(crate) trait ChainSource: Debug + Send + Sync {
     /// Gives `None` for a block that it has pruned.
     fn block(&self, id: BlockId, detail: Detail) -> Result<Option<BlockContents>, Problem>;
 
-    /// Returns its mempool, if it has one that may be asked.
-    fn mempool(&self) -> Option<&dyn Mempool>;
+    /// Lists its mempool, if it has one that it may show, and hears of the network's transactions.
+    fn list_mempool(&self) -> Result<Option<Vec<Txid>>, Problem> {
+        Ok(None)
+    }
 
-    fn manner(&self) -> Manner;
+    /// Returns those of the listed transactions that it still has.
+    fn read_mempool(&self, _txids: &[Txid]) -> Result<Vec<TxSummary>, Problem> {
+        Ok(Vec::new())
+    }
+
+    /// Says where its mempool or its index has a transaction, and which was the best block
+    /// afterwards. If it is nowhere, this looks whether another spends one of `inputs`.
+    fn find(&self, _txid: Txid, _inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem> {
+        Ok((TxAnswer::Absent, self.best_block()?))
+    }
+
+    fn manner(&self) -> Manner {
+        Manner::default()
+    }
 }
 
 /// How a source differs from a Bitcoin node of the merchant's own.
@@ -62,17 +77,4 @@ pub(crate) struct Manner {
     pub(crate) has_cheap_tips: bool,
     /// What it cannot see, such as rival branches. Each verdict's assumptions repeat that.
     pub(crate) blind_spot: Option<&'static str>,
-}
-
-/// A source's unconfirmed transactions, and its index if it has one.
-pub(crate) trait Mempool {
-    /// Lists them, if it may show them and hears of the network's.
-    fn list(&self) -> Result<Option<Vec<Txid>>, Problem>;
-
-    /// Returns those of the transactions that it still has.
-    fn read(&self, txids: &[Txid]) -> Result<Vec<TxSummary>, Problem>;
-
-    /// Says where a transaction is, and which was the best block afterwards. If the transaction is
-    /// nowhere, it looks whether another spends one of `inputs`.
-    fn find(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem>;
 }

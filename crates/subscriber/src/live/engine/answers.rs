@@ -8,7 +8,7 @@ use hashbeat_verifier::Txid;
 
 use super::core::Engine;
 use super::state::State;
-use crate::live::chain::{Problem, Sighting, TxAnswer};
+use crate::live::chain::{Problem, Sighting};
 use crate::live::clock::Moment;
 use crate::live::error::StoreError;
 use crate::live::event::OrderId;
@@ -209,10 +209,7 @@ impl Engine {
         txid: Txid,
         inputs: &[OutPoint],
     ) -> Result<Option<Sighting>, Problem> {
-        let (answer, source_tip) = match self.source.mempool() {
-            Some(mempool) => mempool.find(txid, inputs)?,
-            None => (TxAnswer::Absent, self.source.best_block()?),
-        };
+        let (answer, source_tip) = self.source.find(txid, inputs)?;
         Ok(self.read(|state, _| state.chain.sighting_of(txid, answer, source_tip)))
     }
 }

@@ -52,7 +52,7 @@ impl MempoolReader {
                 return Ok(true);
             }
             let batch = pass.unread.split_off(pass.unread.len().saturating_sub(BATCH));
-            let found = engine.source.mempool().map_or(Ok(Vec::new()), |it| it.read(&batch))?;
+            let found = engine.source.read_mempool(&batch)?;
             pass.is_whole &= found.len() == batch.len();
             if engine.scan_mempool(&found, pass.began).is_err() {
                 return Ok(false);
@@ -87,7 +87,7 @@ impl MempoolReader {
             self.known = HashMap::new();
             return Ok(None);
         }
-        let listed = engine.source.mempool().map_or(Ok(None), |it| it.list())?;
+        let listed = engine.source.list_mempool()?;
         let seconds = listed.as_ref().map_or(0, Vec::len) / LISTED_A_SECOND;
         self.due = Some(now.steady + Duration::from_secs(seconds.max(1) as u64));
         let Some(listed) = listed.map(HashSet::<Txid>::from_iter) else {

@@ -16,7 +16,7 @@ use super::hub::Hub;
 use super::peer::Peer;
 use super::peer_set::{PeerSet, Supplier, Trouble};
 use super::plan::Plan;
-use crate::live::backend::source::{ChainSource, Manner, Mempool, SourceTip};
+use crate::live::backend::source::{ChainSource, Manner, SourceTip};
 use crate::live::chain::{BlockContents, BlockRef, Detail, Problem};
 
 /// How long a release waits for every peer to say where it stands.
@@ -104,6 +104,8 @@ impl PeerSource {
     }
 }
 
+/// It has no mempool: no peer is ever asked about a transaction, as that would tell it what is
+/// watched.
 impl ChainSource for PeerSource {
     fn tip(&self) -> Result<SourceTip, Problem> {
         let peers = self.hub.lock();
@@ -158,11 +160,6 @@ impl ChainSource for PeerSource {
     /// Every block is fetched whole, so that the requests say nothing of what is watched.
     fn block(&self, id: BlockId, _: Detail) -> Result<Option<BlockContents>, Problem> {
         Ok(self.fetch(id)?.map(BlockContents::whole))
-    }
-
-    /// No peer is ever asked about a transaction, as that would tell it what is watched.
-    fn mempool(&self) -> Option<&dyn Mempool> {
-        None
     }
 
     fn manner(&self) -> Manner {
