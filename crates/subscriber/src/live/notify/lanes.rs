@@ -18,18 +18,22 @@ struct Lane {
     failure: Option<String>,
 }
 
-/// How a try ended.
-#[derive(Debug)]
-pub(super) enum Outcome {
-    /// The delivery with this id is done, or there was none left.
-    Done(Option<i64>),
-    /// It was not tried, and may be after this long.
-    Wait(Duration),
-    /// This delivery was refused, and others may pass.
-    Refused(String),
-    /// None can pass.
+/// Why a delivery must be tried again.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum DeliveryError {
+    /// It was not tried, as while verdicts are unknown, and may be after this long.
+    #[error("the verdict is unknown just now")]
+    NotYet(Duration),
+    /// This one was refused, and others may pass.
+    #[error("{0}")]
+    Failed(String),
+    /// No connection could be made, so none can pass.
+    #[error("{0}")]
     Unreachable(String),
 }
+
+/// How a try ended: with the id of the delivery that is done, unless there was none left.
+pub(super) type Outcome = Result<Option<i64>, DeliveryError>;
 
 #[derive(Debug, Default)]
 pub(super) struct Lanes {
@@ -73,23 +77,23 @@ impl Lanes {
 
     pub(super) fn put_back(&mut self, subject: String, outcome: Outcome, now: Instant) {
         let Some(lane) = self.lanes.get_mut(&subject) else { return };
-        if matches!(outcome, Outcome::Done(Some(_)) | Outcome::Refused(_)) {
+        if matches!(outcome, Ok(Some(_)) | Err(DeliveryError::Failed(_))) {
             (self.outage, self.outage_retries) = (None, 0);
         }
         match outcome {
-            Outcome::Done(Some(id)) if id < lane.newest => {
+            Ok(Some(id)) if id < lane.newest => {
                 *lane = Lane { newest: lane.newest, last_done: id, ..Lane::default() };
                 self.ready.push_front(subject);
             }
-            Outcome::Done(_) => _ = self.lanes.remove(&subject),
-            Outcome::Wait(wait) => _ = self.resting.insert((now + wait, subject)),
-            Outcome::Refused(cause) => {
+            Ok(_) => _ = self.lanes.remove(&subject),
+            Err(DeliveryError::NotYet(wait)) => _ = self.resting.insert((now + wait, subject)),
+            Err(DeliveryError::Failed(cause)) => {
                 lane.failure = Some(cause);
                 self.resting
                     .insert((now + backoff(FIRST_RETRY, LAST_RETRY, lane.retries), subject));
                 lane.retries += 1;
             }
-            Outcome::Unreachable(cause) => {
+            Err(DeliveryError::Unreachable(cause)) => {
                 // Tries that ran side by side count as one.
                 if self.outage.as_ref().is_none_or(|(until, _)| *until <= now) {
                     let wait = backoff(FIRST_RETRY, LAST_RETRY, self.outage_retries);
@@ -127,15 +131,15 @@ mod tests {
             Some(format!("{subject}{after}"))
         };
         let turns = [
-            turn(0, Outcome::Refused("500".into())),
-            turn(0, Outcome::Done(Some(2))),
-            turn(0, Outcome::Done(Some(4))),
-            turn(0, Outcome::Unreachable("down".into())),
-            turn(0, Outcome::Done(None)),
-            turn(1, Outcome::Done(Some(5))),
-            turn(1, Outcome::Done(Some(1))),
-            turn(1, Outcome::Done(Some(3))),
-            turn(9, Outcome::Done(None)),
+            turn(0, Err(DeliveryError::Failed("500".into()))),
+            turn(0, Ok(Some(2))),
+            turn(0, Ok(Some(4))),
+            turn(0, Err(DeliveryError::Unreachable("down".into()))),
+            turn(0, Ok(None)),
+            turn(1, Ok(Some(5))),
+            turn(1, Ok(Some(1))),
+            turn(1, Ok(Some(3))),
+            turn(9, Ok(None)),
         ];
         assert_eq!(
             turns.map(Option::unwrap_or_default),

@@ -7,29 +7,15 @@ use std::time::Duration;
 use hashbeat_verifier::http::cause_of;
 use parking_lot::Mutex;
 
+pub(crate) use super::lanes::DeliveryError;
 use super::lanes::{Lanes, Outcome};
 use crate::live::engine::{Engine, Receipt};
-use crate::live::error::StoreError;
 use crate::live::event::{Alert, AlertKind, QueueId};
 use crate::live::store::Delivery;
 
 /// The pause after a refusal, so that a receiver that refuses all is not flooded.
 const AFTER_REFUSAL: Duration = Duration::from_millis(50);
 const IDLE: Duration = Duration::from_secs(60);
-
-/// Why a delivery must be tried again.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum DeliveryError {
-    /// It may not go while verdicts are unknown. It is tried again after this long.
-    #[error("the verdict is unknown just now")]
-    NotYet(Duration),
-    /// Perhaps only this one was refused.
-    #[error("{0}")]
-    Failed(String),
-    /// No connection could be made.
-    #[error("{0}")]
-    Unreachable(String),
-}
 
 impl DeliveryError {
     pub(crate) fn of(cause: impl ToString) -> Self {
@@ -87,7 +73,7 @@ impl<D: Destination> Queue<D> {
 
     /// Tries a delivery that is due, and returns how long to wait for the next.
     pub(crate) fn step(&self, engine: &Engine) -> Duration {
-        let queue = self.destination.queue();
+        let (queue, origin) = (self.destination.queue(), self.destination.origin());
         let cursor = self.lanes.lock().cursor;
         let Ok(new) = engine.read_store(|store| store.subjects(&queue, cursor)) else {
             return AFTER_REFUSAL;
@@ -99,39 +85,25 @@ impl<D: Destination> Queue<D> {
             Err(wait) => return wait.unwrap_or(IDLE),
         };
         drop(lanes);
-        let outcome =
-            self.attempt(engine, &subject, after).unwrap_or(Outcome::Wait(Duration::from_secs(1)));
-        let wait =
-            if matches!(outcome, Outcome::Refused(_)) { AFTER_REFUSAL } else { Duration::ZERO };
+        let outcome = self.attempt(engine, queue.clone(), &subject, after);
+        if let Err(error @ (DeliveryError::Failed(_) | DeliveryError::Unreachable(_))) = &outcome {
+            tracing::info!("cannot deliver to {origin}: {error}; it will be tried again");
+        }
+        let is_refused = matches!(outcome, Err(DeliveryError::Failed(_)));
         let mut lanes = self.lanes.lock();
         lanes.put_back(subject, outcome, engine.now().steady);
-        let alert = lanes.failure().map(|cause| delivery_alert(&self.destination.origin(), cause));
-        engine.set_alert(&queue.0, alert);
-        wait
+        engine.set_alert(&queue.0, lanes.failure().map(|cause| delivery_alert(&origin, cause)));
+        if is_refused { AFTER_REFUSAL } else { Duration::ZERO }
     }
 
-    fn attempt(&self, engine: &Engine, subject: &str, after: i64) -> Result<Outcome, StoreError> {
-        let next = engine
-            .read_store(|store| store.next_delivery(&self.destination.queue(), subject, after))?;
-        let Some(delivery) = next else { return Ok(Outcome::Done(None)) };
-        let result = self.destination.deliver(engine, &delivery);
-        if let Err(error @ (DeliveryError::Failed(_) | DeliveryError::Unreachable(_))) = &result {
-            tracing::info!(
-                "cannot deliver to {}: {error}; it will be tried again",
-                self.destination.origin()
-            );
-        }
-        Ok(match result {
-            Ok(is_taken) => {
-                let (queue, release) =
-                    (self.destination.queue(), delivery.release.filter(|_| is_taken));
-                engine.finish_delivery(Receipt { id: delivery.id, queue, release });
-                Outcome::Done(Some(delivery.id))
-            }
-            Err(DeliveryError::NotYet(wait)) => Outcome::Wait(wait),
-            Err(DeliveryError::Failed(cause)) => Outcome::Refused(cause),
-            Err(DeliveryError::Unreachable(cause)) => Outcome::Unreachable(cause),
-        })
+    fn attempt(&self, engine: &Engine, queue: QueueId, subject: &str, after: i64) -> Outcome {
+        let next = engine.read_store(|store| store.next_delivery(&queue, subject, after));
+        let next = next.or(Err(DeliveryError::NotYet(Duration::from_secs(1))))?;
+        let Some(delivery) = next else { return Ok(None) };
+        let is_taken = self.destination.deliver(engine, &delivery)?;
+        let release = delivery.release.filter(|_| is_taken);
+        engine.finish_delivery(Receipt { id: delivery.id, queue, release });
+        Ok(Some(delivery.id))
     }
 
     /// Delivers until the subscriber stops.
