@@ -69,16 +69,12 @@ impl BlockTotals {
 pub(crate) struct BlockReports {
     claims: Vec<Claim>,
     totals: OnceLock<BlockTotals>,
-    is_closed: bool,
+    pub(crate) is_closed: bool,
 }
 
 impl BlockReports {
     pub(crate) fn closed(totals: BlockTotals) -> Self {
         Self { claims: Vec::new(), totals: totals.into(), is_closed: true }
-    }
-
-    pub(crate) fn is_closed(&self) -> bool {
-        self.is_closed
     }
 
     pub(crate) fn add(&mut self, claim: Claim) {

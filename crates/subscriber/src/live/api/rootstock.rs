@@ -7,6 +7,7 @@ use utoipa::ToSchema;
 
 use crate::Policy;
 use crate::evidence::MergedRate;
+use crate::live::merged::Contact;
 use crate::live::reports::View;
 
 #[derive(Serialize, ToSchema)]
@@ -26,18 +27,7 @@ pub(super) struct Rootstock {
     /// What the shares that count prove over the configured window.
     pub(super) rate: Option<MergedRate>,
     /// Those that have been tried.
-    pub(super) endpoints: Vec<RootstockEndpoint>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub(super) struct RootstockEndpoint {
-    /// Its scheme, host and port.
-    origin: String,
-    /// Why its last turn failed.
-    problem: Option<String>,
-    lacks_uncle_calls: bool,
-    /// Since the start.
-    pub(super) calls: u64,
+    pub(super) endpoints: Vec<Contact>,
 }
 
 impl Rootstock {
@@ -47,12 +37,6 @@ impl Rootstock {
         if merged.endpoints.is_empty() {
             return None;
         }
-        let endpoints = merged.endpoints.contacts().map(|contact| RootstockEndpoint {
-            origin: contact.origin.clone(),
-            problem: contact.problem.clone(),
-            lacks_uncle_calls: contact.lacks_uncle_calls,
-            calls: contact.calls,
-        });
         let rates = view.reports.evidence.merged_rates(usize::MAX, window, &policy.estimator);
         let held = merged.held();
         Some(Self {
@@ -63,7 +47,7 @@ impl Rootstock {
             shares: merged.standings(),
             refused: merged.refusals.clone(),
             rate: rates.ok().map(|(all, _)| all),
-            endpoints: endpoints.collect(),
+            endpoints: merged.endpoints.contacts().cloned().collect(),
         })
     }
 }

@@ -37,7 +37,7 @@ pub(crate) struct Engine {
     pub(super) sinks: EventSinks,
     clock: Arc<dyn Clock>,
     retention: Duration,
-    is_relay: bool,
+    pub(crate) is_relay: bool,
 }
 
 impl Engine {
@@ -166,7 +166,7 @@ impl Engine {
     }
 
     pub(crate) fn subscribe(&self) -> broadcast::Receiver<Arc<Event>> {
-        self.sinks.subscribe()
+        self.sinks.stream.subscribe()
     }
 
     /// Raises or ends the alert of a part that talks to another server.

@@ -10,22 +10,20 @@ use crate::live::error::StoreError;
 use crate::live::event::{AlertKind, Content, Event, EventKind, QueueId, ReleaseEvent};
 use crate::live::store::{Change, Store};
 
+/// The name of the stored queues of the webhooks that were last configured.
+const WEBHOOKS: &str = "webhooks";
+
 #[derive(Debug)]
 pub(super) struct EventSinks {
-    stream: broadcast::Sender<Arc<Event>>,
+    pub(super) stream: broadcast::Sender<Arc<Event>>,
     webhooks: BTreeMap<QueueId, Webhook>,
 }
 
 impl EventSinks {
     pub(super) fn new(config: &Config) -> Self {
-        Self {
-            stream: broadcast::Sender::new(256),
-            webhooks: config
-                .webhooks
-                .iter()
-                .map(|hook| (QueueId::of_webhook(&hook.url), hook.clone()))
-                .collect(),
-        }
+        let queued = |hook: &Webhook| (QueueId::of_webhook(&hook.url), hook.clone());
+        let webhooks = config.webhooks.iter().map(queued).collect();
+        Self { stream: broadcast::Sender::new(256), webhooks }
     }
 
     /// Returns what brings the store's queues in line with the configured webhooks.
@@ -33,8 +31,8 @@ impl EventSinks {
     /// A wrong URL is the likeliest reason for a queue. So if the events for one URL are left
     /// over and one URL is new, they go to the new one.
     pub(super) fn adopt_queues(&self, store: &Store) -> Result<Vec<Change>, StoreError> {
-        let (before, now): (_, BTreeSet<QueueId>) =
-            (store.webhooks()?, self.webhooks.keys().cloned().collect());
+        let before: BTreeSet<QueueId> = store.setting(WEBHOOKS)?;
+        let now: BTreeSet<QueueId> = self.webhooks.keys().cloned().collect();
         let mut left_over = store.queues()?;
         left_over.retain(|queue| *queue != QueueId::checks() && !now.contains(queue));
         let new: Vec<&QueueId> = now.difference(&before).collect();
@@ -48,7 +46,7 @@ impl EventSinks {
             _ => tracing::warn!("some events wait for a webhook URL that is no longer configured"),
         }
         if before != now {
-            changes.push(Change::Setting("webhooks", serde_json::json!(now)));
+            changes.push(Change::Setting(WEBHOOKS, serde_json::json!(now)));
         }
         Ok(changes)
     }
@@ -76,9 +74,5 @@ impl EventSinks {
 
     pub(super) fn broadcast(&self, event: Event) {
         _ = self.stream.send(event.into());
-    }
-
-    pub(super) fn subscribe(&self) -> broadcast::Receiver<Arc<Event>> {
-        self.stream.subscribe()
     }
 }

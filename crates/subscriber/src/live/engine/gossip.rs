@@ -56,7 +56,7 @@ impl Intake for SourceIntake {
     }
 
     fn generation(&self) -> u64 {
-        self.engine.read(|state, _| state.reports.sync.generation())
+        self.engine.read(|state, _| state.reports.sync.generation)
     }
 }
 

@@ -6,7 +6,7 @@ use super::core::Engine;
 use super::state::State;
 use crate::headers::rootstock::RpcBlock;
 use crate::live::merged::{Contact, REFUSALS, Record, Uncles};
-use crate::live::store::{Change, MergedChange};
+use crate::live::store::Change;
 
 impl Engine {
     /// Takes a verified header from the `giver`th endpoint, as a block of the main chain or else as
@@ -25,8 +25,7 @@ impl Engine {
         let was_missing = !merged.has(id);
         let is_new = merged.add(record, Some(giver), &chain.tree, &mut reports.evidence, now)?;
         if is_new {
-            let header = block.header.clone();
-            pending.push(Change::Merged(MergedChange::Header { id, header, uncles }));
+            pending.push(Change::MergedHeader(id, block.header.clone(), uncles));
         }
         Ok(was_missing && merged.is_recent_work(id))
     }
@@ -35,9 +34,7 @@ impl Engine {
     pub(crate) fn check_uncles(&self, block: BlockId, given: &[AuxHeader], are_unavailable: bool) {
         let State { reports, merged, pending, .. } = &mut *self.state.lock();
         let uncles = merged.check_uncles(block, given, are_unavailable, &mut reports.evidence);
-        pending.extend(
-            uncles.map(|uncles| Change::Merged(MergedChange::Uncles { id: block, uncles })),
-        );
+        pending.extend(uncles.map(|uncles| Change::MergedUncles(block, uncles)));
     }
 
     /// Counts an answer that was of no use.
@@ -50,7 +47,7 @@ impl Engine {
     pub(crate) fn rootstock_polled(&self, index: usize, contact: Contact) {
         let State { merged, pending, is_review_due, .. } = &mut *self.state.lock();
         if merged.note(index, contact, self.now().wall) {
-            pending.push(Change::Merged(MergedChange::Tips(merged.endpoints.to_saved())));
+            pending.push(Change::RootstockTips(merged.endpoints.to_saved()));
         }
         *is_review_due = true;
     }

@@ -22,8 +22,8 @@ use crate::live::invoice::InvoiceState;
 use crate::live::merged::{Endpoints, Ledger};
 use crate::live::orders::{Book, Order};
 use crate::live::release::Judge;
-use crate::live::reports::{Incoming, Kept, ReportPool, ReportSync, Source, View};
-use crate::live::store::{Census, Change, List, MergedChange, Pending, Store};
+use crate::live::reports::{Incoming, ReportPool, ReportSync, Source, View};
+use crate::live::store::{Census, Change, List, Pending, Store};
 use crate::window::Tally;
 use crate::{Evidence, Policy};
 
@@ -139,7 +139,7 @@ impl State {
             && self.chain.is_clock_wrong(now);
         let kept = received?;
         self.save_history_status();
-        self.save_report(kept);
+        self.pending.push(Change::Report(kept));
         Ok(())
     }
 
@@ -164,13 +164,6 @@ impl State {
         }
     }
 
-    fn save_report(&mut self, Kept { id, height, bytes, equivocation }: Kept) {
-        if let Some((key, first)) = equivocation {
-            self.pending.push(Change::Equivocation { key, first, second: bytes.clone() });
-        }
-        self.pending.push(Change::Report { id, height, bytes });
-    }
-
     /// Moves to a new tip, and gives up what is stored of blocks that are now too deep.
     pub(super) fn advance(&mut self, update: ChainUpdate, now: Moment) {
         let ChainUpdate { entries, tip, side_tips, lag } = update;
@@ -178,11 +171,10 @@ impl State {
         self.chain.advance(entries, tip, side_tips);
         self.pending.extend(self.chain.scanned.map(Change::Scanned));
         self.pending.extend([Change::Tip(tip), Change::LastHeard(self.reports.sync.last_heard)]);
-        for kept in self.reports.advance(&self.chain.tree, now.wall) {
-            self.save_report(kept);
-        }
-        for (parent, height, totals) in self.reports.close_old_blocks(&self.chain.tree) {
-            self.pending.push(Change::Totals { parent, height, totals });
+        let kept = self.reports.advance(&self.chain.tree, now.wall);
+        self.pending.extend(kept.into_iter().map(Change::Report));
+        for (parent, totals) in self.reports.close_old_blocks(&self.chain.tree) {
+            self.pending.push(Change::Totals(parent, totals));
         }
         self.advance_merged();
         self.pending.push(Change::Prune {
@@ -196,13 +188,8 @@ impl State {
 
     fn advance_merged(&mut self) {
         let (old, closed) = self.merged.advance(&self.chain.tree, &mut self.reports.evidence);
-        let totals = closed.into_iter().map(|(parent, height, totals)| MergedChange::Totals {
-            parent,
-            height,
-            totals,
-        });
-        let forget = (!old.is_empty()).then_some(MergedChange::Forget(old));
-        self.pending.extend(totals.chain(forget).map(Change::Merged));
+        let totals = closed.into_iter().map(|(block, totals)| Change::MergedTotals(block, totals));
+        self.pending.extend(totals.chain(old.into_iter().map(Change::ForgetMerged)));
     }
 
     /// Takes a recent block's transactions, unless it has them.

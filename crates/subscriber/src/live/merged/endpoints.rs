@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use hashbeat_verifier::{BlockId, UnixTime};
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use crate::verdict::Gap;
 
@@ -13,17 +15,24 @@ const FAILED_AFTER: Duration = Duration::from_secs(60);
 /// How long the other endpoints are waited for at the start, once a live one has answered.
 const HEAD_START: Duration = Duration::from_secs(5);
 
-/// The outcome of a turn at one endpoint.
-#[derive(Debug, Clone, Default)]
+/// Each endpoint's tip, and when it came in milliseconds since 1970.
+pub(crate) type RootstockTips = Vec<(Option<BlockId>, u64)>;
+
+// The outcome of a turn at one endpoint. The API shows it, so it has neither the rest of the URL,
+// which may be a secret, nor the endpoint's own words.
+#[derive(Debug, Clone, Default, Serialize, ToSchema)]
+#[schema(as = RootstockEndpoint)]
 pub(crate) struct Contact {
-    /// Its scheme, host and port. The rest of the URL may be a secret.
+    /// Its scheme, host and port.
     pub(crate) origin: String,
     /// Its best block, once that has been verified.
+    #[serde(skip)]
     pub(crate) tip: Option<BlockId>,
-    /// Why the turn failed, in our own words.
+    /// Why its last turn failed.
     pub(crate) problem: Option<String>,
     pub(crate) lacks_uncle_calls: bool,
     /// Whether the turn brought work that was missing, and ended with more to fetch.
+    #[serde(skip)]
     pub(crate) is_filling_gap: bool,
     /// Since the start.
     pub(crate) calls: u64,
@@ -67,7 +76,7 @@ impl Endpoints {
         Self((0..count).map(resume).collect())
     }
 
-    pub(crate) fn to_saved(&self) -> Vec<(Option<BlockId>, u64)> {
+    pub(crate) fn to_saved(&self) -> RootstockTips {
         self.0.iter().map(|endpoint| (endpoint.tip, endpoint.heard.to_millis())).collect()
     }
 

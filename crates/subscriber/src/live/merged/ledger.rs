@@ -10,7 +10,7 @@ use super::fall::Sighting;
 use super::record::{HeldHeader, Record, STANDINGS, Standing, Uncles};
 use crate::Evidence;
 use crate::evidence::block_shares::{BlockShares, MergedTotals};
-use crate::live::chain::HeaderTree;
+use crate::live::chain::{BlockRef, HeaderTree};
 use crate::risk::Timing;
 use crate::stats::Count;
 use crate::verdict::{Gap, Reception};
@@ -177,12 +177,12 @@ impl Ledger {
     }
 
     /// Moves to the tree's new tip. Returns the headers that are now too old to keep, and the
-    /// totals that are now final, each with its Bitcoin block and height.
+    /// totals that are now final, each with its Bitcoin block.
     pub(crate) fn advance(
         &mut self,
         tree: &HeaderTree,
         evidence: &mut Evidence,
-    ) -> (Vec<BlockId>, Vec<(BlockId, u64, MergedTotals)>) {
+    ) -> (Vec<BlockId>, Vec<(BlockRef, MergedTotals)>) {
         self.floor = tree.tip().map_or(0, |tip| tip.height).saturating_sub(self.reach);
         self.block_work = tree.tip().map_or(0.0, |tip| tip.header.target().work().to_hashes());
         let oldest = self.floor.saturating_sub(KEPT_BEYOND);
@@ -201,7 +201,8 @@ impl Ledger {
         evidence.merged.retain(|parent, shares| {
             let Some(entry) = tree.get(*parent) else { return false };
             if !shares.is_closed && entry.height < oldest {
-                closed.push((*parent, entry.height, shares.totals.clone()));
+                closed
+                    .push((BlockRef { id: *parent, height: entry.height }, shares.totals.clone()));
                 *shares = BlockShares::closed(std::mem::take(&mut shares.totals));
             }
             true
@@ -233,10 +234,9 @@ impl Ledger {
             let is_credible =
                 |entry: &&HeldHeader| id.is_some() || entry.is_costly(self.block_work);
             let entry = known.and_then(|id| self.entries.get(&id)).filter(is_credible);
-            let Some((
-                HeldHeader { record: Record { share, uncles: Some(uncles) }, place, .. },
-                true,
-            )) = entry.map(|entry| (entry, entry.record.share.number() == number))
+            let entry = entry.filter(|entry| entry.record.share.number() == number);
+            let Some(HeldHeader { record: Record { share, uncles: Some(uncles) }, place, .. }) =
+                entry
             else {
                 needs.push(Need::Block { number, id: id.take() });
                 if above.0 - number == SEARCH_REACH as u64 {

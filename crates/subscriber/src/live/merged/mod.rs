@@ -5,7 +5,7 @@ mod fall;
 mod ledger;
 mod record;
 
-pub(crate) use self::endpoints::{Contact, Endpoints};
+pub(crate) use self::endpoints::{Contact, Endpoints, RootstockTips};
 pub(crate) use self::fall::find_drop;
 pub(crate) use self::ledger::{Ledger, Need, REFUSALS};
 pub(crate) use self::record::{Record, STANDINGS, Uncles};

@@ -12,7 +12,7 @@ use super::history_status::Source;
 use super::sync_status::ReportSync;
 use crate::Evidence;
 use crate::evidence::{BlockReports, BlockTotals};
-use crate::live::chain::{HeaderTree, Lag};
+use crate::live::chain::{BlockRef, HeaderTree, Lag};
 
 /// Gossip that resumes after this long has left reports out, which catch-up then fetches.
 const GAP: Duration = Duration::from_secs(120);
@@ -25,7 +25,7 @@ const SURE_TO_WAIT: u64 = 256;
 pub(crate) type Incoming<'a> = (&'a [u8], Result<Decoded<'a>, VerifyError>);
 
 /// A report that now counts, and is to be stored.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Kept {
     pub(crate) id: MessageId,
     /// Its parent's height.
@@ -130,7 +130,7 @@ impl ReportPool {
         let height = tree.get(admitted.report.report().parent).map_or(0, |parent| parent.height);
         self.evidence.add(&admitted.report);
         if self.evidence.is_evidence(&admitted.report) {
-            self.sync.expect_reports();
+            self.sync.are_expected = true;
             let interval = admitted.report.report().interval;
             if interval.start.since(self.heard_until) > GAP && self.sync.gossip.peers > 0 {
                 self.resumed_at = now;
@@ -187,20 +187,16 @@ impl ReportPool {
         tree.tip().map_or(0, |tip| tip.height).saturating_sub(Route::CatchUp.max_age().into())
     }
 
-    /// Keeps only the totals of the reports on older blocks. Returns those that are new, each with
-    /// its block and height.
-    pub(crate) fn close_old_blocks(
-        &mut self,
-        tree: &HeaderTree,
-    ) -> Vec<(BlockId, u64, BlockTotals)> {
+    /// Keeps only the totals of the reports on older blocks. Returns those that are new.
+    pub(crate) fn close_old_blocks(&mut self, tree: &HeaderTree) -> Vec<(BlockRef, BlockTotals)> {
         let oldest = Self::oldest_parent(tree);
         let mut closed = Vec::new();
         self.evidence.reports.retain(|parent, reports| {
             let Some(entry) = tree.get(*parent) else { return false };
-            if !reports.is_closed() && entry.height < oldest {
+            if !reports.is_closed && entry.height < oldest {
                 let totals = reports.totals().clone();
                 *reports = BlockReports::closed(totals.clone());
-                closed.push((*parent, entry.height, totals));
+                closed.push((BlockRef { id: *parent, height: entry.height }, totals));
             }
             true
         });

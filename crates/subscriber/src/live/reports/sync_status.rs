@@ -31,11 +31,12 @@ pub(crate) struct ReportSync {
     pub(crate) last_heard: UnixTime,
     pub(crate) history: HistoryStatus,
     feeds: Vec<Feed>,
-    /// Whether a peer or feed is configured, or reports have come before.
-    are_expected: bool,
-    feeds_reachable: usize,
+    /// Whether a peer or feed is configured, or reports have come before. If so, they are missed
+    /// when they cannot come.
+    pub(crate) are_expected: bool,
+    pub(crate) feeds_reachable: usize,
     /// Rises each time that the histories must be read again.
-    generation: u64,
+    pub(crate) generation: u64,
     /// Since when verdicts have waited for the histories, while they do.
     waiting_since: Option<Instant>,
 }
@@ -71,29 +72,12 @@ impl ReportSync {
         self.gossip.peers > 0 || self.feeds_reachable > 0
     }
 
-    pub(crate) fn feeds_reachable(&self) -> usize {
-        self.feeds_reachable
-    }
-
-    pub(crate) fn are_expected(&self) -> bool {
-        self.are_expected
-    }
-
     pub(crate) fn are_lost(&self) -> bool {
         self.are_expected && !self.are_reachable()
     }
 
     pub(crate) fn is_catching_up(&self) -> bool {
         self.waiting_since.is_some()
-    }
-
-    pub(crate) fn generation(&self) -> u64 {
-        self.generation
-    }
-
-    /// Notes that a report has come, so that from now on they are missed if they cannot.
-    pub(crate) fn expect_reports(&mut self) {
-        self.are_expected = true;
     }
 
     /// Has every history read again, because reports were refused while the chain lagged.

@@ -2,19 +2,21 @@
 
 use std::collections::BTreeMap;
 
-use hashbeat_verifier::{BlockId, MessageId, PoolKey, Txid, UnixTime};
+use hashbeat_verifier::{AuxHeader, BlockId, Txid, UnixTime};
 use rusqlite::{Transaction, params};
 
 use super::columns::{millis, run, to_json};
 use super::database::{Store, failed};
 use super::events::{enqueue, prune, write_event};
-use super::merged::MergedChange;
 use super::orders::write_orders;
 use crate::evidence::BlockTotals;
+use crate::evidence::block_shares::MergedTotals;
 use crate::live::chain::{BlockRef, HeaderEntry};
 use crate::live::error::StoreError;
 use crate::live::event::{Event, QueueId};
+use crate::live::merged::{RootstockTips, Uncles};
 use crate::live::orders::Order;
+use crate::live::reports::Kept;
 use crate::live::transactions::Facts;
 
 const MAX_EQUIVOCATIONS: i64 = 1000;
@@ -26,28 +28,19 @@ pub(crate) enum Change {
     Tip(BlockId),
     LastHeard(UnixTime),
     ReadInPartAt(Option<u64>),
-    Report {
-        id: MessageId,
-        height: u64,
-        bytes: Vec<u8>,
-    },
-    Totals {
-        parent: BlockId,
-        height: u64,
-        totals: BlockTotals,
-    },
-    Equivocation {
-        key: PoolKey,
-        first: MessageId,
-        second: Vec<u8>,
-    },
+    Report(Kept),
+    Totals(BlockRef, BlockTotals),
     Digests {
         block: BlockRef,
         digests: Vec<u64>,
         coinbase: Option<Vec<u8>>,
     },
     Scanned(u64),
-    Merged(MergedChange),
+    MergedHeader(BlockId, AuxHeader, Option<Uncles>),
+    MergedUncles(BlockId, Uncles),
+    ForgetMerged(BlockId),
+    MergedTotals(BlockRef, MergedTotals),
+    RootstockTips(RootstockTips),
     Orders(Vec<Order>, BTreeMap<Txid, Facts>),
     /// An event for the log, and the queues that it goes into.
     Event(Box<Event>, Vec<QueueId>),
@@ -100,35 +93,47 @@ impl Change {
         let set_meta = |name: &str, value: String| {
             run("INSERT OR REPLACE INTO meta VALUES (?, ?)", params![name, value])
         };
+        let set_totals = |table: &str, block: &BlockRef, totals: String| {
+            let sql = format!("INSERT OR REPLACE INTO {table} VALUES (?, ?, ?)");
+            run(&sql, params![block.id.as_bytes(), block.height as i64, totals])
+        };
         match self {
             Self::Header(entry) => {
                 let HeaderEntry { header, height, arrival, coinbase } = &**entry;
-                let id = header.id();
-                let values = params![
-                    id.as_bytes(),
-                    *height as i64,
-                    header.as_bytes(),
-                    arrival.map(millis),
-                    to_json(coinbase)?
-                ];
+                let (id, arrival, coinbase) =
+                    (header.id(), arrival.map(millis), to_json(coinbase)?);
+                let values =
+                    params![id.as_bytes(), *height as i64, header.as_bytes(), arrival, coinbase];
                 run("INSERT OR REPLACE INTO headers VALUES (?, ?, ?, ?, ?)", values)
             }
             Self::Tip(id) => set_meta("tip", id.to_string()),
             Self::LastHeard(time) => set_meta("last_heard_ms", millis(*time).to_string()),
             Self::ReadInPartAt(height) => set_meta("read_in_part_at", to_json(height)?),
-            Self::Report { id, height, bytes } => run(
-                "INSERT OR IGNORE INTO reports VALUES (NULL, ?, ?, ?)",
-                params![id.as_bytes(), *height as i64, bytes],
+            Self::Report(Kept { id, height, bytes, equivocation }) => {
+                if let Some((key, first)) = equivocation {
+                    let sql = "INSERT OR IGNORE INTO equivocations
+                        SELECT ?, ?, report, ? FROM reports WHERE id = ?";
+                    run(sql, params![key.as_bytes(), millis(now), bytes, first.as_bytes()])?;
+                }
+                let values = params![id.as_bytes(), *height as i64, bytes];
+                run("INSERT OR IGNORE INTO reports VALUES (NULL, ?, ?, ?)", values)
+            }
+            Self::Totals(parent, totals) => set_totals("sums", parent, to_json(totals)?),
+            Self::MergedHeader(id, header, uncles) => run(
+                "INSERT OR REPLACE INTO merged_headers VALUES (?, ?, ?)",
+                params![id.as_bytes(), header.as_bytes(), to_json(uncles)?],
             ),
-            Self::Totals { parent, height, totals } => run(
-                "INSERT OR REPLACE INTO sums VALUES (?, ?, ?)",
-                params![parent.as_bytes(), *height as i64, to_json(totals)?],
+            Self::MergedUncles(id, uncles) => run(
+                "UPDATE merged_headers SET uncles = ? WHERE id = ?",
+                params![to_json(uncles)?, id.as_bytes()],
             ),
-            Self::Merged(change) => change.write(transaction),
-            Self::Equivocation { key, first, second } => run(
-                "INSERT OR IGNORE INTO equivocations SELECT ?, ?, report, ? FROM reports WHERE id = ?",
-                params![key.as_bytes(), millis(now), second, first.as_bytes()],
-            ),
+            Self::ForgetMerged(id) => {
+                run("DELETE FROM merged_headers WHERE id = ?", params![id.as_bytes()])
+            }
+            Self::MergedTotals(parent, totals) => {
+                set_totals("merged_sums", parent, to_json(totals)?)
+            }
+            Self::RootstockTips(tips) => set_meta("rootstock_tips", to_json(tips)?),
             Self::Digests { block, digests, coinbase } => {
                 let digests: Vec<u8> =
                     digests.iter().flat_map(|digest| digest.to_le_bytes()).collect();
@@ -154,11 +159,9 @@ impl Change {
                 ] {
                     run(&format!("DELETE FROM {table} WHERE height < ?"), params![*below as i64])?;
                 }
-                let excess = "rowid <= (SELECT max(rowid) FROM equivocations) - ?";
-                run(
-                    &format!("DELETE FROM equivocations WHERE {excess}"),
-                    params![MAX_EQUIVOCATIONS],
-                )
+                let sql = "DELETE FROM equivocations
+                    WHERE rowid <= (SELECT max(rowid) FROM equivocations) - ?";
+                run(sql, params![MAX_EQUIVOCATIONS])
             }
             Self::Expire { before, now } => {
                 for table in ["events", "equivocations"] {

@@ -14,6 +14,10 @@ pub(super) fn millis(time: UnixTime) -> i64 {
     time.to_millis() as i64
 }
 
+pub(super) fn unsigned(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
+    row.get(column).map(i64::cast_unsigned)
+}
+
 pub(super) fn to_json(value: &impl Serialize) -> rusqlite::Result<String> {
     serde_json::to_string(value).map_err(damaged)
 }

@@ -1,17 +1,17 @@
 //! The connection to SQLite, and reading the chain and the reports from it.
 
+use std::str::FromStr;
+
 use hashbeat_verifier::{AuxHeader, BlockId, Chain, MessageId, PoolKey, UnixTime};
-use rusqlite::types::FromSql;
-use rusqlite::{Connection, OptionalExtension, Params, Row};
+use rusqlite::{Connection, Params, Row};
 use serde::de::DeserializeOwned;
 
-use super::columns::{damaged, from_json};
-use super::merged::RootstockTips;
+use super::columns::{damaged, from_json, unsigned};
 use crate::evidence::BlockTotals;
 use crate::evidence::block_shares::MergedTotals;
 use crate::live::chain::{BlockRef, HeaderEntry};
 use crate::live::error::StoreError;
-use crate::live::merged::Record;
+use crate::live::merged::{Record, RootstockTips};
 
 /// A block, the digests of its transactions, and its coinbase.
 type IndexedBlock = (BlockRef, Vec<u64>, Option<Vec<u8>>);
@@ -27,28 +27,25 @@ pub(crate) struct Store(pub(super) Connection);
 
 impl Store {
     pub(crate) fn tip(&self) -> Result<Option<BlockId>, StoreError> {
-        Ok(self.meta("tip")?.and_then(|text| text.parse().ok()))
+        self.meta("tip")
     }
 
     pub(crate) fn last_heard(&self) -> Result<UnixTime, StoreError> {
-        Ok(UnixTime::from_millis(
-            self.meta("last_heard_ms")?.and_then(|text| text.parse().ok()).unwrap_or(0),
-        ))
+        Ok(UnixTime::from_millis(self.meta("last_heard_ms")?.unwrap_or(0)))
     }
 
     /// Returns the tip's height when a history of reports was left read in part, if one was.
     pub(crate) fn read_in_part_at(&self) -> Result<Option<u64>, StoreError> {
-        Ok(self.meta("read_in_part_at")?.and_then(|text| text.parse().ok()))
+        self.meta("read_in_part_at")
     }
 
     pub(crate) fn headers(&self) -> Result<Vec<HeaderEntry>, StoreError> {
         self.rows("SELECT header, height, arrival_ms, coinbase FROM headers", [], |row| {
+            let arrival: Option<i64> = row.get(2)?;
             Ok(HeaderEntry {
                 header: Chain::Bitcoin.read(&row.get::<_, Vec<u8>>(0)?).map_err(damaged)?,
-                height: row.get::<_, i64>(1)? as u64,
-                arrival: row
-                    .get::<_, Option<i64>>(2)?
-                    .map(|time| UnixTime::from_millis(time as u64)),
+                height: unsigned(row, 1)?,
+                arrival: arrival.map(|time| UnixTime::from_millis(time as u64)),
                 coinbase: from_json(row, 3)?,
             })
         })
@@ -79,26 +76,22 @@ impl Store {
     }
 
     pub(crate) fn index_key(&self) -> Result<u128, StoreError> {
-        let key = self.meta("index_key")?.and_then(|text| u128::from_str_radix(&text, 16).ok());
+        let key =
+            self.meta("index_key")?.and_then(|text: String| u128::from_str_radix(&text, 16).ok());
         key.ok_or(StoreError::Database("it has lost its index key".into()))
     }
 
     pub(crate) fn scanned(&self) -> Result<Option<u64>, StoreError> {
-        Ok(self.meta("scanned")?.and_then(|text| text.parse().ok()))
+        self.meta("scanned")
     }
 
     pub(crate) fn digests(&self) -> Result<Vec<IndexedBlock>, StoreError> {
         self.rows("SELECT id, height, digests, coinbase FROM block_digests", [], |row| {
-            let block = BlockRef {
-                id: BlockId::from_bytes(row.get(0)?),
-                height: row.get::<_, i64>(1)? as u64,
-            };
+            let block =
+                BlockRef { id: BlockId::from_bytes(row.get(0)?), height: unsigned(row, 1)? };
             let bytes: Vec<u8> = row.get(2)?;
-            Ok((
-                block,
-                bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect(),
-                row.get(3)?,
-            ))
+            let digests = bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes);
+            Ok((block, digests.collect(), row.get(3)?))
         })
     }
 
@@ -115,18 +108,16 @@ impl Store {
     ) -> Result<Vec<(u64, MessageId)>, StoreError> {
         let sql = "SELECT position, id FROM reports WHERE position > ? ORDER BY position LIMIT ?";
         let bounds = [i64::try_from(after).unwrap_or(i64::MAX), limit as i64];
-        self.rows(sql, bounds, |row| {
-            Ok((row.get::<_, i64>(0)? as u64, MessageId::from_bytes(row.get(1)?)))
-        })
+        self.rows(sql, bounds, |row| Ok((unsigned(row, 0)?, MessageId::from_bytes(row.get(1)?))))
     }
 
     pub(crate) fn last_position(&self) -> Result<u64, StoreError> {
-        Ok(self.value::<i64>("SELECT coalesce(max(position), 0) FROM reports", [])?.unwrap_or(0)
-            as u64)
+        self.number("SELECT coalesce(max(position), 0) FROM reports", [])
     }
 
     pub(crate) fn report(&self, id: MessageId) -> Result<Option<Vec<u8>>, StoreError> {
-        self.value("SELECT report FROM reports WHERE id = ?", [id.as_bytes()])
+        let sql = "SELECT report FROM reports WHERE id = ?";
+        Ok(self.rows(sql, [id.as_bytes()], |row| row.get(0))?.pop())
     }
 
     /// Makes every write fail, as on a full disk, or work again.
@@ -144,17 +135,14 @@ impl Store {
         Ok(self.rows(sql, [name], |row| from_json(row, 0))?.pop().unwrap_or_default())
     }
 
-    pub(super) fn meta(&self, name: &str) -> Result<Option<String>, StoreError> {
-        self.value("SELECT value FROM meta WHERE name = ?", [name])
+    /// Returns what is stored as text under a name, if it can be parsed.
+    pub(super) fn meta<T: FromStr>(&self, name: &str) -> Result<Option<T>, StoreError> {
+        let found = self.rows("SELECT value FROM meta WHERE name = ?", [name], |row| row.get(0));
+        Ok(found?.pop().and_then(|text: String| text.parse().ok()))
     }
 
-    pub(super) fn value<T: FromSql>(
-        &self,
-        sql: &str,
-        params: impl Params,
-    ) -> Result<Option<T>, StoreError> {
-        let mut statement = self.0.prepare_cached(sql).map_err(failed)?;
-        statement.query_row(params, |row| row.get(0)).optional().map_err(failed)
+    pub(super) fn number(&self, sql: &str, params: impl Params) -> Result<u64, StoreError> {
+        Ok(self.rows(sql, params, |row| unsigned(row, 0))?.pop().unwrap_or(0))
     }
 
     pub(super) fn rows<T>(

@@ -1,11 +1,9 @@
 //! The log of events, and the queues in which they wait.
 
-use std::collections::BTreeSet;
-
 use hashbeat_verifier::UnixTime;
 use rusqlite::{Connection, Row};
 
-use super::columns::{from_json, millis, run};
+use super::columns::{from_json, millis, run, unsigned};
 use super::database::Store;
 use crate::live::error::StoreError;
 use crate::live::event::{Event, EventId, OrderId, QueueId};
@@ -98,7 +96,7 @@ impl Store {
                 Some(true) => Some(QueuedRelease {
                     id: EventId(row.get(3)?),
                     order: OrderId(row.get(4)?),
-                    announced: UnixTime::from_millis(row.get::<_, i64>(5)? as u64),
+                    announced: UnixTime::from_millis(unsigned(row, 5)?),
                 }),
                 _ => None,
             };
@@ -122,12 +120,7 @@ impl Store {
         self.rows("SELECT DISTINCT queue FROM queued", [], |row| row.get(0).map(QueueId))
     }
 
-    /// Returns the queues of the webhooks that were last configured.
-    pub(crate) fn webhooks(&self) -> Result<BTreeSet<QueueId>, StoreError> {
-        self.setting("webhooks")
-    }
-
     pub(crate) fn pending_deliveries(&self) -> Result<u64, StoreError> {
-        Ok(self.value::<i64>("SELECT count(*) FROM queued", [])?.unwrap_or(0) as u64)
+        self.number("SELECT count(*) FROM queued", [])
     }
 }

@@ -37,7 +37,7 @@ impl Store {
             migrate(&mut connection, version as usize, network).map_err(failed)?;
         }
         let store = Self(connection);
-        match store.meta("network")? {
+        match store.meta::<String>("network")? {
             Some(other) if other != network.to_string() => Err(StoreError::OtherNetwork(other)),
             _ => Ok(store),
         }

@@ -7,7 +7,7 @@ use bitcoin::hashes::siphash24;
 use hashbeat_verifier::Txid;
 use rusqlite::{Connection, Params, Row, params};
 
-use super::columns::{from_json, millis, run, to_json};
+use super::columns::{from_json, millis, run, to_json, unsigned};
 use super::database::Store;
 use crate::live::error::StoreError;
 use crate::live::event::OrderId;
@@ -116,11 +116,10 @@ fn write_order(store: &Connection, order: &Order) -> rusqlite::Result<()> {
 
 impl Store {
     pub(crate) fn census(&self) -> Result<Census, StoreError> {
-        let count = |row: &Row<'_>| Ok(((row.get(0)?, row.get(1)?), row.get::<_, i64>(2)? as u64));
-        let newest = "SELECT coalesce(max(archived_at), 0) FROM orders";
+        let count = |row: &Row<'_>| Ok(((row.get(0)?, row.get(1)?), unsigned(row, 2)?));
         Ok(Census {
             counts: self.rows("SELECT * FROM counts", [], count)?.into_iter().collect(),
-            archived_at: self.value::<i64>(newest, [])?.unwrap_or(0) as u64,
+            archived_at: self.number("SELECT coalesce(max(archived_at), 0) FROM orders", [])?,
         })
     }
 
@@ -207,7 +206,7 @@ impl Store {
 
     /// Tells whether an outside invoice's release has ever been announced.
     pub(crate) fn was_outside_released(&self, id: &str) -> Result<bool, StoreError> {
-        Ok(self.value::<i64>("SELECT 1 FROM outside_releases WHERE id = ?", [id])?.is_some())
+        Ok(self.number("SELECT count(*) FROM outside_releases WHERE id = ?", [id])? > 0)
     }
 
     fn ids(&self, sql: &str, params: impl Params) -> Result<Vec<OrderId>, StoreError> {

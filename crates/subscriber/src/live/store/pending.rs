@@ -4,7 +4,8 @@ use super::change::Change;
 
 /// Reports are saved at once when this many bytes of them wait, and otherwise ten times a second.
 const BATCH_BYTES: usize = 2 << 20;
-/// Past this, further reports still count but are not saved. Peers have them.
+/// Past this, further reports still count but are not saved. Peers have them. The few
+/// that prove an equivocation are saved all the same.
 const MAX_REPORT_BYTES: usize = 32 << 20;
 /// Past this, even headers and totals are given up. The chain source has the headers.
 const MAX_OTHER_CHANGES: usize = 50_000;
@@ -18,12 +19,12 @@ pub(crate) struct Pending {
 
 impl Pending {
     pub(crate) fn push(&mut self, change: Change) {
-        if let Change::Report { bytes, .. } = &change {
-            if self.report_bytes >= MAX_REPORT_BYTES {
+        if let Change::Report(report) = &change {
+            if self.report_bytes >= MAX_REPORT_BYTES && report.equivocation.is_none() {
                 return;
             }
             self.reports += 1;
-            self.report_bytes += bytes.len();
+            self.report_bytes += report.bytes.len();
         }
         self.changes.push(change);
     }
@@ -58,9 +59,11 @@ mod tests {
     use hashbeat_verifier::MessageId;
 
     use super::*;
+    use crate::live::reports::Kept;
 
     fn report(height: u64, bytes: usize) -> Change {
-        Change::Report { id: MessageId::from_bytes([0; 20]), height, bytes: vec![0; bytes] }
+        let id = MessageId::from_bytes([0; 20]);
+        Change::Report(Kept { id, height, bytes: vec![0; bytes], equivocation: None })
     }
 
     #[test]
@@ -72,7 +75,7 @@ mod tests {
         pending.put_back(failed);
         assert!(matches!(
             pending.changes(),
-            [Change::Report { height: 1, .. }, Change::Delivered(7)]
+            [Change::Report(Kept { height: 1, .. }), Change::Delivered(7)]
         ));
     }
 }
