@@ -1,5 +1,6 @@
 //! The Prometheus metrics.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
 
 use axum::http::HeaderMap;
@@ -22,24 +23,31 @@ use crate::live::merged::{REFUSALS, STANDINGS};
 use crate::live::payment::PaymentState;
 use crate::live::store::List;
 
-type Labelled<M> = Family<[(&'static str, String); 1], M>;
-
 /// Prometheus metrics
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "OK", content(("text/plain"), ("application/openmetrics-text")))))]
 pub(super) async fn metrics(app: App, headers: HeaderMap) -> impl IntoResponse {
     metrics_response(&headers, &app.read(|state, now| registry(state, app.window, now)))
 }
 
-/// Returns a series at 0 for each value of a label, so that Prometheus sees its first rise.
-fn zeroed<M: Default>(
+/// Returns a series for each value of a label, to which `add` has added its amounts.
+fn labelled<M: Default, N>(
     label: &'static str,
-    values: impl IntoIterator<Item: ToString>,
-) -> Labelled<M> {
-    let family = Labelled::default();
-    for value in values {
-        _ = family.get_or_create(&[(label, value.to_string())]);
+    add: fn(&M, N) -> N,
+    amounts: impl IntoIterator<Item = (impl ToString, N)>,
+) -> Family<[(&'static str, String); 1], M> {
+    let family = Family::<_, M>::default();
+    for (value, amount) in amounts {
+        add(&family.get_or_create(&[(label, value.to_string())]), amount);
     }
     family
+}
+
+/// Returns `counts`, and a 0 for `all` names, so that Prometheus sees the first rise of each.
+fn with_zeros(
+    all: &[&'static str],
+    counts: &BTreeMap<&'static str, u64>,
+) -> impl Iterator<Item = (&'static str, u64)> {
+    all.iter().map(|name| (*name, 0)).chain(counts.clone())
 }
 
 fn registry(state: &State, window: usize, now: Moment) -> Registry {
@@ -58,41 +66,28 @@ fn registry(state: &State, window: usize, now: Moment) -> Registry {
         registry.register(name, help, ConstGauge::<i64>::new(value));
     }
 
-    let outcomes = zeroed::<Counter>("outcome", VerifyError::VARIANTS.iter().chain(&["accepted"]));
-    for (outcome, count) in &reports.outcomes {
-        outcomes.get_or_create(&[("outcome", (*outcome).into())]).inc_by(*count);
-    }
+    let all = [VerifyError::VARIANTS, &["accepted"]].concat();
+    let outcomes = labelled("outcome", <Counter>::inc_by, with_zeros(&all, &reports.outcomes));
     registry.register("reports", "Reports received, by outcome", outcomes);
     let counted = |list: List, states: &mut dyn Iterator<Item = InvoiceState>| {
-        let family = Labelled::<Gauge>::default();
-        for one in states.filter(|one| *one != InvoiceState::Unknown) {
-            let count = state.census.count(list, Some(one));
-            family.get_or_create(&[("state", one.to_string())]).set(count as i64);
-        }
-        family
+        let known = states.filter(|one| *one != InvoiceState::Unknown);
+        let counts = known.map(|one| (one, state.census.count(list, Some(one)) as i64));
+        labelled("state", <Gauge>::set, counts)
     };
     let invoices = counted(List::Invoices, &mut InvoiceState::VARIANTS.iter().copied());
     let watches = counted(List::Watches, &mut PaymentState::VARIANTS.iter().map(|it| (*it).into()));
     registry.register("invoices", "Invoices, by the state last announced", invoices);
-    let raised = zeroed::<Gauge>("kind", AlertKind::VARIANTS);
-    for alert in alerts.iter() {
-        raised.get_or_create(&[("kind", alert.kind.to_string())]).inc();
-    }
     registry.register("watches", "Watches, by the state last announced", watches);
-    registry.register("alerts", "Current alerts, by kind", raised);
+    let count = |kind: &AlertKind| alerts.iter().filter(|alert| alert.kind == *kind).count() as i64;
+    let raised = AlertKind::VARIANTS.iter().map(|kind| (kind, count(kind)));
+    registry.register("alerts", "Current alerts, by kind", labelled("kind", <Gauge>::set, raised));
 
-    if let Ok(estimate) = reports.evidence.estimate(window, &policy.estimator) {
-        let rates = Labelled::<Gauge<f64, AtomicU64>>::default();
-        for (bound, rate) in
-            [("estimate", estimate.hash_rate), ("low", estimate.low), ("high", estimate.high)]
-        {
-            rates.get_or_create(&[("bound", bound.into())]).set(rate.to_hashes_per_second());
-        }
-        registry.register(
-            "hash_rate",
-            "The network's hashes per second over the configured window",
-            rates,
-        );
+    if let Ok(rate) = reports.evidence.estimate(window, &policy.estimator) {
+        let rates = [("estimate", rate.hash_rate), ("low", rate.low), ("high", rate.high)]
+            .map(|(bound, rate)| (bound, rate.to_hashes_per_second()));
+        let help = "The network's hashes per second over the configured window";
+        let rates = labelled("bound", Gauge::<f64, AtomicU64>::set, rates);
+        registry.register("hash_rate", help, rates);
     }
     if let Some(rootstock) = Rootstock::of(state.view(now), window, policy) {
         add_rootstock(registry.sub_registry_with_prefix("rootstock"), &rootstock);
@@ -115,14 +110,9 @@ fn add_rootstock(registry: &mut Registry, rootstock: &Rootstock) {
     }
     let calls = rootstock.endpoints.iter().map(|endpoint| endpoint.calls).sum::<u64>();
     registry.register("calls", "Calls to all endpoints", ConstCounter::new(calls));
-    let (shares, refused) =
-        (zeroed::<Gauge>("outcome", STANDINGS), zeroed::<Counter>("cause", REFUSALS));
-    for (outcome, count) in &rootstock.shares {
-        shares.get_or_create(&[("outcome", (*outcome).into())]).set(*count as i64);
-    }
-    for (cause, count) in &rootstock.refused {
-        refused.get_or_create(&[("cause", (*cause).into())]).inc_by(*count);
-    }
+    let shares = with_zeros(&STANDINGS, &rootstock.shares).map(|(name, held)| (name, held as i64));
+    let shares = labelled("outcome", <Gauge>::set, shares);
+    let refused = labelled("cause", <Counter>::inc_by, with_zeros(&REFUSALS, &rootstock.refused));
     registry.register("shares", "Headers that are held, by whether they count", shares);
     registry.register("refused", "Answers that were refused, by cause", refused);
 }
