@@ -91,7 +91,7 @@ pub(crate) fn rate(
 ///
 /// Miners without a listed key show twice: in the shares that strangers sign, and in the silent
 /// blocks. Nothing ties the one to the other, so the larger of the two counts.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct ProvenWork {
     /// The shares of listed keys.
     pub(crate) listed: Count,
@@ -104,14 +104,7 @@ pub(crate) struct ProvenWork {
 
 impl ProvenWork {
     pub(crate) fn in_window(window: &Window, hiding: &[Signer]) -> Self {
-        let none = Count::default();
-        let mut work = Self {
-            listed: none,
-            unlisted: none,
-            silent: window.silent,
-            doubted: none,
-            doubted_blocks: 0.0,
-        };
+        let mut work = Self { silent: window.silent, ..Self::default() };
         for tally in &window.tallies {
             if hiding.contains(&tally.signer) {
                 work.silent += tally.blocks;

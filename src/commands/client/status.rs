@@ -1,10 +1,10 @@
 //! `hashbeat status` and `hashbeat pools`.
 
+use std::collections::BTreeMap;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use hashbeat_subscriber::MergedRate;
-use hashbeat_subscriber::{Basis, Estimate, Method, PoolEstimate, Probability};
+use hashbeat_subscriber::{Basis, Estimate, MergedRate, Method, PoolEstimate, Probability};
 use hashbeat_verifier::text::printable;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
@@ -26,20 +26,14 @@ struct Status {
     expects_gossip: bool,
     peers: u64,
     feeds: u64,
-    reports: Reports,
+    /// Only the outcomes that some report has had.
+    reports: BTreeMap<String, u64>,
     rootstock: Option<Rootstock>,
     policy: Policy,
     watches: u64,
     invoices: u64,
     pending_webhooks: Option<u64>,
     alerts: Vec<Alert>,
-}
-
-#[derive(Deserialize)]
-struct Reports {
-    /// The status lists only the outcomes that some report has had.
-    #[serde(default)]
-    accepted: u64,
 }
 
 #[derive(Deserialize)]
@@ -56,18 +50,12 @@ impl Rootstock {
             (true, false) => "read in part",
             (true, true) => "followed",
         };
-        match &self.rate {
-            Some(MergedRate {
-                hash_rate: Some(rate),
-                low: Some(low),
-                high: Some(high),
-                headers,
-                ..
-            }) => {
-                format!("{state}; {headers} merged shares prove {rate} ({low} to {high})")
-            }
-            _ => format!("{state}; no merged share counts yet"),
-        }
+        let proof = |MergedRate { headers, hash_rate, low, high, .. }: &MergedRate| {
+            let (rate, low, high) = ((*hash_rate)?, (*low)?, (*high)?);
+            Some(format!("{headers} merged shares prove {rate} ({low} to {high})"))
+        };
+        let proof = self.rate.as_ref().and_then(proof);
+        format!("{state}; {}", proof.as_deref().unwrap_or("no merged share counts yet"))
     }
 }
 
@@ -87,7 +75,8 @@ struct Alert {
 
 impl Status {
     fn lines(&self) -> Vec<(&'static str, String)> {
-        let Self { peers, feeds, reports: Reports { accepted }, watches, invoices, .. } = self;
+        let Self { peers, feeds, watches, invoices, .. } = self;
+        let accepted = self.reports.get("accepted").unwrap_or(&0);
         let verdicts = match &self.problem {
             Some(problem) => format!("unknown: {problem}"),
             None => "available".into(),

@@ -13,7 +13,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use hashbeat_subscriber::live::merged_rates;
 use hashbeat_subscriber::{Estimator, HashRate, Method, Probability, Verdict};
 use serde_json::json;
 use tokio::sync::mpsc;
@@ -133,7 +132,9 @@ impl Story<'_> {
         let due = std::mem::replace(&mut self.last_shares, mined.shares) + mined.shares;
         let heard = || {
             if self.stage.rootstock.is_some() {
-                let rates = merged_rates(&self.stage.subscriber, mined.height as usize, 2);
+                let rates = self.stage.subscriber.with_evidence(|evidence| {
+                    evidence.merged_rates(mined.height as usize, 2, &Estimator::default())
+                });
                 return rates.map_or(0, |(all, _)| all.headers);
             }
             let rounds = self.stage.subscriber.with_evidence(|evidence| {
@@ -168,7 +169,9 @@ impl Story<'_> {
     }
 
     fn merged_pools(&self, hashes: [u64; POOLS.len()]) -> Result<Table> {
-        let (_, rates) = merged_rates(&self.stage.subscriber, PRE_WINDOW, PRE_WINDOW)?;
+        let (_, rates) = self.stage.subscriber.with_evidence(|evidence| {
+            evidence.merged_rates(PRE_WINDOW, PRE_WINDOW, &Estimator::default())
+        })?;
         let window = self.stage.subscriber.with_evidence(|evidence| {
             evidence.estimate_at(PRE_WINDOW, PRE_WINDOW, &Estimator::default())
         })?;

@@ -97,7 +97,10 @@ impl Evidence {
 
     /// Returns the rate that merge-mined shares prove in the `length` blocks up to index `last`,
     /// and each pool's.
-    pub(crate) fn merged_rates(
+    ///
+    /// # Errors
+    /// If the window is empty.
+    pub fn merged_rates(
         &self,
         last: usize,
         length: usize,

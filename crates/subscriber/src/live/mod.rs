@@ -58,4 +58,4 @@ pub use self::invoice::{Invoice, InvoiceOutput, InvoiceState};
 pub use self::orders::WatchRequest;
 pub use self::payment::{Payment, PaymentState};
 pub use self::peer_config::BitcoinPeers;
-pub use self::subscriber::{StartError, Subscriber, merged_rates, occupy_disk};
+pub use self::subscriber::{StartError, Subscriber, occupy_disk};

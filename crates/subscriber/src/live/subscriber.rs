@@ -26,8 +26,7 @@ use super::orders::WatchRequest;
 use super::payment::Payment;
 use super::reports::Source;
 use super::workers::{Remotes, Workers};
-use crate::evidence::MergedRate;
-use crate::{Error, Estimator, Evidence};
+use crate::Evidence;
 
 /// How long stopping waits for requests in progress.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
@@ -65,7 +64,6 @@ pub struct Subscriber {
     _task_watcher: JoinSet<()>,
     node: Node,
     server: Option<Server>,
-    is_relay: bool,
     _lock: File,
 }
 
@@ -125,14 +123,7 @@ impl Subscriber {
             let supervisor = engine.supervisor.clone();
             task_watcher.spawn(async move { supervisor.fail(ended.await) });
         }
-        Ok(Self {
-            workers,
-            _task_watcher: task_watcher,
-            node,
-            server,
-            is_relay: config.relay_only,
-            _lock: lock,
-        })
+        Ok(Self { workers, _task_watcher: task_watcher, node, server, _lock: lock })
     }
 
     /// Reads the chain source's tips afresh, and blocks until their blocks have been searched for
@@ -143,7 +134,7 @@ impl Subscriber {
         let (engine, started) = (self.engine(), Instant::now());
         let mut goes_on = engine.tips.await_one(None, || engine.signals.want_poll()).is_ok();
         while goes_on && engine.read(|state, now| state.chain.backend.check(now.steady)).is_ok() {
-            if self.is_relay || !engine.read(|state, _| state.chain.is_searching()) {
+            if engine.is_relay || !engine.read(|state, _| state.chain.is_searching()) {
                 return true;
             }
             goes_on = started.elapsed() < timeout && engine.signals.pause(CATCH_UP_POLL);
@@ -221,17 +212,4 @@ impl Subscriber {
 /// Keeps a subscriber's store busy for a while, as a slow write does, to measure what waits for it.
 pub fn occupy_disk(subscriber: &Subscriber, duration: Duration) {
     subscriber.engine().read_store(|_| std::thread::sleep(duration));
-}
-
-/// Returns the rate that merge-mined shares prove in the `length` blocks up to index `last`, and
-/// each pool's.
-///
-/// # Errors
-/// If the window is empty.
-pub fn merged_rates(
-    subscriber: &Subscriber,
-    last: usize,
-    length: usize,
-) -> Result<(MergedRate, Vec<MergedRate>), Error> {
-    subscriber.with_evidence(|evidence| evidence.merged_rates(last, length, &Estimator::default()))
 }

@@ -24,18 +24,17 @@ const DELIVERY_TIMEOUT: Duration = Duration::from_secs(30);
 const SENDERS: usize = 4;
 
 /// The configured URLs, checked. Beside the chain source, they are all that gets a request.
+#[derive(Default)]
 pub(super) struct Remotes {
     feeds: Vec<Endpoint>,
-    /// Each with the most calls that it gets in a day.
-    rootstock: Vec<(Endpoint, u32)>,
+    rootstock: Vec<Endpoint>,
     webhooks: Vec<webhook::Receiver>,
     pub(super) btcpay: Option<Arc<Link>>,
 }
 
 impl Remotes {
     pub(super) fn new(config: &Config) -> Result<Self, &'static str> {
-        let mut remotes =
-            Self { feeds: Vec::new(), rootstock: Vec::new(), webhooks: Vec::new(), btcpay: None };
+        let mut remotes = Self::default();
         for url in &config.feeds {
             let feed = Endpoint::new(url.expose(), FEED_TIMEOUT);
             remotes.feeds.push(feed.ok_or("a feed must be an http:// or https:// URL")?);
@@ -43,7 +42,7 @@ impl Remotes {
         for url in &config.rootstock {
             let endpoint = Endpoint::new(url.expose(), FEED_TIMEOUT)
                 .ok_or("a Rootstock endpoint must be an http:// or https:// URL")?;
-            remotes.rootstock.push((endpoint, config.rootstock_calls));
+            remotes.rootstock.push(endpoint);
         }
         for webhook in config.webhooks.iter().cloned() {
             let endpoint = Endpoint::new(webhook.url.expose(), DELIVERY_TIMEOUT)
@@ -91,16 +90,10 @@ impl Workers {
         for (index, feed) in remotes.feeds.into_iter().enumerate() {
             self.spawn("feed reader", move |engine| follow_feed(engine, index, &feed));
         }
-        for (index, (endpoint, calls)) in remotes.rootstock.into_iter().enumerate() {
-            self.spawn("Rootstock follower", move |engine| {
-                let mut follower =
-                    RootstockFollower::new(endpoint, index, calls, engine.now().steady);
-                while engine.signals.pause(if follower.step(engine) {
-                    Duration::ZERO
-                } else {
-                    TICK / 2
-                }) {}
-            });
+        for (index, endpoint) in remotes.rootstock.into_iter().enumerate() {
+            let (calls, now) = (config.rootstock_calls, self.engine.now().steady);
+            let follower = RootstockFollower::new(endpoint, index, calls, now);
+            self.spawn("Rootstock follower", |engine| follow_rootstock(engine, follower));
         }
         for webhook in remotes.webhooks {
             let queue = Arc::new(Queue::new(Arc::new(webhook)));
@@ -160,6 +153,10 @@ fn follow_chain(engine: &Arc<Engine>, gap: Duration, polled: &SyncSender<()>) {
             return;
         }
     }
+}
+
+fn follow_rootstock(engine: &Engine, mut follower: RootstockFollower<Endpoint>) {
+    while engine.signals.pause(if follower.step(engine) { Duration::ZERO } else { TICK / 2 }) {}
 }
 
 /// Searches for payments. Each of the follower's `polls` ends a pause, since it may bring a block.
