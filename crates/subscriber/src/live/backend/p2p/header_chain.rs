@@ -1,7 +1,7 @@
 //! The chain with most work, and its recent rivals, in bounded memory.
 //!
-//! A branch that leaves the chain before the recent headers is checked and weighed, but not kept.
-//! If it proves heavier, the chain is wound back and fetched again.
+//! A branch that leaves the chain before the recent headers is checked and weighed, and kept from
+//! their first height on. If it proves heavier, the chain is wound back and fetched again.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
@@ -14,8 +14,8 @@ use super::params::NetworkParams;
 
 /// How many headers of the best chain are in memory. The node asks for up to 2,217.
 pub(super) const RECENT: usize = 4096;
-/// No header is added to the rival branches once they hold this many.
-pub(super) const MAX_SIDE: usize = 4096;
+/// No header is added to the rival branches once they hold this many. One old branch can take half.
+pub(super) const MAX_SIDE: usize = 2 * RECENT;
 /// Of the older headers, one in this many stays in memory.
 const LANDMARK_EVERY: u32 = 2048;
 
@@ -159,7 +159,8 @@ impl HeaderChain {
         if walk.last.id == self.tip().id {
             self.push(header);
         } else if !self.is_kept(&header) {
-            if self.is_kept(&walk.last) && self.side.len() < MAX_SIDE {
+            let is_joined = self.is_kept(&walk.last) || header.height == self.first_height();
+            if is_joined && self.side.len() < MAX_SIDE {
                 self.add_rival(header);
             } else if header.height > self.tip().height + RECENT as u32
                 && header.chain_work <= self.tip().chain_work

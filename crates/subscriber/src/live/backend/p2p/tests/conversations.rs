@@ -159,7 +159,7 @@ fn a_branch_from_before_the_recent_headers_wins_only_by_its_work() {
     let first = MockPeer::with(12_000);
     let mut rig = Rig::start(named(3), &[&first]);
     let mut stored = rig.set.chain.take_unsaved().unwrap().headers;
-    rig.add(&first.fork(7000, 4999));
+    rig.add(&first.fork(2000, 5000));
     rig.pass(0);
     assert_eq!(rig.faults, [(1, Fault::LowWork)]);
     assert!(rivals(&rig).is_empty() && rig.set.chain.take_unsaved().is_none());
@@ -182,10 +182,25 @@ fn a_branch_from_before_the_recent_headers_wins_only_by_its_work() {
 }
 
 #[test]
+fn a_rival_counts_however_long_ago_it_forked() {
+    let first = MockPeer::with(12_000);
+    let mut rig = Rig::start(named(3), &[&first, &first]);
+    let rival = first.fork(1000, 10_999);
+    rig.add(&rival);
+    rig.pass(0);
+    assert_eq!((rivals(&rig), &rig.faults[..]), (vec![rival.tip()], &[][..]));
+    rig.assert_follows(&first);
+    // The node walks back along a rival as far as the recent heights go.
+    let chain = &rig.set.chain;
+    let kept = std::iter::successors(chain.get(rival.tip()), |header| chain.get(header.parent()));
+    assert_eq!(kept.last().unwrap().height, chain.first_height());
+}
+
+#[test]
 fn cheap_rivals_fill_bounded_memory_and_do_not_hide_a_better_chain() {
     let honest = MockPeer::with(3000);
     let mut rig = Rig::start(named(2), &[&honest, &honest]);
-    for height in [10, 20, 30] {
+    for height in [10, 20, 30, 40] {
         rig.peers[1] = honest.fork(height, 2500);
         rig.pass(10);
     }
