@@ -281,13 +281,6 @@ impl Window {
         seconds - self.in_flight[channel].min(seconds / 2.0)
     }
 
-    pub(crate) fn shares_of(&self, channel: Channel) -> Count {
-        match channel {
-            Channel::Reports => self.shares(),
-            Channel::Merged => self.merged.all,
-        }
-    }
-
     /// Returns the shares that count as work.
     pub(crate) fn shares(&self) -> Count {
         self.tallies.iter().map(Tally::proven_shares).sum()

@@ -1,7 +1,7 @@
 //! How much of the chain's whole hash power is seen, which `--require-seen` sets a floor to.
 
 use crate::channel::{Channel, PerChannel};
-use crate::risk::{Baseline, Windows};
+use crate::risk::{Baseline, Totals, Windows};
 use crate::window::Window;
 use crate::{Method, estimate};
 
@@ -46,7 +46,7 @@ impl Coverage {
             let overall = posts
                 .iter()
                 .filter(|_| is_whole)
-                .map(|post| post.shares_of(channel).work / post.covered_seconds(channel));
+                .map(|post| Totals::of(post).shares(channel).work / post.covered_seconds(channel));
             // A share on the payment's parent may be for a rival. So it counts only until there has
             // been time for shares on the payment's own block to come.
             let since = |rounds: usize| {

@@ -10,7 +10,11 @@ use super::merge_mining::{MergedNode, half_merging};
 use super::miners::{BITS, Miners, POWERS, Random, hash};
 use super::node::{Node, PRE_WINDOW, payment_in};
 use crate::live::orders::WatchRequest;
+use crate::risk::{Past, Round, Timing};
+use crate::simulate::merchant::{CutOff, History, Merchant};
 use crate::simulate::{Scenario, Trials};
+use crate::stats::Count;
+use crate::window::{Found, Merged};
 use crate::{Policy, Probability};
 
 /// Mines a payment until it is `depth` deep, and returns it with its block.
@@ -156,6 +160,24 @@ fn the_loss_of_a_majority_never_becomes_usual_by_lasting() {
         bury(&mut node, &mut miners, 5);
         assert!(!node.check(txid).is_released());
     }
+}
+
+#[test]
+fn blocks_that_keep_their_pace_end_the_hold_of_a_pool_that_left_only_rootstock_within_ten_hours() {
+    let round = |index: i32, shares: u64| {
+        let all = Count::of(shares, 0.01);
+        Round {
+            reports: Vec::new().into(),
+            merged: Merged { all, main: all, unread_uncles: 0 },
+            block: Found { work: 1.0, luck: 0.5, reported_by: None, miner: None, is_stale: false },
+            timing: Timing::prompt(600.0 * f64::from(index)),
+        }
+    };
+    let rounds = (-99..=0).map(|index| round(index, 84)).collect();
+    let history = History { past: Past::default(), first: round(-100, 0).timing, rounds };
+    let mut merchant = Merchant::new(&history, &Policy::default()).unwrap();
+    let depth = (1..200).find(|index| merchant.see(&round(*index, 50), CutOff::default()).unwrap());
+    assert!(depth.is_some_and(|depth| (30..=60).contains(&depth)), "{depth:?}");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The verdict's three laws, and that time is no lever, on seeded histories.
+//! The verdict's first three laws, and that time is no lever, on seeded histories.
 
 use std::time::Duration;
 

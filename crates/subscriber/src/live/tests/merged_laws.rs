@@ -1,4 +1,4 @@
-//! The three laws for merge-mined shares, and that `simulate` and `merged` agree with the node.
+//! The first three laws for merge-mined shares, and that `simulate` and `merged` agree with the node.
 
 use std::collections::HashMap;
 
