@@ -53,7 +53,7 @@ pub enum StartError {
     /// The system gives no more threads.
     #[error("cannot start a thread: {0}")]
     Thread(io::Error),
-    /// The capture's file or interface cannot be opened.
+    /// The capture cannot start, as when its file or interface cannot be opened.
     #[error(transparent)]
     Capture(#[from] CaptureError),
 }
@@ -106,12 +106,8 @@ impl Agent {
         tasks.spawn(supervisor.clone().follow(node.ended()));
 
         // Before the share input opens, since a capture withholds reports at first.
-        let mut capture = None;
-        if let Some(settings) = &config.capture {
-            let started =
-                Capture::start(settings, config.interval, &data_dir, &recorder, &supervisor)?;
-            capture = Some(started.map_err(StartError::Thread)?);
-        }
+        let start = |own| Capture::start(own, config.interval, &data_dir, &recorder, &supervisor);
+        let capture = config.capture.as_ref().map(start).transpose()?;
         let mut server = None;
         if let Some(address) = config.http {
             let public =
@@ -129,7 +125,6 @@ impl Agent {
 
         tasks.spawn(supervisor.clone().task("interval timer", cut_on_time(Arc::clone(&recorder))));
         let (stop_publisher, stop) = watch::channel(());
-        let (stopped, publisher_stopped) = oneshot::channel();
         let publisher = Publisher {
             recorder: Arc::clone(&recorder),
             key,
@@ -139,11 +134,9 @@ impl Agent {
             logged: HashSet::new(),
         };
         let runtime = Handle::current();
-        let publish = move || {
-            publisher.run(&runtime, stop);
-            _ = stopped.send(());
-        };
-        supervisor.thread("publisher", publish).map_err(StartError::Thread)?;
+        let publish = move || publisher.run(&runtime, stop);
+        let publisher_stopped =
+            supervisor.thread("publisher", publish).map_err(StartError::Thread)?;
         Ok(Self {
             recorder,
             node,

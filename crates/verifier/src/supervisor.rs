@@ -5,7 +5,7 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use futures::FutureExt;
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 
 use super::text::printable;
 
@@ -21,7 +21,8 @@ impl Supervisor {
         }
     }
 
-    /// Runs `job` on a thread called `name`, and notes a panic in it.
+    /// Runs `job` on a thread called `name`, and notes a panic in it. The result resolves
+    /// when the thread has ended, and may be dropped.
     ///
     /// # Errors
     /// If the system gives no thread.
@@ -29,14 +30,16 @@ impl Supervisor {
         &self,
         name: &'static str,
         job: impl FnOnce() + Send + 'static,
-    ) -> io::Result<()> {
+    ) -> io::Result<oneshot::Receiver<()>> {
         let supervisor = self.clone();
+        let (has_ended, ended) = oneshot::channel();
         let watched = move || {
             if let Err(panic) = catch_unwind(AssertUnwindSafe(job)) {
                 supervisor.note_panic(name, &*panic);
             }
+            _ = has_ended.send(());
         };
-        std::thread::Builder::new().name(name.into()).spawn(watched).map(drop)
+        std::thread::Builder::new().name(name.into()).spawn(watched).map(|_| ended)
     }
 
     /// Waits for another part's `ended`, and notes its cause here.

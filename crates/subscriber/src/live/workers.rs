@@ -124,7 +124,7 @@ impl Workers {
         self.note_start(name, started);
     }
 
-    fn note_start(&self, name: &str, started: std::io::Result<()>) {
+    fn note_start<T>(&self, name: &str, started: std::io::Result<T>) {
         if let Err(error) = started {
             self.engine.supervisor.fail(format!("the {name} cannot start: {error}"));
         }

@@ -12,6 +12,9 @@ pub enum CaptureError {
     /// The interface cannot be watched.
     #[error("cannot watch the interface {0:?}: {1}")]
     Interface(String, io::Error),
+    /// The system gives no more threads.
+    #[error("cannot start a thread: {0}")]
+    Thread(io::Error),
     /// Reading failed on the way.
     #[error("cannot read the capture: {0}")]
     Read(io::Error),

@@ -1,13 +1,11 @@
 //! A running capture. One thread reads packets. Another keeps time and saves the sessions, so that
 //! a slow disk loses no packet and a quiet input holds nothing up.
 
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use hashbeat_verifier::Supervisor;
-use hashbeat_verifier::UnixTime;
+use hashbeat_verifier::{Supervisor, UnixTime};
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
@@ -46,14 +44,13 @@ pub(crate) struct Capture {
 }
 
 impl Capture {
-    /// The outer error is the source's, and the inner one says that there is no thread.
     pub(crate) fn start(
         config: &CaptureConfig,
         interval: Duration,
         data_dir: &Path,
         recorder: &Arc<Recorder>,
         supervisor: &Supervisor,
-    ) -> Result<io::Result<Self>, CaptureError> {
+    ) -> Result<Self, CaptureError> {
         let source = Source::open(config)?;
         let path = data_dir.join("sessions");
         let saved = Sessions::read(&path).unwrap_or_else(|error| {
@@ -86,17 +83,12 @@ impl Capture {
         };
         let (has_ended, end) = watch::channel(None);
         let (stop, stopping) = mpsc::channel();
-        let (has_stopped, stopped) = oneshot::channel();
-        let keep = move || {
-            keeper.run(&stopping);
-            _ = has_stopped.send(());
-        };
+        let keep = move || keeper.run(&stopping);
+        let stopped = supervisor.thread("capture timer", keep).map_err(CaptureError::Thread)?;
         // Nothing waits for this one to end: a read from a pipe cannot be interrupted.
         let read = move || _ = has_ended.send(Some(source.pour_into(&*observer).map_err(Arc::new)));
-        let started = supervisor
-            .thread("capture timer", keep)
-            .and_then(|()| supervisor.thread("capture reader", read));
-        Ok(started.map(|()| Self { end, stop, stopped }))
+        supervisor.thread("capture reader", read).map_err(CaptureError::Thread)?;
+        Ok(Self { end, stop, stopped })
     }
 
     /// Resolves when the input has ended or failed.

@@ -18,9 +18,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 use tokio::task::JoinSet;
 
 use super::connection::{Connection, Port};
-use super::handle::Handle;
 use super::handshake::{self, Failure, Upstream};
-use super::orders::Seat;
+use super::orders::{Handle, Seat};
+use super::worker::Worker;
 use crate::StratumConfig;
 use crate::recorder::Recorder;
 
@@ -61,7 +61,8 @@ impl StratumProxy {
     ) -> io::Result<Self> {
         let addresses =
             sockets.iter().map(|own| own.local_addr()).collect::<io::Result<Vec<_>>>()?;
-        let threads = (0..config.threads.get()).map(|_| Handle::start(recorder, supervisor));
+        let threads =
+            (0..config.threads.get()).map(|_| Worker::start(Arc::clone(recorder), supervisor));
         let (threads, stopped): (Vec<_>, Vec<_>) = threads.collect::<io::Result<_>>()?;
         let clients = Arc::default();
         let port = |(_, pool): &(_, String)| {

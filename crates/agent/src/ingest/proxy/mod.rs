@@ -10,7 +10,6 @@ pub(crate) mod clients;
 mod connection;
 pub(crate) mod extranonce;
 mod flow;
-mod handle;
 mod handshake;
 mod issued;
 mod listener;

@@ -1,5 +1,9 @@
-//! What the listener gives a relay thread.
+//! What the listener gives a relay thread, and how it wakes it.
 
+use std::sync::Arc;
+
+use mio::Waker;
+use parking_lot::Mutex;
 use prometheus_client::metrics::gauge::Gauge;
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -34,4 +38,24 @@ pub(super) struct Orders {
     /// Pass on what miners have sent, and take no more from them.
     pub(super) is_stopping: bool,
     pub(super) is_over: bool,
+}
+
+/// A running thread. It drops its connections and ends when this is dropped.
+#[derive(Debug)]
+pub(super) struct Handle {
+    pub(super) orders: Arc<Mutex<Orders>>,
+    pub(super) waker: Arc<Waker>,
+}
+
+impl Handle {
+    pub(super) fn order(&self, give: impl FnOnce(&mut Orders)) {
+        give(&mut self.orders.lock());
+        _ = self.waker.wake();
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.order(|orders| orders.is_over = true);
+    }
 }

@@ -11,12 +11,14 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hashbeat_verifier::Supervisor;
 use mio::{Events, Interest, Poll, Token, Waker};
 use parking_lot::Mutex;
 use slab::Slab;
+use tokio::sync::oneshot;
 
 use super::connection::{Connection, Context};
-use super::orders::{Orders, Seat};
+use super::orders::{Handle, Orders, Seat};
 use crate::ingest::record;
 use crate::ingest::stratum::{Batch, Event, Side};
 use crate::recorder::Recorder;
@@ -29,7 +31,7 @@ const CHUNK: usize = 8192;
 const ROUND: usize = 128;
 /// A round also ends when it has no room for another chunk in this many bytes.
 const ROUND_BYTES: usize = 16 * CHUNK;
-pub(super) const ORDERS: Token = Token(usize::MAX);
+const ORDERS: Token = Token(usize::MAX);
 
 /// One flow's part in a round.
 struct Turn {
@@ -61,34 +63,41 @@ pub(super) struct Worker {
 }
 
 impl Worker {
-    pub(super) fn new(
-        poll: Poll,
-        waker: Arc<Waker>,
-        orders: Arc<Mutex<Orders>>,
+    /// Starts a thread. Also returns what resolves when it has ended.
+    pub(super) fn start(
         recorder: Arc<Recorder>,
-    ) -> Self {
-        Self {
+        supervisor: &Supervisor,
+    ) -> io::Result<(Handle, oneshot::Receiver<()>)> {
+        let poll = Poll::new()?;
+        let waker = Arc::new(Waker::new(poll.registry(), ORDERS)?);
+        let handle = Handle { orders: Arc::default(), waker: Arc::clone(&waker) };
+        let worker = Self {
             poll,
-            orders,
+            orders: Arc::clone(&handle.orders),
             _waker: waker,
             context: Context { recorder, batch: Batch::default(), is_stopping: false },
             served: Slab::new(),
             queue: VecDeque::new(),
             lingering: VecDeque::new(),
-        }
+        };
+        let own = supervisor.clone();
+        let ended = supervisor.thread("Stratum relay", move || {
+            if let Err(error) = worker.run() {
+                own.fail(format!("the Stratum relay cannot wait for its sockets: {error}"));
+            }
+        })?;
+        Ok((handle, ended))
     }
 
-    pub(super) fn run(mut self) -> io::Result<()> {
+    fn run(mut self) -> io::Result<()> {
         let mut events = Events::with_capacity(ROUND);
         let mut buffer = vec![0; ROUND_BYTES];
         let mut turns = Vec::with_capacity(ROUND);
         let mut is_over = false;
         while !is_over {
             let timeout = self.close_overdue();
-            match self.poll.poll(
-                &mut events,
-                if self.queue.is_empty() { timeout } else { Some(Duration::ZERO) },
-            ) {
+            let timeout = if self.queue.is_empty() { timeout } else { Some(Duration::ZERO) };
+            match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 polled => polled?,
             }
@@ -237,11 +246,9 @@ impl Worker {
         self.flush();
         let mut served = self.served.remove(key);
         // A child process may hold a copy of a socket for a moment, and keep it registered.
-        served
-            .connection
-            .sockets
-            .iter_mut()
-            .for_each(|socket| _ = self.poll.registry().deregister(socket));
+        for socket in &mut served.connection.sockets {
+            _ = self.poll.registry().deregister(socket);
+        }
         // While other miners work, one that does not is its own fault or a port scan.
         let recorder = &self.context.recorder;
         if served.connection.has_miner_spoken && recorder.is_idle() {
