@@ -40,6 +40,7 @@ mod publish;
 mod recorder;
 mod share;
 mod tracker;
+mod versioned;
 mod warnings;
 
 pub use agent::{Agent, StartError};

@@ -38,7 +38,7 @@ const CRATES: &[(&str, &str, Layers)] = &[
             &["tracker.rs", "metrics.rs"],
             &["tracker/"],
             &["capture_metrics.rs", "config.rs", "share.rs", "warnings.rs"],
-            &["metric_table.rs"],
+            &["metric_table.rs", "versioned.rs"],
         ],
     ),
     (

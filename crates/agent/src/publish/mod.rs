@@ -4,7 +4,6 @@ mod outbox;
 mod public_reports;
 mod publisher;
 pub(crate) mod report_log;
-mod state;
 
 pub(crate) use outbox::Outbox;
 pub(crate) use publisher::Publisher;

@@ -14,12 +14,25 @@ use hashbeat_verifier::node::Archive;
 use hashbeat_verifier::{Network, PoolKey, SignedReport, Stream, UnixTime};
 
 use super::public_reports::PublicReports;
-use super::state::State;
 use crate::tracker::Tail;
+use crate::versioned::Format;
 
 /// About 200 blocks' worth at one report a minute, which is as far back as peers accept.
 const MAX_REPORTS: usize = 2400;
 const MAX_BYTES: usize = 16 << 20;
+const STATE_FILE: Format<256> = Format {
+    version: 1,
+    name: "its state file",
+    advice: ["; it is safe to delete that file", "; upgrade Hashbeat"],
+};
+
+#[derive(Debug, bincode::Encode, bincode::Decode)]
+struct State {
+    /// The network that the data folder belongs to.
+    network: String,
+    /// No report with this number or a higher one has left the agent.
+    next_sequence: u64,
+}
 
 /// Where a report stands. It is the ending of the file's name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, strum::Display, strum::EnumString)]
@@ -49,7 +62,7 @@ impl Outbox {
         let state_file = data_dir.join("state");
         // A new folder starts from the clock, so that losing the old one cannot reuse a slot.
         let fresh = State { network: network.to_string(), next_sequence: now.to_millis() };
-        let state = State::read(&state_file)?.unwrap_or(fresh);
+        let state = STATE_FILE.read(&state_file)?.unwrap_or(fresh);
         if state.network != network.to_string() {
             let cause =
                 format!("it belongs to network {:?}; use another --data-dir", state.network);
@@ -100,7 +113,7 @@ impl Outbox {
         let sequence = report.report().sequence;
         file::replace(&self.path(sequence, Stage::Held), report.as_bytes())?;
         self.state.next_sequence = sequence + 1;
-        self.state.write(&self.state_file)?;
+        STATE_FILE.write(&self.state_file, &self.state)?;
         self.reports.insert(sequence, (Stage::Held, Arc::new(report)));
 
         let mut bytes: usize = self.reports.values().map(|(_, kept)| kept.as_bytes().len()).sum();

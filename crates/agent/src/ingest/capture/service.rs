@@ -12,7 +12,7 @@ use tokio::sync::{oneshot, watch};
 use super::container::Frame;
 use super::error::CaptureError;
 use super::observer::Observer;
-use super::saved::Sessions;
+use super::saved::{SESSIONS_FILE, Sessions};
 use super::source::{Sink, Source};
 use crate::CaptureConfig;
 use crate::capture_metrics::Standing;
@@ -53,11 +53,12 @@ impl Capture {
     ) -> Result<Self, CaptureError> {
         let source = Source::open(config)?;
         let path = data_dir.join("sessions");
-        let saved = Sessions::read(&path).unwrap_or_else(|error| {
+        let saved = SESSIONS_FILE.read(&path).unwrap_or_else(|error| {
             let effect = "miners that are connected count once they reconnect";
             tracing::warn!(%error, ?path, "cannot read the saved sessions, so {effect}");
-            Sessions::default()
+            None
         });
+        let saved: Sessions = saved.unwrap_or_default();
         let ports: Vec<String> = config.ports.iter().map(u16::to_string).collect();
         let (ports, sessions) = (ports.join(", "), saved.connections.len());
         tracing::info!(sessions, "capturing Stratum on port {ports} from {}", config.source);
@@ -186,7 +187,7 @@ impl Keeper {
             // Its coverage says nothing of what the next run will see.
             sessions.reported_at_ms = 0;
         }
-        let written = sessions.write(&self.path);
+        let written = SESSIONS_FILE.write(&self.path, &sessions);
         let was_failing = self.recorder.metrics.capture.save_failing.set(written.is_err().into());
         if let (Err(error), 0) = (written, was_failing) {
             let effect = "after a restart, miners count once they reconnect";
