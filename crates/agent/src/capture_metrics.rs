@@ -1,10 +1,8 @@
 //! What a capture sees and misses, for `/metrics`, `/health` and a dry run.
 
-use std::sync::atomic::AtomicU64;
-
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 use serde::Serialize;
 use strum::{IntoStaticStr, VariantArray};
@@ -91,9 +89,8 @@ impl CaptureMetrics {
         registry.register("shares_missed", "Shares that the capture could not rebuild", missed);
 
         let standing = self.standing.lock().clone().unwrap_or_default();
-        let (coverage, reporting) = (Gauge::<f64, AtomicU64>::default(), Gauge::<i64>::default());
-        coverage.set(standing.coverage.unwrap_or(0.0));
-        reporting.set(i64::from(standing.reporting));
+        let coverage = ConstGauge::new(standing.coverage.unwrap_or(0.0));
+        let reporting = ConstGauge::new(i64::from(standing.reporting));
         registry.register("coverage_ratio", "The recent shares that were rebuilt", coverage);
         registry.register(
             "reporting",

@@ -18,7 +18,7 @@ use crate::tracker::{Found, Tracker};
 pub(crate) struct Recorder {
     tracker: Mutex<(Tracker, Clock)>,
     network: Network,
-    commits: bool,
+    pub(crate) commits: bool,
     started: Instant,
     cuts: watch::Sender<()>,
     pub(crate) metrics: Metrics,
@@ -143,10 +143,6 @@ impl Recorder {
     /// Tells whether no job or share has been seen lately.
     pub(crate) fn is_idle(&self) -> bool {
         self.tracker.lock().0.parent().is_none()
-    }
-
-    pub(crate) fn commits(&self) -> bool {
-        self.commits
     }
 
     pub(crate) fn commitment(&self, parent: BlockId) -> Commitment {

@@ -64,7 +64,7 @@ struct Job {
 }
 
 async fn commitment(State(recorder): State<Arc<Recorder>>, Query(job): Query<Job>) -> Answer {
-    if !recorder.commits() {
+    if !recorder.commits {
         let error = "the agent is not in committed mode; start it with --commit";
         return (StatusCode::CONFLICT, Json(json!({ "error": error })));
     }

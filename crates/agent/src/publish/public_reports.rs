@@ -2,7 +2,8 @@
 //!
 //! They are apart from the outbox, so that a slow disk does not hold those readers up.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 
 use hashbeat_verifier::node::Archive;
@@ -15,7 +16,7 @@ pub(crate) struct PublicReports(Mutex<Listing>);
 #[derive(Debug, Default)]
 struct Listing {
     last_position: u64,
-    order: VecDeque<(u64, MessageId)>,
+    order: BTreeMap<u64, MessageId>,
     by_id: HashMap<MessageId, Arc<SignedReport>>,
 }
 
@@ -23,13 +24,13 @@ impl PublicReports {
     pub(crate) fn push(&self, report: Arc<SignedReport>) {
         let listing = &mut *self.0.lock();
         listing.last_position += 1;
-        listing.order.push_back((listing.last_position, report.id()));
+        listing.order.insert(listing.last_position, report.id());
         listing.by_id.insert(report.id(), report);
     }
 
     pub(crate) fn remove(&self, id: MessageId) {
         let mut listing = self.0.lock();
-        listing.order.retain(|(_, listed)| *listed != id);
+        listing.order.retain(|_, listed| *listed != id);
         listing.by_id.remove(&id);
     }
 }
@@ -37,13 +38,8 @@ impl PublicReports {
 impl Archive for PublicReports {
     fn list(&self, after: u64, limit: usize) -> Vec<(u64, MessageId)> {
         let listing = self.0.lock();
-        listing
-            .order
-            .iter()
-            .filter(|(position, _)| *position > after)
-            .take(limit)
-            .copied()
-            .collect()
+        let later = listing.order.range((Excluded(after), Unbounded));
+        later.take(limit).map(|(position, id)| (*position, *id)).collect()
     }
 
     fn last_position(&self) -> u64 {

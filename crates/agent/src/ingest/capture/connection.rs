@@ -54,7 +54,7 @@ pub(super) struct Findings {
 }
 
 pub(super) struct Connection {
-    tcp: Reassembly,
+    pub(super) tcp: Reassembly,
     reader: Reader,
     /// What its handshake gave, if that was seen.
     first: Option<Sequences>,
@@ -91,7 +91,7 @@ impl Connection {
             self.reader = Reader::new(Conversation::default(), Sight::Whole);
             self.tcp.drain(&mut |side, piece| self.reader.read(side, piece, findings));
         }
-        self.first == Some(first) && (is_late || !self.is_closed())
+        self.first == Some(first) && (is_late || !self.tcp.is_closed())
     }
 
     /// It is an error if both sides have moved on to another connection between the same ends.
@@ -106,10 +106,6 @@ impl Connection {
             Err(Stray) => self.strays[side as usize] = true,
         }
         if self.strays == [true; 2] { Err(Stray) } else { Ok(()) }
-    }
-
-    pub(super) fn set_alarm(&mut self, now: Duration) -> Option<Duration> {
-        self.tcp.set_alarm(now)
     }
 
     pub(super) fn wake(&mut self, now: Duration, findings: &mut Findings) {
@@ -134,14 +130,6 @@ impl Connection {
         self.tcp.held_bytes() + self.reader.conversation.buffered()
     }
 
-    pub(super) fn is_waiting(&self) -> bool {
-        self.tcp.is_waiting()
-    }
-
-    pub(super) fn is_closed(&self) -> bool {
-        self.tcp.is_closed()
-    }
-
     pub(super) fn sight(&self) -> Sight {
         self.reader.sight
     }
@@ -152,7 +140,8 @@ impl Connection {
 
     /// Returns the work of one share, if a miner joined late and its difficulty is known.
     pub(super) fn late_share_work(&self) -> Option<Work> {
-        let is_late = self.sight() == Sight::JoinedLate && self.has_miner() && !self.is_closed();
+        let is_late =
+            self.sight() == Sight::JoinedLate && self.has_miner() && !self.tcp.is_closed();
         is_late.then(|| self.reader.conversation.share_work())?
     }
 

@@ -55,13 +55,13 @@ impl Load {
             connection.shed(found);
         }
         self.buffered += connection.buffered();
-        self.waiting += usize::from(connection.is_waiting());
-        self.alarms.extend(connection.set_alarm(now).map(|due| (due, ends)));
+        self.waiting += usize::from(connection.tcp.is_waiting());
+        self.alarms.extend(connection.tcp.set_alarm(now).map(|due| (due, ends)));
     }
 
     fn remove(&mut self, connection: &Connection) {
         self.buffered -= connection.buffered();
-        self.waiting -= usize::from(connection.is_waiting());
+        self.waiting -= usize::from(connection.tcp.is_waiting());
     }
 }
 
@@ -163,7 +163,7 @@ impl Table {
         }
         let is_crowded = self.connections.len() > self.max_connections / 2;
         let is_over = |_: &Ends, connection: &mut Box<Connection>| {
-            let is_brief = connection.is_closed() || (is_crowded && !connection.has_miner());
+            let is_brief = connection.tcp.is_closed() || (is_crowded && !connection.has_miner());
             now - connection.last_seen > if is_brief { SHORT_IDLE_LIMIT } else { IDLE_LIMIT }
         };
         for (_, mut connection) in self.connections.extract_if(is_over) {
@@ -192,7 +192,7 @@ impl Table {
 
     /// Counts the open connections, and those of them whose extranonce1 was missed.
     pub(super) fn census(&self) -> (usize, usize) {
-        let open = || self.connections.values().filter(|one| !one.is_closed());
+        let open = || self.connections.values().filter(|one| !one.tcp.is_closed());
         let unknown = open().filter(|one| one.sight() != Sight::Whole && one.save().is_none());
         (open().count(), unknown.count())
     }
@@ -204,7 +204,7 @@ impl Table {
     }
 
     pub(super) fn save(&self) -> Vec<(Ends, SavedConnection)> {
-        let open = self.connections.iter().filter(|(_, one)| !one.is_closed());
+        let open = self.connections.iter().filter(|(_, one)| !one.tcp.is_closed());
         let earlier = self.saved.iter().map(|(ends, saved)| (*ends, saved.clone()));
         open.filter_map(|(ends, one)| Some((*ends, one.save()?))).chain(earlier).collect()
     }

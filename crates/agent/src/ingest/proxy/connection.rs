@@ -172,10 +172,10 @@ impl Connection {
         let is_first = self.flows[side.other() as usize].is_open() && !context.is_stopping;
         let rest = match (&mut self.rewriting, side) {
             (None, _) => Vec::new(),
-            (Some(rewriting), Side::Pool) => rewriting.rest_for_miner(),
+            (Some(rewriting), Side::Pool) => rewriting.from_pool.take_rest(),
             (Some(rewriting), Side::Miner) => {
                 rewriting.rewriter.leave(is_first && self.opened.elapsed() < EARLY);
-                rewriting.rest_for_pool()
+                rewriting.from_miner.take_rest()
             }
         };
         self.flows[side as usize].end(&self.sockets[side.other() as usize], &rest);

@@ -70,7 +70,7 @@ impl StratumProxy {
             let is_down = AtomicBool::new(false);
             Arc::new(Port {
                 upstream: Upstream { address: pool.clone(), proxy_in, proxy_out, is_down },
-                may_reserve: AtomicBool::new(recorder.commits()),
+                may_reserve: AtomicBool::new(recorder.commits),
                 clients: Arc::clone(&clients),
             })
         };
@@ -150,7 +150,7 @@ impl Acceptor {
                         tokio::time::sleep(Duration::from_millis(250)).await;
                     }
                 },
-                Ok(()) = cuts.changed(), if self.recorder.commits() => {
+                Ok(()) = cuts.changed(), if self.recorder.commits => {
                     self.threads.iter().for_each(|thread| thread.order(|orders| orders.has_cut = true));
                 }
                 Some(_) = openings.join_next() => {}

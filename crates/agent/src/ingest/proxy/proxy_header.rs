@@ -1,6 +1,6 @@
 //! The PROXY protocol, by which a load balancer passes on a miner's address.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use ppp::{HeaderResult, PartialResult, v1, v2};
 
@@ -20,14 +20,6 @@ pub(crate) enum Parsed {
 
 /// Reads a header of version 1 or 2 from the start of a connection.
 pub(crate) fn parse(bytes: &[u8]) -> Parsed {
-    fn ends(
-        source: impl Into<IpAddr>,
-        from: u16,
-        destination: impl Into<IpAddr>,
-        to: u16,
-    ) -> Option<Ends> {
-        Some((SocketAddr::new(source.into(), from), SocketAddr::new(destination.into(), to)))
-    }
     // The parser takes a version 1 line that is cut short for a bad one.
     let is_cut_line = bytes.len() < 107
         && !bytes.contains(&b'\n')
@@ -41,38 +33,38 @@ pub(crate) fn parse(bytes: &[u8]) -> Parsed {
         return Parsed::Invalid;
     }
     match HeaderResult::parse(bytes) {
-        HeaderResult::V1(Ok(header)) => Parsed::Header(
-            header.header.len(),
-            match header.addresses {
-                v1::Addresses::Tcp4(a) => {
-                    ends(a.source_address, a.source_port, a.destination_address, a.destination_port)
-                }
-                v1::Addresses::Tcp6(a) => {
-                    ends(a.source_address, a.source_port, a.destination_address, a.destination_port)
-                }
+        HeaderResult::V1(Ok(header)) => {
+            let ends = match header.addresses {
+                v1::Addresses::Tcp4(addresses) => Some(ends_v4(addresses)),
+                v1::Addresses::Tcp6(addresses) => Some(ends_v6(addresses)),
                 v1::Addresses::Unknown => None,
-            },
-        ),
-        HeaderResult::V2(Ok(header)) => Parsed::Header(
-            header.len(),
-            match header.addresses {
+            };
+            Parsed::Header(header.header.len(), ends)
+        }
+        HeaderResult::V2(Ok(header)) => {
+            let ends = match header.addresses {
                 // The protocol says to discard whatever addresses these come with.
                 _ if header.command == v2::Command::Local => None,
                 _ if header.protocol == v2::Protocol::Unspecified => None,
-                v2::Addresses::IPv4(a) => {
-                    ends(a.source_address, a.source_port, a.destination_address, a.destination_port)
-                }
-                v2::Addresses::IPv6(a) => {
-                    ends(a.source_address, a.source_port, a.destination_address, a.destination_port)
-                }
+                v2::Addresses::IPv4(addresses) => Some(ends_v4(addresses)),
+                v2::Addresses::IPv6(addresses) => Some(ends_v6(addresses)),
                 _ => None,
-            },
-        ),
+            };
+            Parsed::Header(header.len(), ends)
+        }
         HeaderResult::V2(result) if result.is_incomplete() && bytes.len() < MAX_HEADER => {
             Parsed::Incomplete
         }
         _ => Parsed::Invalid,
     }
+}
+
+fn ends_v4(a: v1::IPv4) -> Ends {
+    ((a.source_address, a.source_port).into(), (a.destination_address, a.destination_port).into())
+}
+
+fn ends_v6(a: v1::IPv6) -> Ends {
+    ((a.source_address, a.source_port).into(), (a.destination_address, a.destination_port).into())
 }
 
 /// Returns a version 1 header. An IPv4 miner at an IPv6 socket is given as IPv4.

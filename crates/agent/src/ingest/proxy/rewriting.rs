@@ -20,8 +20,8 @@ pub(super) struct UnreadableJob;
 #[derive(Debug)]
 pub(super) struct Rewriting {
     pub(super) rewriter: ExtranonceRewriter,
-    from_miner: Lines,
-    from_pool: Lines,
+    pub(super) from_miner: Lines,
+    pub(super) from_pool: Lines,
     /// The last bytes from the pool that went by unread, in which a method's name may begin.
     unread_end: Vec<u8>,
 }
@@ -51,7 +51,7 @@ impl Rewriting {
             bytes.extend_from_slice(replacement.as_deref().unwrap_or(piece.bytes()));
         });
         if rewriter.is_done() {
-            bytes.extend(self.rest_for_pool());
+            bytes.extend(from_miner.take_rest());
         }
         bytes
     }
@@ -83,7 +83,7 @@ impl Rewriting {
             bytes.extend_from_slice(&passed);
         });
         if rewriter.is_passing() {
-            bytes.extend(self.rest_for_miner());
+            bytes.extend(from_pool.take_rest());
         }
         if has_unread_job { Err(UnreadableJob) } else { Ok(bytes) }
     }
@@ -91,15 +91,5 @@ impl Rewriting {
     /// Tells whether a job of the relay's own may go to the miner now.
     pub(super) fn may_renew(&self) -> bool {
         self.rewriter.has_pool_spoken() && !self.from_pool.is_in_junk()
-    }
-
-    /// Takes out the miner's unfinished line.
-    pub(super) fn rest_for_pool(&mut self) -> Vec<u8> {
-        self.from_miner.take_rest()
-    }
-
-    /// Takes out the pool's unfinished line.
-    pub(super) fn rest_for_miner(&mut self) -> Vec<u8> {
-        self.from_pool.take_rest()
     }
 }
