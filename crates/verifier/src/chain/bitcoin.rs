@@ -1,21 +1,14 @@
 //! Bitcoin's 80-byte header and SHA-256d.
 
-use std::time::Duration;
-
 use smallvec::SmallVec;
 
 use super::header::{Header, HeaderError};
-use super::rules::Rules;
 use crate::primitives::hash::sha256d;
 use crate::{BlockId, PowHash, Target, UnixTime};
 
-pub(super) const BITCOIN: Rules = Rules {
-    read: |bytes| read_with(bytes, |_, id| PowHash(id.0)),
-    required_target: |_, _| None,
-    genesis: "000000000019d6689c085ae165831e934ff763ae46a2a6c172b3f1b60a8ce26f",
-    spacing: Duration::from_secs(600),
-    is_slow: false,
-};
+pub(super) fn read(bytes: &[u8]) -> Result<Header, HeaderError> {
+    read_with(bytes, |_, id| PowHash(id.0))
+}
 
 /// Reads Bitcoin's header layout, which other chains share under another `proof_of_work`.
 pub(super) fn read_with(

@@ -5,26 +5,8 @@ use bitcoin::{CompactTarget, Network};
 
 use crate::{Header, Target};
 
-/// Tells whether `header` has the right target. `ancestry` gives its parent and then the blocks
-/// before that, each with its height.
-pub(super) fn allows_target<'a>(
-    params: &Params,
-    ancestry: impl Iterator<Item = (u64, &'a Header)> + Clone,
-    header: &Header,
-) -> bool {
-    let Some((height, parent)) = ancestry.clone().next() else { return false };
-    // A miner may roll the time of a usual job past the 20 minutes, so both targets pass then.
-    let may_be_easiest = params.allow_min_difficulty_blocks
-        && !(height + 1).is_multiple_of(params.difficulty_adjustment_interval())
-        && header.time().since(parent.time()).as_secs() > 2 * params.pow_target_spacing;
-    let easiest =
-        || Target::from_bits(params.max_attainable_target.to_compact_lossy().to_consensus());
-    let target = Some(header.target());
-    (may_be_easiest && easiest() == target) || usual_target(params, ancestry) == target
-}
-
 /// Returns the next target, leaving aside the 20-minute rule of test networks.
-fn usual_target<'a>(
+pub(super) fn usual_target<'a>(
     params: &Params,
     mut ancestry: impl Iterator<Item = (u64, &'a Header)> + Clone,
 ) -> Option<Target> {

@@ -1,15 +1,13 @@
 //! Ethereum's proof-of-work era: RLP headers, with and without a base fee.
 
-use std::time::Duration;
-
 use alloy_rlp::{Decodable, PayloadView};
 use sha3::{Digest, Keccak256};
 
 use super::ethash::ethash;
 use super::header::{Header, HeaderError};
-use super::rules::Rules;
 use crate::{BlockId, PowHash, Target, UnixTime};
 
+pub(super) const GENESIS: &str = "d4e56740f876aef8c010b86a40d5f56745a118d0906a34e69aec8c0db1cb8fa3";
 const HOMESTEAD: u64 = 1_150_000;
 const BYZANTIUM: u64 = 4_370_000;
 const LAST_MINED: u64 = 15_537_393;
@@ -24,19 +22,11 @@ const BOMB_DELAYS: [(u64, u64); 6] = [
     (BYZANTIUM, 3_000_000),
 ];
 
-pub(super) const ETHEREUM: Rules = Rules {
-    read,
-    required_target,
-    genesis: "d4e56740f876aef8c010b86a40d5f56745a118d0906a34e69aec8c0db1cb8fa3",
-    spacing: Duration::from_secs(15),
-    is_slow: true,
-};
-
-fn read(bytes: &[u8]) -> Result<Header, HeaderError> {
+pub(super) fn read(bytes: &[u8]) -> Result<Header, HeaderError> {
     let fields = Fields::decode(bytes)?;
     let id = BlockId(Keccak256::digest(bytes).into());
     let target = Target::from_divisor(fields.difficulty.into());
-    let hash = if id.to_string() == ETHEREUM.genesis {
+    let hash = if id.to_string() == GENESIS {
         // Nobody mined it. It only ever starts a window, so it adds no work.
         PowHash(target.0)
     } else {
@@ -50,7 +40,7 @@ fn read(bytes: &[u8]) -> Result<Header, HeaderError> {
     Ok(Header { bytes: bytes.into(), id, parent: fields.parent, hash, target, time })
 }
 
-fn required_target(parent: &Header, child: &Header) -> Option<Target> {
+pub(super) fn required_target(parent: &Header, child: &Header) -> Option<Target> {
     let parent = Fields::decode(parent.as_bytes()).ok()?;
     let difficulty = next_difficulty(&parent, child.time().to_secs());
     Some(Target::from_divisor(u64::try_from(difficulty).ok()?.into()))
@@ -82,25 +72,28 @@ impl Fields {
         if items.len() > 16 {
             return Err(HeaderError::Rlp);
         }
-        let sealed = [&items[..13], &items[15..]].concat().concat();
-        let mut list = Vec::new();
-        alloy_rlp::Header { list: true, payload_length: sealed.len() }.encode(&mut list);
-        let no_ommers: [u8; 32] = Keccak256::digest([alloy_rlp::EMPTY_LIST_CODE]).into();
         Ok(Self {
             parent: BlockId(item(items[0])?),
-            has_ommers: item::<[u8; 32]>(items[1])? != no_ommers,
+            has_ommers: item::<[u8; 32]>(items[1])? != hash_list(&[]),
             difficulty,
             number,
             time: item(items[11])?,
             mix: item(items[13])?,
             nonce: u64::from_be_bytes(item(items[14])?),
-            seal_hash: Keccak256::new().chain_update(list).chain_update(sealed).finalize().into(),
+            seal_hash: hash_list(&[&items[..13], &items[15..]].concat()),
         })
     }
 }
 
 fn item<T: Decodable>(mut bytes: &[u8]) -> Result<T, HeaderError> {
     T::decode(&mut bytes).map_err(|_| HeaderError::Rlp)
+}
+
+/// Hashes the RLP list of items that are encoded already.
+pub(super) fn hash_list(items: &[&[u8]]) -> [u8; 32] {
+    let (payload, mut prefix) = (items.concat(), Vec::new());
+    alloy_rlp::Header { list: true, payload_length: payload.len() }.encode(&mut prefix);
+    Keccak256::new().chain_update(prefix).chain_update(payload).finalize().into()
 }
 
 /// The difficulty rule of Frontier, EIP-2 and EIP-100, with each delay of the bomb.

@@ -1,6 +1,6 @@
 //! The one seam between Hashbeat and a chain's proof of work.
 //!
-//! To add a chain, give its [`Rules`] in a new file here, and list it in [`Chain`] and `Network`.
+//! To add a chain, read its headers in a new file here, and list it in [`Chain`] and `Network`.
 
 mod auxpow;
 mod bitcoin;
@@ -11,7 +11,6 @@ mod header;
 mod network;
 mod params;
 mod rootstock;
-mod rules;
 mod scrypt;
 
 use std::time::Duration;
@@ -25,7 +24,6 @@ pub use self::header::{Header, HeaderError};
 pub use self::network::{Network, ParseNetworkError};
 pub use self::params::ChainParams;
 pub use self::rootstock::{AuxError, AuxHeader, MinerAddress, VerifiedAuxHeader};
-use self::rules::Rules;
 use crate::{BlockId, Target, UnknownNameError};
 
 /// A header format and its hash function.
@@ -44,15 +42,6 @@ pub enum Chain {
 }
 
 impl Chain {
-    fn rules(self) -> &'static Rules {
-        match self {
-            Self::Bitcoin => &bitcoin::BITCOIN,
-            Self::Litecoin => &scrypt::LITECOIN,
-            Self::Dogecoin => &scrypt::DOGECOIN,
-            Self::Ethereum => &ethereum::ETHEREUM,
-        }
-    }
-
     /// Reads a header and recomputes its proof of work.
     ///
     /// It does not check that the work meets any target: a share does not.
@@ -60,26 +49,42 @@ impl Chain {
     /// # Errors
     /// If the bytes are not a proof-of-work header of this chain.
     pub fn read(self, bytes: &[u8]) -> Result<Header, HeaderError> {
-        (self.rules().read)(bytes)
+        match self {
+            Self::Bitcoin => bitcoin::read(bytes),
+            Self::Litecoin => scrypt::read(bytes),
+            Self::Dogecoin => scrypt::read_dogecoin(bytes),
+            Self::Ethereum => ethereum::read(bytes),
+        }
     }
 
     /// Returns the target of `child`, on chains where its parent alone decides it.
     pub fn required_target(self, parent: &Header, child: &Header) -> Option<Target> {
-        (self.rules().required_target)(parent, child)
+        (self == Self::Ethereum).then(|| ethereum::required_target(parent, child))?
     }
 
     /// Returns the first block of the chain's main network.
     pub fn genesis(self) -> BlockId {
-        self.rules().genesis.parse().expect("each genesis id is 64 hex digits")
+        let id = match self {
+            Self::Bitcoin => "000000000019d6689c085ae165831e934ff763ae46a2a6c172b3f1b60a8ce26f",
+            Self::Litecoin => "12a765e31ffd4059bada1e25190f6e98c99d9714d334efa41a195a7e7e04bfe2",
+            Self::Dogecoin => "1a91e3dace36e2be3bf030a65679fe821aa1d6ef92e7c9902eb318182c355691",
+            Self::Ethereum => ethereum::GENESIS,
+        };
+        id.parse().expect("each genesis id is 64 hex digits")
     }
 
     /// Returns the time between blocks that the chain aims for.
     pub fn spacing(self) -> Duration {
-        self.rules().spacing
+        Duration::from_secs(match self {
+            Self::Bitcoin => 600,
+            Self::Litecoin => 150,
+            Self::Dogecoin => 60,
+            Self::Ethereum => 15,
+        })
     }
 
     /// Tells whether reading a header takes far longer than Bitcoin's two hashes.
     pub fn is_slow(self) -> bool {
-        self.rules().is_slow
+        self != Self::Bitcoin
     }
 }

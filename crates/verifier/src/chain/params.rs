@@ -5,8 +5,8 @@ use std::time::Duration;
 use bitcoin::Amount;
 use bitcoin::params::Params;
 
-use super::difficulty;
-use crate::Header;
+use super::difficulty::usual_target;
+use crate::{Header, Target};
 
 /// One network's parameters. [`Network::params`](crate::Network::params) gives them.
 #[derive(Debug, Clone)]
@@ -65,7 +65,16 @@ impl ChainParams {
         ancestry: impl Iterator<Item = (u64, &'a Header)> + Clone,
         header: &Header,
     ) -> bool {
-        difficulty::allows_target(&self.consensus, ancestry, header)
+        let params = &self.consensus;
+        let Some((height, parent)) = ancestry.clone().next() else { return false };
+        // A miner may roll the time of a usual job past the 20 minutes, so both targets pass then.
+        let may_be_easiest = params.allow_min_difficulty_blocks
+            && !(height + 1).is_multiple_of(params.difficulty_adjustment_interval())
+            && header.time().since(parent.time()).as_secs() > 2 * params.pow_target_spacing;
+        let easiest =
+            || Target::from_bits(params.max_attainable_target.to_compact_lossy().to_consensus());
+        let target = Some(header.target());
+        (may_be_easiest && easiest() == target) || usual_target(params, ancestry) == target
     }
 }
 

@@ -7,8 +7,8 @@
 
 use alloy_rlp::PayloadView;
 use bitcoin::hashes::{Hash, HashEngine, sha256};
-use sha3::{Digest, Keccak256};
 
+use super::ethereum::hash_list;
 use super::header::{Header, HeaderError};
 use crate::primitives::as_text::hex_bytes;
 use crate::primitives::hash::sha256d;
@@ -245,13 +245,6 @@ impl<'a> Fields<'a> {
     fn hash(&self, count: usize) -> [u8; 32] {
         hash_list(&self.0[..count])
     }
-}
-
-/// Hashes the RLP list of items that are encoded already.
-fn hash_list(items: &[&[u8]]) -> [u8; 32] {
-    let (payload, mut prefix) = (items.concat(), Vec::new());
-    alloy_rlp::Header { list: true, payload_length: payload.len() }.encode(&mut prefix);
-    Keccak256::new().chain_update(prefix).chain_update(payload).finalize().into()
 }
 
 /// Takes a count of hashed bytes, the state of SHA-256 after them, and the rest of a coinbase.

@@ -1,40 +1,25 @@
 //! Litecoin and Dogecoin: Bitcoin's header layout, hashed with scrypt.
 
-use std::time::Duration;
-
 use super::header::{Header, HeaderError};
-use super::rules::Rules;
 use super::{auxpow, bitcoin};
 use crate::{BlockId, PowHash};
 
 /// What the top half of a merged-mined header's version must be.
 const DOGECOIN_CHAIN_ID: u16 = 98;
 
-pub(super) const LITECOIN: Rules = Rules {
-    read: |bytes| bitcoin::read_with(bytes, scrypt_hash),
-    required_target: |_, _| None,
-    genesis: "12a765e31ffd4059bada1e25190f6e98c99d9714d334efa41a195a7e7e04bfe2",
-    spacing: Duration::from_secs(150),
-    is_slow: true,
-};
+pub(super) fn read(bytes: &[u8]) -> Result<Header, HeaderError> {
+    bitcoin::read_with(bytes, scrypt_hash)
+}
 
-pub(super) const DOGECOIN: Rules = Rules {
-    read: read_dogecoin,
-    required_target: |_, _| None,
-    genesis: "1a91e3dace36e2be3bf030a65679fe821aa1d6ef92e7c9902eb318182c355691",
-    spacing: Duration::from_secs(60),
-    is_slow: true,
-};
-
-fn read_dogecoin(bytes: &[u8]) -> Result<Header, HeaderError> {
+pub(super) fn read_dogecoin(bytes: &[u8]) -> Result<Header, HeaderError> {
     // Bit 8 of the version says that a parent chain's block holds the work.
     if bytes.get(1).is_none_or(|byte| byte & 1 == 0) {
-        return bitcoin::read_with(bytes, scrypt_hash);
+        return read(bytes);
     }
     let Some((own, proof @ [_, ..])) = bytes.split_at_checked(80) else {
         return Err(HeaderError::MergedMined);
     };
-    let header = bitcoin::read_with(own, |_, id| PowHash(id.0))?;
+    let header = bitcoin::read(own)?;
     if own[2..4] != DOGECOIN_CHAIN_ID.to_le_bytes() {
         return Err(HeaderError::AuxPow("is for another chain than Dogecoin"));
     }
