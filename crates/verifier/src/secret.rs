@@ -1,12 +1,13 @@
 //! Text that must never reach a log.
 
+use std::io;
 use std::path::Path;
-use std::{fmt, io};
 
 use crate::file;
 
 /// A token, a password, a signing secret, or a URL that may hold one. It never prints.
-#[derive(Clone)]
+#[derive(Clone, derive_more::Debug)]
+#[debug("Secret(..)")]
 pub struct Secret(String);
 
 impl Secret {
@@ -32,12 +33,6 @@ impl Secret {
     /// Returns the secret itself.
     pub fn expose(&self) -> &str {
         &self.0
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Secret(..)")
     }
 }
 

@@ -1,7 +1,6 @@
 //! A pool's report key, and the file that holds its secret half.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::io;
 use std::path::Path;
 use std::sync::LazyLock;
@@ -68,7 +67,8 @@ impl KeyCache {
 }
 
 /// The secret half of a pool's report key. It never prints.
-#[derive(Clone)]
+#[derive(Clone, derive_more::Debug)]
+#[debug("SecretKey(for {})", self.pool_key())]
 pub struct SecretKey(SigningKey);
 
 impl SecretKey {
@@ -120,12 +120,6 @@ impl SecretKey {
 
     pub(crate) fn sign(&self, message: &[u8]) -> [u8; 64] {
         self.0.sign(message).to_bytes()
-    }
-}
-
-impl fmt::Debug for SecretKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "SecretKey(for {})", self.pool_key())
     }
 }
 

@@ -3,17 +3,6 @@
 use crate::Header;
 use crate::primitives::hash::sha256d;
 
-/// What follows a coinbase's version: one input, which spends nothing.
-const NULL_INPUT: [u8; 37] = {
-    let mut bytes = [0; 37];
-    bytes[0] = 1;
-    bytes[33] = 0xff;
-    bytes[34] = 0xff;
-    bytes[35] = 0xff;
-    bytes[36] = 0xff;
-    bytes
-};
-
 /// A coinbase and its path to the Merkle root.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct CoinbaseProof {
@@ -34,7 +23,10 @@ impl CoinbaseProof {
         // Sixty-four bytes could be two hashes from inside the tree, posing as a transaction.
         (65..=Self::MAX_COINBASE).contains(&self.coinbase.len())
             && self.branch.len() <= Self::MAX_BRANCH
-            && self.coinbase[4..41] == NULL_INPUT
+            // After the version comes one input, which spends nothing.
+            && self.coinbase[4] == 1
+            && self.coinbase[5..37] == [0; 32]
+            && self.coinbase[37..41] == [0xff; 4]
             && header.as_bytes().len() == 80
             && header.as_bytes()[36..68] == merkle_root(&self.coinbase, &self.branch)
     }
