@@ -4,56 +4,30 @@ use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use futures::future::join_all;
-use tempfile::TempDir;
 
-use crate::relay::{connect, opening, pool, share, sidecar, submit};
+use crate::relay::{Agent, connect, opening, pool, share, sidecar, submit};
 use crate::support::packets::{ACK, Flow, Format, MINER, POOL, Packet, START, SYN};
-use crate::support::process::{Process, cpu_seconds, hashbeat, json_of, resident};
-use crate::support::{block_on, tcpdump, wait, web};
+use crate::support::process::{cpu_seconds, resident};
+use crate::support::{block_on, tcpdump};
 use crate::target;
 
-struct Agent {
-    process: Process,
-    http: String,
-    _folder: TempDir,
-}
-
-impl Agent {
-    fn start(source: &str, port: u16) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        json_of(hashbeat("keygen --out key").current_dir(&folder));
-        let mut command = hashbeat(&format!(
-            "agent --key key --data-dir data --network bitcoin --http 127.0.0.1:0 {source} \
-             --capture-port {port}"
-        ));
-        let process = Process::start(command.current_dir(&folder));
-        process.word_after("reporting on");
-        Self { http: process.word_after("serving HTTP on "), process, _folder: folder }
-    }
-
-    fn metric(&self, name: &str) -> usize {
-        web::metric(&self.http, &format!("hashbeat_agent_{name} ")) as usize
-    }
-
-    fn wait_for_shares(&self, count: usize) {
-        wait("every share is rebuilt", || self.metric("shares_total") == count);
-    }
+fn capturing(source: &str, port: u16) -> Agent {
+    Agent::start(&format!("{source} --capture-port {port}"))
 }
 
 /// The same miners take turns at a relayed pool and at two watched ones, over real sockets.
 pub(crate) fn speed() -> Vec<bool> {
     const MINERS: usize = 64;
-    let folder = tempfile::tempdir().unwrap();
-    let (relay, relayed) = sidecar(&folder, pool());
+    let (relay, relayed) = sidecar(pool());
     let [piped_port, live_port] = [pool(), pool()];
-    let mut piped = Agent::start("--capture -", piped_port);
+    let mut piped = capturing("--capture -", piped_port);
     let tcpdump = tcpdump::pipe_into(&mut piped.process, "lo", piped_port);
-    let live = Agent::start("--capture-interface lo", live_port);
+    let live = capturing("--capture-interface lo", live_port);
 
     let shares = (0..3000).map(share).collect::<Vec<_>>();
     let mut farms = [relayed, piped_port, live_port]
         .map(|port| block_on(join_all((0..MINERS).map(|_| connect(port)))));
-    let processes = [&relay, &piped.process, &tcpdump, &live.process];
+    let processes = [&relay.process, &piped.process, &tcpdump, &live.process];
     let before = processes.map(|process| cpu_seconds(process.child.id()));
     for turn in shares.chunks(300) {
         for miners in &mut farms {
@@ -87,7 +61,7 @@ struct Farm {
 
 impl Farm {
     fn new() -> Self {
-        let mut agent = Agent::start("--capture -", 3333);
+        let mut agent = capturing("--capture -", 3333);
         agent.process.child.stdin.as_mut().unwrap().write_all(&Format::USUAL.header()).unwrap();
         Self { agent, flows: Vec::new(), shares: 0 }
     }

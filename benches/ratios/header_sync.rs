@@ -14,7 +14,7 @@ use bitcoin::{BlockHash, Network};
 use hashbeat_verifier::{Header, UnixTime};
 
 use crate::support::chain::hashes;
-use crate::support::process::{Process, hashbeat};
+use crate::support::process::{Process, hashbeat, peak_resident};
 use crate::{sha256d, shortest, target};
 
 const ROUNDS: u32 = 5;
@@ -88,10 +88,7 @@ impl Peer {
         }
         let seconds = started.elapsed().as_secs_f64();
         assert!(std::fs::read(file).unwrap() == self.headers);
-        let status = std::fs::read_to_string(format!("/proc/{}/status", subscriber.child.id()));
-        let status = status.unwrap();
-        let peak = status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap();
-        [seconds, 1024.0 * peak.parse::<f64>().unwrap()]
+        [seconds, peak_resident(subscriber.child.id())]
     }
 
     /// Sends the same bytes over loopback in one stream, to a reader that drops them.

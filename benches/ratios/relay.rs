@@ -143,20 +143,35 @@ pub(crate) async fn submit(miner: &mut BufReader<TcpStream>, shares: &[String]) 
     trips
 }
 
-pub(crate) fn sidecar(folder: &tempfile::TempDir, pool: u16) -> (Process, u16) {
-    json_of(hashbeat("keygen --out key").current_dir(folder));
+pub(crate) struct Agent {
+    pub(crate) process: Process,
+    http: String,
+    _folder: tempfile::TempDir,
+}
+
+impl Agent {
+    /// Starts one that gets its shares by the options in `source`.
+    pub(crate) fn start(source: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        json_of(hashbeat("keygen --out key").current_dir(&folder));
+        let agent = "agent --key key --data-dir data --network bitcoin --http 127.0.0.1:0";
+        let process = Process::start(hashbeat(&format!("{agent} {source}")).current_dir(&folder));
+        process.word_after("reporting on");
+        Self { http: process.word_after("serving HTTP on "), process, _folder: folder }
+    }
+
+    pub(crate) fn wait_for_shares(&self, count: usize) {
+        let rebuilt = || web::metric(&self.http, "hashbeat_agent_shares_total ");
+        wait("every share is rebuilt", || rebuilt() == count as u64);
+    }
+}
+
+pub(crate) fn sidecar(pool: u16) -> (Agent, u16) {
     let port = free_port();
     let relaying = format!(
         "--stratum-listen 127.0.0.1:{port} --stratum-upstream 127.0.0.1:{pool} --stratum-threads 1"
     );
-    let agent = Process::start(
-        hashbeat(&format!(
-            "agent --key key --data-dir data --network bitcoin --http 127.0.0.1:0 {relaying}"
-        ))
-        .current_dir(folder),
-    );
-    agent.word_after("reporting on");
-    (agent, port)
+    (Agent::start(&relaying), port)
 }
 
 /// Both relays have one thread.
@@ -170,19 +185,15 @@ pub(crate) fn speed() -> Vec<bool> {
          bind 127.0.0.1:{port}\n server pool 127.0.0.1:{pool}\n"
     );
     std::fs::write(folder.path().join("haproxy.cfg"), config).unwrap();
-    let haproxy = (
-        Process::start(
-            Command::new("haproxy").args(["-db", "-f", "haproxy.cfg"]).current_dir(&folder),
-        ),
-        port,
-    );
+    let mut haproxy = Command::new("haproxy");
+    let haproxy = Process::start(haproxy.args(["-db", "-f", "haproxy.cfg"]).current_dir(&folder));
     wait("HAProxy listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
-    let agent = sidecar(&folder, pool);
+    let (agent, relayed) = sidecar(pool);
     let shares = (0..3000).map(share).collect::<Vec<_>>();
 
     // They take turns, so that a change in the machine's load falls on both.
-    let mut relays = [&agent, &haproxy].map(|(process, port)| {
-        let miners = block_on(join_all((0..MINERS).map(|_| connect(*port))));
+    let mut relays = [(&agent.process, relayed), (&haproxy, port)].map(|(process, port)| {
+        let miners = block_on(join_all((0..MINERS).map(|_| connect(port))));
         (process, miners, cpu_seconds(process.child.id()))
     });
     for turn in shares.chunks(300) {
@@ -193,11 +204,9 @@ pub(crate) fn speed() -> Vec<bool> {
     let [ours, theirs] = relays.map(|(process, _, before)| {
         (MINERS * shares.len()) as f64 / (cpu_seconds(process.child.id()) - before)
     });
-    let rebuilt =
-        || web::metric(&agent.0.word_after("serving HTTP on "), "hashbeat_agent_shares_total ");
-    assert_eq!(rebuilt(), (MINERS * shares.len()) as u64);
+    agent.wait_for_shares(MINERS * shares.len());
 
-    let mut paths = [agent.1, haproxy.1, pool].map(|port| (block_on(connect(port)), Vec::new()));
+    let mut paths = [relayed, port, pool].map(|port| (block_on(connect(port)), Vec::new()));
     for _ in 0..50 {
         for (miner, trips) in &mut paths {
             trips.extend(block_on(submit(miner, &shares[..1000])));
@@ -226,27 +235,26 @@ pub(crate) fn speed() -> Vec<bool> {
 }
 
 pub(crate) fn memory() -> Vec<bool> {
-    let folder = tempfile::tempdir().unwrap();
-    let ((agent, port), mut miners) = (sidecar(&folder, pool()), Vec::new());
+    let ((agent, port), mut miners) = (sidecar(pool()), Vec::new());
     let mut used_at = |count: usize| {
         while miners.len() < count {
             let mut miner = block_on(connect(port));
             block_on(submit(&mut miner, &[share(miners.len())]));
             miners.push(miner);
         }
-        resident(agent.child.id())
+        resident(agent.process.child.id())
     };
     let idle = used_at(1);
     let [few, many] =
         [500, 5000].map(|count| (used_at(count) - idle) / (count - 1) as f64 / 1024.0);
 
     // A hundred of them start a line that never ends.
-    let before = resident(agent.child.id());
+    let before = resident(agent.process.child.id());
     let endless = [b"{\"id\":\"".to_vec(), vec![b'x'; 1 << 20]].concat();
     for miner in miners.iter_mut().take(100) {
         block_on(miner.write_all(&endless)).unwrap();
     }
-    let junk = (resident(agent.child.id()) - before) / 100.0 / 1024.0;
+    let junk = (resident(agent.process.child.id()) - before) / 100.0 / 1024.0;
     vec![
         target("KiB a connection at 5,000", many, ..=32.0, format!("{JOBS} jobs each")),
         target("the same over that at 500", many / few, ..=1.2, format!("{few:.1} KiB at 500")),
