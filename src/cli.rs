@@ -10,7 +10,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use crate::commands::client::answer::EXIT_CODES;
 use crate::commands::client::{payment, status};
 use crate::commands::{
-    agent, client, demo, estimate, export, history, keys, merged, simulate, subscribe, verify,
+    agent, client, demo, estimate, export, history, keys, merged, safe_value, simulate, subscribe,
+    verify,
 };
 use crate::output::Output;
 use crate::{config_file, environment, paths};
@@ -28,7 +29,7 @@ pub(crate) struct Cli {
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum Command {
-    /// Mine a small chain, gossip its reports, and decide on a payment
+    /// Mine a small chain, gossip its reports, and decide on a small and a large order
     #[command(after_help = "Example: hashbeat demo --attack 0.4")]
     Demo(demo::Args),
 
@@ -56,6 +57,9 @@ pub(crate) enum Command {
     /// Stop watching a payment
     #[command(after_help = "Example: hashbeat unwatch TXID")]
     Unwatch(payment::UnwatchArgs),
+    /// Show how much can be released at each number of confirmations
+    #[command(after_help = "Example: hashbeat safe-value --assume-attacker 0.25 --victims 10")]
+    SafeValue(safe_value::Args),
 
     /// Run a pool's sidecar, which turns shares into signed reports
     #[command(after_help = "Example: hashbeat agent --key pool.key --data-dir data --network \
@@ -172,6 +176,7 @@ impl Command {
             Self::Status(args) => return status::status(&args, output),
             Self::Invoice(args) => payment::invoice(&args, output),
             Self::Unwatch(args) => payment::unwatch(&args, output),
+            Self::SafeValue(args) => safe_value::run(&args, output),
             Self::Pools(args) => status::pools(&args, output),
             Self::Demo(args) => demo::run(&args, output),
             Self::Subscribe(args) => subscribe::run(*args),

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bitcoin::Transaction;
 use hashbeat_subscriber::live::{FakeChain, Subscriber};
+use hashbeat_subscriber::{Policy, Rule};
 use hashbeat_verifier::{Header, UnixTime};
 use serde_json::json;
 
@@ -28,10 +29,11 @@ struct Shop {
 }
 
 impl Shop {
-    fn with(invoices: u32) -> Self {
+    fn with(invoices: u32, rule: Rule) -> Self {
         let (folder, chain) =
             (tempfile::tempdir().unwrap(), blocks(110, UnixTime::now() - Duration::from_secs(600)));
         let mut config = node_config(folder.path(), &[]);
+        config.policy = Policy::new(rule);
         config.http = Some("127.0.0.1:0".parse().unwrap());
         let (source, node) = (source_of(&config), start_node(config, &chain));
         let (client, url) =
@@ -58,13 +60,11 @@ impl Shop {
         self.chain.push(header);
     }
 
-    fn paid(&self) -> usize {
-        let url = format!(
-            "http://{}/v1/invoices?state=unseen&count=0",
-            self.node.http_address().unwrap()
-        );
-        let all = web::get(&url.replace("state=unseen&", ""))["total"].as_u64().unwrap();
-        (all - web::get(&url)["total"].as_u64().unwrap()) as usize
+    fn count(&self, state: &str) -> u64 {
+        let address = self.node.http_address().unwrap();
+        web::get(&format!("http://{address}/v1/invoices?state={state}&count=0"))["total"]
+            .as_u64()
+            .unwrap()
     }
 }
 
@@ -83,15 +83,44 @@ pub(crate) fn full_blocks() -> Vec<Vec<Transaction>> {
 
 pub(crate) fn full_block() -> Vec<bool> {
     let rounds = full_blocks();
-    let [mut few, mut many] = [500, 50_000].map(Shop::with);
+    let [mut few, mut many] = [500, 50_000].map(|count| Shop::with(count, Rule::Risk));
     let [short, long] = shortest(ROUNDS, [&mut || few.take(&rounds), &mut || many.take(&rounds)]);
     crate::support::wait("every payment is found", || {
-        [few.paid(), many.paid()] == [(ROUNDS * PAYING) as usize; 2]
+        [500 - few.count("unseen"), 50_000 - many.count("unseen")]
+            == [u64::from(ROUNDS * PAYING); 2]
     });
     vec![target(
         "a full block's time with 50,000 open invoices over that with 500",
         long / short,
         ..=1.5,
         format!("{:.1} ms against {:.1}", 1e3 * long, 1e3 * short),
+    )]
+}
+
+/// Each block pays 2,000 orders, and releases the 2,000 that have waited long enough. It is timed until
+/// all of that is stored.
+pub(crate) fn value_rule() -> Vec<bool> {
+    let paid_in = |round: u32| 2000 * round..2000 * (round + 1);
+    let block = |round| Vec::from_iter(paid_in(round).map(|at| paying(at, &[(at, 1000)])));
+    let rounds = Vec::from_iter((0..10).map(block));
+    let mut shops =
+        [(Rule::Risk, 5), (Rule::Value, 1)].map(|(rule, waits)| (Shop::with(50_000, rule), waits));
+    let take = |(shop, waits): &mut (Shop, u64)| {
+        shop.take(&rounds);
+        let blocks = shop.chain.len() as u64 - 110;
+        while [shop.count("unseen"), shop.count("waiting")]
+            != [50_000 - 2000 * blocks, 2000 * blocks.min(*waits)]
+        {
+            std::thread::sleep(Duration::from_millis(2));
+        }
+    };
+    (0..5).for_each(|_| shops.iter_mut().for_each(take));
+    let [risk, value] = &mut shops;
+    let [by_risk, by_value] = shortest(5, [&mut || take(risk), &mut || take(value)]);
+    vec![target(
+        "a block that pays 2,000 of 50,000 orders, under the value rule over the risk rule",
+        by_value / by_risk,
+        ..=1.5,
+        format!("{:.0} ms against {:.0}", 1e3 * by_value, 1e3 * by_risk),
     )]
 }

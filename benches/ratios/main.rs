@@ -20,7 +20,7 @@ use std::time::Instant;
 /// Returns whether each of its targets was met.
 type Group = fn() -> Vec<bool>;
 
-const GROUPS: [(&str, Group); 16] = [
+const GROUPS: [(&str, Group); 17] = [
     ("rebuild", relay::rebuild),
     ("relay-speed", relay::speed),
     ("relay-memory", relay::memory),
@@ -35,6 +35,7 @@ const GROUPS: [(&str, Group); 16] = [
     ("verdict", verdict::thirty_days),
     ("slow-disk", verdict::slow_disk),
     ("invoices", invoices::full_block),
+    ("value-rule", invoices::value_rule),
     ("finished-orders", orders::finished),
     ("total-loss", orders::total_loss),
 ];

@@ -1,10 +1,11 @@
 //! `hashbeat estimate` and `hashbeat risk`.
 
 use anyhow::{Result, ensure};
-use hashbeat_subscriber::Estimate;
+use hashbeat_subscriber::live::ReleasedBy;
+use hashbeat_subscriber::{Estimate, Rule};
 use serde_json::json;
 
-use crate::options::{BlockName, EstimatorArgs, FileArgs, PolicyArgs};
+use crate::options::{BlockName, EstimatorArgs, FileArgs, PolicyArgs, ValueArg};
 use crate::output::{self, Output};
 
 pub(super) const NO_POOLS: &str = "nothing ties blocks to pools; give --labels, which may be the \
@@ -77,23 +78,46 @@ pub(crate) struct RiskArgs {
     depth: Option<u32>,
     #[command(flatten)]
     policy: PolicyArgs,
+    #[command(flatten)]
+    value: ValueArg,
 }
 
 pub(crate) fn risk(args: &RiskArgs, output: Output) -> Result<()> {
-    let policy = args.policy.resolve();
+    let policy = args.policy.resolve(Rule::Risk);
     let evidence = args.file.load(policy.estimator.method)?;
     let blocks = evidence.blocks();
     let block = args.block.find(blocks)?;
     let verdict = evidence.verdict_at_depth(block, args.depth, &policy)?;
     let height = blocks.position(block).and_then(|index| blocks.height(index));
+    let value = blocks.position(block).and_then(args.value.along(blocks, &policy)?);
+    let is_cheap = value.is_some_and(|value| verdict.safe_value >= Some(value));
+    let (released_by, outcome) = match &verdict.suspension {
+        _ if verdict.release => (Some(ReleasedBy::Risk), "release: ".into()),
+        None if is_cheap => {
+            (Some(ReleasedBy::Cost), "release by cost: an attack on it would lose money. ".into())
+        }
+        Some(cause) if value.is_some() => {
+            (None, format!("wait: The cost test is suspended: {cause}. "))
+        }
+        _ => (None, "wait: ".into()),
+    };
     let mut document = json!(verdict);
+    document["release"] = released_by.is_some().into();
+    document["released_by"] = json!(released_by);
     document["block"] = json!(block);
     document["height"] = json!(height);
     let text = format!(
-        "{}: {}\n  Block     {}{block}\n{}",
-        if verdict.release { "release" } else { "wait" },
+        "{outcome}{}\n  Block     {}{block}\n{}{}",
         verdict.reason,
         height.map(|height| format!("{height} ")).unwrap_or_default(),
+        match released_by {
+            None =>
+                output::wait_line(
+                    verdict.expected_depth.map(u64::from),
+                    verdict.expected_wait_seconds
+                ) + "\n",
+            Some(_) => String::new(),
+        },
         output::verdict_details(&verdict),
     );
     output.result(&document, text)

@@ -9,6 +9,7 @@ pub(crate) mod export;
 pub(crate) mod history;
 pub(crate) mod keys;
 pub(crate) mod merged;
+pub(crate) mod safe_value;
 pub(crate) mod simulate;
 pub(crate) mod subscribe;
 pub(crate) mod verify;

@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use hashbeat_subscriber::Method;
 use hashbeat_subscriber::live::{BtcPay, Config, Subscriber, Webhook};
+use hashbeat_subscriber::{Method, Policy, Rule};
 use hashbeat_verifier::{Network, Secret};
 
 use super::{client, daemon};
@@ -113,7 +113,10 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let mut config = args.node.resolve()?;
     config.http = config.http.or(Some(client::USUAL_ADDRESS.parse()?));
     config.token = secret("--token-file", &args.token_file)?;
-    config.policy = args.policy.resolve();
+    config.policy = args.policy.resolve(Rule::Value);
+    if config.policy.rule == Rule::Value && !config.policy.has_cost_test() {
+        note("the risk limit binds every order; add --rule value to release small ones by cost");
+    }
     config.window = args.window;
     config.retention_days = args.retention_days;
     config.rootstock = args.rootstock.into_iter().map(Secret::new).collect();
@@ -160,6 +163,7 @@ pub(crate) fn run_relay(args: NodeArgs) -> Result<()> {
         "a relay must accept peers: give --listen, such as /ip4/0.0.0.0/tcp/8338"
     );
     config.relay_only = true;
+    config.policy = Policy::new(Rule::Risk);
     config.retention_days = 1;
     serve(config)
 }

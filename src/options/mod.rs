@@ -5,6 +5,7 @@ mod files;
 mod heights;
 mod network;
 mod policy;
+mod value;
 
 use std::fmt::Display;
 use std::str::FromStr;
@@ -17,7 +18,8 @@ use strum::VariantArray;
 pub(crate) use self::chain_source::ChainSourceArgs;
 pub(crate) use self::files::{BlockName, FileArgs, read_headers, read_input, read_pool_lists};
 pub(crate) use self::network::{DiscoveryArgs, GossipArgs, RpcArgs, read_secret, socket_address};
-pub(crate) use self::policy::{EstimatorArgs, PolicyArgs, risk_limit, warn_if_loose};
+pub(crate) use self::policy::{EstimatorArgs, PolicyArgs, VictimsArg, risk_limit, warn_if_loose};
+pub(crate) use self::value::ValueArg;
 
 pub(crate) fn seconds(text: &str) -> Result<Duration, &'static str> {
     let number = text.trim_end_matches('s').parse().ok();

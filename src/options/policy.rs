@@ -1,7 +1,9 @@
 //! The options that choose an estimator, and when to release.
 
 use clap::Args;
-use hashbeat_subscriber::{Basis, Bounds, Estimator, Method, Policy, Probability, WhenCutOff};
+use hashbeat_subscriber::{
+    Basis, Bounds, Estimator, Method, Policy, Probability, Rule, WhenCutOff,
+};
 
 use super::one_of;
 use crate::output::note;
@@ -49,20 +51,37 @@ fn attacker(text: &str) -> Result<Attacker, &'static str> {
     text.parse().map(Attacker::Share).or(Err(expected))
 }
 
+#[derive(Debug, Clone, Copy, Args)]
+pub(crate) struct VictimsArg {
+    /// How many merchants one attack is assumed to rob. The cost test gives each that part of what an
+    /// attack costs
+    #[arg(long, default_value_t = Policy::default().victims, value_name = "N")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    pub(crate) victims: u32,
+}
+
 #[derive(Debug, Clone, Args)]
 pub(crate) struct PolicyArgs {
     #[command(flatten)]
     estimator: EstimatorArgs,
+    /// `value` releases an order once an attack on it would lose money, or its risk is within the
+    /// limit. `risk` is the paper's rule [default: value for `subscribe`, otherwise risk]
+    #[arg(long, ignore_case = true, value_parser = one_of::<Rule>())]
+    rule: Option<Rule>,
     /// Which risk decides
     #[arg(long, default_value = "standard", ignore_case = true, value_parser = one_of::<Basis>())]
     basis: Basis,
-    /// The highest risk at which to release
-    #[arg(long, default_value = "0.1%", value_name = "RISK", value_parser = risk_limit)]
-    risk_limit: Probability,
+    /// The highest risk at which to release. Given without --rule, it binds every order, so that none
+    /// is released by cost [default: 0.1%]
+    #[arg(long, value_name = "RISK", value_parser = risk_limit)]
+    risk_limit: Option<Probability>,
     /// The share of hash power that is always assumed to attack, or `largest-pool` for that pool's
-    /// share of recent blocks if it is more. That needs a pool list
-    #[arg(long, default_value = "12.7%", value_name = "SHARE", value_parser = attacker)]
-    assume_attacker: Attacker,
+    /// share of recent blocks if it is more. That needs a pool list [default: 30% under the value
+    /// rule, and 12.7% under the risk rule]
+    #[arg(long, value_name = "SHARE", value_parser = attacker)]
+    assume_attacker: Option<Attacker>,
+    #[command(flatten)]
+    victims: VictimsArg,
     /// How many blocks before the payment give the usual hash rate
     #[arg(
         long,
@@ -82,14 +101,18 @@ pub(crate) struct PolicyArgs {
 }
 
 impl PolicyArgs {
-    pub(crate) fn resolve(&self) -> Policy {
-        let mut policy = Policy::default();
+    /// Returns the policy, which has the `usual` rule unless another was given.
+    pub(crate) fn resolve(&self, usual: Rule) -> Policy {
+        let mut policy = Policy::new(self.rule.unwrap_or(usual));
+        policy.tests_cost &= self.rule.is_some() || self.risk_limit.is_none();
+        policy.victims = self.victims.victims;
         policy.estimator = self.estimator.resolve();
         policy.basis = self.basis;
-        policy.risk_limit = self.risk_limit;
+        policy.risk_limit = self.risk_limit.unwrap_or(policy.risk_limit);
         match self.assume_attacker {
-            Attacker::Share(share) => policy.attacker = share,
-            Attacker::LargestPool => policy.assumes_largest_pool = true,
+            Some(Attacker::Share(share)) => policy.attacker = share,
+            Some(Attacker::LargestPool) => policy.assumes_largest_pool = true,
+            None => {}
         }
         policy.pre_window = self.pre_window.into();
         policy.when_cut_off = self.when_cut_off;

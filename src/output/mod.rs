@@ -9,7 +9,7 @@ use std::io::{self, Write};
 
 use anyhow::Result;
 use hashbeat_subscriber::MergedRate;
-use hashbeat_subscriber::{Estimate, Probability, Risk, Verdict};
+use hashbeat_subscriber::{Estimate, Policy, Probability, Risk, Verdict};
 use hashbeat_verifier::text::printable;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
@@ -94,6 +94,23 @@ pub(crate) fn merged_pools(title: &str, pools: &[MergedRate]) -> Table {
     table
 }
 
+/// Returns the line that says how long an order will probably wait.
+pub(crate) fn wait_line(depth: Option<u64>, seconds: Option<f64>) -> String {
+    match depth.zip(seconds) {
+        Some((depth, seconds)) => {
+            let depth = counted(depth, "confirmation");
+            format!("  Wait      probably {depth} in all, about {} more", duration(seconds))
+        }
+        None => "  Wait      no release is in sight at the present hash power".into(),
+    }
+}
+
+/// Names a policy's rule and its attacker.
+pub(crate) fn rule_of(policy: &Policy) -> String {
+    let largest = if policy.assumes_largest_pool { " or the largest pool" } else { "" };
+    format!("{} rule against {}{largest}", policy.rule, policy.attacker)
+}
+
 /// Returns the lines that go under a verdict's reason.
 pub(crate) fn verdict_details(verdict: &Verdict) -> String {
     let Verdict { method, basis, pre_window, reporting, attacker, nakamoto, rosenfeld, .. } =
@@ -104,17 +121,11 @@ pub(crate) fn verdict_details(verdict: &Verdict) -> String {
         share if share.get() > 0.0 => format!(", and {share} merge-mines"),
         _ => String::new(),
     };
-    let mut lines = Vec::new();
-    if !verdict.release {
-        lines.push(match verdict.expected_wait_seconds {
-            Some(seconds) => format!("  Wait      about {} more", duration(seconds)),
-            None => "  Wait      no release is in sight at the present hash power".into(),
-        });
-    }
-    lines.extend([
+    let mut lines = Vec::from([
         format!(
             "  Risk      standard {standard}, estimate {estimate}, worst {worst}, best {best}; \
-             {basis} decides"
+             {basis} decides, under the {} rule",
+            verdict.rule
         ),
         format!(
             "  Evidence  {elapsed} since the parent block, against the {pre_window} blocks \

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::peers::{Coin, Core};
 use crate::support::chain::address;
-use crate::support::process::Process;
+use crate::support::process::{Process, hashbeat, json_of};
 use crate::support::web::{self, Shop};
 use crate::support::{until, wait};
 
@@ -18,14 +18,20 @@ struct Till {
     shop: Shop,
     subscriber: Option<Process>,
     api: String,
+    rule: Option<&'static str>,
 }
 
 impl Till {
     fn new(options: &'static str) -> Self {
+        Self::under(Some("risk"), options)
+    }
+
+    /// With no rule, the subscriber has its default.
+    fn under(rule: Option<&'static str>, options: &'static str) -> Self {
         let (core, shop) = (Core::start("regtest", options), Shop::open());
         core.mine_history(130);
         std::fs::write(core.folder.path().join("secret"), Shop::SECRET).unwrap();
-        let mut till = Self { core, shop, subscriber: None, api: String::new() };
+        let mut till = Self { core, shop, subscriber: None, api: String::new(), rule };
         till.start();
         till
     }
@@ -35,9 +41,9 @@ impl Till {
         let flags =
             format!("--http 127.0.0.1:0 --webhook {} --webhook-secret-file secret", self.shop.url);
         let subscriber = Process::start(
-            &mut self
-                .core
-                .hashbeat(&format!("subscribe --data-dir data --network regtest {flags}")),
+            self.core
+                .hashbeat(&format!("subscribe --data-dir data --network regtest {flags}"))
+                .env("HASHBEAT_RULE", self.rule.unwrap_or("")),
         );
         self.api = subscriber.word_after("serving HTTP on ");
         self.subscriber = Some(subscriber);
@@ -45,7 +51,8 @@ impl Till {
     }
 
     fn try_open(&self, index: u32, mut request: Value) -> Option<String> {
-        (request["address"], request["amount_sat"]) = (json!(address(index)), 100_000.into());
+        request["address"] = json!(address(index));
+        request["amount_sat"] = request["amount_sat"].as_u64().unwrap_or(100_000).into();
         Some(web::post(&format!("{}/v1/invoices", self.api), &request).1["id"].as_str()?.into())
     }
 
@@ -125,6 +132,36 @@ fn each_way_of_paying_an_invoice_ends_as_it_should() {
     // Its payment is still in the chain, but only one block deep again.
     assert_eq!(till.told(&earlier, "waiting")["outputs"][0]["state"], "waiting");
     assert!(till.history(&earlier).iter().all(|told| told["state"] != "withdrawn"));
+}
+
+#[test]
+fn by_default_three_orders_in_one_block_wait_as_safe_value_says_however_often_it_is_killed() {
+    let mut till = Till::under(None, "");
+    let table = json_of(&mut hashbeat("safe-value --network regtest --height 131"));
+    let safe = |depth: usize| table["rows"][depth - 1]["safe_value_sat"].as_u64().unwrap();
+    // Orders add up, so each fills what the smaller ones leave of a depth's safe value.
+    let orders = [(1, 1, safe(1)), (2, 3, safe(3) - safe(1)), (3, 5, safe(5) - safe(3))];
+    let ids = orders
+        .map(|(index, _, sat)| till.try_open(index, json!({ "amount_sat": sat - 1 })).unwrap());
+    till.pay(till.core.coin(1), 1000, &orders.map(|(index, _, sat)| (index, sat - 1)));
+    for depth in 1..=5 {
+        till.core.mine(1);
+        till.start();
+        for (id, (_, due, _)) in ids.iter().zip(orders) {
+            let state = if depth >= due { "release" } else { "waiting" };
+            let told = till.told(id, state);
+            let now = until("it has read the block", || {
+                let now = web::get(&format!("{}/v1/invoices/{id}", till.api));
+                (now["outputs"][0]["depth"] == depth && now["state"] != "unknown").then_some(now)
+            });
+            assert_eq!(now["state"], state, "{now}");
+            assert!(
+                depth < due
+                    || (told["outputs"][0]["depth"] == due && told["released_by"] == "cost"),
+                "{told}"
+            );
+        }
+    }
 }
 
 #[test]

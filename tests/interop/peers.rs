@@ -185,7 +185,8 @@ impl Core {
 
     pub(crate) fn in_folder(&self, arguments: &str) -> Command {
         let mut command = hashbeat(arguments);
-        command.current_dir(&self.folder);
+        // Most tests count on the paper's depths.
+        command.current_dir(&self.folder).env("HASHBEAT_RULE", "risk");
         command
     }
 

@@ -22,6 +22,13 @@ fn the_demo_measures_each_pool_and_holds_the_payment_only_under_attack() {
         }
         assert_eq!(demo["released_at_depth"].is_u64(), is_released, "{demo}");
         assert!(is_released || demo["verdicts"].as_array().unwrap().len() > 6);
+        let [small, large] = [0, 1].map(|order| &demo["orders"][order]);
+        let (tests, state) = match is_released {
+            true => (json!(["cost", "risk"]), "release"),
+            false => (json!([null, null]), "withdrawn"),
+        };
+        assert_eq!(json!([small["released_by"], large["released_by"]]), tests, "{demo}");
+        assert!(small["state"] == state && large["state"] == state, "{demo}");
     }
 }
 

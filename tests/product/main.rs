@@ -21,3 +21,4 @@ mod server;
 mod simulation;
 #[path = "../support/mod.rs"]
 mod support;
+mod value;

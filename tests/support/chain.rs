@@ -119,6 +119,8 @@ impl Pool {
 /// Returns the settings of a node with a fake chain of its own.
 pub(crate) fn node_config(folder: &Path, peers: &[Address]) -> Config {
     let mut config = Config::new(network(), folder, ChainSourceConfig::Fake(Arc::default()));
+    // Most tests count on the paper's depths.
+    config.policy = hashbeat_subscriber::Policy::default();
     config.gossip.listen = vec!["/ip4/127.0.0.1/tcp/0".parse().unwrap()];
     config.gossip.peers = peers.to_vec();
     config.gossip.discovery = false;

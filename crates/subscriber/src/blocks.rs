@@ -1,9 +1,11 @@
 //! A run of linked blocks, with the stale ones beside it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::OnceLock;
 
 use hashbeat_verifier::{BlockId, Chain, ChainView, Header, UnixTime, Work};
+
+use crate::risk::{Forks, SideBlock};
 
 /// What the estimators need of a block.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -73,6 +75,10 @@ pub struct Blocks {
     longest_branch: usize,
     /// For each stale block, its fork, and how many blocks past that it is.
     stale_index: HashMap<BlockId, (usize, u32)>,
+    /// By the index of their height. It also has branches that are no longer valid.
+    side: BTreeMap<usize, Vec<SideBlock>>,
+    /// Whether its difficulty says nothing of its hash rate.
+    pub(crate) is_test_network: bool,
     pub(crate) miners: Vec<String>,
     /// Whole headers, on chains that need the parent's to know the right target.
     pub(crate) headers: HashMap<BlockId, Header>,
@@ -89,6 +95,8 @@ impl Blocks {
             stale: HashMap::new(),
             longest_branch: 0,
             stale_index: HashMap::new(),
+            side: BTreeMap::new(),
+            is_test_network: false,
             miners: Vec::new(),
             headers: HashMap::new(),
             index: OnceLock::new(),
@@ -137,6 +145,7 @@ impl Blocks {
     pub fn clear_stale(&mut self) {
         self.stale.clear();
         self.stale_index.clear();
+        self.side.clear();
     }
 
     /// Names the miner of the block at `index` in the best chain.
@@ -175,6 +184,23 @@ impl Blocks {
         self.stale.entry(fork + length as usize).or_default().push(Stale { block, parent, fork });
         self.stale_index.insert(block.id, (fork, length));
         self.longest_branch = self.longest_branch.max(length as usize);
+        self.note_side_block(SideBlock { fork, length, work: block.work });
+    }
+
+    /// Notes a block that counts as a fork, and for nothing else.
+    pub(crate) fn note_side_block(&mut self, block: SideBlock) {
+        self.side.entry(block.fork + block.length as usize).or_default().push(block);
+    }
+
+    /// Returns the forks of the last blocks up to an index. Ethereum's ommers are no forks.
+    pub(crate) fn forks(&self, last: usize) -> Forks {
+        let first = (last + 1).saturating_sub(Forks::WINDOW);
+        let end = if last + 1 == self.best.len() { usize::MAX } else { last };
+        let side = self.side.range(first..=end).flat_map(|(_, blocks)| blocks);
+        if self.chain == Chain::Ethereum || side.clone().next().is_none() {
+            return Forks::default();
+        }
+        Forks::among(side, self.best[first..=last].iter().map(|it| it.work).fold(0.0, f64::max))
     }
 
     /// Returns the stale blocks at the height of an index in the best chain.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use rayon::prelude::*;
 
-use crate::{Error, Evidence, Policy};
+use crate::{Error, Evidence, Policy, Release};
 
 /// How many payments were released at each depth.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -66,33 +66,35 @@ impl FromIterator<Option<u32>> for Depths {
     }
 }
 
-/// Returns the release depth of every `step`th block that has a whole pre-window, on all cores.
+/// Returns the index and the release of every `step`th block that has a whole pre-window, on all
+/// cores. `value` gives an index's payment in block rewards, if it has a value.
 ///
-/// A block that the headers end too soon to decide is left out. Each block calls `progress`.
+/// A payment that is still held at [`Depths::LIMIT`] has no release. One that the headers end too
+/// soon to decide is left out. Each block calls `progress`.
 ///
 /// # Errors
 /// If no block has a whole pre-window and a decision.
-pub fn release_depths(
+pub fn releases(
     evidence: &Evidence,
     policy: &Policy,
+    value: &(dyn Fn(usize) -> Option<f64> + Sync),
     step: usize,
     progress: &(dyn Fn() + Sync),
-) -> Result<Depths, Error> {
+) -> Result<Vec<(usize, Option<Release>)>, Error> {
     let tip = evidence.tip();
     let judge = |index: usize| {
         progress();
-        (index, evidence.release_depth(index, Depths::LIMIT, policy))
+        (index, evidence.release(index, Depths::LIMIT, policy, value(index)))
     };
     let indexes = policy.pre_window.saturating_add(1)..tip + 1;
     let outcomes: Vec<_> = indexes.into_par_iter().step_by(step.max(1)).map(judge).collect();
-    let decided = outcomes.iter().filter_map(|(index, outcome)| {
-        let depth = *outcome.as_ref().ok()?;
+    let decided = Vec::from_iter(outcomes.iter().filter_map(|(index, outcome)| {
+        let release = *outcome.as_ref().ok()?;
         let has_room = tip - index + 1 >= Depths::LIMIT as usize;
-        (depth.is_some() || has_room).then_some(depth)
-    });
-    let depths: Depths = decided.collect();
-    if depths.total() > 0 {
-        return Ok(depths);
+        (release.is_some() || has_room).then_some((*index, release))
+    }));
+    if !decided.is_empty() {
+        return Ok(decided);
     }
     let first_error = outcomes.into_iter().find_map(|(_, outcome)| outcome.err());
     Err(first_error

@@ -1,11 +1,33 @@
 //! The choices behind an estimate and a verdict.
 
+use std::sync::Arc;
+
 use hashbeat_verifier::UnknownNameError;
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString, VariantArray};
 use utoipa::ToSchema;
 
-use crate::Probability;
+use crate::{Probability, SafeValues};
+
+/// The attacker that the value rule assumes, and any rule while there are signs of an attack.
+pub(crate) const LARGE_POOL: Probability = Probability::saturating(0.3);
+/// The least whole percentage of the hash power that gains by selfish mining alone.
+const SELFISH_PERCENT: f64 = 33.0;
+
+/// What releases a payment.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+#[derive(Display, EnumString, VariantArray)]
+#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
+#[strum(parse_err_ty = UnknownNameError, parse_err_fn = UnknownNameError::among::<Self>)]
+pub enum Rule {
+    /// The cost test or the risk test, whichever passes first. The risk test also needs proof that
+    /// more than the attacker builds on the payment.
+    Value,
+    /// The paper's rule: the risk test alone, with no such proof.
+    #[default]
+    Risk,
+}
 
 /// What a hash rate is estimated from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
@@ -101,6 +123,12 @@ impl Default for Estimator {
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Policy {
+    /// What releases a payment. [`Policy::new`] gives each rule its usual attacker too.
+    pub rule: Rule,
+    /// Whether the value rule has its cost test. Without it, `risk_limit` binds every order.
+    pub tests_cost: bool,
+    /// How many merchants one attack is assumed to rob. Each gets that part of a safe value.
+    pub victims: u32,
     /// How hash rates are estimated.
     pub estimator: Estimator,
     /// Which of the four risks decides.
@@ -120,9 +148,51 @@ pub struct Policy {
     pub require_seen: Probability,
 }
 
+impl Policy {
+    /// Returns a rule's usual policy.
+    pub fn new(rule: Rule) -> Self {
+        match rule {
+            Rule::Value => Self { rule, tests_cost: true, attacker: LARGE_POOL, ..Self::default() },
+            Rule::Risk => Self::default(),
+        }
+    }
+
+    /// Tells whether it releases anything by cost.
+    pub fn has_cost_test(&self) -> bool {
+        self.rule == Rule::Value && self.tests_cost
+    }
+
+    /// Returns the attacker that it assumes, where the `largest_pool` has that share.
+    pub(crate) fn attacker_beside(&self, largest_pool: f64) -> f64 {
+        // A pool can split its tags.
+        let least = if self.rule == Rule::Value { LARGE_POOL.get() } else { 0.0 };
+        let largest = if self.assumes_largest_pool { largest_pool.max(least) } else { 0.0 };
+        self.attacker.get().max(largest)
+    }
+
+    /// Returns the table of its cost test, if it has one. The largest pool's share is rounded up to a
+    /// whole percentage, so that a few tables serve.
+    pub(crate) fn safe_values(&self, largest_pool: f64) -> Option<Arc<SafeValues>> {
+        let rounded = (100.0 * largest_pool - 1e-9).ceil().min(SELFISH_PERCENT) / 100.0;
+        let attacker = Probability::saturating(self.attacker_beside(rounded));
+        self.has_cost_test().then(|| SafeValues::against(attacker))
+    }
+
+    /// Solves every table that its verdicts can need, so that none of them has to.
+    pub(crate) fn prepare(&self) {
+        for percent in 0..=SELFISH_PERCENT as u32 {
+            self.safe_values(f64::from(percent) / 100.0);
+        }
+    }
+}
+
+/// The default is the paper's policy. A subscriber's is that of [`Rule::Value`].
 impl Default for Policy {
     fn default() -> Self {
         Self {
+            rule: Rule::Risk,
+            tests_cost: false,
+            victims: 5,
             estimator: Estimator::default(),
             basis: Basis::Standard,
             attacker: Probability::saturating(0.127),

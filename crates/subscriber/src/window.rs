@@ -11,7 +11,7 @@ use crate::stats::min_hash::Minima;
 
 /// A block counts towards depth if it has at least this part of the heaviest block's work.
 /// No retarget goes so far, but a test network's minimum-difficulty block does.
-const FULL_BLOCK: f64 = 1.0 / 16.0;
+pub(crate) const FULL_BLOCK: f64 = 1.0 / 16.0;
 
 /// A key, and whether the merchant's pool list vouched for it when it signed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -231,6 +231,26 @@ impl Window {
         for (stream, minima) in &tally.streams {
             sum.add_minima(*stream, *minima);
         }
+    }
+
+    /// Returns it as it would be after some `blocks` more in so many `seconds`, of which the `silent`
+    /// ones are in no report, and with some more `shares`.
+    pub(crate) fn continued(
+        &self,
+        seconds: f64,
+        [blocks, silent]: [Count; 2],
+        shares: PerChannel<Count>,
+    ) -> Self {
+        let mut later = self.clone();
+        later.extend_to(self.end() + seconds);
+        later.length += blocks.headers as u32;
+        later.blocks += blocks;
+        later.silent += silent;
+        let anybody = Signer { key: PoolKey::from_bytes([0; 32]), listed: true };
+        Tally::of(&mut later.tallies, anybody).shares += shares[Channel::Reports];
+        later.merged.all += shares[Channel::Merged];
+        later.merged.main += shares[Channel::Merged];
+        later
     }
 
     /// Returns the same span of time with only some miners in it.

@@ -46,11 +46,25 @@ impl Answer {
                 format!("{} {}: {}", invoice.id, invoice.state, invoice.reason)
             }
         };
-        printable(&line, 600)
+        let (state, depth, seconds) = match self {
+            Self::Payment(it) => (it.state.into(), it.expected_depth, it.expected_wait_seconds),
+            Self::Invoice(it) => (it.state, it.expected_depth, it.expected_wait_seconds),
+        };
+        match state {
+            InvoiceState::Waiting => {
+                format!("{}\n{}", printable(&line, 1000), output::wait_line(depth, seconds))
+            }
+            _ => printable(&line, 1000),
+        }
     }
 
     pub(super) fn conclude(&self, output: Output) -> Result<ExitCode> {
+        let released_by = match self {
+            Self::Payment(payment) => payment.released_by,
+            Self::Invoice(invoice) => invoice.released_by,
+        };
         let mut lines = vec![self.summary()];
+        lines.extend(released_by.map(|test| format!("  Released  by the {test} test")));
         match self {
             Self::Payment(payment) => {
                 lines.extend(

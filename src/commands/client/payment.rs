@@ -28,22 +28,27 @@ pub(crate) struct LimitArgs {
     /// The expected loss that is acceptable, in the same unit
     #[arg(long, value_name = "LOSS")]
     acceptable_loss: Option<f64>,
+    /// What a transaction pays for the order, so that the cost test can release it. It does not check
+    /// what was paid
+    #[arg(long, value_name = "SAT")]
+    value_sat: Option<u64>,
 }
 
 impl LimitArgs {
-    fn given(&self) -> impl Iterator<Item = (&'static str, f64)> {
+    fn given(&self) -> impl Iterator<Item = (&'static str, Value)> {
         let limits = [
             ("risk_limit", self.risk_limit.map(Probability::get)),
             ("amount", self.amount),
             ("acceptable_loss", self.acceptable_loss),
         ];
-        limits.into_iter().filter_map(|(name, value)| Some((name, value?)))
+        let limits = limits.into_iter().filter_map(|(name, value)| Some((name, value?.into())));
+        limits.chain(self.value_sat.map(|sat| ("value_sat", sat.into())))
     }
 
     /// Returns `request` with the limits in it.
     fn added_to(&self, mut request: Value) -> Value {
         for (name, value) in self.given() {
-            request[name] = value.into();
+            request[name] = value;
         }
         request
     }
@@ -62,7 +67,11 @@ pub(crate) struct PaymentArgs {
 
 impl PaymentArgs {
     fn connect(&self) -> Result<Client> {
-        let LimitArgs { risk_limit, amount, acceptable_loss } = self.limits;
+        let LimitArgs { risk_limit, amount, acceptable_loss, value_sat } = self.limits;
+        ensure!(
+            value_sat.is_none() || matches!(self.target, Target::Transaction(_)),
+            "--value-sat goes with a transaction; an invoice is worth its amount"
+        );
         let by_loss = acceptable_loss.zip(amount).map(|(loss, amount)| loss / amount);
         if let Some(limit) = risk_limit.or(by_loss.and_then(|ratio| ratio.try_into().ok())) {
             options::warn_if_loose(limit);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use hashbeat_subscriber::{Basis, Estimate, MergedRate, Method, PoolEstimate, Probability};
+use hashbeat_subscriber::{Basis, Estimate, MergedRate, Method, PoolEstimate, Probability, Rule};
 use hashbeat_verifier::text::printable;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
@@ -61,6 +61,8 @@ impl Rootstock {
 
 #[derive(Deserialize)]
 struct Policy {
+    rule: Rule,
+    tests_cost: bool,
     basis: Basis,
     attacker: Probability,
     assumes_largest_pool: bool,
@@ -99,10 +101,12 @@ impl Status {
             "blocks alone; --peer or --feed would add pools' reports, and --rootstock merged shares"
                 .into()
         };
-        let Policy { basis, attacker, assumes_largest_pool, risk_limit } = self.policy;
+        let Policy { rule, tests_cost, basis, attacker, assumes_largest_pool, risk_limit } =
+            self.policy;
         let more = if assumes_largest_pool { " or the largest pool" } else { "" };
+        let cost = if tests_cost { "once an attack would lose money, or " } else { "" };
         let policy = format!(
-            "release at a risk of {risk_limit} on the {basis} basis, assuming an attacker of \
+            "the {rule} rule: release {cost}at a risk of {risk_limit} on the {basis} basis, assuming an attacker of \
              {attacker}{more}"
         );
         let pending = self.pending_webhooks.unwrap_or(0);

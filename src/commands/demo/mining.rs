@@ -1,16 +1,17 @@
 //! The demo's miners. They really hash, at a steady pace, and count every hash.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use bitcoin::hashes::Hash;
+use bitcoin::hashes::{Hash, sha256d};
 use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, absolute, transaction};
 use hashbeat_agent::Share;
 use hashbeat_verifier::{BlockId, Chain, CoinbaseProof, Header, Target, UnixTime, merkle_root};
 use tokio::sync::mpsc;
 
 use super::merging::MergeMining;
-use super::plan::{PAYMENT_HEIGHT, POOLS, payment};
+use super::plan::{PAYMENT_HEIGHT, POOLS, PRE_WINDOW, payments};
 use super::stage::Stage;
 
 const SPACING: f64 = 0.15;
@@ -18,6 +19,8 @@ const SPACING: f64 = 0.15;
 const LOAD: f64 = 0.25;
 /// The most hashes on one job, which keeps the pools' turns short.
 const TURN: u64 = 2000;
+/// The attacker's hash power once it strikes, over that of all pools together.
+const RENTED: f64 = 1.5;
 /// How long a node may take to search a block.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -43,6 +46,7 @@ pub(super) struct Miners {
     /// The round in progress: its `id` and `height` are the tip's.
     round: Mined,
     secret_tip: Option<BlockId>,
+    secret_branch: Vec<Header>,
     merging: Option<MergeMining>,
 }
 
@@ -68,7 +72,17 @@ impl Miners {
             Mined { id: origin, height: 0, hashes: [0; POOLS.len()], shares: 0, secret_blocks: 0 };
         let merging = (stage.rootstock.as_ref())
             .map(|(node, _)| MergeMining::new(node.clone(), target.work().to_hashes()));
-        Self { stage, pace, bits, diverted, jobs: 0, round, secret_tip: None, merging }
+        Self {
+            stage,
+            pace,
+            bits,
+            diverted,
+            jobs: 0,
+            round,
+            secret_tip: None,
+            secret_branch: Vec::new(),
+            merging,
+        }
     }
 
     /// Mines until nobody listens for blocks. Another thread waits for the nodes to take each,
@@ -106,8 +120,13 @@ impl Miners {
                     _ = found.send(block);
                 }
             }
-            secret_due += allowance * attacking * self.diverted.iter().sum::<f64>();
+            let strikes = self.stage.strikes.load(Relaxed);
+            secret_due +=
+                allowance * attacking * if strikes { RENTED } else { self.diverted.iter().sum() };
             self.mine_secret(take_turn(&mut secret_due));
+            if strikes && let Some(block) = self.publish_if_ahead() {
+                _ = found.send(block);
+            }
             if due.iter().all(|left| *left < 1.0) {
                 std::thread::sleep(Duration::from_millis(1));
             }
@@ -126,7 +145,9 @@ impl Miners {
         };
         let coinbase = self.coinbase(POOLS[pool].0, &commitment);
         let branch = if height == PAYMENT_HEIGHT {
-            vec![bitcoin::Txid::from(payment()).to_byte_array()]
+            // The second payment has no neighbour in the Merkle tree, so it is hashed with itself.
+            let [small, large] = payments().map(|txid| bitcoin::Txid::from(txid).to_byte_array());
+            vec![small, sha256d::Hash::hash(&[large, large].concat()).to_byte_array()]
         } else {
             Vec::new()
         };
@@ -162,21 +183,32 @@ impl Miners {
         if let Some(block) = headers(tip, root, self.bits).take(hashes).find(Header::is_block) {
             self.secret_tip = Some(block.id());
             self.round.secret_blocks += 1;
+            self.secret_branch.push(block);
         }
+    }
+
+    /// Publishes the secret branch if it is the longer. All pools then mine on it.
+    fn publish_if_ahead(&mut self) -> Option<Mined> {
+        let height = (PRE_WINDOW + self.secret_branch.len()) as u64;
+        let tip = self.secret_branch.pop_if(|_| height > self.round.height)?;
+        self.secret_branch.drain(..).for_each(|block| self.stage.chain.add(block, Vec::new()));
+        self.secret_tip = None;
+        Some(self.build_on(tip, height, None))
     }
 
     /// Ends the round with a public block, and begins the pools' round on it.
     fn build_on(&mut self, header: Header, height: u64, coinbase: Option<Transaction>) -> Mined {
         let id = header.id();
         let coinbase = coinbase.map(|coinbase| self.stage.chain.prepare(coinbase));
-        let txids = coinbase.into_iter().chain((height == PAYMENT_HEIGHT).then(payment));
+        let txids =
+            coinbase.into_iter().chain(payments().into_iter().filter(|_| height == PAYMENT_HEIGHT));
         self.stage.chain.add(header, txids.collect());
         let mined = Mined { id, height, ..self.round };
         for agent in &self.stage.agents {
             agent.begin_job(id);
         }
         self.round = Mined { id, height, hashes: [0; POOLS.len()], shares: 0, ..self.round };
-        if height + 1 == PAYMENT_HEIGHT {
+        if height == PRE_WINDOW as u64 {
             self.secret_tip = Some(id);
         }
         mined

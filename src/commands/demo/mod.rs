@@ -5,34 +5,40 @@
 
 mod merging;
 mod mining;
+mod orders;
 mod plan;
 mod stage;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use hashbeat_subscriber::live::PaymentState;
 use hashbeat_subscriber::{Estimator, HashRate, Method, Probability, Verdict};
 use serde_json::json;
 use tokio::sync::mpsc;
 
 use self::mining::{Mined, Miners};
-use self::plan::{MERGING_POOLS, PAYMENT_HEIGHT, POOLS, PRE_WINDOW, payment};
+use self::orders::Followed;
+use self::plan::{MERGING_POOLS, PAYMENT_HEIGHT, POOLS, PRE_WINDOW, payments};
 use self::stage::Stage;
 use super::daemon;
 use crate::options;
 use crate::output::table::{Cell, Table};
 use crate::output::{self, Output};
 
-/// A payment that is not released at this depth is shown as held.
+/// An attacker strikes if the large order is still held at this depth.
 const LAST_DEPTH: u32 = 20;
+/// How long a new block may lose a race on so fast a chain, with time to spare.
+const RACE: Duration = Duration::from_millis(20);
 const TIME_LIMIT: Duration = Duration::from_secs(40);
 const DASHBOARD_TIME: Duration = Duration::from_secs(600);
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
-    /// The share of the hash power that leaves for a secret branch when the payment is made
+    /// The share of the hash power that leaves for a secret branch just before the orders are paid
     #[arg(long, default_value = "0", value_name = "SHARE")]
     attack: Probability,
     /// Let no pool run an agent. The two largest merge-mine Rootstock, and the verdict rests on that
@@ -89,32 +95,41 @@ impl Story<'_> {
         output
             .step(format!("{} pools are hashing Bitcoin headers, and {evidence}.", POOLS.len()))?;
         if let Some(address) = self.stage.subscriber.http_address() {
-            output.step(format!("The dashboard is at http://{address}/?payment={}", payment()))?;
+            output
+                .step(format!("The dashboard is at http://{address}/?payment={}", payments()[1]))?;
         }
         let pools = self.measure_pools().await?;
         output.step(format!("\n{pools}\n"))?;
         let attack = match args.attack {
             share if share.get() > 0.0 => {
-                format!(", and {share} of the hash power has left for a secret branch")
+                format!(", and {share} of the hash power has just left for a secret branch")
             }
             _ => String::new(),
         };
-        output.step(format!("A payment is in block {PAYMENT_HEIGHT}{attack}."))?;
-        let verdicts = self.follow_payment().await?;
-        let last = verdicts
-            .last()
-            .context("the payment's block was not mined in time; this machine is too busy")?;
+        output.step(format!(
+            "A small and a large order are paid in block {PAYMENT_HEIGHT}{attack}."
+        ))?;
+        let (mut orders, is_attacked) = (Followed::both(), args.attack.get() > 0.0);
+        let verdicts = self.follow_orders(&mut orders, is_attacked).await?;
+        ensure!(
+            !verdicts.is_empty(),
+            "the orders' block was not mined in time; this machine is too busy"
+        );
+        let (released_at_depth, reason) = (orders[1].released_at_depth, orders[1].reason.clone());
+        let mut ending = format!("\n{}\n{}", orders[0].outcome(), orders[1].outcome());
+        if is_attacked && released_at_depth.is_none() {
+            output.step(ending)?;
+            ending = self.strike(&mut orders).await?;
+        }
         let document = json!({
             "pools": pools,
             "attack": args.attack,
-            "released_at_depth": last.release.then_some(last.depth),
-            "reason": last.reason,
+            "orders": orders,
+            "released_at_depth": released_at_depth,
+            "reason": reason,
             "verdicts": verdicts,
         });
-        output.result(
-            &document,
-            format!("\n{}. {}", if last.release { "Release" } else { "Held" }, last.reason),
-        )?;
+        output.result(&document, ending)?;
         if args.http.is_some() {
             self.deadline = Instant::now() + DASHBOARD_TIME;
             output::note("still mining for the dashboard; Ctrl-C ends it");
@@ -253,25 +268,50 @@ impl Story<'_> {
         Ok(table)
     }
 
-    async fn follow_payment(&mut self) -> Result<Vec<Verdict>> {
-        self.output.step("  depth      risk  missing power  secret blocks  verdict")?;
+    /// Goes on until the large order is released, or an attacker has been kept waiting long enough.
+    async fn follow_orders(
+        &mut self,
+        orders: &mut [Followed; 2],
+        is_attacked: bool,
+    ) -> Result<Vec<Verdict>> {
+        self.output.step(orders::HEADING)?;
         let mut verdicts = Vec::<Verdict>::new();
-        let mut payment_block = None;
-        while verdicts.last().is_none_or(|last| !last.release && last.depth < LAST_DEPTH)
+        while orders[1].released_at_depth.is_none()
+            && !(is_attacked && verdicts.last().is_some_and(|last| last.depth >= LAST_DEPTH))
             && let Some(mined) = self.next_block().await
         {
-            let block = *payment_block.get_or_insert(mined.id);
-            let depth = verdicts.len() as u32 + 1;
-            let verdict = self.stage.subscriber.with_evidence(|evidence| {
-                evidence.verdict_at_depth(block, Some(depth), &stage::policy())
-            })?;
-            let word = if verdict.release { "release" } else { "wait" };
-            self.output.step(format!(
-                "  {depth:>5}  {:>8}  {:>13}  {:>13}  {word}",
-                verdict.risk.standard, verdict.missing, mined.secret_blocks
-            ))?;
-            verdicts.push(verdict);
+            tokio::time::sleep(RACE).await;
+            let asked = tokio::task::block_in_place(|| orders::ask(orders, &self.stage.subscriber));
+            let Some(verdict) = asked else { continue };
+            let is_deeper = verdicts.last().is_none_or(|last| last.depth < verdict.depth);
+            if is_deeper || orders[1].released_at_depth.is_some() {
+                self.output.step(orders::line(orders, &verdict, mined.secret_blocks))?;
+                verdicts.push(verdict);
+            }
         }
         Ok(verdicts)
+    }
+
+    /// Lets the attacker win, and says what became of the orders.
+    async fn strike(&mut self, orders: &mut [Followed; 2]) -> Result<String> {
+        self.output
+            .step("\nThe attacker rents more hash power, until its branch is the longer.")?;
+        self.stage.strikes.store(true, Relaxed);
+        self.deadline = Instant::now() + TIME_LIMIT;
+        while orders.iter().any(|order| order.state != PaymentState::Withdrawn) {
+            let next = tokio::time::timeout_at(self.deadline.into(), self.blocks.recv()).await;
+            next.ok()
+                .flatten()
+                .context("the attacker did not catch up in time; this machine is too busy")?;
+            tokio::task::block_in_place(|| orders::ask(orders, &self.stage.subscriber));
+        }
+        let loss = match orders.each_ref().map(|order| order.released_at_depth.is_some()) {
+            [false, false] => "Nothing was shipped, so the hold was right",
+            [true, false] => {
+                "The small order was shipped, and cost the attacker far more than it gained"
+            }
+            _ => "They were shipped, against an attacker that grew beyond the assumed one",
+        };
+        Ok(format!("It publishes that branch, and both payments are undone. {loss}."))
     }
 }

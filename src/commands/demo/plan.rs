@@ -1,5 +1,6 @@
-//! Who mines in the demo, and the payment that it follows.
+//! Who mines in the demo, and the orders that it follows.
 
+use bitcoin::Amount;
 use bitcoin::hashes::{Hash, sha256d};
 use hashbeat_verifier::Txid;
 
@@ -9,10 +10,13 @@ pub(super) const POOLS: [(&str, f64); 5] =
 /// How many of them merge-mine, where any does: those with 60% of the hash power.
 pub(super) const MERGING_POOLS: usize = 2;
 pub(super) const PRE_WINDOW: usize = 130;
-/// The payment is in the block after the pre-window.
-pub(super) const PAYMENT_HEIGHT: u64 = PRE_WINDOW as u64 + 1;
+/// An attacker leaves at the pre-window's last block, and the orders are paid a little later.
+pub(super) const PAYMENT_HEIGHT: u64 = PRE_WINDOW as u64 + 5;
+/// Each order's name and value. This chain's block reward is 50 BTC.
+pub(super) const ORDERS: [(&str, Amount); 2] =
+    [("small", Amount::from_sat(50_000)), ("large", Amount::from_int_btc(100))];
 
-/// Returns the payment's transaction id.
-pub(super) fn payment() -> Txid {
-    Txid::from_bytes(sha256d::Hash::hash(b"the demo's payment").to_byte_array())
+/// Returns the transaction id of each order's payment.
+pub(super) fn payments() -> [Txid; 2] {
+    ORDERS.map(|(name, _)| Txid::from_bytes(sha256d::Hash::hash(name.as_bytes()).to_byte_array()))
 }

@@ -3,29 +3,24 @@
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hashbeat_agent::Agent;
+use hashbeat_subscriber::PoolList;
 use hashbeat_subscriber::live::{self, ChainSourceConfig, FakeChain, Subscriber, WatchRequest};
 use hashbeat_subscriber::stand_in::Rskj;
-use hashbeat_subscriber::{Policy, PoolList};
 use hashbeat_verifier::http::Server;
 use hashbeat_verifier::{Network, Secret, SecretKey};
 
 use super::merging;
-use super::plan::{POOLS, PRE_WINDOW, payment};
+use super::plan::{ORDERS, POOLS, PRE_WINDOW, payments};
 use crate::commands::daemon::flatten;
 
 /// Blocks come seven times a second here, so half the usual weak shares are plenty.
 const NETWORK: &str = "regtest/512";
 const REPORT_INTERVAL: Duration = Duration::from_millis(250);
-
-pub(super) fn policy() -> Policy {
-    let mut policy = Policy::default();
-    policy.pre_window = PRE_WINDOW;
-    policy
-}
 
 pub(super) struct Stage {
     pub(super) network: Network,
@@ -35,6 +30,8 @@ pub(super) struct Stage {
     pub(super) rootstock: Option<(Rskj, Server)>,
     pub(super) relay: Subscriber,
     pub(super) subscriber: Subscriber,
+    /// Set once the attacker is to rent more hash power, and publish its branch as soon as that leads.
+    pub(super) strikes: AtomicBool,
 }
 
 impl Stage {
@@ -59,7 +56,7 @@ impl Stage {
             let source = ChainSourceConfig::Fake(chain.clone());
             let mut config = live::Config::new(network, folder.join(name), source);
             config.pools = pools.clone();
-            config.policy = policy();
+            config.policy.pre_window = PRE_WINDOW;
             config.window = 20;
             config.gossip.discovery = false;
             config.gossip.catch_up_every = Duration::from_secs(1);
@@ -84,7 +81,10 @@ impl Stage {
             rootstock = Some((endpoint, server));
         }
         let subscriber = Subscriber::start(config).await.map_err(flatten)?;
-        subscriber.watch(&WatchRequest::new(payment()))?;
+        for ((name, value), txid) in ORDERS.into_iter().zip(payments()) {
+            let (label, value_sat) = (Some(name.into()), Some(value.to_sat()));
+            subscriber.watch(&WatchRequest { label, value_sat, ..WatchRequest::new(txid) })?;
+        }
 
         let mut agents = Vec::new();
         for ((name, _), key) in POOLS.iter().zip(keys).filter(|_| !is_merged) {
@@ -103,7 +103,7 @@ impl Stage {
         tokio::time::timeout(Duration::from_secs(10), connected)
             .await
             .context("the nodes cannot connect on 127.0.0.1")??;
-        Ok(Self { network, chain, agents, rootstock, relay, subscriber })
+        Ok(Self { network, chain, agents, rootstock, relay, subscriber, strikes: false.into() })
     }
 
     pub(super) async fn stop(self) {

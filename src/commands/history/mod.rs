@@ -1,5 +1,6 @@
 //! `hashbeat history`.
 
+mod backtest;
 mod rates;
 mod verdicts;
 
@@ -7,9 +8,11 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
+use hashbeat_subscriber::Rule;
+use serde_json::json;
 
 use super::estimate::{NO_POOLS, note_if_short};
-use crate::options::{BlockName, FileArgs, PolicyArgs};
+use crate::options::{BlockName, FileArgs, PolicyArgs, ValueArg};
 use crate::output::table::Table;
 use crate::output::{self, Output};
 
@@ -55,6 +58,11 @@ pub(crate) struct Args {
     /// The block whose risk to follow, by hash or height
     #[arg(long, value_name = "HASH")]
     block: Option<BlockName>,
+    /// Make the depth view a backtest: the wait in minutes, beside that for so many confirmations
+    #[arg(long, value_name = "Z", value_parser = clap::value_parser!(u32).range(1..))]
+    against: Option<u32>,
+    #[command(flatten)]
+    value: ValueArg,
     #[command(flatten)]
     policy: PolicyArgs,
 }
@@ -62,7 +70,7 @@ pub(crate) struct Args {
 impl Args {
     /// Returns the views to show, the main one first.
     fn views(&self) -> Vec<View> {
-        if let Some(view) = self.view {
+        if let Some(view) = self.view.or(self.against.map(|_| View::Depth)) {
             return vec![view];
         }
         let mut views = Vec::new();
@@ -85,6 +93,8 @@ impl Args {
         ensure!(!wants_pools || self.file.names_pools(), NO_POOLS);
         for (flag, is_given, users) in [
             ("--block", self.block.is_some(), &[View::Risk][..]),
+            ("--against", self.against.is_some(), &[View::Depth]),
+            ("--value-sat", self.value.value_sat.is_some(), &[View::Depth]),
             ("--pool", !self.pool.is_empty(), &[View::Pools]),
             ("--window", self.window.is_some(), &[View::Rate, View::Pools]),
         ] {
@@ -99,21 +109,30 @@ impl Args {
 pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
     let views = args.views();
     args.check(&views, output)?;
-    let policy = args.policy.resolve();
+    let policy = args.policy.resolve(Rule::Risk);
     let evidence = args.file.load(policy.estimator.method)?;
     let asked = args.window.unwrap_or(USUAL_WINDOW) as usize;
     let window = asked.min(evidence.blocks().best().len().saturating_sub(1)).max(1);
     if args.window.is_some() {
         note_if_short(window, asked);
     }
-    let draw = |view: View| match view {
+    let mut document = json!({});
+    let mut draw = |view: View| match view {
         View::Rate => rates::of_network(&evidence, window, &policy.estimator),
         View::Pools => rates::of_pools(&evidence, &args.pool, window, &policy.estimator),
         View::Risk => {
             let block = args.block.context("the risk view needs --block")?;
             verdicts::risks(&evidence, block.find(evidence.blocks())?, &policy)
         }
-        View::Depth => verdicts::depths(&evidence, &policy),
+        View::Depth => match args.against {
+            None => verdicts::depths(&evidence, &policy, args.value),
+            Some(depth) => {
+                let (table, plot, figures) =
+                    backtest::against(&evidence, &policy, args.value, depth)?;
+                document = figures;
+                Ok((table, plot))
+            }
+        },
     };
     let (table, plot) = draw(views[0])?;
     match args.format {
@@ -129,5 +148,11 @@ pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
         }
     }
     let text: Vec<String> = tables.values().map(Table::to_string).collect();
-    Output { json: output.json || args.format == Format::Json }.result(&tables, text.join("\n\n"))
+    for (view, table) in json!(tables).as_object().into_iter().flatten() {
+        document[view] = table.clone();
+    }
+    if tables.contains_key(&View::Depth) || tables.contains_key(&View::Risk) {
+        (document["rule"], document["attacker"]) = (json!(policy.rule), json!(policy.attacker));
+    }
+    Output { json: output.json || args.format == Format::Json }.result(&document, text.join("\n\n"))
 }

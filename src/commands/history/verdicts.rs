@@ -1,11 +1,12 @@
 //! The views of one block's risk, and of every block's release depth.
 
 use anyhow::Result;
-use hashbeat_subscriber::release_depths;
 use hashbeat_subscriber::{Basis, Bounds, Evidence, Method, Policy, Risk, Verdict};
+use hashbeat_subscriber::{Depths, releases};
 use hashbeat_verifier::BlockId;
 use strum::VariantArray;
 
+use crate::options::ValueArg;
 use crate::output;
 use crate::output::plot::{Plot, Scale};
 use crate::output::table::{Cell, Table};
@@ -20,8 +21,12 @@ pub(super) fn risks(evidence: &Evidence, block: BlockId, policy: &Policy) -> Res
         .map(|depth| evidence.verdict_at_depth(block, Some(depth), policy))
         .collect::<Result<Vec<_>, _>>()?;
     let minutes = |verdict: &Verdict| verdict.seconds / 60.0;
-    let title =
-        format!("Risk of block …{} ({} method)", &block.to_string()[52..], policy.estimator.method);
+    let title = format!(
+        "Risk of block …{} ({}, {} method)",
+        &block.to_string()[52..],
+        output::rule_of(policy),
+        policy.estimator.method
+    );
     let mut table = Table::new(
         &title,
         &["depth", "minutes", "standard", "estimate", "worst", "best", "nakamoto", "rosenfeld"],
@@ -42,10 +47,19 @@ pub(super) fn risks(evidence: &Evidence, block: BlockId, policy: &Policy) -> Res
     Ok((table, plot))
 }
 
-pub(super) fn depths(evidence: &Evidence, policy: &Policy) -> Result<(Table, Plot)> {
+pub(super) fn depths(
+    evidence: &Evidence,
+    policy: &Policy,
+    value: ValueArg,
+) -> Result<(Table, Plot)> {
+    let value = value.along(evidence.blocks(), policy)?;
     let length = evidence.blocks().best().len();
     let method = policy.estimator.method;
-    let title = format!("Depth at which the risk fell to {} ({method} method)", policy.risk_limit);
+    let title = format!(
+        "Depth of release at a limit of {} ({}, {method} method)",
+        policy.risk_limit,
+        output::rule_of(policy)
+    );
     let mut table = Table::new(
         &title,
         &["basis", "blocks", "p50", "p90", "p99", "before_six", "after_six", "held"],
@@ -63,10 +77,11 @@ pub(super) fn depths(evidence: &Evidence, policy: &Policy) -> Result<(Table, Plo
     for basis in Basis::VARIANTS {
         let mut policy = *policy;
         policy.basis = *basis;
-        let depths = match release_depths(evidence, &policy, step(basis), &|| bar.inc(1)) {
+        let depths: Depths = match releases(evidence, &policy, &value, step(basis), &|| bar.inc(1))
+        {
             // A short file may end before the worst case releases anything.
             Err(_) if *basis == Basis::Worst => continue,
-            found => found?,
+            found => found?.into_iter().map(|(_, release)| Some(release?.depth)).collect(),
         };
         let [p50, p90, p99] = Cell::percentiles(&depths);
         let [before_six, after_six, held] =

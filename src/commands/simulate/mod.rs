@@ -8,15 +8,19 @@ mod verdicts;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use bitcoin::Amount;
 use clap::builder::ArgPredicate;
 use hashbeat_subscriber::simulate::{Scenario, Strategy, Trials};
-use hashbeat_subscriber::{Policy, Probability};
+use hashbeat_subscriber::{Policy, Probability, Rule};
 use serde_json::{Value, json};
 
-use crate::options::{PolicyArgs, one_of};
+use crate::options::{PolicyArgs, ValueArg, one_of};
 use crate::output::plot::Plot;
 use crate::output::table::Table;
 use crate::output::{self, Output};
+
+/// The simulated chain's block reward, as Bitcoin's is from 2024 to 2028.
+const SUBSIDY: Amount = Amount::from_sat(312_500_000);
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct RunArgs {
@@ -69,13 +73,15 @@ pub(crate) struct WorldArgs {
     #[command(flatten)]
     policy: PolicyArgs,
     #[command(flatten)]
+    value: ValueArg,
+    #[command(flatten)]
     run: RunArgs,
 }
 
 impl WorldArgs {
     /// Here the largest pool is known, and need not be measured.
     fn policy(&self) -> Policy {
-        let (mut policy, pools) = (self.policy.resolve(), self.scenario().pools);
+        let (mut policy, pools) = (self.policy.resolve(Rule::Risk), self.scenario().pools);
         let largest = pools.iter().copied().fold(0.0, f64::max) / pools.iter().sum::<f64>();
         if policy.assumes_largest_pool {
             policy.attacker = Probability::saturating(largest.max(policy.attacker.get()));
@@ -92,6 +98,7 @@ impl WorldArgs {
         scenario.merged = self.merged.unwrap_or_default();
         scenario.leaving_rootstock = self.leave_rootstock.unwrap_or_default();
         scenario.is_attacker_unseen = self.unseen;
+        scenario.value = self.value.in_rewards(SUBSIDY);
         scenario.has_uncles = !self.no_uncles;
         scenario
     }
@@ -105,7 +112,7 @@ pub(crate) struct AttackerArgs {
     /// The part of its shares that it hides, under hide-shares and hide-shares-long [default: 40%]
     #[arg(long, value_name = "PART")]
     hidden: Option<Probability>,
-    /// How long before the payment's parent block the eclipses cut gossip off
+    /// How long before the payment's parent block the eclipses cut the merchant off
     #[arg(long, default_value_t = 0, value_name = "SECS")]
     cut_before: u32,
     #[command(flatten)]
@@ -117,7 +124,7 @@ pub(crate) enum Experiment {
     /// The depth at which an honest payment is released
     #[command(after_help = "Example: hashbeat simulate depth --basis worst --adoption 0.5")]
     Depth(WorldArgs),
-    /// How often one attack succeeds
+    /// How often one attack succeeds, and what it earns
     #[command(after_help = "Example: hashbeat simulate attack --attacker 0.3 --strategy \
                             stop-early --method min-hash")]
     Attack {

@@ -5,10 +5,10 @@ use hashbeat_subscriber::rosenfeld;
 use hashbeat_subscriber::simulate::{Attack, Scenario, Strategy, Trials};
 use hashbeat_subscriber::{Basis, Bounds, Estimator, Inconsistency, Method, Policy, Probability};
 
-use super::{AttackerArgs, Findings, WorldArgs};
-use crate::output::note;
+use super::{AttackerArgs, Findings, SUBSIDY, WorldArgs};
 use crate::output::plot::{Plot, Scale};
 use crate::output::table::{Cell, Table};
+use crate::output::{note, rule_of};
 
 const USUALLY_HIDDEN: Probability = Probability::saturating(0.4);
 pub(super) const LEAVERS: [f64; 9] = [0.1, 0.127, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45];
@@ -25,10 +25,12 @@ fn setting(args: &WorldArgs, policy: &Policy) -> String {
         let unseen = if args.unseen { ", the attacker unseen" } else { "" };
         format!(", {share} merge-mining{uncles}{unseen}")
     });
+    let order = args.value.value_sat.map(|sat| format!(", {sat} satoshis")).unwrap_or_default();
+    let rule = rule_of(policy) + &order;
     match method {
-        Method::Moments => format!("{method} method, {basis} basis, blocks alone"),
+        Method::Moments => format!("{rule}, {method} method, {basis} basis, blocks alone"),
         _ => format!(
-            "{method} method, {basis} basis, {} reporting{list}{merged}{drift}",
+            "{rule}, {method} method, {basis} basis, {} reporting{list}{merged}{drift}",
             args.adoption
         ),
     }
@@ -109,13 +111,16 @@ pub(super) fn attacks(
         "strategy",
         "success_rate",
         "standard_error",
+        "mean_profit",
         "at_same_power",
         "inflation",
         "overcredited",
         "p50",
         "held",
     ];
-    let mut table = Table::new(&title, columns);
+    let order = args.world.value.value_sat.map_or(SUBSIDY, bitcoin::Amount::from_sat);
+    let unit = format!("Profit is in block rewards of {SUBSIDY}, on an order of {order}");
+    let mut table = Table::new(format!("{title}. {unit}"), columns);
     let mut plot = Plot::of_depths(title);
     for strategy in strategies {
         let attack = Attack {
@@ -129,6 +134,7 @@ pub(super) fn attacks(
             Cell::text(strategy),
             outcome.success_rate.into(),
             Cell::chance(outcome.standard_error),
+            outcome.mean_profit.into(),
             outcome.success_rate_at_same_power.into(),
             Cell::Change(outcome.inflation),
             outcome.overcredit_rate.into(),

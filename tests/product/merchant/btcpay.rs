@@ -7,6 +7,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use hashbeat_subscriber::live::{BtcPay, Config};
+use hashbeat_subscriber::{Policy, Rule};
 use hashbeat_verifier::http::Server;
 use hashbeat_verifier::{Secret, Txid};
 use parking_lot::Mutex;
@@ -154,6 +155,29 @@ fn only_an_invoice_that_is_paid_in_full_and_safe_is_released_and_only_once() {
     assert_eq!(labels(&shop, "invoice.release"), released);
     market.reorganise(7);
     wait("they are withdrawn", || labels(&shop, "invoice.withdrawn") == released);
+}
+
+#[test]
+fn under_the_value_rule_an_invoice_is_worth_its_payments() {
+    let (shop, btcpay) = (Shop::open(), StandIn::new());
+    let mut market = Market::new(110, 2, |config| {
+        with_webhook(&shop)(config);
+        btcpay.link(config, "key");
+        config.policy = Policy::new(Rule::Value);
+    });
+    let invoices = [("Small", "0.0005", "0"), ("Large", "40", "0"), ("Part", "0.0005", "0.9995")];
+    for (id, value, due) in invoices {
+        btcpay.put(id, [if due == "0" { "Processing" } else { "New" }, "None"], due, false);
+        btcpay.invoices.lock().get_mut(id).unwrap()["methods"][0]["payments"][0]["value"] =
+            value.into();
+        assert_eq!(post(&market, id, "BTC-CHAIN", "hook"), 200);
+    }
+    market.mine(&invoices.map(|(id, ..)| payment_of(id)));
+    market.mine(&[]);
+    let is_idle = || market.get("status")["pending_webhooks"] == 0;
+    wait("the small one is released", || !labels(&shop, "invoice.release").is_empty() && is_idle());
+    assert_eq!(labels(&shop, "invoice.release"), ["Small"]);
+    assert!(shop.events().iter().any(|event| event["invoice"]["released_by"] == "cost"));
 }
 
 #[test]

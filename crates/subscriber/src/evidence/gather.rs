@@ -7,12 +7,23 @@ use hashbeat_verifier::{BlockId, UnixTime};
 
 use super::Evidence;
 use crate::risk::{Baseline, HISTORY, Past, PreWindow, Timing, Windows};
-use crate::verdict::{Case, Observations};
-use crate::{Error, Policy, Probability, Verdict};
+use crate::verdict::{Case, Observations, RACE_SECONDS};
+use crate::{Error, Policy, Probability, Rule, Verdict};
 
 /// With fewer blocks than this before the payment, the usual hash rate is a guess.
 const LEAST_PRE_WINDOW: usize = 30;
+/// How many blocks give a test network's long-run hash rate.
+const LONG_RUN: usize = 2016;
 const HISTORIES_KEPT: usize = 128;
+
+/// When one payment was released.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Release {
+    /// Its confirmations then.
+    pub depth: u32,
+    /// The time since its parent block.
+    pub seconds: f64,
+}
 
 impl Evidence {
     /// Returns the verdict for a payment in `block` as of the moment it was `depth` deep.
@@ -63,6 +74,7 @@ impl Evidence {
         for _ in 0..depth {
             self.deepen(&mut windows, parent);
         }
+        windows.forks = self.blocks.forks(parent + depth as usize);
         Ok(windows)
     }
 
@@ -76,22 +88,45 @@ impl Evidence {
         Ok(windows)
     }
 
-    /// Returns the first depth, up to `limit`, at which the block at `index` was released.
-    pub(crate) fn release_depth(
+    /// Returns when a payment in the block at `index` was released, if that was by the depth `limit`.
+    /// With a `value`, in block rewards, the cost test may release it.
+    pub(crate) fn release(
         &self,
         index: usize,
         limit: u32,
         policy: &Policy,
-    ) -> Result<Option<u32>, Error> {
+        value: Option<f64>,
+    ) -> Result<Option<Release>, Error> {
+        let policy = &Policy { tests_cost: policy.tests_cost && value.is_some(), ..*policy };
         let parent = index.saturating_sub(1);
         let mut windows = self.open_windows(parent, policy)?;
         for depth in 1..=limit.min((self.tip() - parent) as u32) {
             self.deepen(&mut windows, parent);
-            if Case::new(&windows, &Observations::default(), policy)?.releases(policy.risk_limit)? {
-                return Ok(Some(depth));
+            windows.forks = self.blocks.forks(parent + depth as usize);
+            let case = Case::new(&windows, &Observations::default(), policy)?;
+            let is_by_risk = case.releases(policy.risk_limit)?;
+            if is_by_risk || value.is_some_and(|value| case.cost.releases(value)) {
+                let race = if depth == 1 && !is_by_risk { RACE_SECONDS } else { 0.0 };
+                let seconds = self.seconds_to_depth(index, depth) + race;
+                let second_block = self.seconds_to_depth(index, 2);
+                let is_cut_short = race > 0.0 && index < self.tip() && second_block < seconds;
+                let (depth, seconds) =
+                    if is_cut_short { (2, second_block) } else { (depth, seconds) };
+                return Ok(Some(Release { depth, seconds }));
             }
         }
         Ok(None)
+    }
+
+    /// Returns the time from the parent of the block at `index` until that block was `depth` deep, or
+    /// as deep as it gets. No block came before its ancestors, whatever its timestamp.
+    ///
+    /// # Panics
+    /// If `index` is 0, or past the best chain.
+    pub fn seconds_to_depth(&self, index: usize, depth: u32) -> f64 {
+        let start = self.timing(index - 1).likely();
+        let blocks = (index..=self.tip()).take(depth as usize);
+        blocks.map(|index| self.timing(index).likely() - start).fold(0.0, f64::max)
     }
 
     pub(super) fn parent_index(&self, block: BlockId) -> Result<usize, Error> {
@@ -129,7 +164,19 @@ impl Evidence {
             return Err(Error::NoPoolList);
         }
         let baseline = Baseline::new(pre, &past, &policy.estimator)?;
-        Ok(Windows::new(baseline, self.blocks.rival_lead(parent), largest_pool))
+        let mut windows = Windows::new(baseline, self.blocks.rival_lead(parent), largest_pool);
+        if self.blocks.is_test_network && policy.rule == Rule::Value {
+            windows.long_run_rate = self.rate_before(first);
+        }
+        Ok(windows)
+    }
+
+    /// Returns the hashes a second of the long run that ends at an index, as far as it is known.
+    fn rate_before(&self, last: usize) -> f64 {
+        let first = last.saturating_sub(LONG_RUN);
+        let work: f64 = self.blocks.best[first + 1..=last].iter().map(|block| block.work).sum();
+        let seconds = self.timing(last).likely() - self.timing(first).likely();
+        if last - first >= LEAST_PRE_WINDOW && seconds > 0.0 { work / seconds } else { 0.0 }
     }
 
     /// Returns the name with the most of the 100 blocks up to `parent`, and its share of them.

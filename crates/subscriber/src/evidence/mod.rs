@@ -19,6 +19,7 @@ pub(crate) use self::aux_headers::sum_by_name;
 pub(crate) use self::block_reports::{BlockReports, BlockTotals};
 use self::block_reports::{Claim, Slot, WeakShare};
 use self::block_shares::BlockShares;
+pub use self::gather::Release;
 pub use self::pools::PoolEstimate;
 pub(crate) use self::power::Power;
 use crate::risk::{Past, Round, Timing};

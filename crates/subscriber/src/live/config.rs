@@ -10,7 +10,7 @@ use super::btcpay::BtcPay;
 use super::event::EventKind;
 use super::fake_chain::FakeChain;
 use super::peer_config::BitcoinPeers;
-use crate::{Policy, PoolList};
+use crate::{Policy, PoolList, Rule};
 
 /// The settings of a [`Subscriber`](super::Subscriber).
 #[derive(Debug, Clone)]
@@ -52,7 +52,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// Returns the defaults: no addresses, the default policy, 120 blocks and 30 days.
+    /// Returns the defaults: no addresses, the value rule, 120 blocks and 30 days.
     pub fn new(
         network: Network,
         data_dir: impl Into<PathBuf>,
@@ -66,7 +66,7 @@ impl Config {
             rootstock: Vec::new(),
             rootstock_calls: 24_000,
             pools: PoolList::default(),
-            policy: Policy::default(),
+            policy: Policy::new(Rule::Value),
             total_acceptable_loss: None,
             window: 120,
             retention_days: 30,
@@ -85,6 +85,9 @@ impl Config {
         }
         if self.policy.risk_limit.get() >= 1.0 {
             return Err("the risk limit must be below 100%; 1% is 0.01");
+        }
+        if self.policy.victims == 0 {
+            return Err("an attack has at least 1 victim");
         }
         if !(1..=366).contains(&self.retention_days) {
             return Err("the retention must be from 1 to 366 days");

@@ -27,6 +27,9 @@ pub(crate) enum AlertKind {
     Equivocation,
     RootstockLost,
     MergedDrop,
+    ManyForks,
+    HiddenBranch,
+    SlowPace,
 }
 
 /// Something that is wrong just now.

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use strum::{Display, VariantArray};
 use utoipa::ToSchema;
 
-use super::payment::PaymentState;
+use super::payment::{PaymentState, ReleasedBy};
 use crate::Probability;
 
 /// Where an invoice stands. Only `release` means ship.
@@ -21,7 +21,7 @@ pub enum InvoiceState {
     Underpaid,
     /// The amount has been sent, and some of it is still in the mempool.
     Unconfirmed,
-    /// The amount is in blocks, and the risk is above the limit.
+    /// The amount is in blocks, and neither test releases it yet.
     Waiting,
     /// Outputs that are each safe add up to the amount.
     Release,
@@ -63,22 +63,26 @@ pub struct Invoice {
     pub state: InvoiceState,
     /// Why, in a sentence or two.
     pub reason: String,
+    /// The test that released it, if it is released.
+    pub released_by: Option<ReleasedBy>,
     /// Whether its release has been delivered, so that only new evidence can end it.
     pub stands: bool,
     /// All that is in the mempool or in blocks. It may be more than the amount.
     pub paid_sat: u64,
     /// The part of that which came after the expiry. It does not count towards a release.
     pub late_sat: u64,
-    /// The part of it that came in time and is safe.
+    /// The part of it that came in time and is safe. A release by cost covers no excess.
     pub released_sat: u64,
     /// When it was made, in milliseconds since 1970.
     pub created_ms: u64,
     /// When payments start to be late.
     pub expires_ms: Option<u64>,
-    /// The highest risk at which an output is released.
+    /// The highest risk at which the risk test releases an output.
     pub risk_limit: Probability,
     /// The time to release if hash power stays as it is.
     pub expected_wait_seconds: Option<f64>,
+    /// The confirmations that the last output to be released will then have.
+    pub expected_depth: Option<u64>,
     /// What has paid it, or once did: the largest 256 outputs, if there are more.
     pub outputs: Vec<InvoiceOutput>,
     /// Its last 100 events, oldest first. Only `GET /v1/invoices/{id}` gives them.
@@ -106,6 +110,8 @@ pub struct InvoiceOutput {
     pub depth: u64,
     /// The chance of a double spend. It is 1 without a verdict.
     pub risk: Probability,
+    /// The test that released it, if it is released.
+    pub released_by: Option<ReleasedBy>,
     /// Whether it came after the expiry.
     pub late: bool,
     /// The transaction that spent its inputs instead.
@@ -123,6 +129,8 @@ pub(crate) struct OutsideInvoice {
     pub(crate) label: String,
     pub(crate) state: InvoiceState,
     pub(crate) reason: String,
+    /// The test that released it, if it is released.
+    pub(crate) released_by: Option<ReleasedBy>,
     /// The on-chain payments that this rests on.
     #[schema(value_type = Vec<String>)]
     pub(crate) txids: Vec<Txid>,

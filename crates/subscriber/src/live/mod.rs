@@ -56,6 +56,6 @@ pub use self::error::{OrderError, RpcError, StoreError};
 pub use self::fake_chain::FakeChain;
 pub use self::invoice::{Invoice, InvoiceOutput, InvoiceState};
 pub use self::orders::WatchRequest;
-pub use self::payment::{Payment, PaymentState};
+pub use self::payment::{Payment, PaymentState, ReleasedBy};
 pub use self::peer_config::BitcoinPeers;
 pub use self::subscriber::{StartError, Subscriber, occupy_disk};

@@ -17,7 +17,7 @@ pub enum PaymentState {
     Unseen,
     /// It is in the mempool.
     Unconfirmed,
-    /// It is in a block, and the risk is above the limit.
+    /// It is in a block, and neither test releases it yet.
     Waiting,
     /// It is safe to ship.
     Release,
@@ -25,6 +25,18 @@ pub enum PaymentState {
     Withdrawn,
     /// The Bitcoin node or the clock cannot be trusted just now. This state is never stored.
     Unknown,
+}
+
+/// The test that released an order. They are different statements.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+#[derive(Display)]
+#[strum(serialize_all = "kebab-case")]
+pub enum ReleasedBy {
+    /// An attack on it would lose money. Its risk may be far above the limit.
+    Cost,
+    /// Its risk was within the limit.
+    Risk,
 }
 
 /// The answer for one payment.
@@ -42,6 +54,10 @@ pub struct Payment {
     pub state: PaymentState,
     /// Why, in one sentence.
     pub reason: String,
+    /// The test that released it, if it is released.
+    pub released_by: Option<ReleasedBy>,
+    /// What it is worth to the cost test. Without a value, it gets only the risk test.
+    pub value_sat: Option<u64>,
     /// Whether its release has been delivered, so that only new evidence can end it. The risk and
     /// the verdict below are still those of this moment.
     pub stands: bool,
@@ -55,10 +71,12 @@ pub struct Payment {
     pub depth: u64,
     /// The chance of a double spend, on the basis that decides. It is 1 without a verdict.
     pub risk: Probability,
-    /// The highest risk at which it is released.
+    /// The highest risk at which the risk test releases it.
     pub risk_limit: Probability,
     /// The time to release if hash power stays as it is.
     pub expected_wait_seconds: Option<f64>,
+    /// The confirmations that it will then have.
+    pub expected_depth: Option<u64>,
     /// The share of hash power that reports.
     pub reporting: Option<Probability>,
     /// The whole verdict on its block.

@@ -121,7 +121,7 @@ impl Baseline {
 
     /// Returns the share of the usual hash power that a channel once showed, and does not show in
     /// `post`.
-    pub(super) fn loss(&self, channel: Channel, post: &Window) -> f64 {
+    pub(crate) fn loss(&self, channel: Channel, post: &Window) -> f64 {
         let seconds = post.covered_seconds(channel);
         self.fall(channel, post, |shares| shares.work / seconds)
     }

@@ -93,7 +93,8 @@ impl<'a> MissingWork<'a> {
         weighed.fold(self.with_missing(least, usual), higher)
     }
 
-    fn weight(&self, gone: f64) -> f64 {
+    /// Returns the weight of the risk that a share `gone` of the hash power has left.
+    pub(crate) fn weight(&self, gone: f64) -> f64 {
         let Baseline { pre, rate, .. } = self.baseline;
         let seconds = pre.window.seconds();
         let before = pre.window.blocks.work.max(rate.value * seconds) / self.block_work;

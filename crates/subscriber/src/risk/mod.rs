@@ -4,6 +4,7 @@
 //! them into a payment's [`Windows`].
 
 mod baseline;
+mod forks;
 mod history;
 mod missing_work;
 mod pace;
@@ -13,9 +14,10 @@ mod timeline;
 mod windows;
 
 pub(crate) use self::baseline::{Assessment, Baseline};
+pub(crate) use self::forks::{Forks, SideBlock};
 pub(crate) use self::history::{HISTORY, Past, PreWindow};
 pub(crate) use self::missing_work::MissingWork;
 pub(crate) use self::ratio::RatioRule;
 pub(crate) use self::round::{Round, Timing};
-pub(crate) use self::timeline::Totals;
+pub(crate) use self::timeline::{Mark, Totals};
 pub(crate) use self::windows::Windows;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::baseline::Baseline;
+use super::forks::Forks;
 use super::round::Round;
 use super::timeline::{Mark, Timeline, Totals};
 use crate::Probability;
@@ -20,6 +21,10 @@ pub(crate) struct Windows {
     pub(crate) rival_lead: u32,
     /// Its name and its share of recent blocks, where blocks have names.
     pub(crate) largest_pool: Option<(String, Probability)>,
+    /// As of the newest block.
+    pub(crate) forks: Forks,
+    /// The hashes a second that the chain has in the long run, which no cut of a few days moves.
+    pub(crate) long_run_rate: f64,
 }
 
 impl Windows {
@@ -32,7 +37,15 @@ impl Windows {
         let mut post = Window::default();
         post.add_time(baseline.pre.end());
         let timeline = baseline.pre.timeline.clone();
-        Self { baseline: baseline.into(), post, timeline, rival_lead, largest_pool }
+        Self {
+            long_run_rate: baseline.block_work / baseline.pre.spacing,
+            baseline: baseline.into(),
+            post,
+            timeline,
+            rival_lead,
+            largest_pool,
+            forks: Forks::default(),
+        }
     }
 
     /// Adds a round, so that the post-window ends with its block. Its start never moves.

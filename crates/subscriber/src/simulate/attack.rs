@@ -1,6 +1,7 @@
 //! How often an attack double-spends.
 
 use super::merge_miners::MergeMiners;
+use super::profit::Profits;
 use super::scenario::Scenario;
 use super::strategy::{Attack, SPLIT_KEYS, Strategy};
 use super::trial::{Score, Trial};
@@ -19,6 +20,10 @@ pub struct Outcome {
     pub standard_error: f64,
     /// The same rate, if the attacker goes on with only the power that it had diverted.
     pub success_rate_at_same_power: Probability,
+    /// What an attack earns on average, in block rewards, beyond what honest mining would have. The
+    /// attacker keeps to its strategy until the release, and then plays best. An order with no value
+    /// is taken to be worth one reward.
+    pub mean_profit: f64,
     /// How far the point estimate of the work in the first six blocks is above the work done.
     pub inflation: f64,
     /// How often the `worst` basis credits those blocks with more work than was done.
@@ -45,8 +50,10 @@ impl Trials<'_> {
         let keys = if attack.strategy == Strategy::SplitKeys { SPLIT_KEYS } else { 1 };
         let world = World::new(scenario, policy.estimator.method, &vec![power / keys as f64; keys]);
         let merging = MergeMiners::new(scenario, power);
+        let (order, profits) =
+            ((policy, scenario.value), Profits::new(power, scenario.value.unwrap_or(1.0)));
         let scores = self.run(|random| {
-            Trial::begin(&world, merging.clone(), random, policy, attack, power)?.play()
+            Trial::begin(&world, merging.clone(), random, order, attack, power)?.play(&profits)
         })?;
         let count = scores.len().max(1) as f64;
         let mean = |value: &dyn Fn(&Score) -> f64| scores.iter().map(value).sum::<f64>() / count;
@@ -57,6 +64,7 @@ impl Trials<'_> {
             success_rate,
             standard_error: (variance / count).sqrt(),
             success_rate_at_same_power: rate(|score| score.success_at_same_power),
+            mean_profit: mean(&|score| score.profit),
             inflation: mean(&|score| score.estimated) / mean(&|score| score.done).max(1.0) - 1.0,
             overcredit_rate: rate(|score| score.is_overcredited.into()),
             depths: scores.iter().map(|score| score.released_at).collect(),

@@ -6,6 +6,7 @@ mod forgery;
 pub(crate) mod merchant;
 mod merge_miners;
 mod outage;
+mod profit;
 mod scenario;
 mod strategy;
 mod tampering;
@@ -18,3 +19,6 @@ pub use self::outage::OutageCost;
 pub use self::scenario::{HASH_RATE, Scenario};
 pub use self::strategy::{Attack, Strategy};
 pub use self::trials::Trials;
+
+#[cfg(test)]
+mod tests;

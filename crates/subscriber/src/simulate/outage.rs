@@ -38,7 +38,7 @@ impl Trials<'_> {
         let world = World::new(scenario, policy.estimator.method, &[]);
         let mut added = self.run(|random| {
             let history = world.history(random, policy, Conduct::HONEST, Conduct::HONEST);
-            let merchant = Merchant::new(&history, policy)?;
+            let merchant = Merchant::new(&history, policy, scenario.value)?;
             let mut chain = Chain { world: world.drifted(random), rounds: Vec::new(), end: 0.0 };
             let usual = chain.wait(random, merchant.clone(), f64::INFINITY, 0.0)?;
             let start = usual * random.random::<f64>();
@@ -84,7 +84,7 @@ impl Chain {
             if (began..now).contains(&back) && index > 0 {
                 let mut returned = whole.clone();
                 returned.windows.post.add_tallies(&until(back));
-                if returned.case(back, CutOff::default())?.releases(whole.policy.risk_limit)? {
+                if returned.releases(back, CutOff::default())? {
                     return Ok(back);
                 }
             }

@@ -26,6 +26,8 @@ pub struct Scenario {
     pub is_attacker_unseen: bool,
     /// Whether the merchant's endpoint gives Rootstock's uncles.
     pub has_uncles: bool,
+    /// What the order is worth, in block rewards. Without a value, it gets only the risk test.
+    pub value: Option<f64>,
 }
 
 impl Scenario {
@@ -41,6 +43,7 @@ impl Scenario {
             leaving_rootstock: Probability::default(),
             is_attacker_unseen: false,
             has_uncles: true,
+            value: None,
         }
     }
 

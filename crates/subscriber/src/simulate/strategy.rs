@@ -61,6 +61,6 @@ pub struct Attack {
     pub power: Probability,
     /// The part of its shares that it hides, under the strategies that hide shares.
     pub hidden: Probability,
-    /// How many seconds before the payment's parent the eclipses cut gossip off.
+    /// How many seconds before the payment's parent the eclipses cut the merchant off.
     pub cut_before: f64,
 }

@@ -1,10 +1,10 @@
 //! What an attacker can do to the merchant's view of a round without any hashing.
 
-use super::merchant::CutOff;
+use super::merchant::{CutOff, History};
 use super::strategy::{Attack, Strategy};
 use super::world::{self, SPACING};
 use crate::channel::PerChannel;
-use crate::risk::Round;
+use crate::risk::{Round, Timing};
 use crate::window::{Merged, Signer};
 
 /// How long [`Strategy::DelayedParent`] holds blocks back: about until the release.
@@ -33,6 +33,19 @@ pub(super) fn tamper(attack: Attack, index: usize, round: &mut Round<'_>) {
             round.block.reported_by = None;
         }
         _ => {}
+    }
+}
+
+/// Slows the blocks that came after [`Strategy::EclipseChain`] cut the merchant off, since the attacker
+/// with its `power` has found them alone.
+pub(super) fn slow_since_cut(attack: Attack, power: f64, history: &mut History) {
+    if attack.strategy != Strategy::EclipseChain {
+        return;
+    }
+    let timings = history.rounds.iter_mut().map(|round| &mut round.timing);
+    for timing in timings.chain([&mut history.first]) {
+        let found = timing.timestamp;
+        *timing = Timing::prompt((found / power).max(found - (1.0 - power) * attack.cut_before));
     }
 }
 

@@ -1,10 +1,11 @@
 //! One attack on one payment, round by round.
 
 use super::forgery::{self, FalseMinimum};
-use super::merchant::Merchant;
+use super::merchant::{CutOff, Merchant};
 use super::merge_miners::MergeMiners;
+use super::profit::Profits;
 use super::strategy::{Attack, Strategy};
-use super::tampering::{cut_off, tamper};
+use super::tampering::{cut_off, slow_since_cut, tamper};
 use super::world::{self, Conduct, RATE, Random, SPACING, World, exponential};
 use crate::depths::Depths;
 use crate::estimate::ProvenWork;
@@ -24,6 +25,8 @@ pub(super) struct Score {
     /// The chance that the secret branch wins, with all of the attacker's power.
     pub(super) success: f64,
     pub(super) success_at_same_power: f64,
+    /// In block rewards.
+    pub(super) profit: f64,
     /// The hashes done on the public chain by the audit, and the estimate of them.
     pub(super) done: f64,
     pub(super) estimated: f64,
@@ -43,6 +46,8 @@ pub(super) struct Trial<'a> {
     secret: f64,
     /// Whether that work counts from a first secret block, without which a tie cannot be had.
     has_head_start: bool,
+    /// The pre-window's blocks that came after the merchant was cut off.
+    blocks_since_cut: u32,
 }
 
 impl<'a> Trial<'a> {
@@ -51,7 +56,7 @@ impl<'a> Trial<'a> {
         world: &World,
         mut merging: MergeMiners,
         random: &'a mut Random,
-        policy: &Policy,
+        (policy, value): (&Policy, Option<f64>),
         attack: Attack,
         power: f64,
     ) -> Result<Self, Error> {
@@ -62,11 +67,15 @@ impl<'a> Trial<'a> {
             _ => (Conduct::HONEST, Conduct::HONEST),
         };
         let mut history = world.history(random, policy, earlier, lately);
+        slow_since_cut(attack, power, &mut history);
         merging.before_payment(random, &mut history, lately.shares_shown);
         for (index, round) in history.rounds.iter_mut().enumerate() {
             tamper(attack, index, round);
         }
-        let merchant = Merchant::new(&history, policy)?;
+        let is_cut_off =
+            |round: &&Round<'_>| cut_off(attack, round.timing.timestamp) != CutOff::default();
+        let blocks_since_cut = history.rounds.iter().filter(is_cut_off).count() as u32;
+        let merchant = Merchant::new(&history, policy, value)?;
         let world = world.drifted(random);
         Ok(Self {
             world,
@@ -78,11 +87,12 @@ impl<'a> Trial<'a> {
             now: 0.0,
             secret: 0.0,
             has_head_start: true,
+            blocks_since_cut,
         })
     }
 
     /// Mines until the payment is released, or counts as held.
-    pub(super) fn play(mut self) -> Result<Score, Error> {
+    pub(super) fn play(mut self, profits: &Profits) -> Result<Score, Error> {
         let mut score = Score::default();
         for depth in 1..=Depths::LIMIT {
             let mut round = self.mine_round();
@@ -101,6 +111,7 @@ impl<'a> Trial<'a> {
                 // The secret branch grows while a block is held back, too.
                 let secret = self.secret + self.power * (round.timing.latest() - self.now);
                 score.released_at = Some(depth);
+                score.profit = self.profit(profits, secret, Some(depth));
                 score.success = self.chance_to_win(secret, depth, self.power);
                 score.success_at_same_power =
                     self.chance_to_win(secret, depth, self.secret / self.now);
@@ -109,7 +120,18 @@ impl<'a> Trial<'a> {
                 break;
             }
         }
+        if score.released_at.is_none() {
+            score.profit = self.profit(profits, self.secret, None);
+        }
         Ok(score)
+    }
+
+    fn profit(&self, profits: &Profits, secret: f64, released_at: Option<u32>) -> f64 {
+        if self.attack.strategy == Strategy::EclipseChain {
+            let blocks = self.blocks_since_cut + released_at.unwrap_or(Depths::LIMIT);
+            return profits.of_eclipse(blocks, released_at.is_some());
+        }
+        profits.of_branch(self.world.pace * secret / SPACING, released_at)
     }
 
     /// Returns the chance of undoing a payment released at `depth`, going on with `power`.

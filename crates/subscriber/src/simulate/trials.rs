@@ -46,7 +46,7 @@ impl Trials<'_> {
             let mut history = world.history(random, policy, Conduct::HONEST, Conduct::HONEST);
             let mut merging = MergeMiners::new(scenario, scenario.leaving_rootstock.get());
             merging.before_payment(random, &mut history, 1.0);
-            let mut merchant = Merchant::new(&history, policy)?;
+            let mut merchant = Merchant::new(&history, policy, scenario.value)?;
             let (world, mut now) = (world.drifted(random), 0.0);
             for depth in 1..=Depths::LIMIT {
                 let began = now;

@@ -1,5 +1,6 @@
 //! The statistics, as pure functions. docs/method.md derives them.
 
+pub(crate) mod best_play;
 mod bisect;
 mod bootstrap;
 pub(crate) mod consistency;

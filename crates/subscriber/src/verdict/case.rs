@@ -3,21 +3,23 @@
 use std::sync::Arc;
 
 use super::cause::Cause;
+use super::cost_test::{CostTest, Suspension};
 use super::coverage::Coverage;
+use super::forecast::{Forecast, Wait};
 use super::observations::{Gap, Observations, Reception};
+use super::pace_test::PaceTest;
 use super::recent_loss::{Loss, recent_losses};
 use crate::channel::{Channel, PerChannel};
+use crate::policy::LARGE_POOL;
 use crate::risk::{Assessment, Baseline, MissingWork, RatioRule, Windows};
 use crate::window::Window;
-use crate::{Basis, Error, Method, Policy, Probability, WhenCutOff};
+use crate::{Basis, Error, Method, Policy, Probability, Rule, WhenCutOff};
 
 /// From this depth on, only a reorganisation or a rival threatens a payment.
 pub(crate) const BURIED_DEPTH: u64 = 100;
 /// With this much of the hash power gone, the reason says so, and the time of the payment's parent
 /// is not taken on trust.
 const SUSPICIOUS_LOSS: f64 = 0.05;
-/// How far ahead the expected wait is sought.
-const HORIZON_BLOCKS: u32 = 1000;
 
 /// A payment's block, weighed. Nothing in it changes afterwards, and it answers for any limit.
 #[derive(Debug)]
@@ -26,26 +28,32 @@ pub(crate) struct Case {
     /// The usual hash rate, from the channels that are in force.
     pub(crate) baseline: Arc<Baseline>,
     /// The post-window. If its start is in doubt, the same with the round before follows it.
-    posts: Vec<Window>,
+    pub(super) posts: Vec<Window>,
     /// The share of the hash power that is assumed to attack.
     pub(crate) attacker: Probability,
+    /// Whether signs of an attack have raised that.
+    pub(super) is_under_attack: bool,
     pub(crate) rival_lead: u32,
     pub(super) largest_pool: Option<(String, Probability)>,
     /// The real blocks that an attacker has to make up.
-    depth: u32,
+    pub(super) depth: u32,
     /// The channels that are cut off, and that the policy then goes without.
     pub(super) without: PerChannel<bool>,
     pub(super) is_lost: PerChannel<bool>,
     /// Whether the reports were read in part. That can lower the usual rate itself, by any amount.
-    lacks_reports: bool,
+    pub(super) lacks_reports: bool,
     /// Whether each channel is up to date and whole, so that what is missing from it is gone.
     is_all_read: bool,
     /// The share of the usual hash power that gaps in the merged shares are charged as.
     charged: f64,
     losses: Vec<Loss>,
     pub(super) coverage: Coverage,
-    /// On the policy's basis.
-    pub(crate) assessment: Assessment,
+    /// On the policy's basis, and without the doubt.
+    assessment: Assessment,
+    /// The test of the pace, if the rule has one, and the doubt that it leaves.
+    pub(crate) pace: Option<PaceTest>,
+    doubt: f64,
+    pub(crate) cost: CostTest,
     pub(super) blind_spot: Option<&'static str>,
 }
 
@@ -75,8 +83,11 @@ impl Case {
             let unheard = cut_off_for[channel].filter(|_| goes_on);
             unheard.map_or(0.0, |unheard| whole.proven_loss(channel, &post, unheard))
         });
-        let largest = windows.largest_pool.as_ref().filter(|_| policy.assumes_largest_pool);
-        let assumed = largest.map_or(0.0, |(_, share)| share.get()).max(policy.attacker.get());
+        let largest = windows.largest_pool.as_ref().map_or(0.0, |(_, share)| share.get());
+        let assumed = policy.attacker_beside(largest);
+        let is_under_attack = assumed < LARGE_POOL.get()
+            && (windows.forks.are_many() || observations.has_hidden_block);
+        let assumed = if is_under_attack { LARGE_POOL.get() } else { assumed };
 
         let baseline = Baseline::in_force(
             whole,
@@ -93,7 +104,12 @@ impl Case {
             .then(|| post.with(&baseline.pre.last_round).without(without));
         let posts = Vec::from_iter([post].into_iter().chain(longer));
         let charged = baseline.paces[Channel::Merged].rate - baseline.read_rate[Channel::Merged];
+        let pace = (policy.rule == Rule::Value).then(|| PaceTest::new(windows, &baseline, assumed));
         let mut case = Self {
+            pace,
+            doubt: pace.map_or(0.0, |pace| pace.doubt(&posts)),
+            cost: CostTest::default(),
+            is_under_attack,
             policy: *policy,
             coverage: Coverage::new(windows, &baseline, &posts, without),
             charged: charged / baseline.rate.value,
@@ -118,7 +134,35 @@ impl Case {
             blind_spot: observations.blind_spot,
         };
         case.assessment = case.assess(policy.basis, case.attacker)?;
+        if let Some(table) = policy.safe_values(largest) {
+            let suspension = if table.is_void() {
+                Some(Suspension::SelfishMiningPays)
+            } else if !case.sees_enough() || case.was_blind() {
+                Some(Suspension::SeenTooLittle)
+            } else {
+                Suspension::of(windows, observations, case.post().end(), without)
+            };
+            let victims = policy.victims.max(1).into();
+            case.cost = CostTest { table: Some(table), victims, depth, suspension };
+        }
         Ok(case)
+    }
+
+    /// Returns the risk on the policy's basis.
+    pub(crate) fn risk(&self) -> f64 {
+        self.assessment.risk.max(self.doubt)
+    }
+
+    /// Returns the risk on any basis, against an attacker.
+    pub(super) fn risk_on(&self, basis: Basis, attacker: Probability) -> Result<f64, Error> {
+        let is_known = (basis, attacker) == (self.policy.basis, self.attacker);
+        let found = if is_known { self.assessment } else { self.assess(basis, attacker)? };
+        Ok(found.risk.max(self.doubt))
+    }
+
+    /// Returns the share of the usual hash power that the policy's basis takes to be mining in secret.
+    pub(crate) fn missing(&self) -> f64 {
+        self.assessment.missing
     }
 
     pub(crate) fn post(&self) -> &Window {
@@ -127,12 +171,12 @@ impl Case {
 
     /// Tells whether the payment is safe to ship at `limit`.
     pub(crate) fn releases(&self, limit: Probability) -> Result<bool, Error> {
-        Ok(is_within(self.assessment, limit) && self.objection(limit)?.is_none())
+        Ok(is_within(self.risk(), limit) && self.objection(limit)?.is_none())
     }
 
     /// Says why the payment is or is not safe to ship at `limit`.
     pub(crate) fn cause(&self, limit: Probability) -> Result<Cause, Error> {
-        if is_within(self.assessment, limit) {
+        if is_within(self.risk(), limit) {
             return Ok(self.objection(limit)?.unwrap_or(Cause::Safe));
         }
         let lost = PerChannel::from_fn(|it| self.baseline.proven_loss(it, self.post(), 0.0));
@@ -150,6 +194,8 @@ impl Case {
             Cause::Rival
         } else if self.depth < self.post().length {
             Cause::EasyBlocks
+        } else if is_within(self.assessment.risk, limit) {
+            Cause::SlowPace
         } else if self.assess(Basis::Best, self.attacker)?.missing > 0.0 {
             Cause::SlowBlocks
         } else {
@@ -162,7 +208,7 @@ impl Case {
     pub(crate) fn is_threatened_by_rivals(&self, limit: Probability) -> bool {
         let Self { baseline, attacker, depth, .. } = self;
         let assumed = baseline.project(attacker.get(), self.post().seconds(), *depth, *attacker);
-        !is_within(self.assessment, limit) && (self.is_all_read || assumed > limit.get())
+        !is_within(self.assessment.risk, limit) && (self.is_all_read || assumed > limit.get())
     }
 
     /// Returns the recent loss that ends a release which was given at `limit`, if there is one.
@@ -181,17 +227,21 @@ impl Case {
 
     /// Returns what holds a payment whose risk is within the limit.
     fn objection(&self, limit: Probability) -> Result<Option<Cause>, Error> {
-        if let Some(loss) = self.proven_threat(limit).or_else(|| self.threats(limit).next()) {
+        if let Some(loss) = self.threats(limit).min_by_key(|loss| !loss.is_proven) {
             return Ok(Some(Cause::RecentLoss(loss)));
         }
         if !self.sees_enough() {
             return Ok(Some(Cause::SeenTooLittle));
         }
-        // Hash power that was not seen before the payment could have left unnoticed.
-        let was_blind = self.coverage.before < self.policy.require_seen.get()
+        let is_unproven =
+            self.was_blind() && !is_within(self.assess(Basis::Worst, self.attacker)?.risk, limit);
+        Ok(is_unproven.then_some(Cause::SeenTooLittleBefore))
+    }
+
+    /// Tells whether hash power that was not seen before the payment could have left unnoticed.
+    pub(super) fn was_blind(&self) -> bool {
+        self.coverage.before < self.policy.require_seen.get()
             && u64::from(self.depth) < BURIED_DEPTH
-            && !is_within(self.assess(Basis::Worst, self.attacker)?, limit);
-        Ok(was_blind.then_some(Cause::SeenTooLittleBefore))
     }
 
     /// Returns the share of the whole hash power that is seen to be building on the payment.
@@ -203,18 +253,29 @@ impl Case {
         self.seen() >= self.policy.require_seen.get()
     }
 
-    /// Returns the risk on a basis, against an attacker.
+    /// Returns the risk of the race on a basis, against an attacker.
     pub(crate) fn assess(&self, basis: Basis, attacker: Probability) -> Result<Assessment, Error> {
-        let (baseline, depth) = (&*self.baseline, self.depth);
+        self.assess_in(&self.posts, self.depth, basis, attacker)
+    }
+
+    /// The same for other post-windows, and another depth.
+    pub(super) fn assess_in(
+        &self,
+        posts: &[Window],
+        depth: u32,
+        basis: Basis,
+        attacker: Probability,
+    ) -> Result<Assessment, Error> {
+        let baseline = &*self.baseline;
         let assess = |post| match baseline.estimator.method {
             Method::Work => Ok(MissingWork::new(baseline, post, depth, attacker).assess(basis)),
             _ => RatioRule { baseline, post, depth, attacker }.assess(basis),
         };
-        let found = assess(self.post())?;
+        let found = assess(&posts[0])?;
         if self.lacks_reports {
             return Ok(Assessment { risk: 1.0, ..found });
         }
-        Ok(match self.posts.get(1).map(assess).transpose()? {
+        Ok(match posts.get(1).map(assess).transpose()? {
             Some(Assessment { missing, risk, .. }) if risk > found.risk => {
                 Assessment { missing, risk, ..found }
             }
@@ -222,33 +283,20 @@ impl Case {
         })
     }
 
-    /// Returns the time to release if hash power stays as it is, unless that would never come.
-    pub(crate) fn expected_wait(&self, limit: Probability) -> Option<f64> {
-        if self.lacks_reports || !self.sees_enough() {
-            return None;
-        }
-        let threats = self.threats(limit).map(|loss| loss.likely);
-        let missing = threats.fold(self.assessment.missing, f64::max);
-        let was_blind = matches!(self.objection(limit), Ok(Some(Cause::SeenTooLittleBefore)));
-        let missing = match was_blind {
-            true => self.assess(Basis::Worst, self.attacker).ok()?.missing.max(missing),
-            false => missing,
-        };
-        // Blocks keep their usual pace, less what is proven to have left.
-        let lost = self.baseline.any_proven_loss(self.post());
-        let per_block = self.baseline.block_seconds() / (1.0 - lost);
-        let is_enough = |more: &u32| {
-            let seconds = self.post().seconds() + f64::from(*more) * per_block;
-            self.baseline.project(missing, seconds, self.depth + more, self.attacker) <= limit.get()
-        };
-        let wait = (1..=HORIZON_BLOCKS).find(is_enough).map(|more| f64::from(more) * per_block);
-        wait.filter(|seconds| seconds.is_finite())
+    /// Returns the wait for the risk test if hash power stays as it is, unless it would never end.
+    pub(crate) fn expected_wait(&self, limit: Probability) -> Option<Wait> {
+        Forecast::new(self, limit).of_risk()
+    }
+
+    /// Returns the wait for some more blocks, at the present hash power.
+    pub(crate) fn wait_for(&self, blocks: u32) -> Option<Wait> {
+        Forecast::new(self, self.policy.risk_limit).of_blocks(blocks)
     }
 }
 
 /// A certain loss is within no limit.
-fn is_within(found: Assessment, limit: Probability) -> bool {
-    found.risk <= limit.get() && found.risk < 1.0
+pub(super) fn is_within(risk: f64, limit: Probability) -> bool {
+    risk <= limit.get() && risk < 1.0
 }
 
 /// Whoever mined the payment's parent may have stamped it late and held it back, to make the blocks

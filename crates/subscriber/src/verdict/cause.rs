@@ -27,6 +27,8 @@ pub(crate) enum Cause {
     EasyBlocks,
     /// The blocks are too slow for the usual hash power.
     SlowBlocks,
+    /// The work on it is too slow to rule out that the attacker alone does it.
+    SlowPace,
     /// It only needs more confirmations.
     Shallow,
 }

@@ -5,8 +5,12 @@
 
 mod case;
 mod cause;
+mod cost_test;
 mod coverage;
+mod forecast;
+mod fresh_loss;
 mod observations;
+mod pace_test;
 mod reason;
 mod recent_loss;
 
@@ -15,12 +19,14 @@ use utoipa::ToSchema;
 
 pub(crate) use self::case::{BURIED_DEPTH, Case};
 pub(crate) use self::cause::Cause;
+pub(crate) use self::cost_test::{RACE_SECONDS, Suspension};
+pub(crate) use self::forecast::Wait;
 pub(crate) use self::observations::{Gap, Observations, Reception};
 pub(crate) use self::reason::recent_loss;
 pub(crate) use self::recent_loss::{LOSS_LEVEL, NOTABLE_LOSS, RECENT_BLOCKS};
 use crate::channel::Channel;
 use crate::stats::race;
-use crate::{Basis, Error, Method, Probability};
+use crate::{Basis, Error, Method, Probability, Rule};
 
 /// The chance of a double spend on each [`Basis`].
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -58,7 +64,7 @@ pub struct LargestPool {
     pub risk: Probability,
 }
 
-/// Whether a payment in some block is safe to ship.
+/// Whether a payment of any amount in some block is safe to ship, by the risk test.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Verdict {
     /// Whether the risk on `basis` is within `risk_limit`, no recent loss of hash power could undo the
@@ -70,6 +76,12 @@ pub struct Verdict {
     pub depth: u32,
     /// The risk on every basis.
     pub risk: Risk,
+    /// The rule in force.
+    pub rule: Rule,
+    /// How much the cost test releases from this block on, in block rewards, if the policy has one.
+    pub safe_value: Option<f64>,
+    /// Why the cost test releases nothing just now, if that is so.
+    pub suspension: Option<String>,
     /// The basis that decided.
     pub basis: Basis,
     /// The highest risk at which it releases.
@@ -87,6 +99,8 @@ pub struct Verdict {
     pub seen: Probability,
     /// The time to release if hash power stays as it is, or `None` if it would never come.
     pub expected_wait_seconds: Option<f64>,
+    /// The confirmations that it will then have.
+    pub expected_depth: Option<u32>,
     /// Nakamoto's figure for the assumed attacker at this depth, for comparison.
     pub nakamoto: Probability,
     /// Rosenfeld's exact form of that figure.
@@ -110,13 +124,9 @@ pub fn rosenfeld(attacker: Probability, depth: u32) -> Probability {
 
 impl Verdict {
     pub(crate) fn of(case: &Case, risk_limit: Probability) -> Result<Self, Error> {
-        let Case { policy, baseline, attacker, assessment, .. } = case;
+        let Case { policy, baseline, attacker, cost, .. } = case;
         let (post, attacker) = (case.post(), *attacker);
-        let risk = |basis, attacker| {
-            let is_known = (basis, attacker) == (policy.basis, case.attacker);
-            let found = if is_known { Ok(*assessment) } else { case.assess(basis, attacker) };
-            found.map(|found| Probability::saturating(found.risk))
-        };
+        let risk = |basis, attacker| case.risk_on(basis, attacker).map(Probability::saturating);
         let largest_pool = match case.largest_pool.clone() {
             Some((name, share)) => {
                 Some(LargestPool { name, share, risk: risk(policy.basis, share)? })
@@ -129,6 +139,7 @@ impl Verdict {
             let usual = baseline.rate.value.max(f64::MIN_POSITIVE);
             Probability::saturating(baseline.read_rate[channel] / usual)
         };
+        let wait = if release { Some(Wait::default()) } else { case.expected_wait(risk_limit) };
         let blind_spot = case.blind_spot.map(|it| format!(" {it}")).unwrap_or_default();
         Ok(Self {
             largest_pool,
@@ -141,14 +152,18 @@ impl Verdict {
                 worst: risk(Basis::Worst, attacker)?,
                 best: risk(Basis::Best, attacker)?,
             },
+            rule: policy.rule,
+            safe_value: cost.safe_value(),
+            suspension: cost.suspension.map(|cause| cause.to_string()),
             basis: policy.basis,
             risk_limit,
             method: policy.estimator.method,
-            missing: Probability::saturating(assessment.missing),
+            missing: Probability::saturating(case.missing()),
             reporting: usual_share(Channel::Reports),
             merge_mining: usual_share(Channel::Merged),
             seen: Probability::saturating(case.seen()),
-            expected_wait_seconds: if release { Some(0.0) } else { case.expected_wait(risk_limit) },
+            expected_wait_seconds: wait.map(|wait| wait.seconds),
+            expected_depth: wait.map(|wait| post.length + wait.blocks),
             nakamoto: Probability::saturating(race::nakamoto(attacker.get(), post.length)),
             rosenfeld: rosenfeld(attacker, post.length),
             attacker,

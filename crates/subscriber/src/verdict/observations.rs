@@ -45,6 +45,13 @@ impl Reception {
     pub(crate) fn lost(seconds: Option<f64>) -> Self {
         Self { silence: seconds.unwrap_or(0.0), lost_for: seconds, ..Self::default() }
     }
+
+    /// Returns up to when its shares should have come, of the time up to `end`. A silence counts once
+    /// it is longer than `block_seconds` or no source is live, unless it `is_excused`.
+    pub(super) fn heard_until(&self, end: f64, block_seconds: f64, is_excused: bool) -> f64 {
+        let is_late = self.lost_for.is_some() || self.silence > block_seconds;
+        if is_late && !is_excused { end } else { end - self.silence }
+    }
 }
 
 /// The default is that of a file: all of it was read, and it ends with its newest block.
@@ -53,6 +60,8 @@ pub(crate) struct Observations {
     /// In seconds since 1970.
     pub(crate) now: Option<f64>,
     pub(crate) channels: PerChannel<Reception>,
+    /// Whether a listed key's shares prove work on a block that has not come.
+    pub(crate) has_hidden_block: bool,
     /// What the chain's source cannot see, as a sentence for the verdict's assumptions.
     pub(crate) blind_spot: Option<&'static str>,
 }

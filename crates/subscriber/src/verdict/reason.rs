@@ -9,7 +9,7 @@ use crate::channel::Channel;
 pub(super) fn reason(case: &Case, cause: Cause, limit: Probability) -> String {
     let (depth, required) = (case.post().length, case.policy.require_seen);
     let plural = if depth == 1 { "" } else { "s" };
-    let risk = Probability::saturating(case.assessment.risk);
+    let risk = Probability::saturating(case.risk());
     let above = |why: &str| format!("above the limit of {limit}: {why}");
     let shares = if has_merged(case) { "shares" } else { "reports" };
     let outcome = match cause {
@@ -43,9 +43,18 @@ pub(super) fn reason(case: &Case, cause: Cause, limit: Probability) -> String {
             "blocks have come too slowly for all of the usual hash power to be building on this \
              payment",
         ),
+        Cause::SlowPace => above(
+            "the pace of the work on it is too slow to rule out a cut from the network, with the \
+             attacker alone confirming it",
+        ),
         Cause::Shallow => above("an attacker could still catch up"),
     };
-    format!("After {depth} confirmation{plural} the risk is {risk}, {outcome}{}.", sources(case))
+    let signs = match case.is_under_attack {
+        true => format!(" Signs of an attack raise the assumed attacker to {}.", case.attacker),
+        false => String::new(),
+    };
+    let sources = sources(case);
+    format!("After {depth} confirmation{plural} the risk is {risk}, {outcome}{sources}.{signs}")
 }
 
 /// Describes a recent loss, as a clause.

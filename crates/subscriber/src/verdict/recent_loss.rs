@@ -17,9 +17,9 @@ pub(crate) const NOTABLE_LOSS: f64 = 0.1;
 pub(crate) const LOSS_LEVEL: f64 = 1e-4;
 /// The level at which a loss of shares prevents a release. It is looser, so that a loss at the edge
 /// of proof does not end and give one release by turns.
-const DOUBT_LEVEL: f64 = 1e-2;
+pub(super) const DOUBT_LEVEL: f64 = 1e-2;
 /// The usual pace of shares is taken this many standard deviations low.
-const PACE_DEVIATIONS: f64 = 2.0;
+pub(super) const PACE_DEVIATIONS: f64 = 2.0;
 
 /// A share of the usual hash power that has been away for some seconds.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -128,9 +128,7 @@ impl<'a> LossTest<'a> {
     fn of_shares(&self, channel: Channel, reception: &Reception, is_proven: bool) -> Vec<Loss> {
         let (block_work, unit) =
             (self.windows.baseline.block_work, self.before.shares(channel).unit());
-        // While a source is live, a short silence is taken for shares on their way.
-        let is_late = reception.lost_for.is_some() || reception.silence > self.block_seconds();
-        let heard_until = self.end - if is_late && !is_proven { 0.0 } else { reception.silence };
+        let heard_until = reception.heard_until(self.end, self.block_seconds(), is_proven);
         let delay = channel.longest_delay(self.block_seconds());
         let by_main_chain =
             self.before.lacks_uncles(channel) && !(is_proven && reception.unavailable.is_empty());

@@ -6,7 +6,12 @@ use bitcoin::Amount;
 use bitcoin::params::Params;
 
 use super::difficulty::usual_target;
-use crate::{Header, Target};
+use crate::{Header, Target, UnixTime};
+
+/// When Bitcoin's subsidy has halved, in seconds since 1970.
+const HALVINGS: [u64; 4] = [1_354_116_278, 1_468_082_773, 1_589_225_023, 1_713_571_767];
+/// The time from one halving to the next, a little short of the usual.
+const ERA_SECONDS: u64 = 1400 * 86_400;
 
 /// One network's parameters. [`Network::params`](crate::Network::params) gives them.
 #[derive(Debug, Clone)]
@@ -53,6 +58,20 @@ impl ChainParams {
         Amount::from_sat(self.first_subsidy.to_sat().checked_shr(halvings).unwrap_or(0))
     }
 
+    /// Returns the subsidy of Bitcoin's main network at a date, for blocks of unknown height. Halvings
+    /// after 2024 are estimated, and early rather than late.
+    pub fn bitcoin_subsidy_at(time: UnixTime) -> Amount {
+        let past = HALVINGS.iter().filter(|halving| **halving <= time.to_secs()).count() as u64;
+        let later = time.to_secs().saturating_sub(HALVINGS[HALVINGS.len() - 1]) / ERA_SECONDS;
+        let params = Self::of_bitcoin(bitcoin::Network::Bitcoin);
+        params.subsidy((past + later).saturating_mul(params.halving_blocks))
+    }
+
+    /// Tells whether it is a test network, whose difficulty says nothing of its hash rate.
+    pub fn is_test_network(&self) -> bool {
+        self.consensus.network != bitcoin::Network::Bitcoin
+    }
+
     /// Returns the network whose addresses are valid on it.
     pub fn addresses(&self) -> bitcoin::Network {
         self.consensus.network
@@ -88,6 +107,9 @@ mod tests {
         let total: Amount = (0..70).map(|era| params.subsidy(era * 210_000) * 210_000).sum();
         assert_eq!(total.to_sat(), 2_099_999_997_690_000);
         assert_eq!(params.subsidy(840_000).to_sat(), 312_500_000);
+        let at = |seconds| ChainParams::bitcoin_subsidy_at(UnixTime::from_secs(seconds)).to_btc();
+        let (genesis, march_2025, year_2029) = (1_231_006_505, 1_741_000_000, 1_862_000_000);
+        assert_eq!([genesis, march_2025, year_2029].map(at), [50.0, 3.125, 1.5625]);
         assert_eq!((params.period(), params.blocks_in(Duration::from_secs(86_400))), (2016, 144));
     }
 }

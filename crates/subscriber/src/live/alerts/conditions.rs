@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use hashbeat_verifier::{ChainView, UnixTime};
 
-use super::merged;
 use super::outlook::{self, Outlook};
+use super::{merged, signs};
 use crate::channel::{Channel, PerChannel};
 use crate::live::chain::HeaderTree;
 use crate::live::event::{Alert, AlertKind};
@@ -34,6 +34,7 @@ pub(crate) fn conditions(view: View<'_>, policy: &Policy, is_relay: bool) -> Vec
         if !is_relay {
             alerts.extend(hold(view, &outlook, policy));
         }
+        alerts.extend(signs::conditions(view, &outlook, policy));
         alerts.extend(merged::conditions(view, &outlook, policy));
         if reports.sync.are_lost() {
             alerts.push(gossip_lost(&outlook, policy));

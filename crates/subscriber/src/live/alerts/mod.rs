@@ -3,6 +3,7 @@
 mod conditions;
 mod merged;
 mod outlook;
+mod signs;
 
 use std::time::{Duration, Instant};
 

@@ -58,7 +58,7 @@ fn gather(view: View<'_>, block: BlockId, policy: &Policy) -> Result<BlockEviden
     let step = |case: &Case| Step {
         depth: case.post().length,
         seconds: case.post().seconds(),
-        risk: Probability::saturating(case.assessment.risk),
+        risk: Probability::saturating(case.risk()),
     };
     let depths = 1..=case.post().length.min(MAX_STEPS);
     let confirmations =

@@ -17,7 +17,7 @@ use crate::live::event::Alert;
 use crate::live::http::handler::{Answer, App, blocking};
 use crate::live::http::refusal::Refusal;
 use crate::live::store::List;
-use crate::{Basis, Method, Probability, WhenCutOff};
+use crate::{Basis, Method, Probability, Rule, WhenCutOff};
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Health {
@@ -59,6 +59,10 @@ pub(super) struct Status {
 
 #[derive(Serialize, ToSchema)]
 struct Policy {
+    rule: Rule,
+    /// Whether orders are released by cost too.
+    tests_cost: bool,
+    victims: u32,
     method: Method,
     basis: Basis,
     attacker: Probability,
@@ -134,6 +138,9 @@ fn describe(engine: &Engine, state: &State, now: Moment) -> Status {
         pending_webhooks: state.pending_deliveries,
         window: engine.window,
         policy: Policy {
+            rule: policy.rule,
+            tests_cost: policy.has_cost_test(),
+            victims: policy.victims,
             method: policy.estimator.method,
             basis: policy.basis,
             attacker: policy.attacker,

@@ -37,6 +37,9 @@ pub(super) struct Request {
     amount: Option<f64>,
     /// Below `amount`, and in its unit.
     acceptable_loss: Option<f64>,
+    /// What it pays for the order, for the cost test. It does not check what was paid. Without it, or
+    /// with a limit of its own, it gets only the risk test.
+    value_sat: Option<u64>,
 }
 
 /// A page of the watches.
@@ -54,7 +57,14 @@ pub(super) struct Deleted {
 
 impl Request {
     fn order(self, txid: &str, app: &App) -> Result<WatchRequest, Refusal> {
+        let supply = app.read(|state, _| state.chain.tree.params.supply);
+        if self.value_sat.is_some_and(|sat| !(1..=supply.to_sat()).contains(&sat)) {
+            return Err(Refusal::bad_request(
+                "value_sat must be from 1 to all the coins there are",
+            ));
+        }
         Ok(WatchRequest {
+            value_sat: self.value_sat,
             risk_limit: limit_of(app, self.risk_limit, self.amount, self.acceptable_loss)?,
             label: check_label(self.label)?,
             worth: self.amount,

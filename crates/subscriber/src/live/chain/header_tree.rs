@@ -6,7 +6,7 @@ use bitcoin::Transaction;
 use hashbeat_verifier::{BlockId, Chain, ChainParams, ChainView, Header, UnixTime};
 use serde::{Deserialize, Serialize};
 
-use crate::risk::Timing;
+use crate::risk::{Forks, SideBlock, Timing};
 use crate::{Attribution, Block, Blocks, PoolList};
 
 /// Tells whether a block came so long after its timestamp that it was held up on its way here.
@@ -123,6 +123,7 @@ impl HeaderTree {
             self.best.iter().filter_map(|id| Some(convert(self.get(*id)?, &mut blocks))).collect();
         blocks.arrivals = self.best.iter().map(|id| self.get(*id)?.arrival).collect();
         blocks.first_height = Some(self.first_height());
+        blocks.is_test_network = self.params.is_test_network();
         for tip in &self.side_tips {
             for entry in self.branch(*tip).collect::<Vec<_>>().into_iter().rev() {
                 let block = convert(entry, &mut blocks);
@@ -132,6 +133,16 @@ impl HeaderTree {
                 {
                     blocks.add_branch_block(block, parent, 0, index as u32);
                 }
+            }
+        }
+        // A branch that was the best, and has since been found invalid, is no rival but still a fork.
+        let oldest = self.tip().map_or(0, |tip| tip.height.saturating_sub(Forks::WINDOW as u64));
+        for (id, entry) in self.entries.iter().filter(|(_, entry)| entry.height > oldest) {
+            if blocks.place(*id).is_none() {
+                let index = entry.height.saturating_sub(self.first_height()) as usize;
+                let (length, work) = (self.branch(*id).count(), Block::new(&entry.header).work);
+                let fork = index.saturating_sub(length);
+                blocks.note_side_block(SideBlock { fork, length: length as u32, work });
             }
         }
         blocks

@@ -14,7 +14,7 @@ use crate::live::error::StoreError;
 use crate::live::event::OrderId;
 use crate::live::invoice::{Invoice, InvoiceState};
 use crate::live::orders::{Book, Changes, Order, Status, WatchRequest, overall};
-use crate::live::payment::Payment;
+use crate::live::payment::{Payment, ReleasedBy};
 use crate::live::store::{List, Store};
 use crate::verdict::BURIED_DEPTH;
 
@@ -153,6 +153,7 @@ impl Engine {
             let source = archived.unwrap_or(&state.book);
             let stricter = |order: &Order| Order {
                 limit: order.limit.and(request.risk_limit),
+                value_sat: order.value_sat.map(|sat| sat.max(request.value_sat.unwrap_or(0))),
                 ..order.clone()
             };
             let mut asked = Changes::of(source.watching(txid).map(stricter));
@@ -179,11 +180,12 @@ impl Engine {
             judge.health = judge.health.clone().and(sighting.clone().map(drop));
             judge.also_at_stake = (!is_watched).then_some(&book);
             let statuses = book.watching(txid).map(|order| Status::of(order, &book, &judge));
-            let payment = overall(&doubts.about(statuses.collect()), txid, None);
-            Ok::<_, Infallible>((
-                doubts,
-                payment.expect("the book has an order of the transaction"),
-            ))
+            let mut payment = overall(&doubts.about(statuses.collect()), txid, None)
+                .expect("the book has an order of the transaction");
+            if !is_watched && payment.released_by == Some(ReleasedBy::Cost) {
+                payment.reason += " Orders add up, so watch it before you ship.";
+            }
+            Ok::<_, Infallible>((doubts, payment))
         };
         // An order may be archived at any moment, so each drawing looks for it anew.
         let Ok(payment) = self.confirmed(None, || {

@@ -50,6 +50,7 @@ impl Engine {
     ) -> Result<Self, StoreError> {
         let store = Store::open(&config.data_dir.join("hashbeat.sqlite"), config.gossip.network)?;
         let sinks = EventSinks::new(config);
+        config.policy.prepare();
         let mut state = State::load(&store, config, params, clock.now())?;
         state.chain.follows_peers = config.chain_source.follows_peers();
         state.chain.blind_spot = source.manner().blind_spot;

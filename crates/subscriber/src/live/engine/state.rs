@@ -22,7 +22,7 @@ use crate::live::invoice::InvoiceState;
 use crate::live::merged::{Endpoints, Ledger};
 use crate::live::orders::{Book, Order};
 use crate::live::release::Judge;
-use crate::live::reports::{Incoming, ReportPool, ReportSync, Source, View};
+use crate::live::reports::{HiddenBlocks, Incoming, ReportPool, ReportSync, Source, View};
 use crate::live::store::{Census, Change, List, Pending, Store};
 use crate::window::Tally;
 use crate::{Evidence, Policy};
@@ -87,6 +87,7 @@ impl State {
             }
         }
         reports.sync.resume(store.last_heard()?, store.read_in_part_at()?, now.steady);
+        reports.hidden = store.setting(HiddenBlocks::SETTING)?;
         reports.equivocators = store.equivocations()?.into_iter().map(|(key, _)| key).collect();
         let merged = load_merged(store, config, &chain, &mut reports.evidence)?;
         let mut state = Self {
@@ -155,6 +156,10 @@ impl State {
             sync.last_heard = self.chain.date(now.wall);
         }
         self.save_history_status();
+        if std::mem::take(&mut self.reports.hidden.is_unsaved) {
+            let hidden = serde_json::json!(self.reports.hidden);
+            self.pending.push(Change::Setting(HiddenBlocks::SETTING, hidden));
+        }
     }
 
     fn save_history_status(&mut self) {

@@ -9,8 +9,9 @@ use super::status::{PartStatus, Status};
 use crate::Probability;
 use crate::live::event::Content;
 use crate::live::invoice::{Invoice, InvoiceOutput, InvoiceState, OutsideInvoice};
-use crate::live::payment::{Payment, PaymentState};
+use crate::live::payment::{Payment, PaymentState, ReleasedBy};
 use crate::live::transactions::Position;
+use crate::verdict::Wait;
 
 const MAX_SHOWN_OUTPUTS: usize = 256;
 const PRUNED: &str = " The Bitcoin node pruned blocks that could hold its payment before they were \
@@ -22,9 +23,17 @@ impl PartStatus<'_> {
         verdict.map_or(Probability::saturating(1.0), |verdict| verdict.risk.on(verdict.basis))
     }
 
-    fn expected_wait(&self) -> Option<f64> {
-        let verdict = &self.decision.as_ref()?.verdict;
-        verdict.expected_wait_seconds.filter(|_| !verdict.release)
+    fn wait(&self) -> Option<Wait> {
+        if self.state == PaymentState::Release {
+            Some(Wait::default())
+        } else {
+            self.decision.as_ref()?.wait
+        }
+    }
+
+    fn released_by(&self) -> Option<ReleasedBy> {
+        let record = self.decision.as_ref().filter(|_| self.state == PaymentState::Release)?.record;
+        Some(if record.by_cost.is_some() { ReleasedBy::Cost } else { ReleasedBy::Risk })
     }
 
     pub(super) fn replaced_by(&self) -> Option<Txid> {
@@ -53,6 +62,15 @@ impl Status<'_> {
         part.block().map_or(0, |block| self.judge.view.chain.depth(block))
     }
 
+    /// Returns the test that its release rests on. That is the cost test if any part needed it.
+    fn released_by(&self) -> Option<ReleasedBy> {
+        let counted = self.parts.iter().filter(|part| part.weight > 0);
+        counted
+            .filter_map(PartStatus::released_by)
+            .min()
+            .filter(|_| self.state == InvoiceState::Release)
+    }
+
     /// Returns the answer for an invoice of our own.
     pub(crate) fn invoice(&self) -> Option<Invoice> {
         use InvoiceState::{Expired, Release, Underpaid, Unseen, Waiting};
@@ -78,6 +96,7 @@ impl Status<'_> {
                     block: part.block().map(|block| block.id),
                     depth: self.depth(part),
                     risk: part.risk(),
+                    released_by: part.released_by(),
                     late: timely < output.sat,
                     replaced_by: part.replaced_by(),
                 });
@@ -88,7 +107,15 @@ impl Status<'_> {
             outputs.sort_by_key(|output| Reverse((output.depth > 0, output.amount_sat)));
             outputs.truncate(MAX_SHOWN_OUTPUTS);
         }
-        let counted = self.parts.iter().filter(|part| part.weight > 0);
+        // Of the parts that would suffice first, the one that takes longest decides.
+        let timed = self.parts.iter().filter(|_| matches!(state, Release | Waiting));
+        let mut timed = Vec::from_iter(timed.filter_map(|part| Some((part, part.wait()?))));
+        timed.sort_by(|one, other| one.1.seconds.total_cmp(&other.1.seconds));
+        let mut left = due.sat;
+        let deciding = timed.into_iter().find(|(part, _)| {
+            left = left.saturating_sub(part.weight);
+            left == 0
+        });
         let mut addresses = due.addresses.iter().map(|payee| payee.text.clone());
         Some(Invoice {
             id: order.id.0.clone(),
@@ -101,15 +128,13 @@ impl Status<'_> {
             stands: self.stands(),
             paid_sat,
             late_sat,
-            released_sat: self.weight(|part| part.state == PaymentState::Release),
+            released_sat: self.released_weight(),
+            released_by: self.released_by(),
             created_ms: order.created.to_millis(),
             expires_ms: due.expires.map(|expiry| expiry.to_millis()),
             risk_limit: order.limit.under(self.judge.policy),
-            expected_wait_seconds: match state {
-                Release => Some(0.0),
-                Waiting => counted.filter_map(PartStatus::expected_wait).reduce(f64::max),
-                _ => None,
-            },
+            expected_wait_seconds: deciding.map(|(_, wait)| wait.seconds),
+            expected_depth: deciding.map(|(part, wait)| self.depth(part) + u64::from(wait.blocks)),
             outputs,
             events: None,
         })
@@ -125,6 +150,7 @@ impl Status<'_> {
             id,
             state: if is_late { InvoiceState::Expired } else { self.state },
             reason: self.reason.clone(),
+            released_by: self.released_by().filter(|_| !is_late),
             txids: set.needed.iter().copied().collect(),
         })
     }
@@ -156,8 +182,11 @@ impl Status<'_> {
             reason += PRUNED;
         }
         let is_released = state == PaymentState::Release;
+        let wait = part.wait().filter(|_| state == part.state);
         Some(Payment {
             txid,
+            value_sat: self.order.value_of(part.part),
+            released_by: part.released_by().filter(|_| is_released),
             label: self.order.label.clone(),
             labels: self.book.watching(txid).filter_map(|order| order.label.clone()).collect(),
             state,
@@ -170,7 +199,8 @@ impl Status<'_> {
             risk_limit: decision.map_or(part.limit, |decision| {
                 decision.record.granted_limit().unwrap_or(decision.verdict.risk_limit)
             }),
-            expected_wait_seconds: if is_released { Some(0.0) } else { part.expected_wait() },
+            expected_wait_seconds: wait.map(|wait| wait.seconds),
+            expected_depth: wait.map(|wait| self.depth(part) + u64::from(wait.blocks)),
             reporting: decision.map(|decision| decision.verdict.reporting),
             verdict: decision.map(|decision| (*decision.verdict).clone()),
             events: None,
@@ -183,8 +213,13 @@ impl Status<'_> {
 pub(crate) fn overall(statuses: &[Status<'_>], txid: Txid, label: Option<&str>) -> Option<Payment> {
     let answers: Vec<Payment> = statuses.iter().filter_map(|it| it.payment(txid)).collect();
     let labels: Vec<String> = answers.iter().filter_map(|answer| answer.label.clone()).collect();
-    let chosen = answers.into_iter().filter(|it| label.is_none() || it.label.as_deref() == label);
-    let weakest = chosen.min_by_key(|answer| (answer.is_released(), answer.stands))?;
+    let is_chosen = |it: &Payment| label.is_none() || it.label.as_deref() == label;
+    let chosen = Vec::from_iter(answers.into_iter().filter(is_chosen));
+    let weakest = chosen.iter().min_by_key(|answer| {
+        let wait = Reverse(answer.expected_depth.unwrap_or(u64::MAX));
+        (answer.is_released(), answer.released_by, answer.stands, wait)
+    })?;
+    let stands = chosen.iter().all(|answer| answer.stands);
     let label = label.map(Into::into).or_else(|| labels.first().cloned());
-    Some(Payment { label, labels, ..weakest })
+    Some(Payment { label, labels, stands, ..weakest.clone() })
 }

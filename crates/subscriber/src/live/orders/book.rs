@@ -8,10 +8,9 @@ use bitcoin::{Script, ScriptBuf};
 use hashbeat_verifier::{Txid, UnixTime};
 
 use super::order::Order;
-use crate::live::chain::{BlockRef, ChainState, TxSummary};
+use crate::live::chain::{ChainState, TxSummary};
 use crate::live::event::{Event, OrderId};
 use crate::live::invoice::InvoiceState;
-use crate::live::release::Stakes;
 use crate::live::transactions::{Facts, Tracker};
 
 /// Orders and facts as they are to be, with what that announces. All is stored together.
@@ -213,16 +212,5 @@ impl Book {
             Some(order)
         };
         ids.into_iter().filter(|_| !cancelled.parts.is_empty()).filter_map(heir).collect()
-    }
-}
-
-impl Stakes for Book {
-    fn worths(&self, chain: &ChainState) -> Vec<(BlockRef, f64)> {
-        let counted = self.active().filter(|order| order.was_released || order.finished.is_none());
-        let parts = counted.flat_map(|order| order.parts.iter().map(move |part| (order, part)));
-        let placed = parts.filter_map(|(order, part)| {
-            Some((self.tracker.get(part.txid)?.best_block(chain)?, order.worth_of(part)))
-        });
-        placed.filter(|(_, worth)| *worth > 0.0).collect()
     }
 }

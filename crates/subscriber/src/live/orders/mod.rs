@@ -15,6 +15,7 @@ mod part;
 mod request;
 mod review;
 mod scan;
+mod stakes;
 mod status;
 
 pub(crate) use self::answers::overall;

@@ -15,6 +15,8 @@ pub(crate) struct Order {
     pub(crate) label: Option<String>,
     /// What the goods are worth, in the unit of the total acceptable loss, if the shop has said.
     pub(crate) worth: Option<f64>,
+    /// What a watch's payment is worth to the cost test, if the shop has said.
+    pub(crate) value_sat: Option<u64>,
     pub(crate) limit: AskedLimit,
     pub(crate) condition: Condition,
     /// When it was made. Asking for a watch again renews this.
@@ -49,6 +51,7 @@ impl Order {
             id,
             label,
             worth: None,
+            value_sat: None,
             limit: AskedLimit::default(),
             condition,
             created,
@@ -117,7 +120,17 @@ impl Order {
                 let share = (part.timely_sat as f64 / due.sat as f64).min(1.0);
                 share * worth.unwrap_or(due.sat as f64)
             }
-            (None, worth) => worth.unwrap_or(part.sat() as f64),
+            (None, worth) => worth.unwrap_or(self.value_of(part).unwrap_or(0) as f64),
+        }
+    }
+
+    /// Returns the most satoshis that one part can be worth to the cost test, if that is known.
+    pub(super) fn value_of(&self, part: &Part) -> Option<u64> {
+        match self.condition {
+            Condition::Amount(_) => Some(part.timely_sat),
+            Condition::Transactions(_) => {
+                self.value_sat.or(Some(part.sat()).filter(|sat| *sat > 0))
+            }
         }
     }
 

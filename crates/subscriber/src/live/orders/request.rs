@@ -29,12 +29,15 @@ pub struct WatchRequest {
     pub label: Option<String>,
     /// What the goods are worth, in the unit of the total acceptable loss.
     pub worth: Option<f64>,
+    /// What it pays for the order. Without this, or with a limit of its own, it gets only the risk
+    /// test. Of several values for one order, the highest stands.
+    pub value_sat: Option<u64>,
 }
 
 impl WatchRequest {
     /// Returns a request with the policy's risk limit, and no label.
     pub fn new(txid: Txid) -> Self {
-        Self { txid, risk_limit: None, label: None, worth: None }
+        Self { txid, risk_limit: None, label: None, worth: None, value_sat: None }
     }
 
     pub(crate) fn clean_label(&self) -> Option<String> {
@@ -53,12 +56,10 @@ impl WatchRequest {
         (order.created, order.finished) = (now, None);
         order.limit = order.limit.and(self.risk_limit);
         order.was_released = earlier.is_some_and(|earlier| earlier.was_released);
-        order.worth = earlier
-            .filter(|earlier| !earlier.is_deleted || earlier.was_released)
-            .and_then(|earlier| earlier.worth)
-            .into_iter()
-            .chain(self.worth)
-            .reduce(f64::max);
+        let earlier = earlier.filter(|earlier| !earlier.is_deleted || earlier.was_released);
+        let worths = earlier.and_then(|earlier| earlier.worth).into_iter().chain(self.worth);
+        order.worth = worths.reduce(f64::max);
+        order.value_sat = earlier.and_then(|earlier| earlier.value_sat).max(self.value_sat);
         order
     }
 }

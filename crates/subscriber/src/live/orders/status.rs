@@ -15,6 +15,8 @@ use crate::live::payment::PaymentState::{
 use crate::live::release::{Decision, Judge, Limits, stricter};
 use crate::live::transactions::{Facts, Position};
 
+const GIVE_A_VALUE: &str = " A small payment waits less if its watch has a value, as value_sat.";
+
 static NO_FACTS: std::sync::LazyLock<Facts> = std::sync::LazyLock::new(Facts::default);
 
 /// Where one part stands, as a watch of its transaction alone would.
@@ -55,11 +57,16 @@ pub(crate) struct Status<'a> {
 impl<'a> Status<'a> {
     /// Judges an order, with the facts and the other orders of its `book`.
     pub(crate) fn of(order: &'a Order, book: &'a Book, judge: &'a Judge<'a>) -> Self {
-        let parts = order.parts.iter().map(|part| judge_part(order, part, book, judge)).collect();
-        let (state, reason) = (InvoiceState::Unknown, String::new());
-        let mut status = Self { order, state, reason, parts, book, judge };
+        let mut status = Self::by_risk(order, book, judge);
+        status.apply_cost_test();
         (status.state, status.reason) = status.conclude();
         status
+    }
+
+    /// Judges its parts by the risk test alone, and draws no conclusion yet.
+    pub(super) fn by_risk(order: &'a Order, book: &'a Book, judge: &'a Judge<'a>) -> Self {
+        let parts = order.parts.iter().map(|part| judge_part(order, part, book, judge)).collect();
+        Self { order, state: InvoiceState::Unknown, reason: String::new(), parts, book, judge }
     }
 
     /// Tells whether its release has been delivered, so that only new evidence can end it.
@@ -81,6 +88,16 @@ impl<'a> Status<'a> {
 
     pub(super) fn suffices(&self, counts: impl Fn(&PartStatus<'a>) -> bool) -> bool {
         self.weight(counts) >= self.order.condition.needed()
+    }
+
+    /// Returns what the released parts count for. A release by cost covers no excess.
+    pub(super) fn released_weight(&self) -> u64 {
+        let released = self.parts.iter().filter(|part| part.state == Release);
+        let weights = released.map(|part| {
+            let decision = part.decision.as_ref().filter(|it| !it.verdict.release);
+            part.weight.min(decision.and_then(|it| it.record.by_cost).unwrap_or(u64::MAX))
+        });
+        weights.fold(0, u64::saturating_add)
     }
 
     /// Tells whether the parts that were live in the last `patience` would suffice.
@@ -105,7 +122,7 @@ impl<'a> Status<'a> {
             (InvoiceState::Unknown, no_verdict(problem))
         } else if let Some(void) = outside.filter(|it| it.standing == Standing::Void) {
             (InvoiceState::Expired, void.reason.clone())
-        } else if suffice(&[Release]) {
+        } else if self.released_weight() >= order.condition.needed() {
             match outside {
                 None => because(Release),
                 Some(it) if it.standing == Standing::Open => (Waiting.into(), it.reason.clone()),
@@ -159,8 +176,19 @@ fn judge_part<'a>(
     let facts = book.tracker.get(txid).unwrap_or(&NO_FACTS);
     let (position, is_live) = (facts.position(chain, judge.is_searching), facts.is_live(chain));
     let own = order.limit.under(judge.policy);
-    let siblings = book.watching(txid).filter(|_| order.is_watch());
-    let fresh = siblings.map(|other| other.limit.under(judge.policy)).fold(own, stricter);
+    let siblings = || book.watching(txid).filter(|_| order.is_watch());
+    let fresh = siblings().map(|other| other.limit.under(judge.policy)).fold(own, stricter);
+    let could_test_cost = judge.policy.has_cost_test()
+        && !order.limit.is_own()
+        && !siblings().any(|other| other.limit.is_own());
+    let limits =
+        Limits { own, fresh, tests_cost: could_test_cost && order.value_of(part).is_some() };
+    // A release by cost does not cover a limit or a value that was asked for afterwards.
+    let asks_more = |covered| order.limit.is_own() || order.value_sat > Some(covered);
+    let before = match part.release.by_cost.is_some_and(asks_more) {
+        true => part.release.unsettled(),
+        false => part.release,
+    };
     // An invoice's reason must say which of its payments it means.
     let name = match order.condition {
         Condition::Amount(_) => &format!("Its payment {txid}"),
@@ -175,7 +203,7 @@ fn judge_part<'a>(
                 true => chain.transactions.is_coinbase(block.id, txid),
                 false => Some(false),
             };
-            match (is_immature, judge.decide(block, part.release, Limits { own, fresh })) {
+            match (is_immature, judge.decide(block, before, limits)) {
                 (None, _) => (Unknown, no_verdict(&Problem::Searching)),
                 (_, Err(error)) => (Unknown, no_verdict(&error)),
                 (Some(true), _) => (
@@ -187,6 +215,9 @@ fn judge_part<'a>(
                 (_, Ok(made)) => {
                     let made = decision.insert(made);
                     let state = if made.record.is_released { Release } else { Waiting };
+                    if state == Waiting && could_test_cost && !limits.tests_cost {
+                        made.reason += GIVE_A_VALUE;
+                    }
                     (state, std::mem::take(&mut made.reason))
                 }
             }

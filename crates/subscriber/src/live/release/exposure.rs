@@ -3,13 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::Probability;
-use crate::live::chain::{BlockRef, ChainState};
-
-/// The orders that a reorganisation could undo.
-pub(crate) trait Stakes {
-    /// Returns the block of each confirmed payment, and the worth that undoing it would lose.
-    fn worths(&self, chain: &ChainState) -> Vec<(BlockRef, f64)>;
-}
+use crate::live::chain::BlockRef;
 
 /// The worth of the confirmed orders, against the loss that is acceptable on all of them.
 #[derive(Debug)]

@@ -3,11 +3,15 @@
 use hashbeat_verifier::BlockId;
 use serde::{Deserialize, Serialize};
 
-use crate::{Basis, Bounds, Method, Policy, Probability, WhenCutOff};
+use crate::policy::LARGE_POOL;
+use crate::{Basis, Bounds, Method, Policy, Probability, Rule, WhenCutOff};
 
 /// The policy that a release was given under, but for its limit.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) struct Terms {
+    /// Store 3 lacks it.
+    #[serde(default)]
+    rule: Rule,
     method: Method,
     bounds: Bounds,
     alpha: Probability,
@@ -22,6 +26,7 @@ pub(super) struct Terms {
 impl Terms {
     pub(super) fn of(policy: &Policy) -> Self {
         Self {
+            rule: policy.rule,
             method: policy.estimator.method,
             bounds: policy.estimator.bounds,
             alpha: policy.estimator.alpha,
@@ -34,9 +39,21 @@ impl Terms {
         }
     }
 
+    /// Returns the policy that a release on these terms is kept under. The value rule and its own
+    /// attacker do not reach back to what the paper's rule released.
+    pub(super) fn kept_under(&self, policy: &Policy) -> Policy {
+        let is_earlier = (self.rule, policy.rule) == (Rule::Risk, Rule::Value);
+        if !is_earlier || policy.attacker > LARGE_POOL {
+            return *policy;
+        }
+        let attacker =
+            if self.attacker < policy.attacker { self.attacker } else { policy.attacker };
+        Policy { rule: Rule::Risk, tests_cost: false, attacker, ..*policy }
+    }
+
     /// Tells whether `policy` asks for nothing more. One that cannot be compared may.
     pub(super) fn satisfy(&self, policy: &Policy) -> bool {
-        let new = Self::of(policy);
+        let new = Self::of(&self.kept_under(policy));
         let rank = |basis| {
             [Basis::Best, Basis::Estimate, Basis::Standard, Basis::Worst]
                 .iter()
@@ -68,6 +85,8 @@ pub(super) struct Grant {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ReleaseRecord {
     pub(crate) is_released: bool,
+    /// If the cost test released it, the satoshis that this covers.
+    pub(crate) by_cost: Option<u64>,
     pub(super) grant: Option<Grant>,
     /// The height at which a release was taken back. It is not given again until the next block,
     /// so that a risk near the limit does not flap with every report.
@@ -84,6 +103,16 @@ impl ReleaseRecord {
     /// Returns the limit that its release stands at, if it does.
     pub(crate) fn granted_limit(&self) -> Option<Probability> {
         self.grant.map(|grant| grant.limit)
+    }
+
+    /// Returns it as a release by cost of so many satoshis.
+    pub(crate) fn covering(self, sat: u64) -> Self {
+        Self { is_released: true, by_cost: Some(sat), ..self }
+    }
+
+    /// Returns it with a release that no longer stands, as when more is asked than that covered.
+    pub(crate) fn unsettled(self) -> Self {
+        Self { grant: None, ..self }
     }
 }
 

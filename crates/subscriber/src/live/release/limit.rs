@@ -21,6 +21,11 @@ impl AskedLimit {
         }
     }
 
+    /// Tells whether the order has a limit of its own, and so gets only the risk test.
+    pub(crate) fn is_own(self) -> bool {
+        self.risk_limit.is_some()
+    }
+
     pub(crate) fn under(self, policy: &Policy) -> Probability {
         let usual = self.follows_policy.then_some(policy.risk_limit);
         self.risk_limit.into_iter().chain(usual).reduce(stricter).unwrap_or(policy.risk_limit)

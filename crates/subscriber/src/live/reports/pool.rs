@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use hashbeat_verifier::{
-    Admitted, BlockId, ChainView, Decoded, Gate, MessageId, Network, PoolKey, Route, UnixTime,
-    VerifyError,
+    Admitted, BlockId, ChainView, Decoded, Gate, MessageId, Network, PoolKey, Report, Route,
+    UnixTime, VerifyError,
 };
 
+use super::hidden_blocks::HiddenBlocks;
 use super::history_status::Source;
 use super::sync_status::ReportSync;
 use crate::Evidence;
@@ -44,12 +45,14 @@ pub(crate) struct ReportPool {
     pub(crate) equivocators: BTreeSet<PoolKey>,
     /// Keys whose reports claimed the same time twice, with the parent on which they last did.
     pub(crate) overlapping: BTreeMap<PoolKey, BlockId>,
+    pub(crate) hidden: HiddenBlocks,
     /// Whether a wrong clock has had reports refused, which are yet to be asked for again.
     pub(crate) missed_by_clock: bool,
     /// Where the latest report ends, and when one last came after a gap.
     heard_until: UnixTime,
     resumed_at: UnixTime,
     gate: Gate,
+    network: Network,
     topic: String,
     /// How many reports named an unknown block since the last new one.
     orphans: u64,
@@ -67,6 +70,8 @@ impl ReportPool {
         Self {
             gate: Gate::new(network, evidence.pools.current_keys(now)),
             topic: network.topic(),
+            network,
+            hidden: HiddenBlocks::default(),
             orphans: 0,
             missed_by_clock: false,
             heard_until: UnixTime::default(),
@@ -104,13 +109,25 @@ impl ReportPool {
             (Err(VerifyError::Duplicate), Some(source)) => {
                 self.sync.history.offered(source, MessageId::new(&self.topic, bytes));
             }
-            (Err(VerifyError::UnknownParent { .. }), _) => self.orphans += 1,
+            // The gate has checked its signature and its work, and keeps it until its parent comes.
+            (Err(VerifyError::UnknownParent { .. }), _) => {
+                self.orphans += 1;
+                if let Ok(report) = Report::decode(bytes, self.network) {
+                    self.note_hidden_blocks(&report, tree, now);
+                }
+            }
             _ => {}
         }
         let result = result.map(|admitted| self.keep(&admitted, tree, now));
         let outcome = result.as_ref().map_or_else(VerifyError::code, |_| "accepted");
         *self.outcomes.entry(outcome).or_default() += 1;
         result
+    }
+
+    fn note_hidden_blocks(&mut self, report: &Report, tree: &HeaderTree, now: UnixTime) {
+        if self.evidence.pools.vouches_for(report.stream.key, now) {
+            self.hidden.note(report, tree, now);
+        }
     }
 
     /// Returns for how many seconds no report has come, or for ever while a gap is being filled.
@@ -150,6 +167,7 @@ impl ReportPool {
         let height = self.count(admitted, tree, now);
         let signed = admitted.report.signed();
         let key = signed.report().stream.key;
+        self.note_hidden_blocks(signed.report(), tree, now);
         if matches!(admitted.fault, Some(VerifyError::Overlap { .. }))
             && self.overlapping.len() < MAX_FAULTY_KEYS
         {

@@ -63,6 +63,8 @@ impl View<'_> {
         let observations = Observations {
             now: depth.is_none().then(|| Timing::seconds(now)),
             channels: PerChannel::from_fn(reception),
+            has_hidden_block: depth.is_none()
+                && self.reports.hidden.at(&self.chain.tree, now).next().is_some(),
             blind_spot: self.chain.blind_spot,
         };
         Case::new(&windows, &observations, policy)

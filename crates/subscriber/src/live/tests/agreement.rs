@@ -58,7 +58,7 @@ fn play(seed: u64, plot: Plot, reporting: usize, listed: usize, rule: WhenCutOff
     let first = rounds.remove(0);
     past.push(Timing::prompt(Timing::seconds(Miners::new(seed, 0).now)), &first);
     let history = History { past, first: first.timing, rounds };
-    let mut merchant = Merchant::new(&history, &node.config.policy).unwrap();
+    let mut merchant = Merchant::new(&history, &node.config.policy, None).unwrap();
 
     match plot {
         Plot::Honest => {}
@@ -152,8 +152,8 @@ fn real_headers_are_released_at_the_depths_that_their_file_gives() {
         let release = events
             .iter()
             .find(|event| event["type"] == "watch.release" && event["payment"]["txid"] == txid);
-        let expected = file.release_depth(index, 30, &Policy::default()).unwrap();
-        assert_eq!(release.unwrap()["payment"]["depth"], expected.unwrap(), "block {index}");
+        let expected = file.release(index, 30, &Policy::default(), None).unwrap();
+        assert_eq!(release.unwrap()["payment"]["depth"], expected.unwrap().depth, "block {index}");
         compared += 1;
     }
     assert!(compared > 120, "{compared}");

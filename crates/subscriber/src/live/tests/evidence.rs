@@ -7,7 +7,7 @@ use rand::SeedableRng;
 
 use super::life::running;
 use super::merge_mining::{MergedNode, half_merging};
-use super::miners::{BITS, Miners, POWERS, Random, hash};
+use super::miners::{self, BITS, Miners, POWERS, Random, hash};
 use super::node::{Node, PRE_WINDOW, payment_in};
 use crate::live::orders::WatchRequest;
 use crate::risk::{Past, Round, Timing};
@@ -32,11 +32,11 @@ fn mine_for(node: &mut Node, miners: &mut Miners, seconds: u64) {
 }
 
 /// Adds a branch of some `length`, and lets the node find it.
-fn add_branch(node: &mut Node, mut parent: BlockId, length: usize) {
-    let (mut random, now) = (Random::seed_from_u64(length as u64), node.now());
+pub(super) fn add_branch(node: &mut Node, mut parent: BlockId, length: usize) {
+    let (mut random, now) =
+        (Random::seed_from_u64(length as u64 + node.now().to_secs()), node.now());
     for _ in 0..length {
-        let tries = std::iter::repeat_with(|| hash(parent, now, BITS, &mut random));
-        let block = { tries }.find(Header::is_block).unwrap();
+        let block = miners::block(parent, now, BITS, &mut random);
         parent = block.id();
         node.chain.add(block, Vec::new());
     }
@@ -175,7 +175,7 @@ fn blocks_that_keep_their_pace_end_the_hold_of_a_pool_that_left_only_rootstock_w
     };
     let rounds = (-99..=0).map(|index| round(index, 84)).collect();
     let history = History { past: Past::default(), first: round(-100, 0).timing, rounds };
-    let mut merchant = Merchant::new(&history, &Policy::default()).unwrap();
+    let mut merchant = Merchant::new(&history, &Policy::default(), None).unwrap();
     let depth = (1..200).find(|index| merchant.see(&round(*index, 50), CutOff::default()).unwrap());
     assert!(depth.is_some_and(|depth| (30..=60).contains(&depth)), "{depth:?}");
 }

@@ -73,7 +73,7 @@ fn play(seed: u64, leaves: bool, reporting: usize, has_uncles: bool) -> Option<u
         past.push(start, &round(&before[0]));
         let rounds = before[1..].iter().map(round).collect();
         let history = History { past, first: round(&before[0]).timing, rounds };
-        let mut merchant = Merchant::new(&history, &merged.node.config.policy).unwrap();
+        let mut merchant = Merchant::new(&history, &merged.node.config.policy, None).unwrap();
         let steps =
             after[..*depth].iter().map(|mined| merchant.see(&round(mined), Default::default()));
         let simulated = steps.fold(false, |_, step| step.unwrap());

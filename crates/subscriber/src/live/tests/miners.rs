@@ -25,6 +25,11 @@ pub(super) fn network() -> Network {
     "regtest/128".parse().unwrap()
 }
 
+/// The same, where the difficulty gives the long-run hash rate.
+pub(super) fn main_network() -> Network {
+    "bitcoin/128".parse().unwrap()
+}
+
 pub(super) fn key(index: usize) -> SecretKey {
     SecretKey::from_seed(std::array::from_fn(|at| (index as u64 + 1).to_le_bytes()[at % 8]))
 }
@@ -39,20 +44,23 @@ pub(super) fn hash(parent: BlockId, time: UnixTime, bits: u32, random: &mut Rand
 
 /// Returns a block at regtest's own target, for a test that needs no reports.
 pub(super) fn easy_block(parent: BlockId, time: UnixTime, random: &mut Random) -> Header {
-    std::iter::repeat_with(|| hash(parent, time, 0x207f_ffff, random))
-        .find(Header::is_block)
-        .unwrap()
+    block(parent, time, 0x207f_ffff, random)
+}
+
+pub(super) fn block(parent: BlockId, time: UnixTime, bits: u32, random: &mut Random) -> Header {
+    std::iter::repeat_with(|| hash(parent, time, bits, random)).find(Header::is_block).unwrap()
 }
 
 /// One key's chain of reports.
 pub(super) struct Signer {
+    pub(super) network: Network,
     key: SecretKey,
     last: Option<Report>,
 }
 
 impl Signer {
     pub(super) fn new(index: usize) -> Self {
-        Self { key: key(index), last: None }
+        Self { network: network(), key: key(index), last: None }
     }
 
     /// Signs `shares`, which are on `parent` unless they are stale.
@@ -67,7 +75,7 @@ impl Signer {
         let lowest = shares.iter().position(|share| share.parent() == parent);
         let on_parent = self.last.as_ref().filter(|last| last.parent == parent);
         let report = Report {
-            network: network(),
+            network: self.network,
             stream,
             sequence: self.last.as_ref().map_or(1, |last| last.sequence + 1),
             interval,
@@ -101,6 +109,8 @@ pub(super) struct Miners {
     /// How many of the pools report, from the first on.
     pub(super) reporting: usize,
     pub(super) merging: MergeMiners,
+    /// The part of its shares, blocks aside, that the first pool leaves out of its reports.
+    pub(super) hidden: f64,
     /// Added to each timestamp, in seconds.
     pub(super) skew: i64,
     pub(super) tip: Header,
@@ -111,9 +121,7 @@ impl Miners {
     /// Starts a chain at its first block.
     pub(super) fn new(seed: u64, reporting: usize) -> Self {
         let (mut random, now) = (Random::seed_from_u64(seed), UnixTime::from_secs(1_800_000_000));
-        let hashes =
-            std::iter::repeat_with(|| hash(BlockId::from_bytes([0; 32]), now, BITS, &mut random));
-        let tip = { hashes }.find(Header::is_block).unwrap();
+        let tip = block(BlockId::from_bytes([0; 32]), now, BITS, &mut random);
         let signers = (0..POWERS.len()).map(Signer::new).collect();
         Self {
             random,
@@ -121,10 +129,21 @@ impl Miners {
             powers: POWERS,
             reporting,
             merging: MergeMiners::default(),
+            hidden: 0.0,
             skew: 0,
             tip,
             now,
         }
+    }
+
+    /// Moves them to the [`main_network`].
+    pub(super) fn on_main_network(mut self) -> Self {
+        self.signers.iter_mut().for_each(|signer| signer.network = main_network());
+        self
+    }
+
+    pub(super) fn network(&self) -> Network {
+        self.signers[0].network
     }
 
     /// Hashes on the tip until one of the pools finds a block.
@@ -136,7 +155,8 @@ impl Miners {
             let stamp = UnixTime::from_secs(self.now.to_secs().saturating_add_signed(self.skew));
             let header = hash(parent, stamp, BITS, &mut self.random);
             let header = self.merging.commit(pool, header, &mut self.random);
-            if network().is_weak(&header) {
+            let may_hide = pool == 0 && self.hidden > 0.0 && !header.is_block();
+            if network().is_weak(&header) && !(may_hide && self.random.random_bool(self.hidden)) {
                 shares.push((pool, self.now, header));
             }
         }

@@ -8,6 +8,7 @@ mod agreement;
 mod clock;
 mod deliveries;
 mod evidence;
+mod incidents;
 mod invoices;
 mod laws;
 mod ledger;
@@ -20,8 +21,10 @@ mod node;
 mod orders;
 mod random_orders;
 mod standing;
+mod suspensions;
 mod transitions;
 mod truth;
+mod value;
 mod wire;
 
 /// Returns the seeds that `HASHBEAT_SEEDS` gives, as in `0..1000`, or else the `usual` ones.

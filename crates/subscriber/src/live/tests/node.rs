@@ -23,10 +23,13 @@ use crate::live::payment::Payment;
 use crate::live::reports::Source;
 use crate::live::store::Delivery;
 use crate::live::sync::{Follower, PaymentFinder};
-use crate::{Estimate, Estimator, Verdict};
+use crate::{Estimate, Estimator, Policy, Verdict};
 
 /// Shorter than the default, so that the tests are quick.
 pub(super) const PRE_WINDOW: usize = 40;
+
+/// A difficulty period begins here, in which the subsidy is 3.125 BTC.
+pub(super) const MAIN_HEIGHT: u64 = 889_056;
 
 #[derive(Debug)]
 struct HandClock {
@@ -100,7 +103,8 @@ pub(super) fn payment_in(block: &Header) -> Txid {
 impl Node {
     /// Starts at the miners' first block. Its list has the keys of the first `listed` pools.
     pub(super) fn new(miners: &Miners, listed: usize, change: impl FnOnce(&mut Config)) -> Self {
-        Self::at(network(), miners.tip.clone(), 0, |config| {
+        let height = if miners.network() == network() { 0 } else { MAIN_HEIGHT };
+        Self::at(miners.network(), miners.tip.clone(), height, |config| {
             config.policy.pre_window = PRE_WINDOW;
             for pool in 0..listed {
                 config.pools.add_key(key(pool).pool_key(), &format!("Pool {pool}")).unwrap();
@@ -121,6 +125,8 @@ impl Node {
         let mut config =
             Config::new(network, folder.path(), ChainSourceConfig::Fake(chain.clone()));
         config.webhooks = vec![Webhook::new("shop", hashbeat_verifier::Secret::new("secret"))];
+        // Most tests count on the paper's depths.
+        config.policy = Policy::default();
         change(&mut config);
         let truth = Moment { wall: first.time(), steady: Instant::now() }.into();
         let clock = HandClock { truth, error: 0.into() };

@@ -8,7 +8,7 @@ use super::agreement::{real_headers, replay};
 use super::life::running;
 use super::miners::Miners;
 use super::node::{Node, payment_in};
-use crate::depths::{Depths, release_depths};
+use crate::depths::{Depths, releases};
 use crate::live::orders::WatchRequest;
 use crate::live::payment::PaymentState;
 use crate::{Evidence, Policy, PoolList, headers};
@@ -107,7 +107,8 @@ fn on_real_blocks_hardly_a_release_is_ended_and_none_comes_later() {
         headers::read(&bytes[..], hashbeat_verifier::Chain::Bitcoin).unwrap().blocks,
         PoolList::default(),
     );
-    let by_file = release_depths(&file, &Policy::default(), 1, &|| ()).unwrap();
+    let by_file = releases(&file, &Policy::default(), &|_| None, 1, &|| ()).unwrap();
+    let by_file: Depths = by_file.into_iter().map(|(_, it)| Some(it?.depth)).collect();
     let depths: Depths = depths.into_iter().collect();
     let quantiles = |depths: &Depths| [0.5, 0.9, 0.99].map(|share| depths.quantile(share).unwrap());
     println!("{ended} of {} releases ended; depths {:?}", depths.total(), quantiles(&depths));

@@ -7,7 +7,7 @@
  *   risk_limit: number, seconds: number, pre_window: number, reporting: number, merge_mining: number,
  *   missing: number, assumptions: string }} Verdict
  * @typedef {{ state: string, reason: string, stands: boolean, risk_limit: number,
- *   expected_wait_seconds: number | null }} Answer
+ *   expected_wait_seconds: number | null, expected_depth: number | null, released_by: "cost" | "risk" | null }} Answer
  * @typedef {Answer & { txid: string, labels: string[], block: string | null, depth: number, risk: number,
  *   verdict: Verdict | null }} Payment
  * @typedef {{ txid: string, amount_sat: number, state: string, block: string | null, depth: number, risk: number,

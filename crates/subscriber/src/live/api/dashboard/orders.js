@@ -20,6 +20,7 @@ const STATES = {
   withdrawn: ["bad", "✕", "Do not ship: the payment is withdrawn"],
   expired: ["bad", "✕", "Do not ship: the invoice has expired"],
 };
+const TESTS = { cost: "the cost test: an attack would lose money", risk: "the risk test" };
 const LISTED = 8;
 
 /**
@@ -68,12 +69,14 @@ function facts(pairs) {
  * @param {{ depth: number, risk: number } | undefined} confirmed
  * @returns {[string, Node | string | null | undefined][]}
  */
-function progress({ state, risk_limit: limit, expected_wait_seconds: wait }, confirmed) {
+function progress({ state, risk_limit: limit, expected_wait_seconds: wait, expected_depth: depth, released_by: test }, confirmed) {
   return [
     ["Confirmations", confirmed && String(confirmed.depth)],
     ["Risk", confirmed && percent(confirmed.risk)],
-    ["Your limit", percent(limit)],
-    ["Expected wait", state !== "waiting" ? null : wait ? `about ${duration(wait)}` : "no end in sight"],
+    ["Your limit", test === "cost" ? null : percent(limit)],
+    ["Released by", test && TESTS[test]],
+    ["Probably needs", state === "waiting" && depth ? counted(depth, "confirmation") : null],
+    ["Expected wait", state !== "waiting" ? null : wait !== null ? `about ${duration(wait)}` : "no end in sight"],
     ["State", badge(state)],
   ];
 }
@@ -162,7 +165,7 @@ export async function invoices() {
   if (!answer.total) return [note("None yet. To make one: hashbeat invoice ADDRESS --amount-sat 250000")];
   const rows = answer.invoices.map((one) => /** @type {[Node | string, string][]} */ ([
     [link("invoice", one.id, one.label || short(one.id)), paid(one)],
-    [badge(one.state), ""],
+    [badge(one.state), one.released_by ? `by ${one.released_by}` : ""],
   ]));
   return [table(["Invoice", "State"], rows), note(`The newest ${rows.length} of ${answer.total}.`)];
 }
@@ -172,9 +175,9 @@ export async function watches() {
   /** @type {{ total: number, watches: Payment[] }} */
   const answer = await api(`watches?count=${LISTED}`);
   if (!answer.total) return [note("None yet. To watch one: hashbeat wait TXID")];
-  const rows = answer.watches.map(({ txid, labels, state, depth, risk, verdict }) => /** @type {[Node | string, string][]} */ ([
+  const rows = answer.watches.map(({ txid, labels, state, depth, risk, verdict, released_by: test }) => /** @type {[Node | string, string][]} */ ([
     [link("payment", txid), (labels[0] ?? "") + (labels.length > 1 ? ` and ${labels.length - 1} more` : "")],
-    [badge(state), verdict ? `${counted(depth, "confirmation")}, risk ${percent(risk)}` : ""],
+    [badge(state), verdict ? `${test ? `by ${test}, ` : ""}${counted(depth, "confirmation")}, risk ${percent(risk)}` : ""],
   ]));
   return [table(["Transaction", "State"], rows), note(`The newest ${rows.length} of ${answer.total}.`)];
 }

@@ -1,22 +1,25 @@
-//! One history, played to a whole node with the default policy. Nothing here asks the node's rule
+//! One history, played to a whole node with a rule's usual policy. Nothing here asks the node's rule
 //! what should happen.
 
 use std::time::Duration;
 
-use hashbeat_verifier::{BlockId, Header, Route, Txid, UnixTime};
+use hashbeat_verifier::{BlockId, Route, Txid, UnixTime};
 use rand::{RngExt, SeedableRng};
 
-use super::plot::{FIRST_ROUND, Fault, Plot, Spare};
-use crate::Policy;
+use super::plot::{FIRST_ROUND, Fault, Plot, Scheme, Spare};
+use super::profit::{self, Loot, Profit};
 use crate::live::orders::WatchRequest;
 use crate::live::tests::merge_mining::{MergedNode, extend};
-use crate::live::tests::miners::{BITS, Mined, Miners, POWERS, Random, hash};
+use crate::live::tests::miners::{self, BITS, Mined, Miners, POWERS, Random, hash};
 use crate::live::tests::node::payment_in;
 use crate::stand_in::{Quirks, RootstockBlock, RootstockChain};
+use crate::{Policy, Rule};
 
 /// Two days of blocks come before the first round, and shares in the last of them.
 const PAST_BLOCKS: usize = 288;
 const PAST_WITH_SHARES: usize = 100;
+/// An attacker who has cut the merchant off gives up after so many blocks.
+const LONGEST_CUT: i32 = 60;
 /// An attack whose chance has fallen this low is scored as if the payment were released then.
 const HOPELESS: f64 = 2e-5;
 /// A payment is given up on this many rounds after the last fault.
@@ -35,6 +38,8 @@ pub(super) struct Outcome {
     pub(super) was_ended_for_nothing: bool,
     /// From the last fault to the release, if nobody attacked.
     pub(super) honest_wait: Option<Duration>,
+    /// What attacks on the releases by cost could earn, if there were any.
+    pub(super) profit: Option<Profit>,
     /// What the node said as it released the payment, or was given up on.
     pub(super) reason: String,
 }
@@ -52,8 +57,8 @@ struct History {
     made_up: RootstockChain,
 }
 
-pub(super) fn play(seed: u64) -> (Plot, Outcome) {
-    let mut history = History::begin(seed);
+pub(super) fn play(seed: u64, rule: Rule) -> (Plot, Outcome) {
+    let mut history = History::begin(seed, rule);
     for round in FIRST_ROUND..0 {
         history.step(round);
     }
@@ -63,21 +68,27 @@ pub(super) fn play(seed: u64) -> (Plot, Outcome) {
 
 impl History {
     /// Mines the past, which the node reads as it does at a first start.
-    fn begin(seed: u64) -> Self {
+    fn begin(seed: u64, rule: Rule) -> Self {
         let mut random = Random::seed_from_u64(!seed);
-        let plot = Plot::draw(&mut random);
-        let mut miners = Miners::new(seed, 0);
+        let (plot, mut miners) = match rule {
+            Rule::Risk => (Plot::draw(&mut random), Miners::new(seed, 0)),
+            Rule::Value => {
+                (Plot::draw_by_value(&mut random), Miners::new(seed, 0).on_main_network())
+            }
+        };
         let endpoints = if plot.merging > 0 { 2 } else { 0 };
         let merged =
-            MergedNode::new(&miners, endpoints, |config| config.policy = Policy::default());
+            MergedNode::new(&miners, endpoints, |config| config.policy = Policy::new(rule));
         let mut past = Vec::new();
-        for left in (0..PAST_BLOCKS).rev() {
+        let cut_for = if let Scheme::CutChain(ahead) = plot.scheme { ahead as usize } else { 0 };
+        for left in (0..PAST_BLOCKS.max(cut_for + 20)).rev() {
             if left < PAST_WITH_SHARES {
                 (miners.reporting, miners.merging.pools) = (plot.reporting, plot.merging);
             }
             if Some(left + 1) == plot.split_since() {
                 miners.powers = POWERS.map(|power| power / 2.0);
             }
+            plot.censor(FIRST_ROUND - 1 - left as i32, &mut miners);
             past.push(miners.mine());
         }
         let made_up = miners.merging.chain.clone();
@@ -114,8 +125,7 @@ impl History {
 
     fn grow_rival(&mut self, time: UnixTime) {
         let Some(parent) = self.rival else { return };
-        let tries = std::iter::repeat_with(|| hash(parent, time, BITS, &mut self.random));
-        let block = { tries }.find(Header::is_block).unwrap();
+        let block = miners::block(parent, time, BITS, &mut self.random);
         self.rival = Some(block.id());
         self.merged.node.chain.add(block, Vec::new());
     }
@@ -128,7 +138,7 @@ impl History {
     fn step(&mut self, round: i32) -> Mined {
         let (is_split, Self { plot, miners, .. }) = (self.is_split(round), &mut *self);
         miners.powers = POWERS;
-        miners.powers[0] -= if round >= 0 { plot.attacker } else { 0.0 };
+        miners.powers[0] -= if round >= 0 { plot.secret_power() } else { 0.0 };
         for fault in plot.active(round) {
             if let Fault::PoolsAway(count) = fault {
                 miners.powers[4 - count..].fill(0.0);
@@ -138,6 +148,7 @@ impl History {
         let silent = usize::from(plot.has(Fault::PoolSilent, round));
         miners.reporting = plot.reporting.saturating_sub(silent);
         miners.merging.pools = plot.merging.saturating_sub(silent);
+        plot.censor(round, miners);
         let mined = miners.mine();
 
         self.merged.node.wait_until(mined.time);
@@ -159,7 +170,35 @@ impl History {
             self.merged.restart();
         }
         self.deliver(round);
+        if (0..self.plot.split_over).contains(&round) {
+            self.order_by_value(payment_in(&mined.header), round);
+        }
         mined
+    }
+
+    /// Orders all that the cost test could release for a while, in sizes that leave little unused.
+    fn order_by_value(&mut self, txid: Txid, round: i32) {
+        let smallest = self.random.random_range(200_000..400_000);
+        for size in 0..10 {
+            let (label, value_sat) = (Some(format!("{round} {size}")), Some(smallest << size));
+            self.merged.node.watch(WatchRequest { label, value_sat, ..WatchRequest::new(txid) });
+        }
+        self.merged.node.wait(31);
+    }
+
+    /// Returns what the shop has shipped by the cost test.
+    fn loot(&self) -> Vec<Loot> {
+        let events = &self.merged.node.shop.lock().events;
+        let payments = events.iter().map(|event| &event["payment"]);
+        let mut labels = std::collections::HashSet::new();
+        let shipped = payments
+            .filter(|it| it["released_by"] == "cost" && labels.insert(it["label"].to_string()));
+        let loot = shipped.map(|payment| Loot {
+            paid_in: payment["label"].as_str().unwrap().split(' ').next().unwrap().parse().unwrap(),
+            depth: payment["depth"].as_u64().unwrap() as usize,
+            sat: payment["value_sat"].as_f64().unwrap(),
+        });
+        loot.collect()
     }
 
     fn deliver(&mut self, round: i32) {
@@ -187,7 +226,11 @@ impl History {
 
     /// Returns the shop's releases of a payment, and whether the last one stands.
     fn releases(&self, txid: Txid) -> (usize, bool) {
-        let told = self.merged.node.told(txid);
+        let events = &self.merged.node.shop.lock().events;
+        let own = events.iter().filter(|event| {
+            event["payment"]["txid"] == txid.to_string() && event["payment"]["value_sat"].is_null()
+        });
+        let told = Vec::from_iter(own.map(|event| event["type"].as_str().unwrap().to_owned()));
         let is_release = |event: &&String| *event == "watch.release";
         (told.iter().filter(is_release).count(), told.last().filter(is_release).is_some())
     }
@@ -196,8 +239,10 @@ impl History {
         let (began, attacker) = (self.miners.now, self.plot.attacker);
         let txid = payment_in(&self.step(0).header);
         let (mut round, mut calm_at) = (0, began);
+        let (is_cut, secret_power) =
+            (matches!(self.plot.scheme, Scheme::CutChain(_)), self.plot.secret_power());
         let chance = |round: i32, now: UnixTime| {
-            let secret_blocks = attacker * now.since(began).as_secs_f64() / 600.0;
+            let secret_blocks = secret_power * now.since(began).as_secs_f64() / 600.0;
             chance_to_catch_up(secret_blocks, round + 1, attacker)
         };
         loop {
@@ -209,8 +254,12 @@ impl History {
                 calm_at = self.miners.now;
             }
             let calm_for = round - self.plot.calm_from();
-            let is_hopeless =
-                attacker > 0.0 && calm_for >= 0 && chance(round, self.miners.now) < HOPELESS;
+            let is_hopeless = match is_cut {
+                true => round == LONGEST_CUT,
+                false => {
+                    attacker > 0.0 && calm_for >= 0 && chance(round, self.miners.now) < HOPELESS
+                }
+            };
             if self.releases(txid).0 > 0 || is_hopeless || calm_for == LONGEST_WAIT {
                 break;
             }
@@ -221,12 +270,14 @@ impl History {
         let mut outcome = Outcome {
             reversal: match self.is_split(round) {
                 true => Some(1.0),
+                false if is_cut => Some(f64::from(is_released)),
                 false => (attacker > 0.0).then(|| chance(round, now)),
             },
             honest_wait: (attacker == 0.0)
                 .then(|| if is_released { now.since(calm_at) } else { Duration::MAX }),
             ..Outcome::default()
         };
+        outcome.profit = profit::of(&self.loot(), is_cut);
         outcome.reason = self.merged.node.check(txid).reason;
         if is_released {
             self.follow_release(txid, round, &mut outcome);

@@ -4,22 +4,33 @@
 
 mod history;
 mod plot;
+mod profit;
 
 use std::time::Duration;
 
 use rayon::prelude::*;
 
 use super::seeds;
+use crate::Rule;
 
 /// The default policy's.
 const RISK_LIMIT: f64 = 0.001;
-/// docs/results.md states this.
-const LONGEST_HONEST_WAIT: Duration = Duration::from_secs(24 * 3600);
+const DAY: Duration = Duration::from_secs(24 * 3600);
 
 #[test]
-fn the_verdict_holds_against_the_truth() {
-    let play = |seed| (seed, history::play(seed));
-    let all: Vec<_> = seeds(0..200).into_par_iter().map(play).collect();
+fn the_risk_rule_holds_against_the_truth() {
+    judge(Rule::Risk, 200, DAY);
+}
+
+#[test]
+fn the_value_rule_holds_against_the_truth() {
+    judge(Rule::Value, 100, 2 * DAY);
+}
+
+/// docs/results.md states the `longest_wait` of an honest payment after the last fault.
+fn judge(rule: Rule, count: u64, longest_wait: Duration) {
+    let play = |seed| (seed, history::play(seed, rule));
+    let all: Vec<_> = seeds(0..count).into_par_iter().map(play).collect();
     let outcomes = || all.iter().map(|(_, (_, outcome))| outcome);
     let breaking = |is_wrong: &dyn Fn(&history::Outcome) -> bool| {
         Vec::from_iter(all.iter().filter(|(_, (_, outcome))| is_wrong(outcome)))
@@ -35,9 +46,9 @@ fn the_verdict_holds_against_the_truth() {
     let hours = [50, 99, 100].map(|at| waits[(waits.len() - 1) * at / 100].as_secs_f64() / 3600.0);
     let ended_at_once = breaking(&|outcome| outcome.was_ended_at_once);
     let ended_for_nothing = breaking(&|outcome| outcome.was_ended_for_nothing);
-    let slow = breaking(&|outcome| outcome.honest_wait > Some(LONGEST_HONEST_WAIT));
+    let slow = breaking(&|outcome| outcome.honest_wait > Some(longest_wait));
     println!(
-        "{} histories. {count} attacks win {:.4}% of the time, with a standard error of {:.4}%. \
+        "{} histories under the {rule} rule. {count} attacks win {:.4}% of the time, with a standard error of {:.4}%. \
          {} releases were ended at once, and {} for nothing. {} honest payments waited {hours:.1?} \
          hours after the last fault: the median, the 99th percentile and the longest.",
         all.len(),
@@ -47,6 +58,20 @@ fn the_verdict_holds_against_the_truth() {
         ended_for_nothing.len(),
         waits.len(),
     );
+
+    let tries = Vec::from_iter(outcomes().filter_map(|outcome| Some(outcome.profit?.of_trying)));
+    let paying = breaking(&|outcome| outcome.profit.is_some_and(|profit| profit.best > 1e-9));
+    if rule == Rule::Value {
+        let mean = tries.iter().sum::<f64>() / tries.len() as f64;
+        println!(
+            "{} attackers had orders released by cost. Trying earns {mean:.2} block rewards on \
+             average, and {} could have gained by any strategy.",
+            tries.len(),
+            paying.len(),
+        );
+        assert!(5 * tries.len() > all.len() && mean < 0.0);
+    }
+    assert!(paying.is_empty(), "attacks on releases by cost pay: {paying:?}");
 
     let risky = breaking(&|outcome| outcome.reversal > Some(0.01));
     assert!(mean + 2.0 * error <= RISK_LIMIT, "attacks win too often: {risky:?}");

@@ -6,7 +6,7 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use crate::Policy;
-use crate::live::tests::miners::Random;
+use crate::live::tests::miners::{Miners, Random};
 
 /// The earliest round, counted from the one that finds the payment's block, at which a fault begins.
 pub(super) const FIRST_ROUND: i32 = -8;
@@ -44,8 +44,28 @@ pub(super) enum Spare {
     Stale,
 }
 
+/// How an attacker spends its hash power between the payment's parent and the release.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Scheme {
+    Leave,
+    /// It keeps half, or all, on the public chain, so as to look honest.
+    KeepHalf,
+    KeepAll,
+    /// It leaves, having hidden this part of its shares.
+    HideShares(f64),
+    /// It leaves, and blocks are stamped early and late by turns.
+    FalseStamps,
+    /// It leaves, and no shares have reached the merchant since so many blocks before.
+    CutGossip(i32),
+    /// Since so many blocks before, the merchant has seen only the attacker's blocks and shares.
+    CutChain(i32),
+}
+
 #[derive(Debug)]
 pub(super) struct Plot {
+    pub(super) scheme: Scheme,
+    /// Over how many blocks the attacker splits the orders that have a value.
+    pub(super) split_over: i32,
     /// How many of the four pools report and merge-mine, from the first on.
     pub(super) reporting: usize,
     pub(super) merging: usize,
@@ -97,12 +117,71 @@ impl Plot {
             Spare::Stale,
         ];
         let (attacker, spare) = (*covered.choose(random).unwrap(), *spares.choose(random).unwrap());
-        let mut plot = Self { reporting, merging, attacker, spare, faults, watched_at };
+        let mut plot = Self {
+            scheme: Scheme::Leave,
+            split_over: 0,
+            reporting,
+            merging,
+            attacker,
+            spare,
+            faults,
+            watched_at,
+        };
         // No share on a split's other branch is published, so a long one hides half of each pool.
         if plot.split_since() >= Some(Policy::default().pre_window) {
             plot.attacker = attacker.min(0.127);
         }
         plot
+    }
+
+    /// Draws one for the subscriber's default rule, which covers 30% whatever is seen of it.
+    pub(super) fn draw_by_value(random: &mut Random) -> Self {
+        let mut plot = Self::draw(random);
+        plot.attacker = if random.random_bool(0.75) { 0.3 } else { 0.0 };
+        // A week of the attacker's own blocks is 302.
+        let ahead = *[0, 6, 20, 43, 150, 302].choose(random).unwrap();
+        let schemes = [
+            Scheme::Leave,
+            Scheme::KeepHalf,
+            Scheme::KeepAll,
+            Scheme::HideShares(*[0.4, 1.0].choose(random).unwrap()),
+            Scheme::FalseStamps,
+            Scheme::CutGossip(ahead),
+            Scheme::CutChain(ahead),
+            Scheme::CutChain(ahead),
+        ];
+        if plot.attacker > 0.0 {
+            plot.scheme = *schemes.choose(random).unwrap();
+            plot.split_over = *[1, 3, 12].choose(random).unwrap();
+        }
+        if matches!(plot.scheme, Scheme::CutChain(_)) {
+            plot.faults.retain(|(fault, _)| !matches!(fault, Fault::Split(_)));
+        }
+        plot
+    }
+
+    /// Returns the part of all hash power that is on the secret branch until the release.
+    pub(super) fn secret_power(&self) -> f64 {
+        match self.scheme {
+            Scheme::KeepAll => 0.0,
+            Scheme::KeepHalf => self.attacker / 2.0,
+            _ => self.attacker,
+        }
+    }
+
+    /// Makes the miners show the merchant only what the scheme lets through in a round.
+    pub(super) fn censor(&self, round: i32, miners: &mut Miners) {
+        match self.scheme {
+            Scheme::HideShares(part) => miners.hidden = part,
+            Scheme::FalseStamps if round >= 0 => miners.skew = [-1500, 3000][round as usize % 2],
+            Scheme::CutGossip(ahead) if round >= -ahead => {
+                (miners.reporting, miners.merging.pools) = (0, 0)
+            }
+            Scheme::CutChain(ahead) if round >= -ahead => {
+                miners.powers = [self.attacker, 0.0, 0.0, 0.0];
+            }
+            _ => {}
+        }
     }
 
     pub(super) fn active(&self, round: i32) -> impl Iterator<Item = Fault> {
