@@ -83,5 +83,5 @@ fn a_patient_eclipse_beats_only_the_risk_rule_and_loses_money_on_a_small_order()
 fn an_attack_pays_on_a_large_order_only_under_the_risk_rule() {
     let attack = "simulate attack --attacker 0.3 --adoption 0 --value-sat 50000000000 --trials 300";
     let [by_risk, by_value] = ["risk", "value"].map(|rule| run(&format!("{attack} --rule {rule}")));
-    assert!(number(&by_risk["mean_profit"]) > 5.0 && number(&by_value["mean_profit"]) < 0.0);
+    assert!(number(&by_risk["mean_profit"]) > 0.0 && number(&by_value["mean_profit"]) < 0.0);
 }

@@ -1,18 +1,14 @@
 //! The choices behind an estimate and a verdict.
 
-use std::sync::Arc;
-
 use hashbeat_verifier::UnknownNameError;
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString, VariantArray};
 use utoipa::ToSchema;
 
-use crate::{Probability, SafeValues};
+use crate::Probability;
 
 /// The attacker that the value rule assumes, and any rule while there are signs of an attack.
 pub(crate) const LARGE_POOL: Probability = Probability::saturating(0.3);
-/// The least whole percentage of the hash power that gains by selfish mining alone.
-const SELFISH_PERCENT: f64 = 33.0;
 
 /// What releases a payment.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
@@ -168,21 +164,6 @@ impl Policy {
         let least = if self.rule == Rule::Value { LARGE_POOL.get() } else { 0.0 };
         let largest = if self.assumes_largest_pool { largest_pool.max(least) } else { 0.0 };
         self.attacker.get().max(largest)
-    }
-
-    /// Returns the table of its cost test, if it has one. The largest pool's share is rounded up to a
-    /// whole percentage, so that a few tables serve.
-    pub(crate) fn safe_values(&self, largest_pool: f64) -> Option<Arc<SafeValues>> {
-        let rounded = (100.0 * largest_pool - 1e-9).ceil().min(SELFISH_PERCENT) / 100.0;
-        let attacker = Probability::saturating(self.attacker_beside(rounded));
-        self.has_cost_test().then(|| SafeValues::against(attacker))
-    }
-
-    /// Solves every table that its verdicts can need, so that none of them has to.
-    pub(crate) fn prepare(&self) {
-        for percent in 0..=SELFISH_PERCENT as u32 {
-            self.safe_values(f64::from(percent) / 100.0);
-        }
     }
 }
 

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::Probability;
 use crate::stats::best_play;
+use crate::{Policy, Probability};
 
 /// The depth up to which the break-even is solved. A deeper one is taken to be no higher.
 const SOLVED_DEPTH: u32 = 30;
@@ -13,6 +13,8 @@ const SOLVED_DEPTH: u32 = 30;
 const DEEPEST: u32 = 100;
 /// This part of a safe value is far less than a satoshi. It keeps a round amount from being cut to the satoshi below.
 const ROUNDING: f64 = 1e-13;
+/// The least whole percentage of the hash power that gains by selfish mining alone.
+const SELFISH_PERCENT: f64 = 33.0;
 const TABLES_KEPT: usize = 64;
 
 /// The cost of attacks by one share of the hash power. Amounts are in block rewards, without fees.
@@ -77,6 +79,23 @@ impl SafeValues {
     fn at(&self, margin: f64, depth: u32) -> f64 {
         let mining_them_all = (1.0 - self.attacker) * f64::from(depth.min(DEEPEST));
         (self.break_even(depth) / margin).min(mining_them_all * (1.0 + ROUNDING))
+    }
+}
+
+impl Policy {
+    /// Returns the table of its cost test, if it has one. The largest pool's share is rounded up to a
+    /// whole percentage, so that a few tables serve.
+    pub(crate) fn safe_values(&self, largest_pool: f64) -> Option<Arc<SafeValues>> {
+        let rounded = (100.0 * largest_pool - 1e-9).ceil().min(SELFISH_PERCENT) / 100.0;
+        let attacker = Probability::saturating(self.attacker_beside(rounded));
+        self.has_cost_test().then(|| SafeValues::against(attacker))
+    }
+
+    /// Solves every table that its verdicts can need, so that none of them has to.
+    pub(crate) fn prepare(&self) {
+        for percent in 0..=SELFISH_PERCENT as u32 {
+            self.safe_values(f64::from(percent) / 100.0);
+        }
     }
 }
 

@@ -123,7 +123,10 @@ impl Miners {
             let strikes = self.stage.strikes.load(Relaxed);
             secret_due +=
                 allowance * attacking * if strikes { RENTED } else { self.diverted.iter().sum() };
-            self.mine_secret(take_turn(&mut secret_due));
+            // On a busy machine every miner gets only its turns, so rented power needs more of them.
+            for _ in 0..if strikes { 2 * POOLS.len() } else { 1 } {
+                self.mine_secret(take_turn(&mut secret_due));
+            }
             if strikes && let Some(block) = self.publish_if_ahead() {
                 _ = found.send(block);
             }
@@ -178,7 +181,7 @@ impl Miners {
     }
 
     fn mine_secret(&mut self, hashes: usize) {
-        let Some(tip) = self.secret_tip else { return };
+        let Some(tip) = self.secret_tip.filter(|_| hashes > 0) else { return };
         let root = self.coinbase("secret", &[]).compute_txid().to_byte_array();
         if let Some(block) = headers(tip, root, self.bits).take(hashes).find(Header::is_block) {
             self.secret_tip = Some(block.id());

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use super::cause::Cause;
 use super::cost_test::{CostTest, Suspension};
 use super::coverage::Coverage;
-use super::forecast::{Forecast, Wait};
 use super::observations::{Gap, Observations, Reception};
 use super::pace_test::PaceTest;
 use super::recent_loss::{Loss, recent_losses};
@@ -281,16 +280,6 @@ impl Case {
             }
             _ => found,
         })
-    }
-
-    /// Returns the wait for the risk test if hash power stays as it is, unless it would never end.
-    pub(crate) fn expected_wait(&self, limit: Probability) -> Option<Wait> {
-        Forecast::new(self, limit).of_risk()
-    }
-
-    /// Returns the wait for some more blocks, at the present hash power.
-    pub(crate) fn wait_for(&self, blocks: u32) -> Option<Wait> {
-        Forecast::new(self, self.policy.risk_limit).of_blocks(blocks)
     }
 }
 

@@ -21,8 +21,20 @@ pub(crate) struct Wait {
     pub(crate) seconds: f64,
 }
 
+impl Case {
+    /// Returns the wait for the risk test if hash power stays as it is, unless it would never end.
+    pub(crate) fn expected_wait(&self, limit: Probability) -> Option<Wait> {
+        Forecast::new(self, limit).of_risk()
+    }
+
+    /// Returns the wait for some more blocks, at the present hash power.
+    pub(crate) fn wait_for(&self, blocks: u32) -> Option<Wait> {
+        Forecast::new(self, self.policy.risk_limit).of_blocks(blocks)
+    }
+}
+
 /// The hash power as it is now.
-pub(super) struct Forecast<'a> {
+struct Forecast<'a> {
     case: &'a Case,
     limit: Probability,
     /// The share of the usual hash power that each channel has lost.
@@ -33,7 +45,7 @@ pub(super) struct Forecast<'a> {
 }
 
 impl<'a> Forecast<'a> {
-    pub(super) fn new(case: &'a Case, limit: Probability) -> Self {
+    fn new(case: &'a Case, limit: Probability) -> Self {
         let (baseline, post) = (&*case.baseline, case.post());
         let mut threats = Vec::from_iter(case.threats(limit));
         let recent = threats.iter().map(|loss| loss.likely).fold(0.0, f64::max);
@@ -59,13 +71,13 @@ impl<'a> Forecast<'a> {
     }
 
     /// Returns the time that some more blocks will take.
-    pub(super) fn of_blocks(&self, blocks: u32) -> Option<Wait> {
+    fn of_blocks(&self, blocks: u32) -> Option<Wait> {
         let seconds = f64::from(blocks) * self.block_seconds;
         seconds.is_finite().then_some(Wait { blocks, seconds })
     }
 
     /// Returns the wait for the risk test, unless it would never end.
-    pub(super) fn of_risk(&self) -> Option<Wait> {
+    fn of_risk(&self) -> Option<Wait> {
         if self.case.lacks_reports || !self.case.sees_enough() || !self.block_seconds.is_finite() {
             return None;
         }
