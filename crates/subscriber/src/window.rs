@@ -182,10 +182,8 @@ impl Window {
     pub(crate) fn with(&self, before: &Self) -> Self {
         let mut longer = self.clone();
         if let Some((start, _)) = before.span {
-            longer.set_span(
-                self.span.map_or(start, |(own, _)| own.min(start)),
-                self.span.map_or(start, |(_, end)| end),
-            );
+            let (own, end) = self.span.unwrap_or((start, start));
+            longer.set_span(own.min(start), end);
         }
         longer.add_tallies(&before.tallies);
         longer.merged += before.merged;
@@ -216,20 +214,16 @@ impl Window {
 
     pub(crate) fn add_tallies(&mut self, tallies: &[Tally]) {
         for tally in tallies {
-            self.add_tally(tally);
-        }
-    }
-
-    fn add_tally(&mut self, tally: &Tally) {
-        let sum = Tally::of(&mut self.tallies, tally.signer);
-        sum.reports += tally.reports;
-        sum.shares += tally.shares;
-        sum.blocks += tally.blocks;
-        sum.expected_blocks += tally.expected_blocks;
-        sum.add_level(tally.level);
-        sum.latest_end_ms = sum.latest_end_ms.max(tally.latest_end_ms);
-        for (stream, minima) in &tally.streams {
-            sum.add_minima(*stream, *minima);
+            let sum = Tally::of(&mut self.tallies, tally.signer);
+            sum.reports += tally.reports;
+            sum.shares += tally.shares;
+            sum.blocks += tally.blocks;
+            sum.expected_blocks += tally.expected_blocks;
+            sum.add_level(tally.level);
+            sum.latest_end_ms = sum.latest_end_ms.max(tally.latest_end_ms);
+            for (stream, minima) in &tally.streams {
+                sum.add_minima(*stream, *minima);
+            }
         }
     }
 

@@ -29,32 +29,23 @@ impl Answer {
     }
 
     /// Returns its state and its confirmations, a change in which is worth a line.
-    pub(super) fn progress(&self) -> (String, Vec<u64>) {
+    pub(super) fn progress(&self) -> (InvoiceState, Vec<u64>) {
         match self {
-            Self::Payment(payment) => (payment.state.to_string(), vec![payment.depth]),
-            Self::Invoice(invoice) => (
-                invoice.state.to_string(),
-                invoice.outputs.iter().map(|output| output.depth).collect(),
-            ),
+            Self::Payment(it) => (it.state.into(), vec![it.depth]),
+            Self::Invoice(it) => (it.state, it.outputs.iter().map(|paid| paid.depth).collect()),
         }
     }
 
     pub(super) fn summary(&self) -> String {
-        let line = match self {
-            Self::Payment(payment) => format!("{}: {}", payment.state, payment.reason),
-            Self::Invoice(invoice) => {
-                format!("{} {}: {}", invoice.id, invoice.state, invoice.reason)
-            }
+        let (name, reason, depth, seconds) = match self {
+            Self::Payment(it) => ("", &it.reason, it.expected_depth, it.expected_wait_seconds),
+            Self::Invoice(it) => (&*it.id, &it.reason, it.expected_depth, it.expected_wait_seconds),
         };
-        let (state, depth, seconds) = match self {
-            Self::Payment(it) => (it.state.into(), it.expected_depth, it.expected_wait_seconds),
-            Self::Invoice(it) => (it.state, it.expected_depth, it.expected_wait_seconds),
-        };
+        let (state, _) = self.progress();
+        let line = printable(format!("{name} {state}: {reason}").trim_start(), 1000);
         match state {
-            InvoiceState::Waiting => {
-                format!("{}\n{}", printable(&line, 1000), output::wait_line(depth, seconds))
-            }
-            _ => printable(&line, 1000),
+            InvoiceState::Waiting => format!("{line}\n{}", output::wait_line(depth, seconds)),
+            _ => line,
         }
     }
 
@@ -67,13 +58,8 @@ impl Answer {
         lines.extend(released_by.map(|test| format!("  Released  by the {test} test")));
         match self {
             Self::Payment(payment) => {
-                lines.extend(
-                    payment
-                        .verdict
-                        .as_ref()
-                        .filter(|verdict| verdict.release || !payment.stands)
-                        .map(output::verdict_details),
-                );
+                let verdict = payment.verdict.as_ref().filter(|it| it.release || !payment.stands);
+                lines.extend(verdict.map(output::verdict_details));
                 output.result(payment, lines.join("\n"))?;
             }
             Self::Invoice(invoice) => {
@@ -96,11 +82,7 @@ impl Answer {
     }
 
     fn exit_code(&self) -> u8 {
-        let state = match self {
-            Self::Payment(payment) => payment.state.into(),
-            Self::Invoice(invoice) => invoice.state,
-        };
-        match state {
+        match self.progress().0 {
             InvoiceState::Release => RELEASE,
             InvoiceState::Unseen | InvoiceState::Unconfirmed | InvoiceState::Waiting => NOT_YET,
             InvoiceState::Withdrawn => WITHDRAWN,

@@ -89,8 +89,7 @@ impl Client {
         };
         let sent = match request {
             Request::Get(query) => {
-                let query = query.iter().map(|(name, value)| (name, value));
-                endpoint.get(&path).query_pairs(query).header(name, value).call()
+                endpoint.get(&path).query_pairs(query.to_vec()).header(name, value).call()
             }
             Request::Post(body) => endpoint.post(&path).header(name, value).send(body.to_string()),
             Request::Delete(query) => {

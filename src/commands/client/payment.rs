@@ -124,13 +124,8 @@ pub(crate) struct InvoiceArgs {
 impl InvoiceArgs {
     /// Has the subscriber watch the payment, and returns its first answer.
     fn start(&self, client: &Client, waiter: Option<&str>) -> Result<Answer> {
-        let Self {
-            payment: PaymentArgs { target, limits, .. },
-            amount_sat,
-            label,
-            expires_in,
-            count_earlier,
-        } = self;
+        let Self { payment, amount_sat, label, expires_in, count_earlier } = self;
+        let PaymentArgs { target, limits, .. } = payment;
         let invoice = |field: &str, value: &str| {
             let request = limits.added_to(json!({
                 field: value, "amount_sat": amount_sat, "label": label, "expires_in": expires_in, "count_earlier": count_earlier,

@@ -19,26 +19,21 @@ fn mean_error(estimates: &[Estimate]) -> f64 {
 
 pub(super) fn min_hash(trials: Trials<'_>) -> Result<Findings> {
     let columns = &["reports", "p5", "p50", "p95", "mean_error"];
-    let windows = [40, 240, 480, 720].map(|reports| (reports, 60.0 * f64::from(reports)));
-    spread(trials, Method::MinHash, columns, windows)
+    spread(trials, Method::MinHash, columns, [40, 240, 480, 720], 60.0)
 }
 
 pub(super) fn moments(trials: Trials<'_>) -> Result<Findings> {
     let columns = &["seconds", "p5", "p50", "p95", "mean_error"];
-    spread(
-        trials,
-        Method::Moments,
-        columns,
-        [100, 500, 1000, 5000].map(|seconds| (seconds, seconds.into())),
-    )
+    spread(trials, Method::Moments, columns, [100, 500, 1000, 5000], 1.0)
 }
 
-/// Each window is the number that names it, and its length in seconds.
+/// Each window's length is in a `unit` of so many seconds.
 fn spread(
     trials: Trials<'_>,
     method: Method,
     columns: &'static [&'static str],
-    windows: [(u32, f64); 4],
+    windows: [u32; 4],
+    unit: f64,
 ) -> Result<Findings> {
     let title = format!("The {method} estimate over the true hash rate");
     let mut table = Table::new(&title, columns);
@@ -47,19 +42,15 @@ fn spread(
         ("estimate over truth", Scale::Number),
         ("trials at or below", Scale::Percent),
     );
-    for (name, seconds) in windows {
+    let (scenario, estimator) = (Scenario::equal(1), Estimator::new(method));
+    for name in windows {
         let estimates =
-            trials.estimates_over_time(&Scenario::equal(1), &Estimator::new(method), seconds)?;
+            trials.estimates_over_time(&scenario, &estimator, unit * f64::from(name))?;
         let mut ratios: Vec<f64> = estimates.iter().map(ratio).collect();
         ratios.sort_by(f64::total_cmp);
         let at = |share: f64| ratios[((ratios.len() - 1) as f64 * share).round() as usize];
-        table.push([
-            name.into(),
-            at(0.05).into(),
-            at(0.5).into(),
-            at(0.95).into(),
-            mean_error(&estimates).into(),
-        ]);
+        let [p5, p50, p95] = [0.05, 0.5, 0.95].map(|share| at(share).into());
+        table.push([name.into(), p5, p50, p95, mean_error(&estimates).into()]);
         let curve = (1..200).map(|step| f64::from(step) / 200.0).map(|share| (at(share), share));
         plot.curve(format!("{name} {}", columns[0]), curve.filter(|(ratio, _)| *ratio <= 4.0));
     }
@@ -71,16 +62,12 @@ pub(super) fn adoption(trials: Trials<'_>) -> Result<Findings> {
     let mut table = Table::new(title, &["pools_reporting", "min_hash", "work"]);
     let mut curves = [Method::MinHash, Method::Work].map(|method| (method, Vec::new()));
     for pools in 0..=10_u32 {
-        let mut scenario = Scenario::equal(10);
-        scenario.adoption = Probability::saturating(f64::from(pools) / 10.0);
-        scenario.interval = 15.0;
+        let adoption = Probability::saturating(f64::from(pools) / 10.0);
+        let scenario = Scenario { adoption, interval: 15.0, ..Scenario::equal(10) };
         let mut row = vec![pools.into()];
         for (method, curve) in &mut curves {
-            let error = mean_error(&trials.estimates_over_time(
-                &scenario,
-                &Estimator::new(*method),
-                5000.0,
-            )?);
+            let estimator = Estimator::new(*method);
+            let error = mean_error(&trials.estimates_over_time(&scenario, &estimator, 5000.0)?);
             row.push(Cell::chance(error));
             curve.push((pools.into(), error));
         }
@@ -136,26 +123,18 @@ pub(super) fn coverage(trials: Trials<'_>) -> Result<Findings> {
     let columns = &["method", "bounds", "window", "reporting", "stated", "low_holds", "high_holds"];
     let mut table = Table::new("How often each one-sided bound holds", columns);
     for (method, bounds, window) in COVERAGE_CASES {
-        let mut estimator = Estimator::new(method);
-        estimator.bounds = bounds;
+        let estimator = Estimator { bounds, ..Estimator::new(method) };
         let (label, reporting, estimates) = match window {
-            Window::Reports(count) => (
-                format!("{count} reports"),
-                1.0,
-                trials.estimates_over_time(
-                    &Scenario::equal(1),
-                    &estimator,
-                    60.0 * f64::from(count),
-                )?,
-            ),
-            Window::Blocks(count, adoption) => {
-                let mut scenario = Scenario::skewed();
-                scenario.adoption = Probability::saturating(adoption);
-                (
-                    format!("{count} blocks"),
-                    adoption,
-                    trials.estimates_over_blocks(&scenario, &estimator, count)?,
-                )
+            Window::Reports(count) => {
+                let (scenario, seconds) = (Scenario::equal(1), 60.0 * f64::from(count));
+                let estimates = trials.estimates_over_time(&scenario, &estimator, seconds)?;
+                (format!("{count} reports"), 1.0, estimates)
+            }
+            Window::Blocks(count, reporting) => {
+                let adoption = Probability::saturating(reporting);
+                let scenario = Scenario { adoption, ..Scenario::skewed() };
+                let estimates = trials.estimates_over_blocks(&scenario, &estimator, count)?;
+                (format!("{count} blocks"), reporting, estimates)
             }
         };
         let share = |holds: fn(&&Estimate) -> bool| {

@@ -71,8 +71,7 @@ pub(super) fn reports(trials: Trials<'_>) -> Result<Findings> {
     let mut table = Table::new(title, &["reports_a_block", "basis", "p50", "p90", "p99"]);
     let mut plot = Plot::of_depths(title);
     for reports in [1_u32, 5, 10] {
-        let mut scenario = Scenario::equal(10);
-        scenario.interval = 600.0 / f64::from(reports);
+        let scenario = Scenario { interval: 600.0 / f64::from(reports), ..Scenario::equal(10) };
         for (label, basis, bounds) in [
             ("best", Basis::Best, Bounds::Standard),
             ("estimate", Basis::Estimate, Bounds::Standard),
@@ -80,9 +79,8 @@ pub(super) fn reports(trials: Trials<'_>) -> Result<Findings> {
             ("worst, exact", Basis::Worst, Bounds::Exact),
         ] {
             let mut policy = Policy::default();
-            policy.estimator = Estimator::new(Method::MinHash);
+            policy.estimator = Estimator { bounds, ..Estimator::new(Method::MinHash) };
             policy.basis = basis;
-            policy.estimator.bounds = bounds;
             let depths = trials.release_depths(&scenario, &policy)?;
             let [p50, p90, p99] = Cell::percentiles(&depths);
             table.push([reports.into(), label.into(), p50, p90, p99]);

@@ -68,13 +68,6 @@ pub(super) struct Seen {
     pub(super) weight: f64,
 }
 
-impl Seen {
-    /// Returns how far the rate `now` is below the `average`, or below one of the `stretches`.
-    pub(super) fn largest_fall(stretches: &[Self], average: f64, now: f64) -> f64 {
-        stretches.iter().map(|seen| seen.weight * (seen.rate - now)).fold(average - now, f64::max)
-    }
-}
-
 /// The rounds that end with the payment's parent.
 #[derive(Debug, Clone)]
 pub(crate) struct PreWindow {

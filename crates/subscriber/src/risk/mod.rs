@@ -17,7 +17,7 @@ pub(crate) use self::baseline::{Assessment, Baseline};
 pub(crate) use self::forks::{Forks, SideBlock};
 pub(crate) use self::history::{HISTORY, Past, PreWindow};
 pub(crate) use self::missing_work::MissingWork;
-pub(crate) use self::ratio::RatioRule;
+pub(crate) use self::ratio::assess_by_ratio;
 pub(crate) use self::round::{Round, Timing};
 pub(crate) use self::timeline::{Mark, Totals};
 pub(crate) use self::windows::Windows;

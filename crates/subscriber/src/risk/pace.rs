@@ -34,11 +34,14 @@ impl Pace {
     }
 
     /// Returns how many hashes a second are gone, if `pace` gives the rate of a count in `now`.
+    /// That is the largest fall below the average rate or one of the stretches.
     pub(super) fn fall(&self, channel: Channel, now: Totals, pace: impl Fn(Count) -> f64) -> f64 {
         if self.rate <= 0.0 {
             return 0.0;
         }
         let on_main = self.main_rate.map_or(0.0, |usual| usual - pace(now.merged.main));
-        Seen::largest_fall(&self.seen, self.rate, pace(now.shares(channel))).max(on_main)
+        let rate = pace(now.shares(channel));
+        let falls = self.seen.iter().map(|seen| seen.weight * (seen.rate - rate));
+        falls.fold(self.rate - rate, f64::max).max(on_main)
     }
 }

@@ -5,7 +5,6 @@ use hashbeat_verifier::Chain;
 use crate::channel::PerChannel;
 use crate::risk::{Baseline, Past, PreWindow, Round, Timing, Windows};
 use crate::verdict::{Case, Observations, RACE_SECONDS, Reception};
-use crate::window::Window;
 use crate::{Error, Policy};
 
 /// For how many seconds each channel has been cut off, if it is.
@@ -56,11 +55,6 @@ impl Merchant {
         let case = self.case(now, cut_off)?;
         Ok(self.value.is_some_and(|it| case.cost.releases(it))
             || case.releases(self.policy.risk_limit)?)
-    }
-
-    /// Returns all that has reached it since the payment's parent.
-    pub(super) fn post_at(&self, now: f64) -> Window {
-        self.windows.post_at(Some(now))
     }
 
     pub(crate) fn case(&self, now: f64, cut_off: CutOff) -> Result<Case, Error> {

@@ -99,11 +99,11 @@ impl<'a> Trial<'a> {
             tamper(self.attack, self.merchant.policy.pre_window + depth as usize, &mut round);
             let is_released = self.merchant.see(&round, cut_off(self.attack, self.now))?;
             if depth == AUDIT_DEPTH {
-                let case =
-                    self.merchant.case(round.timing.latest(), cut_off(self.attack, self.now))?;
+                let arrival = round.timing.latest();
+                let case = self.merchant.case(arrival, cut_off(self.attack, self.now))?;
                 score.done = RATE * self.world.pace * (self.now - self.secret);
                 score.estimated =
-                    self.estimated_work(&self.merchant.post_at(round.timing.latest()))?;
+                    self.estimated_work(&self.merchant.windows.post_at(Some(arrival)))?;
                 score.is_overcredited =
                     case.assess(Basis::Worst, case.attacker)?.credited > score.done;
             }
@@ -191,10 +191,8 @@ impl<'a> Trial<'a> {
     /// Tells whether the attacker's evidence so far shows at least its whole hash power.
     fn is_ahead(&self) -> bool {
         let signer = self.world.miners[0].signer;
-        let own = self
-            .merchant
-            .post_at(self.now)
-            .select(|other| Some(other) == signer, |block| block.miner.is_some());
+        let post = self.merchant.windows.post_at(Some(self.now));
+        let own = post.select(|other| Some(other) == signer, |block| block.miner.is_some());
         let shown = self.estimated_work(&own).unwrap_or(0.0);
         shown > RATE * self.power * self.now
     }
@@ -210,12 +208,7 @@ impl<'a> Trial<'a> {
         if let Some(signer) = self.world.miners[0].signer {
             let tally = Tally::of(reports, signer);
             world::add_shares(self.random, tally, self.power * spent);
-            for length in self.world.intervals(spent) {
-                tally.add_minima(
-                    0,
-                    Minima::share(exponential(self.random) / (RATE * self.power * length), length),
-                );
-            }
+            self.world.add_minima(self.random, tally, RATE * self.power, spent);
         }
         self.power * spent
     }

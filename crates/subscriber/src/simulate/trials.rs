@@ -122,14 +122,11 @@ impl Trials<'_> {
         part: Probability,
     ) -> Depths {
         let world = World::new(&Scenario::equal(1), Method::Work, &[power.get()]);
-        let conduct = match hidden {
-            Inconsistency::HiddenShares => {
-                Conduct { shares_shown: 1.0 - part.get(), ..Conduct::HONEST }
-            }
-            Inconsistency::HiddenBlocks => {
-                Conduct { blocks_shown: 1.0 - part.get(), ..Conduct::HONEST }
-            }
-        };
+        let mut conduct = Conduct::HONEST;
+        match hidden {
+            Inconsistency::HiddenShares => conduct.shares_shown -= part.get(),
+            Inconsistency::HiddenBlocks => conduct.blocks_shown -= part.get(),
+        }
         let delays = self.run(|random| {
             let mut window = world::empty_window();
             Ok((1..=crate::risk::HISTORY as u32).find(|_| {

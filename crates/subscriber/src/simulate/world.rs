@@ -232,13 +232,22 @@ impl World {
                 );
             } else if conduct.true_minima {
                 let rate = RATE * self.pace * miner.power * conduct.shares_shown;
-                for length in self.intervals(seconds) {
-                    tally.add_minima(
-                        0,
-                        Minima::share((exponential(random) / (rate * length)).min(1.0), length),
-                    );
-                }
+                self.add_minima(random, tally, rate, seconds);
             }
+        }
+    }
+
+    /// Adds the true lowest hash of each interval in `seconds`, at a hash `rate`.
+    pub(super) fn add_minima(
+        &self,
+        random: &mut Random,
+        tally: &mut Tally,
+        rate: f64,
+        seconds: f64,
+    ) {
+        for length in self.intervals(seconds) {
+            let lowest = (exponential(random) / (rate * length)).min(1.0);
+            tally.add_minima(0, Minima::share(lowest, length));
         }
     }
 

@@ -10,7 +10,7 @@ use super::pace_test::PaceTest;
 use super::recent_loss::{Loss, recent_losses};
 use crate::channel::{Channel, PerChannel};
 use crate::policy::LARGE_POOL;
-use crate::risk::{Assessment, Baseline, MissingWork, RatioRule, Windows};
+use crate::risk::{Assessment, Baseline, MissingWork, Windows, assess_by_ratio};
 use crate::window::Window;
 use crate::{Basis, Error, Method, Policy, Probability, Rule, WhenCutOff};
 
@@ -268,7 +268,7 @@ impl Case {
         let baseline = &*self.baseline;
         let assess = |post| match baseline.estimator.method {
             Method::Work => Ok(MissingWork::new(baseline, post, depth, attacker).assess(basis)),
-            _ => RatioRule { baseline, post, depth, attacker }.assess(basis),
+            _ => assess_by_ratio(baseline, post, depth, attacker, basis),
         };
         let found = assess(&posts[0])?;
         if self.lacks_reports {
