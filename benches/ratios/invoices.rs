@@ -9,11 +9,9 @@ use hashbeat_subscriber::{Policy, Rule};
 use hashbeat_verifier::{Header, UnixTime};
 use serde_json::json;
 
-use crate::support::chain::{
-    address, block, blocks, connect, node_config, paying, source_of, start_node,
-};
+use crate::support::chain::{address, block, blocks, connect, paying, source_of, start_node};
 use crate::support::web;
-use crate::{shortest, target};
+use crate::{config_of, shortest, target, url};
 
 /// As in a full block of mainnet, with two outputs each.
 const TRANSACTIONS: u32 = 4000;
@@ -32,12 +30,10 @@ impl Shop {
     fn with(invoices: u32, rule: Rule) -> Self {
         let (folder, chain) =
             (tempfile::tempdir().unwrap(), blocks(110, UnixTime::now() - Duration::from_secs(600)));
-        let mut config = node_config(folder.path(), &[]);
+        let mut config = config_of(folder.path());
         config.policy = Policy::new(rule);
-        config.http = Some("127.0.0.1:0".parse().unwrap());
         let (source, node) = (source_of(&config), start_node(config, &chain));
-        let (client, url) =
-            (web::client(), format!("http://{}/v1/invoices", node.http_address().unwrap()));
+        let (client, url) = (web::client(), url(&node, "invoices"));
         for index in 0..invoices {
             let request =
                 json!({ "address": address(index), "amount_sat": 1000, "expires_in": 3600 });
@@ -53,19 +49,26 @@ impl Shop {
 
     /// Connects the next block, and stores what it pays.
     fn take(&mut self, rounds: &[Vec<Transaction>]) {
-        let header = block(self.chain.last().unwrap().id(), 0, UnixTime::now());
-        let transactions = rounds[self.chain.len() - 110].iter().cloned();
-        let txids = Vec::from_iter(transactions.map(|one| self.source.prepare(one)));
-        connect(&self.node, &self.source, &header, &txids);
-        self.chain.push(header);
+        let transactions = rounds[self.chain.len() - 110].clone();
+        extend(&self.node, &self.source, &mut self.chain, transactions);
     }
 
     fn count(&self, state: &str) -> u64 {
-        let address = self.node.http_address().unwrap();
-        web::get(&format!("http://{address}/v1/invoices?state={state}&count=0"))["total"]
-            .as_u64()
-            .unwrap()
+        let page = web::get(&url(&self.node, &format!("invoices?state={state}&count=0")));
+        page["total"].as_u64().unwrap()
     }
+}
+
+/// Connects a block that `holds` some transactions to the end of the `chain`.
+pub(crate) fn extend(
+    node: &Subscriber,
+    source: &FakeChain,
+    chain: &mut Vec<Header>,
+    holds: Vec<Transaction>,
+) {
+    let header = block(chain.last().unwrap().id(), 0, UnixTime::now());
+    connect(node, source, &header, &Vec::from_iter(holds.into_iter().map(|it| source.prepare(it))));
+    chain.push(header);
 }
 
 /// Returns the transactions of blocks that pay the first 300 addresses between them.

@@ -17,6 +17,8 @@ use std::ops::RangeBounds;
 use std::process::{Command, ExitCode};
 use std::time::Instant;
 
+use hashbeat_subscriber::live::{Config, Subscriber};
+
 /// Returns whether each of its targets was met.
 type Group = fn() -> Vec<bool>;
 
@@ -79,6 +81,16 @@ fn target(
         if is_met { "ok" } else { "MISSED" }
     );
     is_met
+}
+
+fn config_of(folder: &std::path::Path) -> Config {
+    let mut config = support::chain::node_config(folder, &[]);
+    config.http = Some("127.0.0.1:0".parse().unwrap());
+    config
+}
+
+fn url(node: &Subscriber, path: &str) -> String {
+    format!("http://{}/v1/{path}", node.http_address().unwrap())
 }
 
 /// Runs the jobs in turn, `rounds` times, and returns the shortest seconds of each.

@@ -9,14 +9,12 @@ use hashbeat_verifier::{Header, Secret, UnixTime};
 use rustix::time::{ClockId, clock_gettime};
 use serde_json::{Value, json};
 
-use crate::invoices::full_blocks;
-use crate::support::chain::{
-    address, block, blocks, connect, node_config, paying, source_of, start_node,
-};
+use crate::invoices::{extend, full_blocks};
+use crate::support::chain::{address, blocks, paying, source_of, start_node};
 use crate::support::process::resident;
 use crate::support::web::{self, Shop};
 use crate::support::{block_on, wait};
-use crate::target;
+use crate::{config_of, target, url};
 
 /// The argument that makes this program measure one store, so that its memory is its own.
 pub(crate) const NODE: &str = "finished-orders-node";
@@ -43,16 +41,6 @@ const MULTIPLY: [&str; 8] = [
 /// Returns the CPU time of this process, with that of the threads that have ended.
 fn cpu_seconds() -> f64 {
     Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap().as_secs_f64()
-}
-
-fn config_of(folder: &Path) -> Config {
-    let mut config = node_config(folder, &[]);
-    config.http = Some("127.0.0.1:0".parse().unwrap());
-    config
-}
-
-fn url(node: &Subscriber, path: &str) -> String {
-    format!("http://{}/v1/{path}", node.http_address().unwrap())
 }
 
 fn invoice(node: &Subscriber, index: u32, mut terms: Value) {
@@ -107,12 +95,9 @@ pub(crate) fn measure(folder: &Path, time: UnixTime, count: u64) {
     let before = cpu_seconds();
     std::thread::sleep(IDLE);
     let (idle, memory) = ((cpu_seconds() - before) / IDLE.as_secs_f64(), resident(pid));
-    let timed_block = |transactions: Vec<bitcoin::Transaction>| {
-        let (header, started) =
-            (block(chain.last().unwrap().id(), 0, UnixTime::now()), Instant::now());
-        let txids = Vec::from_iter(transactions.into_iter().map(|one| source.prepare(one)));
-        connect(&node, &source, &header, &txids);
-        chain.push(header);
+    let timed_block = |transactions| {
+        let started = Instant::now();
+        extend(&node, &source, &mut chain, transactions);
         started.elapsed().as_secs_f64()
     };
     let block = full_blocks().into_iter().map(timed_block).fold(f64::MAX, f64::min);
@@ -161,9 +146,7 @@ fn release_200(total: Option<f64>) -> f64 {
     let before = cpu_seconds();
     for round in 0..60 {
         let paid = Vec::from_iter((5 * round..200).take(5).map(|index| (index, 1000)));
-        let header = block(chain.last().unwrap().id(), 0, UnixTime::now());
-        connect(&node, &source, &header, &[source.prepare(paying(round, &paid))]);
-        chain.push(header);
+        extend(&node, &source, &mut chain, vec![paying(round, &paid)]);
         // Each block gets a review of its own.
         std::thread::sleep(Duration::from_millis(110));
     }

@@ -3,17 +3,16 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use hashbeat_subscriber::live::occupy_disk;
-use hashbeat_subscriber::live::{PaymentState, Subscriber, WatchRequest};
+use hashbeat_subscriber::live::{PaymentState, Subscriber, WatchRequest, occupy_disk};
 use hashbeat_verifier::{Header, Network, Route, Txid, UnixTime};
 use rayon::prelude::*;
 
 use crate::support::chain::{
-    ORIGIN, Pool, Sender, address_of, connect, hashes, node_config, source_of, start_node, txid,
+    ORIGIN, Pool, Sender, address_of, connect, hashes, source_of, start_node, txid,
 };
 use crate::support::process::resident;
 use crate::support::{wait, web};
-use crate::{shortest, target};
+use crate::{config_of, shortest, target, url};
 
 /// One hash in 1,024 is a block, so every hash is a weak share, as many as on Bitcoin.
 const BITS: u32 = 0x1f3f_ffff;
@@ -26,12 +25,11 @@ fn follow(days: u32) -> (Subscriber, Sender, tempfile::TempDir) {
     let mut pools: Vec<Pool> = (1..=20)
         .map(|seed| Pool { network: Network::REGTEST, bits: BITS, ..Pool::new(seed) })
         .collect();
-    let mut config = node_config(folder.path(), &[]);
+    let mut config = config_of(folder.path());
     config.gossip.network = Network::REGTEST;
     for (index, pool) in pools.iter().enumerate() {
         config.pools.add_key(pool.key.pool_key(), &format!("Pool {index}")).unwrap();
     }
-    config.http = Some("127.0.0.1:0".parse().unwrap());
     let find = |parent, time| hashes(parent, [0; 32], time, BITS).find(Header::is_block).unwrap();
     let mut tip = find(ORIGIN, UnixTime::now() - rounds * ROUND);
     let (source, node) = (source_of(&config), start_node(config, std::slice::from_ref(&tip)));
@@ -77,7 +75,7 @@ pub(crate) fn thirty_days() -> Vec<bool> {
 /// Asks for a verdict over HTTP, while a shop adds a watch and a pool reports every 20 ms.
 pub(crate) fn slow_disk() -> Vec<bool> {
     let (node, _peer, _folder) = follow(1);
-    let url = format!("http://{}/v1/payments/{}", node.http_address().unwrap(), txid());
+    let url = url(&node, &format!("payments/{}", txid()));
     let tip = node.with_evidence(|evidence| evidence.blocks().best().last().unwrap().id());
     let mut pool = Pool { network: Network::REGTEST, bits: BITS, ..Pool::new(1) };
     let client = web::client();
