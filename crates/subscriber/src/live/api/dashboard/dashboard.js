@@ -55,7 +55,7 @@ async function showVerdict() {
   for (const id of ["verdict", "risk-card", "power-card"]) byId(id).hidden = !choice;
   if (!choice) return undefined;
   const { state, limit, block, summary, details } = await verdictOf(choice);
-  const { tone, sign, advice } = meaningOf(state);
+  const [tone, sign, advice] = meaningOf(state);
   byId("verdict").className = `card wide ${tone}`;
   document.title = `${advice} · Hashbeat`;
   show("headline", [`${sign} ${advice}`]);

@@ -25,11 +25,10 @@ const LISTED = 8;
 
 /**
  * @param {string} state
- * @returns {{ tone: string, sign: string, advice: string }}
+ * @returns {[string, string, string]}
  */
 export function meaningOf(state) {
-  const [tone, sign, advice] = STATES[state] ?? ["bad", "?", "Do not ship: no answer just now"];
-  return { tone, sign, advice };
+  return STATES[state] ?? ["bad", "?", "Do not ship: no answer just now"];
 }
 
 /**
@@ -37,7 +36,7 @@ export function meaningOf(state) {
  * @returns {HTMLElement}
  */
 export function badge(state) {
-  const { tone, sign } = meaningOf(state);
+  const [tone, sign] = meaningOf(state);
   return element("strong", `state ${tone}`, `${sign} ${state}`);
 }
 
