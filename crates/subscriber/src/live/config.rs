@@ -5,11 +5,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use hashbeat_verifier::{Network, Secret, node};
+use strum::VariantArray;
 
 use super::btcpay::BtcPay;
 use super::event::EventKind;
 use super::fake_chain::FakeChain;
 use super::peer_config::BitcoinPeers;
+use super::{InvoiceState, PaymentState};
 use crate::{Policy, PoolList, Rule};
 
 /// The settings of a [`Subscriber`](super::Subscriber).
@@ -101,8 +103,7 @@ impl Config {
         if self.policy.assumes_largest_pool && self.pools.names().next().is_none() {
             return Err("the largest pool can only be found with a pool list; give --pool-list");
         }
-        let is_known = |wanted: &String| EVENT_TYPES.iter().any(|kind| matches(wanted, kind));
-        if !self.webhooks.iter().flat_map(|hook| &hook.types).all(is_known) {
+        if !self.webhooks.iter().flat_map(|hook| &hook.types).all(|wanted| is_known(wanted)) {
             return Err(
                 "a webhook's event types must be such as invoice.release, watch.* or alert",
             );
@@ -125,13 +126,6 @@ pub enum ChainSourceConfig {
     Fake(Arc<FakeChain>),
 }
 
-impl ChainSourceConfig {
-    /// Tells whether the source is Bitcoin's peers, which show no mempool and have no index.
-    pub fn follows_peers(&self) -> bool {
-        matches!(self, Self::Peers(_))
-    }
-}
-
 /// How to reach Bitcoin Core.
 #[derive(Debug, Clone)]
 pub struct RpcConfig {
@@ -147,23 +141,15 @@ impl RpcConfig {
     }
 }
 
-const EVENT_TYPES: [&str; 15] = [
-    "alert",
-    "watch.unseen",
-    "watch.unconfirmed",
-    "watch.waiting",
-    "watch.release",
-    "watch.withdrawn",
-    "watch.superseded",
-    "invoice.unseen",
-    "invoice.underpaid",
-    "invoice.unconfirmed",
-    "invoice.waiting",
-    "invoice.release",
-    "invoice.withdrawn",
-    "invoice.expired",
-    "invoice.superseded",
-];
+/// Tells whether any event that a webhook can get is of a `wanted` type.
+fn is_known(wanted: &str) -> bool {
+    let watches = PaymentState::VARIANTS.iter().map(|state| EventKind::Watch(*state));
+    let invoices = InvoiceState::VARIANTS.iter().map(|state| EventKind::Invoice(*state));
+    let states = watches.chain(invoices).map(|kind| kind.to_string());
+    let mut types =
+        states.chain(["alert", "watch.superseded", "invoice.superseded"].map(Into::into));
+    types.any(|kind| matches(wanted, &kind) && !kind.ends_with(".unknown"))
+}
 
 fn matches(wanted: &str, kind: &str) -> bool {
     wanted.strip_suffix('*').map_or(wanted == kind, |prefix| kind.starts_with(prefix))

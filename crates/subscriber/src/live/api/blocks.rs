@@ -1,12 +1,11 @@
 //! Routes about blocks and branches.
 
-use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Query};
 use hashbeat_verifier::{BlockId, UnixTime};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::query::{Choices, Chosen, check_limit};
+use super::query::{Choices, InPath, InQuery, check_limit};
 use crate::live::chain::HeaderEntry;
 use crate::live::engine::State;
 use crate::live::http::handler::{Answer, App, blocking};
@@ -78,8 +77,8 @@ struct ShareWork {
 #[utoipa::path(get, path = "/v1/blocks/{hash}/risk", params(("hash" = String, Path), Choices), responses((status = 200, description = "OK", body = Verdict)))]
 pub(super) async fn risk(
     app: App,
-    block: Result<Path<BlockId>, PathRejection>,
-    chosen: Chosen,
+    block: InPath<BlockId>,
+    chosen: InQuery<Choices>,
 ) -> Answer<Verdict> {
     let (Path(block), Query(choices)) = (block?, chosen?);
     check_limit(choices.risk_limit)?;
@@ -96,11 +95,11 @@ pub(super) async fn risk(
 
 /// The last 12 blocks, with their verdicts
 #[utoipa::path(get, path = "/v1/blocks", params(Choices), responses((status = 200, description = "OK", body = Blocks)))]
-pub(super) async fn recent_blocks(app: App, chosen: Chosen) -> Answer<Blocks> {
+pub(super) async fn recent_blocks(app: App, chosen: InQuery<Choices>) -> Answer<Blocks> {
     let Query(choices) = chosen?;
     let list = move |state: &State, now| {
-        let (tree, policy) = (&state.chain.tree, choices.policy(state.policy));
-        let entries = tree.best().iter().rev().take(RECENT_BLOCKS).filter_map(|id| tree.get(*id));
+        let policy = choices.policy(state.policy);
+        let entries = state.chain.tree.newest().take(RECENT_BLOCKS);
         Blocks { blocks: entries.map(|entry| describe(state.view(now), entry, &policy)).collect() }
     };
     blocking(app, |engine| Ok(engine.read(list))).await
@@ -145,8 +144,8 @@ fn race(state: &State, tip: BlockId) -> Option<Race> {
     let (tree, evidence) = (&state.chain.tree, &state.reports.evidence);
     let rival: Vec<&HeaderEntry> = tree.branch(tip).collect();
     let fork_height = rival.last()?.height.checked_sub(1)?;
-    let ancestry = tree.ancestry(*tree.best().last()?);
-    let best: Vec<&HeaderEntry> = ancestry.take_while(|entry| entry.height > fork_height).collect();
+    let best: Vec<&HeaderEntry> =
+        tree.newest().take_while(|entry| entry.height > fork_height).collect();
     Some(Race {
         tip,
         fork_height,

@@ -1,11 +1,11 @@
 //! The route that shows what a block's verdict rests on.
 
 use axum::extract::Path;
-use axum::extract::rejection::PathRejection;
 use hashbeat_verifier::BlockId;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::query::InPath;
 use crate::evidence::Power;
 use crate::live::http::handler::{Answer, App, blocking};
 use crate::live::http::refusal::Refusal;
@@ -41,10 +41,7 @@ struct Step {
 ///
 /// It is for showing. Only a payment's or an invoice's state says whether to ship.
 #[utoipa::path(get, path = "/v1/blocks/{hash}/evidence", params(("hash" = String, Path)), responses((status = 200, description = "OK", body = BlockEvidence)))]
-pub(super) async fn evidence(
-    app: App,
-    block: Result<Path<BlockId>, PathRejection>,
-) -> Answer<BlockEvidence> {
+pub(super) async fn evidence(app: App, block: InPath<BlockId>) -> Answer<BlockEvidence> {
     let Path(block) = block?;
     blocking(app, move |engine| {
         engine.read(|state, now| gather(state.view(now), block, &state.policy))

@@ -3,13 +3,12 @@
 use std::time::Duration;
 
 use axum::Json;
-use axum::extract::rejection::{JsonRejection, QueryRejection};
 use axum::extract::{Path, Query};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::query::{check_count, check_label, limit_of};
+use super::query::{Deleted, InBody, InQuery, check_count, check_label, limit_of};
 use crate::Probability;
 use crate::live::http::handler::{Answer, App, blocking};
 use crate::live::http::refusal::Refusal;
@@ -63,11 +62,6 @@ pub(super) struct Invoices {
     invoices: Vec<Invoice>,
 }
 
-#[derive(Serialize, ToSchema)]
-pub(super) struct Cancelled {
-    deleted: String,
-}
-
 #[derive(Debug, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
@@ -85,10 +79,7 @@ fn no_such_invoice() -> Refusal {
 
 /// Watch an address for an amount
 #[utoipa::path(post, path = "/v1/invoices", request_body = NewInvoice, responses((status = 200, description = "OK", body = Invoice)))]
-pub(super) async fn create_invoice(
-    app: App,
-    new: Result<Json<NewInvoice>, JsonRejection>,
-) -> Answer<Invoice> {
+pub(super) async fn create_invoice(app: App, new: InBody<NewInvoice>) -> Answer<Invoice> {
     let Json(mut new) = new?;
     new.label.take_if(|label| label.is_empty());
     let params =
@@ -123,7 +114,7 @@ pub(super) async fn create_invoice(
 pub(super) async fn await_invoice(
     app: App,
     Path(id): Path<String>,
-    asker: Result<Json<Waiter>, JsonRejection>,
+    asker: InBody<Waiter>,
 ) -> Answer<Invoice> {
     let Json(Waiter { waiter }) = asker?;
     blocking(app, move |engine| {
@@ -134,10 +125,7 @@ pub(super) async fn await_invoice(
 
 /// The invoices, newest first, a page at a time
 #[utoipa::path(get, path = "/v1/invoices", params(Listing), responses((status = 200, description = "OK", body = Invoices)))]
-pub(super) async fn list_invoices(
-    app: App,
-    listing: Result<Query<Listing>, QueryRejection>,
-) -> Answer<Invoices> {
+pub(super) async fn list_invoices(app: App, listing: InQuery<Listing>) -> Answer<Invoices> {
     let Query(Listing { state, offset, count }) = listing?;
     let count = check_count(count)?;
     blocking(app, move |engine| {
@@ -159,10 +147,10 @@ pub(super) async fn read_invoice(app: App, Path(id): Path<String>) -> Answer<Inv
 }
 
 /// Cancel an invoice
-#[utoipa::path(delete, path = "/v1/invoices/{id}", params(("id" = String, Path)), responses((status = 200, description = "OK", body = Cancelled)))]
-pub(super) async fn cancel_invoice(app: App, Path(id): Path<String>) -> Answer<Cancelled> {
+#[utoipa::path(delete, path = "/v1/invoices/{id}", params(("id" = String, Path)), responses((status = 200, description = "OK", body = Deleted)))]
+pub(super) async fn cancel_invoice(app: App, Path(id): Path<String>) -> Answer<Deleted> {
     blocking(app, |engine| {
-        engine.cancel_invoice(&id)?.then_some(Cancelled { deleted: id }).ok_or_else(no_such_invoice)
+        engine.cancel_invoice(&id)?.then_some(Deleted { deleted: id }).ok_or_else(no_such_invoice)
     })
     .await
 }

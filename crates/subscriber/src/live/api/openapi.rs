@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use serde_json::{Value, json};
 use utoipa::{OpenApi, ToSchema};
 
-use super::{blocks, evidence, invoices, metrics, node, rates, watches};
+use super::{blocks, evidence, invoices, metrics, node, query, rates, watches};
 use crate::Bounds;
 use crate::live::btcpay;
 use crate::live::event::EventBody;
@@ -79,6 +79,11 @@ fn document() -> Value {
     for operation in paths.filter_map(Value::as_object_mut).flat_map(|path| path.values_mut()) {
         operation["responses"]["default"] = json!({ "$ref": "#/components/responses/Error" });
     }
+    for (path, ignored) in query::IGNORED {
+        let listed = document["paths"][path]["get"]["parameters"].as_array_mut();
+        let is_read = |parameter: &Value| ignored.iter().all(|name| parameter["name"] != *name);
+        listed.expect("the route takes the choices").retain(is_read);
+    }
     document["security"] = json!([{ "token": [] }, {}]);
     document["components"]["securitySchemes"]["token"] =
         json!({ "type": "http", "scheme": "bearer" });
@@ -110,6 +115,14 @@ mod tests {
             std::fs::read_to_string(path).unwrap() == *DOCUMENT,
             "run this test with UPDATE_GENERATED=1"
         );
+    }
+
+    #[test]
+    fn a_route_lists_only_the_choices_that_it_reads() {
+        let document = document();
+        let listed = document["paths"]["/v1/pools"]["get"]["parameters"].as_array().unwrap();
+        let names = Vec::from_iter(listed.iter().map(|parameter| &parameter["name"]));
+        assert_eq!(names, ["window", "method", "bounds", "alpha"]);
     }
 
     #[test]

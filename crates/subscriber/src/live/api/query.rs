@@ -1,10 +1,11 @@
-//! What several routes take: the choice of estimator, limits, labels and pages.
+//! What several routes share: the choice of estimator, limits, labels and pages.
 
-use axum::extract::Query;
-use axum::extract::rejection::QueryRejection;
+use axum::Json;
+use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
+use axum::extract::{Path, Query};
 use hashbeat_verifier::text::printable;
-use serde::Deserialize;
-use utoipa::IntoParams;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use crate::live::http::handler::App;
 use crate::live::http::refusal::Refusal;
@@ -14,9 +15,25 @@ use crate::{Basis, Bounds, Estimator, Method, Policy, Probability};
 
 const MAX_LISTED: usize = 200;
 
-pub(super) type Chosen = Result<Query<Choices>, QueryRejection>;
+// A handler takes the rejection too, so that it is answered as a `Refusal`.
+pub(super) type InPath<T> = Result<Path<T>, PathRejection>;
+pub(super) type InQuery<T> = Result<Query<T>, QueryRejection>;
+pub(super) type InBody<T> = Result<Json<T>, JsonRejection>;
 
-/// Each route reads what applies to it.
+#[derive(Serialize, ToSchema)]
+pub(super) struct Deleted {
+    pub(super) deleted: String,
+}
+
+/// The [`Choices`] that each route takes but ignores, which its documentation leaves out.
+pub(super) const IGNORED: [(&str, &[&str]); 5] = [
+    ("/v1/blocks", &["window", "depth", "pool"]),
+    ("/v1/blocks/{hash}/risk", &["window", "pool"]),
+    ("/v1/hashrate", &["depth", "basis", "risk_limit"]),
+    ("/v1/hashrate/history", &["depth", "pool", "basis", "risk_limit"]),
+    ("/v1/pools", &["depth", "pool", "basis", "risk_limit"]),
+];
+
 #[derive(Debug, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]

@@ -6,7 +6,7 @@ use axum::extract::Query;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::query::{Choices, Chosen};
+use super::query::{Choices, InQuery};
 use crate::evidence::MergedRate;
 use crate::live::http::handler::{Answer, App, blocking};
 use crate::{Error, Estimate, Estimator, Evidence, PoolEstimate};
@@ -47,7 +47,7 @@ struct Question<'a> {
 
 /// The hash rate of the network, a pool or a group
 #[utoipa::path(get, path = "/v1/hashrate", params(Choices), responses((status = 200, description = "OK", body = Estimate)))]
-pub(super) async fn hash_rate(app: App, chosen: Chosen) -> Answer<Estimate> {
+pub(super) async fn hash_rate(app: App, chosen: InQuery<Choices>) -> Answer<Estimate> {
     ask(app, chosen, |Question { evidence, window, estimator, pools }| match pools {
         Some(names) => evidence.group_at(&names, evidence.tip(), window, &estimator),
         None => evidence.estimate(window, &estimator),
@@ -57,7 +57,7 @@ pub(super) async fn hash_rate(app: App, chosen: Chosen) -> Answer<Estimate> {
 
 /// Each pool's hash rate
 #[utoipa::path(get, path = "/v1/pools", params(Choices), responses((status = 200, description = "OK", body = Pools)))]
-pub(super) async fn pools(app: App, chosen: Chosen) -> Answer<Pools> {
+pub(super) async fn pools(app: App, chosen: InQuery<Choices>) -> Answer<Pools> {
     ask(app, chosen, |Question { evidence, window, estimator, .. }| {
         let (_, merged) = evidence.merged_rates(evidence.tip(), window, &estimator)?;
         Ok(Pools { pools: evidence.pools_at(evidence.tip(), window, &estimator)?, merged })
@@ -67,14 +67,14 @@ pub(super) async fn pools(app: App, chosen: Chosen) -> Answer<Pools> {
 
 /// Up to 48 earlier windows, for the network and the largest pools
 #[utoipa::path(get, path = "/v1/hashrate/history", params(Choices), responses((status = 200, description = "OK", body = History)))]
-pub(super) async fn history(app: App, chosen: Chosen) -> Answer<History> {
+pub(super) async fn history(app: App, chosen: InQuery<Choices>) -> Answer<History> {
     ask(app, chosen, |question| Ok(History { points: history_points(&question)? })).await
 }
 
 /// Answers from the evidence, once there is a chain.
 async fn ask<T: Send + 'static>(
     app: App,
-    chosen: Chosen,
+    chosen: InQuery<Choices>,
     answer: fn(Question<'_>) -> Result<T, Error>,
 ) -> Answer<T> {
     let Query(choices) = chosen?;

@@ -1,14 +1,13 @@
 //! Routes about payments.
 
 use axum::Json;
-use axum::extract::rejection::{JsonRejection, QueryRejection};
 use axum::extract::{Path, Query};
 use axum::http::StatusCode;
 use hashbeat_verifier::Txid;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::query::{check_count, check_label, limit_of};
+use super::query::{Deleted, InBody, InQuery, check_count, check_label, limit_of};
 use crate::Probability;
 use crate::live::http::handler::{Answer, App, blocking};
 use crate::live::http::refusal::Refusal;
@@ -49,12 +48,6 @@ pub(super) struct Watches {
     watches: Vec<Payment>,
 }
 
-#[derive(Serialize, ToSchema)]
-pub(super) struct Deleted {
-    #[schema(value_type = String)]
-    deleted: Txid,
-}
-
 impl Request {
     fn order(self, txid: &str, app: &App) -> Result<WatchRequest, Refusal> {
         let supply = app.read(|state, _| state.chain.tree.params.supply);
@@ -85,10 +78,7 @@ fn not_watched(by_label: bool) -> Refusal {
 
 /// Watch a payment. If it is watched already, the stricter limit stands
 #[utoipa::path(post, path = "/v1/watches", request_body = Request, responses((status = 200, description = "OK", body = Payment)))]
-pub(super) async fn create_watch(
-    app: App,
-    request: Result<Json<Request>, JsonRejection>,
-) -> Answer<Payment> {
+pub(super) async fn create_watch(app: App, request: InBody<Request>) -> Answer<Payment> {
     let Json(request) = request?;
     let txid = request.txid.clone();
     let order = request.order(&txid, &app)?;
@@ -100,7 +90,7 @@ pub(super) async fn create_watch(
 pub(super) async fn check_payment(
     app: App,
     Path(txid): Path<String>,
-    request: Result<Query<Request>, QueryRejection>,
+    request: InQuery<Request>,
 ) -> Answer<Payment> {
     let order = request?.0.order(&txid, &app)?;
     blocking(app, move |engine| Ok(engine.check(&order))).await
@@ -119,10 +109,7 @@ pub(super) struct Paging {
 
 /// The watches, newest first, a page at a time
 #[utoipa::path(get, path = "/v1/watches", params(Paging), responses((status = 200, description = "OK", body = Watches)))]
-pub(super) async fn list_watches(
-    app: App,
-    page: Result<Query<Paging>, QueryRejection>,
-) -> Answer<Watches> {
+pub(super) async fn list_watches(app: App, page: InQuery<Paging>) -> Answer<Watches> {
     let Query(Paging { offset, count }) = page?;
     let count = check_count(count)?;
     blocking(app, move |engine| {
@@ -145,7 +132,7 @@ pub(super) struct Reading {
 pub(super) async fn read_watch(
     app: App,
     Path(txid): Path<String>,
-    selection: Result<Query<Reading>, QueryRejection>,
+    selection: InQuery<Reading>,
 ) -> Answer<Payment> {
     let Query(Reading { label }) = selection?;
     let txid = parse_txid(&txid)?;
@@ -172,12 +159,12 @@ pub(super) struct Selection {
 pub(super) async fn delete_watch(
     app: App,
     Path(txid): Path<String>,
-    selection: Result<Query<Selection>, QueryRejection>,
+    selection: InQuery<Selection>,
 ) -> Answer<Deleted> {
     let txid = parse_txid(&txid)?;
     let Query(Selection { label }) = selection?;
     blocking(app, move |engine| match engine.unwatch(txid, label.as_deref())? {
-        true => Ok(Deleted { deleted: txid }),
+        true => Ok(Deleted { deleted: txid.to_string() }),
         false => Err(not_watched(label.is_some())),
     })
     .await

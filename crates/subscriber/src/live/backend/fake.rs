@@ -5,7 +5,7 @@ use std::time::Duration;
 use bitcoin::OutPoint;
 use hashbeat_verifier::{BlockId, Header, Txid, UnixTime};
 
-use super::source::{ChainSource, Manner, SourceTip};
+use super::source::{ChainSource, SourceTip};
 use crate::live::chain::{BlockContents, BlockRef, Detail, Problem, TxAnswer, TxSummary};
 use crate::live::error::RpcError;
 use crate::live::fake_chain::{Blocks, FakeChain};
@@ -83,8 +83,8 @@ impl ChainSource for FakeChain {
         })
     }
 
-    fn manner(&self) -> Manner {
-        Manner { has_cheap_tips: self.0.lock().has_cheap_tips, blind_spot: None }
+    fn has_cheap_tips(&self) -> bool {
+        self.0.lock().has_cheap_tips
     }
 
     fn find(&self, txid: Txid, inputs: &[OutPoint]) -> Result<(TxAnswer, BlockId), Problem> {

@@ -65,16 +65,8 @@ pub(crate) trait ChainSource: Debug + Send + Sync {
         Ok((TxAnswer::Absent, self.best_block()?))
     }
 
-    fn manner(&self) -> Manner {
-        Manner::default()
+    /// Tells whether its tips and health may be read every few seconds.
+    fn has_cheap_tips(&self) -> bool {
+        false
     }
-}
-
-/// How a source differs from a Bitcoin node of the merchant's own.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Manner {
-    /// Whether its tips and health may be read every few seconds.
-    pub(crate) has_cheap_tips: bool,
-    /// What it cannot see, such as rival branches. Each verdict's assumptions repeat that.
-    pub(crate) blind_spot: Option<&'static str>,
 }

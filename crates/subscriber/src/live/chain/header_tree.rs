@@ -92,6 +92,11 @@ impl HeaderTree {
         std::iter::successors(self.get(id), |entry| self.get(entry.header.parent()))
     }
 
+    /// Returns the best chain, newest first.
+    pub(crate) fn newest(&self) -> impl Iterator<Item = &HeaderEntry> {
+        self.best.iter().rev().filter_map(|id| self.get(*id))
+    }
+
     /// Returns the blocks of a side branch, newest first.
     pub(crate) fn branch(&self, tip: BlockId) -> impl Iterator<Item = &HeaderEntry> {
         self.ancestry(tip).take_while(|entry| !self.is_best(entry.header.id()))

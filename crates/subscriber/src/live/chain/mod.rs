@@ -7,7 +7,7 @@ mod state;
 mod tx_index;
 
 pub(crate) use self::contents::{BlockContents, Detail, Sighting, TxAnswer, TxSummary};
-pub(crate) use self::header_tree::{HeaderEntry, HeaderTree, is_late};
+pub(crate) use self::header_tree::{Coinbase, HeaderEntry, HeaderTree, is_late};
 pub(crate) use self::health::{BackendHealth, Problem};
 pub(crate) use self::state::{ChainState, ChainUpdate, Lag};
 pub(crate) use self::tx_index::{BlockRef, SEARCH_DEPTH, TxIndex};

@@ -5,10 +5,9 @@ use std::time::{Duration, Instant};
 use hashbeat_verifier::{BlockId, ChainParams, Route, Txid, UnixTime};
 
 use super::contents::{Sighting, TxAnswer};
-use super::header_tree::{Coinbase, HeaderEntry, HeaderTree};
+use super::header_tree::{HeaderEntry, HeaderTree};
 use super::health::{self, BackendHealth, Problem};
 use super::tx_index::{BlockRef, SEARCH_DEPTH, TxIndex};
-use crate::PoolList;
 use crate::live::clock::Moment;
 use crate::verdict::BURIED_DEPTH;
 
@@ -48,8 +47,6 @@ pub(crate) struct ChainState {
     pub(crate) tips_read_at: Option<Instant>,
     /// Why the last search for payments failed, if it did.
     pub(crate) finder_problem: Option<Problem>,
-    /// What the chain's source cannot see, as a sentence for each verdict's assumptions.
-    pub(crate) blind_spot: Option<&'static str>,
     /// How many headers are kept.
     pub(crate) kept: u64,
     /// How many are fetched at first: a difficulty period before the oldest block with reports.
@@ -73,7 +70,6 @@ impl ChainState {
                 confirms_clock: false,
             },
             finder_problem: None,
-            blind_spot: None,
             kept,
             least_kept,
         }
@@ -101,21 +97,6 @@ impl ChainState {
         let still_scanned =
             fork.map_or((old_height + 1).saturating_sub(BURIED_DEPTH), |fork| fork.height);
         self.scanned = self.scanned.map(|scanned| scanned.min(still_scanned));
-    }
-
-    /// Takes the digests of a block's transactions. Returns its header if the coinbase adds to that.
-    pub(crate) fn index_block(
-        &mut self,
-        block: BlockRef,
-        digests: Vec<u64>,
-        coinbase: Option<&[u8]>,
-        pools: &PoolList,
-    ) -> Option<HeaderEntry> {
-        self.transactions.insert(block, digests, coinbase);
-        let coinbase = Some(Coinbase::read(coinbase?, pools));
-        let entry = HeaderEntry { coinbase, ..self.tree.get(block.id)?.clone() };
-        self.tree.insert(entry.clone());
-        Some(entry)
     }
 
     /// Returns the best chain's block at a height, if its header is kept.
@@ -233,9 +214,7 @@ impl ChainState {
     /// Tells whether `now` can be believed as the arrival of a block with that `timestamp`. While
     /// the clock is near the tip's, no miner can make it otherwise by a false one.
     pub(crate) fn can_time(&self, timestamp: UnixTime, now: UnixTime) -> bool {
-        let recent =
-            self.tree.tip().into_iter().flat_map(|tip| self.tree.ancestry(tip.header.id()));
-        let mut stamps = recent.take(3).map(|entry| entry.header.time()).chain([timestamp]);
+        let mut stamps = self.last_timestamps().chain([timestamp]);
         !matches!(self.backend.result, Err(Problem::Clock(_)))
             && stamps.any(|stamp| health::is_near(stamp, self.tree.params.spacing(), now))
     }
@@ -243,16 +222,12 @@ impl ChainState {
     /// Checks the clock against the last blocks.
     pub(crate) fn check_clock(&self, now: UnixTime) -> Result<(), Problem> {
         let tip = self.tree.tip().ok_or(Problem::Starting)?;
-        let timestamps =
-            self.tree.ancestry(tip.header.id()).take(3).map(|entry| entry.header.time());
-        let vouched = self.backend.confirms_clock;
-        health::check_time(
-            timestamps.collect(),
-            tip.arrival,
-            vouched,
-            self.tree.params.spacing(),
-            now,
-        )
+        let (vouched, spacing) = (self.backend.confirms_clock, self.tree.params.spacing());
+        health::check_time(self.last_timestamps().collect(), tip.arrival, vouched, spacing, now)
+    }
+
+    fn last_timestamps(&self) -> impl Iterator<Item = UnixTime> {
+        self.tree.newest().take(3).map(|entry| entry.header.time())
     }
 
     /// Tells whether the chain is fresh enough to judge reports by.

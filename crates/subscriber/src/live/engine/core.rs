@@ -16,7 +16,7 @@ use super::writer::{Disk, Writer};
 use crate::live::backend::ChainSource;
 use crate::live::chain::{BackendHealth, ChainUpdate, Problem};
 use crate::live::clock::{Clock, Moment};
-use crate::live::config::Config;
+use crate::live::config::{ChainSourceConfig, Config};
 use crate::live::error::StoreError;
 use crate::live::event::{Alert, Content, Event, NewTip};
 use crate::live::store::{Change, Store};
@@ -52,8 +52,7 @@ impl Engine {
         let sinks = EventSinks::new(config);
         config.policy.prepare();
         let mut state = State::load(&store, config, params, clock.now())?;
-        state.chain.follows_peers = config.chain_source.follows_peers();
-        state.chain.blind_spot = source.manner().blind_spot;
+        state.chain.follows_peers = matches!(config.chain_source, ChainSourceConfig::Peers(_));
         state.pending.extend(sinks.adopt_queues(&store)?);
         let engine = Self {
             network: config.gossip.network,

@@ -119,15 +119,11 @@ impl Engine {
             let others = store.credits(txid)?.into_iter().filter(|(_, owner)| *owner != id);
             taken.extend(others.map(|(vout, _)| (txid, vout)));
         }
-        let mut order = writer.read(|state, now| {
-            check_room(state, earlier.as_ref())?;
-            let is_taken = |it: &OutsidePayment| taken.contains(&(it.txid, it.output.vout));
-            Ok::<_, OrderError>(report.order(
-                earlier.as_ref(),
-                is_taken,
-                state.chain.date(now.wall),
-            ))
+        let now = writer.read(|state, now| {
+            check_room(state, earlier.as_ref()).map(|()| state.chain.date(now.wall))
         })?;
+        let is_taken = |it: &OutsidePayment| taken.contains(&(it.txid, it.output.vout));
+        let mut order = report.order(earlier.as_ref(), is_taken, now);
         let is_released = order.announced.state == InvoiceState::Release;
         if earlier.as_ref() != Some(&order) {
             for part in &order.parts {
@@ -172,7 +168,7 @@ impl Engine {
                 heirs.extend(state.book.heirs_of(order, &changes.facts));
             }
         }
-        heirs.iter().for_each(|heir| state.look_in_mempool_for(heir));
+        state.new_scripts.extend(heirs.iter().flat_map(Order::scripts).cloned());
         drop(state);
         changes.orders.extend(heirs);
         writer.edit(changes).map(|()| true)
@@ -226,16 +222,13 @@ impl Writer<'_> {
         let mut state = self.state.lock();
         state.is_adding_invoice = false;
         saved?;
-        state.look_in_mempool_for(&order);
+        state.new_scripts.extend(order.scripts().cloned());
         Ok(Some(id))
     }
 }
 
 fn check_room(state: &State, earlier: Option<&Order>) -> Result<(), OrderError> {
     let is_new = earlier.is_none_or(|order| order.is_deleted);
-    if is_new && state.book.open_orders() >= MAX_OPEN_ORDERS {
-        Err(OrderError::TooMany)
-    } else {
-        Ok(())
-    }
+    let is_full = is_new && state.book.open_orders() >= MAX_OPEN_ORDERS;
+    if is_full { Err(OrderError::TooMany) } else { Ok(()) }
 }

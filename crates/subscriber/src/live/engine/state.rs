@@ -12,7 +12,7 @@ use crate::evidence::BlockReports;
 use crate::evidence::block_shares::BlockShares;
 use crate::live::alerts::{self, Board};
 use crate::live::chain::{
-    BlockContents, BlockRef, ChainState, ChainUpdate, Detail, HeaderEntry, TxIndex,
+    BlockContents, BlockRef, ChainState, ChainUpdate, Coinbase, Detail, HeaderEntry, TxIndex,
 };
 use crate::live::clock::Moment;
 use crate::live::config::Config;
@@ -20,7 +20,7 @@ use crate::live::error::StoreError;
 use crate::live::event::{Alert, AlertKind, OrderId};
 use crate::live::invoice::InvoiceState;
 use crate::live::merged::{Endpoints, Ledger};
-use crate::live::orders::{Book, Order};
+use crate::live::orders::Book;
 use crate::live::release::Judge;
 use crate::live::reports::{HiddenBlocks, Incoming, ReportPool, ReportSync, Source, View};
 use crate::live::store::{Census, Change, List, Pending, Store};
@@ -221,12 +221,13 @@ impl State {
         coinbase: Option<&[u8]>,
     ) -> Option<HeaderEntry> {
         let Evidence { pools, blocks, .. } = &mut self.reports.evidence;
-        let entry = self.chain.index_block(block, digests, coinbase, pools)?;
-        if let Some((name, _)) = entry.coinbase.as_ref().and_then(|coinbase| coinbase.pool.as_ref())
-            && let Some(index) = blocks.position(block.id)
-        {
+        self.chain.transactions.insert(block, digests, coinbase);
+        let (coinbase, known) = (Coinbase::read(coinbase?, pools), self.chain.tree.get(block.id)?);
+        if let Some(((name, _), index)) = coinbase.pool.as_ref().zip(blocks.position(block.id)) {
             blocks.set_miner(index, name);
         }
+        let entry = HeaderEntry { coinbase: Some(coinbase), ..known.clone() };
+        self.chain.tree.insert(entry.clone());
         Some(entry)
     }
 
@@ -249,11 +250,6 @@ impl State {
     /// Returns the settled height, if it has fallen so far that an archived order must come back.
     pub(super) fn uncovered_height(&self) -> Option<u64> {
         Some(self.chain.settled_height()).filter(|height| *height < self.census.archived_at)
-    }
-
-    pub(super) fn look_in_mempool_for(&mut self, order: &Order) {
-        let payees = order.amount_due().into_iter().flat_map(|due| &due.addresses);
-        self.new_scripts.extend(payees.map(|payee| payee.script.clone()));
     }
 
     /// Notes that an invoice's `hashbeat wait` has asked, and forgets those that did not in `lasts`.

@@ -103,10 +103,7 @@ impl Book {
 
     fn replace(&mut self, id: OrderId, new: Option<Order>) {
         let old = self.orders.remove(&id);
-        let scripts = |order: &Option<Order>| -> Vec<ScriptBuf> {
-            let payees = order.iter().filter_map(Order::amount_due).flat_map(|due| &due.addresses);
-            payees.map(|payee| payee.script.clone()).collect()
-        };
+        let scripts = |of: &Option<Order>| of.iter().flat_map(Order::scripts).cloned().collect();
         let txids = |order: &Option<Order>| -> Vec<Txid> {
             order.iter().flat_map(|order| &order.parts).map(|part| part.txid).collect()
         };
@@ -201,9 +198,7 @@ impl Book {
     pub(crate) fn heirs_of(&self, cancelled: &Order, facts: &BTreeMap<Txid, Facts>) -> Vec<Order> {
         let facts = cancelled.parts.iter().filter_map(|part| facts.get(&part.txid));
         let lowest = facts.filter_map(|facts| Some(facts.block?.height)).min();
-        let payees = cancelled.amount_due().into_iter().flat_map(|due| &due.addresses);
-        let ids: BTreeSet<&OrderId> =
-            payees.flat_map(|it| self.by_script.get(&it.script)).collect();
+        let ids = BTreeSet::from_iter(cancelled.scripts().flat_map(|it| self.by_script.get(it)));
         let heir = |id: &OrderId| {
             let mut order =
                 self.get(id).filter(|it| it.finished.is_none() && it.id != cancelled.id)?.clone();

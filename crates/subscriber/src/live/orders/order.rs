@@ -1,5 +1,6 @@
 //! An order as it is stored: an invoice, one label of a watch, or another server's invoice.
 
+use bitcoin::ScriptBuf;
 use hashbeat_verifier::{Txid, UnixTime};
 use serde::{Deserialize, Serialize};
 
@@ -79,6 +80,11 @@ impl Order {
             Condition::Amount(due) => Some(due),
             Condition::Transactions(_) => None,
         }
+    }
+
+    /// Returns the scripts that pay it, if it is an invoice.
+    pub(crate) fn scripts(&self) -> impl Iterator<Item = &ScriptBuf> {
+        self.amount_due().into_iter().flat_map(|due| &due.addresses).map(|payee| &payee.script)
     }
 
     pub(crate) fn outside(&self) -> Option<&Outside> {

@@ -34,7 +34,6 @@ pub(crate) struct Scan<'a> {
 
 /// A transaction as it is being looked at.
 struct Arrival<'a> {
-    txid: Txid,
     transaction: &'a TxSummary,
     block: Option<BlockRef>,
     /// The latest time at which it can have been sent.
@@ -92,17 +91,15 @@ impl<'a> Scan<'a> {
         // A timestamp is rounded down, and may be ahead of the clock.
         let sent_by = (time + Duration::from_secs(1)).min(self.now);
         for transaction in &contents.transactions {
-            let txid = transaction.txid;
-            self.see(&Arrival { txid, transaction, block: Some(block), sent_by });
+            self.see(&Arrival { transaction, block: Some(block), sent_by });
         }
     }
 
     /// Takes a transaction that the mempool listed at `time`.
     pub(crate) fn unconfirmed(&mut self, transaction: &TxSummary, time: UnixTime) {
-        let txid = transaction.txid;
         // A block may have come since the list, and a node with an index gives those too.
-        if self.book.concerns(transaction) && self.chain.block_of(txid).is_none() {
-            self.see(&Arrival { txid, transaction, block: None, sent_by: time });
+        if self.book.concerns(transaction) && self.chain.block_of(transaction.txid).is_none() {
+            self.see(&Arrival { transaction, block: None, sent_by: time });
         }
     }
 
@@ -137,8 +134,8 @@ impl<'a> Scan<'a> {
     }
 
     fn see(&mut self, arrival: &Arrival<'_>) {
-        let Arrival { txid, transaction, block, .. } = *arrival;
-        let (book, chain) = (self.book, self.chain);
+        let Arrival { transaction, block, .. } = *arrival;
+        let (txid, book, chain) = (transaction.txid, self.book, self.chain);
         let rivals: BTreeSet<Txid> =
             book.tracker.sharing_inputs(transaction).filter(|other| *other != txid).collect();
         let mut replaced = Vec::new();
@@ -175,8 +172,8 @@ impl<'a> Scan<'a> {
     fn note_arrival(&mut self, arrival: &Arrival<'_>) {
         let inputs = arrival.transaction.inputs.clone();
         let sighting = arrival.block.map_or(Sighting::Mempool(inputs.clone()), Sighting::Block);
-        self.note(arrival.txid, sighting);
-        self.facts.entry(arrival.txid).or_default().inputs = inputs;
+        self.note(arrival.transaction.txid, sighting);
+        self.facts.entry(arrival.transaction.txid).or_default().inputs = inputs;
     }
 
     /// Gives a payment that is back in the mempool the time that it had passed on. The replacements
@@ -213,7 +210,7 @@ impl<'a> Scan<'a> {
         }
         // A reorganisation must not turn an earlier payment into a new one.
         let blocks: Vec<BlockRef> =
-            self.chain.transactions.find(arrival.txid).chain(arrival.block).collect();
+            self.chain.transactions.find(arrival.transaction.txid).chain(arrival.block).collect();
         let rank = |(age, stored): (usize, &'a Order)| {
             let order = self.current(stored);
             let (due, owed) = (order.amount_due()?, self.owed(order));
@@ -239,7 +236,7 @@ impl<'a> Scan<'a> {
         output: Output,
         replaced: &[Txid],
     ) {
-        if self.facts(arrival.txid).is_none() {
+        if self.facts(arrival.transaction.txid).is_none() {
             self.note_arrival(arrival);
         }
         let owed = self.owed(self.current(payee));
@@ -259,7 +256,7 @@ impl<'a> Scan<'a> {
         for old in order.parts.iter_mut().filter(|old| withdrawn.contains(&old.txid)) {
             left -= old.pass_on(left);
         }
-        let part = order.part_mut(arrival.txid);
+        let part = order.part_mut(arrival.transaction.txid);
         part.outputs.push(output);
         part.timely_sat =
             part.timely_sat.saturating_add(if is_timely { output.sat } else { inherited });

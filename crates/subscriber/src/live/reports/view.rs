@@ -12,6 +12,10 @@ use crate::risk::Timing;
 use crate::verdict::{Case, Gap, Observations, Reception};
 use crate::{Error, Policy, Verdict};
 
+const BLIND_SPOT: &str = "It follows Bitcoin's peers with no node of its own: it takes the chain \
+    with most work to be valid, sees no mempool, and cannot know of a better chain or a rival that \
+    its peers do not show.";
+
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct View<'a> {
     pub(crate) chain: &'a ChainState,
@@ -65,7 +69,7 @@ impl View<'_> {
             channels: PerChannel::from_fn(reception),
             has_hidden_block: depth.is_none()
                 && self.reports.hidden.at(&self.chain.tree, now).next().is_some(),
-            blind_spot: self.chain.blind_spot,
+            blind_spot: self.chain.follows_peers.then_some(BLIND_SPOT),
         };
         Case::new(&windows, &observations, policy)
     }

@@ -75,10 +75,7 @@ impl Follower {
         let is_recent = |(at, health): &(Instant, Result<(), Problem>)| {
             now.steady - *at < if health.is_ok() { READ_TIPS_EVERY } else { LEVEL_LASTS }
         };
-        if !is_level
-            || source.manner().has_cheap_tips
-            || !self.tips_read.as_ref().is_some_and(is_recent)
-        {
+        if !is_level || source.has_cheap_tips() || !self.tips_read.as_ref().is_some_and(is_recent) {
             let was_level =
                 self.level_at.max(heartbeat).is_some_and(|at| now.steady - at < LEVEL_LASTS);
             let arrival = was_level.then_some(now.wall);
@@ -95,7 +92,7 @@ impl Follower {
                 engine.advance(update);
             }
             // Cheap tips are only what the source last heard, until it is refreshed.
-            if is_refreshed || !source.manner().has_cheap_tips {
+            if is_refreshed || !source.has_cheap_tips() {
                 engine.note_tips_read(now.steady);
             }
             let (their_time, now) = (source.check_health(), engine.now());

@@ -22,7 +22,7 @@ pub(crate) fn await_blocks(engine: &Weak<Engine>, source: &dyn ChainSource) {
         let best = waited.unwrap_or_else(|| source.best_block());
         let Some(engine) = engine.upgrade() else { return };
         let is_level = best.is_ok_and(|best| engine.heartbeat(best));
-        if !is_level || source.manner().has_cheap_tips {
+        if !is_level || source.has_cheap_tips() {
             engine.signals.want_poll();
         }
         longest = if is_level { LONGEST_WAIT } else { AFTER_A_BLOCK };

@@ -71,7 +71,7 @@ pub(super) struct PeerSet {
     slots: Vec<Slot>,
     started: Instant,
     /// A peer counts only if it has answered a question that was sent since then.
-    counts_since: Instant,
+    pub(super) counts_since: Instant,
     tip_moved: Option<Instant>,
     /// The peer that the chain was wound back for. Only it adds headers until the work is back,
     /// or a faster peer could lay the lighter chain down again.
@@ -179,11 +179,6 @@ impl PeerSet {
         counted.all(|peer| peer.is_answering(since, now))
     }
 
-    /// Discounts each peer until it has answered a question sent at `since` or later.
-    pub(super) fn count_since(&mut self, since: Instant) {
-        self.counts_since = since;
-    }
-
     fn stance(&self, slot: &Slot, now: Instant) -> Option<Stance> {
         let peer = slot.peer.as_ref().filter(|peer| peer.is_answering(self.counts_since, now))?;
         let is_new = self.tip_moved.is_some_and(|at| now - at < SPREAD);
@@ -199,7 +194,7 @@ impl PeerSet {
     }
 
     /// Returns what went wrong last, or that a peer is late.
-    fn last_fault(&self, now: Instant) -> Option<Fault> {
+    pub(super) fn last_fault(&self, now: Instant) -> Option<Fault> {
         let faults = self.slots.iter().filter_map(|slot| slot.fault.as_ref());
         let is_late =
             |peer: &Peer| peer.tip.is_some() && !peer.is_answering(self.counts_since, now);
@@ -265,10 +260,6 @@ impl PeerSet {
             None if offers.iter().all(|offer| *offer == Some(None)) => Supplier::Pruned,
             None => Supplier::Nobody,
         }
-    }
-
-    pub(super) fn lack_of(&self, id: BlockId, now: Instant) -> Trouble {
-        Trouble::NoBlock(id, self.last_fault(now))
     }
 }
 

@@ -16,14 +16,11 @@ use super::hub::Hub;
 use super::peer::Peer;
 use super::peer_set::{PeerSet, Supplier, Trouble};
 use super::plan::Plan;
-use crate::live::backend::source::{ChainSource, Manner, SourceTip};
+use crate::live::backend::source::{ChainSource, SourceTip};
 use crate::live::chain::{BlockContents, BlockRef, Detail, Problem};
 
 /// How long a release waits for every peer to say where it stands.
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(3);
-const BLIND_SPOT: &str = "It follows Bitcoin's peers with no node of its own: it takes the chain \
-    with most work to be valid, sees no mempool, and cannot know of a better chain or a rival that \
-    its peers do not show.";
 
 impl From<Trouble> for Problem {
     fn from(trouble: Trouble) -> Self {
@@ -86,7 +83,7 @@ impl PeerSource {
             let slot = match peers.supplier(id, &tried) {
                 Supplier::Slot(slot) => slot,
                 Supplier::Pruned => return Ok(None),
-                Supplier::Nobody => return Err(peers.lack_of(id, now)),
+                Supplier::Nobody => return Err(Trouble::NoBlock(id, peers.last_fault(now))),
             };
             tried.push(slot);
             peers.peer(slot).into_iter().for_each(|peer| peer.want_block(id, now));
@@ -135,7 +132,7 @@ impl ChainSource for PeerSource {
         self.hub.bells.iter().for_each(|bell| bell.notify_one());
         let mut peers =
             self.hub.wait(REFRESH_TIMEOUT, |peers, now| peers.have_answered(asked, now));
-        peers.count_since(asked);
+        peers.counts_since = asked;
     }
 
     fn header(&self, id: BlockId) -> Result<Header, Problem> {
@@ -162,7 +159,7 @@ impl ChainSource for PeerSource {
         Ok(self.fetch(id)?.map(BlockContents::whole))
     }
 
-    fn manner(&self) -> Manner {
-        Manner { has_cheap_tips: true, blind_spot: Some(BLIND_SPOT) }
+    fn has_cheap_tips(&self) -> bool {
+        true
     }
 }
