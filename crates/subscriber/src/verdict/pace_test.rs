@@ -11,6 +11,8 @@ use crate::window::Window;
 /// Blocks are tested against a pace of at least this many times the attacker's. Otherwise a payment
 /// after a slow day would stay held, however quick the blocks after it.
 const LEAST_ADVANTAGE: f64 = 1.5;
+/// After so slow a day a cut is likely, and the blocks' doubt counts this many times over.
+const SLOW_PAST_CAUTION: f64 = 2.0;
 /// Each channel's shares are a further try, so their doubt counts this many times over.
 const SHARES_CAUTION: f64 = 100.0;
 
@@ -65,7 +67,9 @@ impl PaceTest {
             if is_test { (-evidence / unit).exp() } else { 1.0 }
         };
         let honest = (self.usual.max(LEAST_ADVANTAGE * self.attacker), self.block_work);
-        let by_blocks = posts.iter().map(|post| doubt(post.blocks.work, post.seconds(), honest));
+        let caution = if honest.0 > self.usual { SLOW_PAST_CAUTION } else { 1.0 };
+        let by_blocks =
+            posts.iter().map(|post| caution * doubt(post.blocks.work, post.seconds(), honest));
         let by_shares = Channel::ALL.map(|channel| {
             let [all, on_parent] =
                 [Totals::of(&posts[0]), self.on_parent].map(|totals| totals.shares(channel).work);
