@@ -1,8 +1,10 @@
 //! `hashbeat estimate` and `hashbeat risk`.
 
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use hashbeat_subscriber::live::ReleasedBy;
-use hashbeat_subscriber::{Estimate, Rule};
+use hashbeat_subscriber::{Estimate, Policy, Rule, SafeValues, Verdict};
 use serde_json::json;
 
 use crate::options::{BlockName, EstimatorArgs, FileArgs, PolicyArgs, ValueArg};
@@ -87,22 +89,16 @@ pub(crate) fn risk(args: &RiskArgs, output: Output) -> Result<()> {
     let evidence = args.file.load(policy.estimator.method)?;
     let blocks = evidence.blocks();
     let block = args.block.find(blocks)?;
-    let verdict = evidence.verdict_at_depth(block, args.depth, &policy)?;
+    let mut verdict = evidence.verdict_at_depth(block, args.depth, &policy)?;
     let height = blocks.position(block).and_then(|index| blocks.height(index));
     let value = blocks.position(block).and_then(args.value.along(blocks, &policy)?);
-    let is_cheap = value.is_some_and(|value| verdict.safe_value >= Some(value));
-    let (released_by, outcome) = match &verdict.suspension {
-        _ if verdict.release => (Some(ReleasedBy::Risk), "release: ".into()),
-        None if is_cheap => {
-            (Some(ReleasedBy::Cost), "release by cost: an attack on it would lose money. ".into())
-        }
-        Some(cause) if value.is_some() => {
-            (None, format!("wait: The cost test is suspended: {cause}. "))
-        }
-        _ => (None, "wait: ".into()),
+    let released_by = match value {
+        _ if verdict.release => Some(ReleasedBy::Risk),
+        Some(value) => apply_cost_test(&mut verdict, value, &policy, blocks.chain().spacing()),
+        None => None,
     };
+    let outcome = if verdict.release { "release: " } else { "wait: " };
     let mut document = json!(verdict);
-    document["release"] = released_by.is_some().into();
     document["released_by"] = json!(released_by);
     document["block"] = json!(block);
     document["height"] = json!(height);
@@ -121,4 +117,30 @@ pub(crate) fn risk(args: &RiskArgs, output: Output) -> Result<()> {
         output::verdict_details(&verdict),
     );
     output.result(&document, text)
+}
+
+/// Makes a verdict that the risk test holds into the one for an order of a `value`, in block rewards.
+fn apply_cost_test(
+    verdict: &mut Verdict,
+    value: f64,
+    policy: &Policy,
+    spacing: Duration,
+) -> Option<ReleasedBy> {
+    if let Some(cause) = &verdict.suspension {
+        verdict.reason = format!("The cost test is suspended: {cause}. {}", verdict.reason);
+        return None;
+    }
+    verdict.release = verdict.safe_value >= Some(value);
+    let by_cost =
+        SafeValues::against(verdict.attacker).depth_for(value * f64::from(policy.victims));
+    let by_cost = by_cost.map(|depth| depth.max(verdict.depth + u32::from(!verdict.release)));
+    if let Some(depth) = by_cost.filter(|depth| verdict.expected_depth.is_none_or(|it| *depth < it))
+    {
+        verdict.expected_depth = Some(depth);
+        verdict.expected_wait_seconds = Some((spacing * (depth - verdict.depth)).as_secs_f64());
+    }
+    verdict.release.then(|| {
+        verdict.reason = "The cost test releases it: an attack on it would lose money.".into();
+        ReleasedBy::Cost
+    })
 }

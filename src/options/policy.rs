@@ -118,6 +118,9 @@ impl PolicyArgs {
         policy.when_cut_off = self.when_cut_off;
         policy.require_seen = self.require_seen;
         warn_if_loose(policy.risk_limit);
+        if policy.victims != Policy::default().victims && !policy.has_cost_test() {
+            note("--victims has no effect without the cost test; give --rule value");
+        }
         // `0.3%` is easily typed for `0.3`.
         if policy.attacker.get() < 0.05 {
             note(format!(

@@ -27,7 +27,7 @@ const TABLES_KEPT: usize = 64;
 /// ```
 #[derive(Debug)]
 pub struct SafeValues {
-    attacker: f64,
+    pub(crate) attacker: f64,
     /// From depth 0 on.
     break_even: Vec<f64>,
     margin: f64,
@@ -72,7 +72,7 @@ impl SafeValues {
     }
 
     /// Returns the least depth with a safe value of `amount`, if one has.
-    pub(crate) fn depth_for(&self, amount: f64) -> Option<u32> {
+    pub fn depth_for(&self, amount: f64) -> Option<u32> {
         (1..=DEEPEST).find(|depth| self.safe_value(*depth) >= amount)
     }
 

@@ -33,7 +33,7 @@ use crate::output::{self, Output};
 const LAST_DEPTH: u32 = 20;
 /// How long a new block may lose a race on so fast a chain, with time to spare.
 const RACE: Duration = Duration::from_millis(20);
-const TIME_LIMIT: Duration = Duration::from_secs(40);
+const TIME_LIMIT: Duration = Duration::from_secs(60);
 const DASHBOARD_TIME: Duration = Duration::from_secs(600);
 
 #[derive(Debug, clap::Args)]

@@ -11,10 +11,10 @@ pub(super) const POOLS: [(&str, f64); 5] =
 pub(super) const MERGING_POOLS: usize = 2;
 pub(super) const PRE_WINDOW: usize = 130;
 /// An attacker leaves at the pre-window's last block, and the orders are paid a little later.
-pub(super) const PAYMENT_HEIGHT: u64 = PRE_WINDOW as u64 + 5;
+pub(super) const PAYMENT_HEIGHT: u64 = PRE_WINDOW as u64 + 10;
 /// Each order's name and value. This chain's block reward is 50 BTC.
 pub(super) const ORDERS: [(&str, Amount); 2] =
-    [("small", Amount::from_sat(50_000)), ("large", Amount::from_int_btc(100))];
+    [("small", Amount::from_sat(50_000)), ("large", Amount::from_int_btc(1000))];
 
 /// Returns the transaction id of each order's payment.
 pub(super) fn payments() -> [Txid; 2] {

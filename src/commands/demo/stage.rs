@@ -20,7 +20,7 @@ use crate::commands::daemon::flatten;
 
 /// Blocks come seven times a second here, so half the usual weak shares are plenty.
 const NETWORK: &str = "regtest/512";
-const REPORT_INTERVAL: Duration = Duration::from_millis(250);
+const REPORT_INTERVAL: Duration = Duration::from_millis(200);
 
 pub(super) struct Stage {
     pub(super) network: Network,

@@ -173,7 +173,8 @@ impl Evidence {
 
     /// Returns the hashes a second of the long run that ends at an index, as far as it is known.
     fn rate_before(&self, last: usize) -> f64 {
-        let first = last.saturating_sub(LONG_RUN);
+        // A genesis block may be years older than the next.
+        let first = last.saturating_sub(LONG_RUN).max(1).min(last);
         let work: f64 = self.blocks.best[first + 1..=last].iter().map(|block| block.work).sum();
         let seconds = self.timing(last).likely() - self.timing(first).likely();
         if last - first >= LEAST_PRE_WINDOW && seconds > 0.0 { work / seconds } else { 0.0 }

@@ -18,6 +18,6 @@ pub(crate) use self::forks::{Forks, SideBlock};
 pub(crate) use self::history::{HISTORY, Past, PreWindow};
 pub(crate) use self::missing_work::MissingWork;
 pub(crate) use self::ratio::assess_by_ratio;
-pub(crate) use self::round::{Round, Timing};
+pub(crate) use self::round::{JOB_AGE, Round, Timing};
 pub(crate) use self::timeline::{Mark, Totals};
 pub(crate) use self::windows::Windows;

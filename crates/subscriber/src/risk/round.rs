@@ -9,7 +9,7 @@ use crate::window::{Found, Merged, Tally};
 /// A block that arrives longer than this after its timestamp was held up on its way.
 const LATEST_ARRIVAL: f64 = 300.0;
 /// An honest timestamp is as old as the pool's job, which is renewed about this often.
-const JOB_AGE: f64 = 30.0;
+pub(crate) const JOB_AGE: f64 = 30.0;
 
 /// What is known of when a block was found, in seconds since 1970.
 #[derive(Debug, Clone, Copy, PartialEq)]

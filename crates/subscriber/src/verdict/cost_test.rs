@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::fresh_loss::{first_fresh, fresh_loss};
 use super::observations::Observations;
 use super::recent_loss::NOTABLE_LOSS;
-use crate::SafeValues;
 use crate::channel::{Channel, PerChannel};
-use crate::risk::{Forks, Windows};
+use crate::risk::{Forks, JOB_AGE, Timing, Windows};
+use crate::{Probability, SafeValues};
 
 /// How long a new tip may still lose a race, which about one block in 700 does. On a fast private
 /// chain it is a tenth of a block's time.
@@ -58,7 +58,10 @@ impl Suspension {
             !without[channel] && (is_in_part || (is_notable && is_fresh))
         };
         let race = || {
-            let age = observations.now? - timeline.0[timeline.last()].timing.latest();
+            let Timing { timestamp, arrival } = timeline.0[timeline.last()].timing;
+            // A block that came while the node was away was found a little after its timestamp.
+            let read_at = observations.has_tip_since.unwrap_or(f64::INFINITY);
+            let age = observations.now? - arrival.unwrap_or(read_at.min(timestamp + 2.0 * JOB_AGE));
             let left = RACE_SECONDS.min(baseline.block_seconds() / 10.0) - age;
             (windows.post.length == 1 && left > 0.0).then_some(Self::Race(left))
         };
@@ -89,6 +92,11 @@ impl CostTest {
     /// Returns how much one merchant can release from the block on, were the test not suspended.
     pub(crate) fn safe_value(&self) -> Option<f64> {
         Some(self.table.as_ref()?.safe_value(self.depth) / self.victims)
+    }
+
+    /// Returns the attacker that it is against.
+    pub(crate) fn attacker(&self) -> Option<Probability> {
+        Some(Probability::saturating(self.table.as_ref()?.attacker))
     }
 
     /// Returns how many more blocks make an `amount` safe, if any do.

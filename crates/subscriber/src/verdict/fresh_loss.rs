@@ -14,6 +14,8 @@ pub(super) const FRESH_BLOCKS: usize = 12;
 /// The pace has changed at a block if that makes the counts e to this power times as likely, and
 /// the change is half of a notable loss.
 const CHANGE_EVIDENCE: f64 = 8.0;
+/// However fast a private chain is, a share may take this many seconds to come.
+const LEAST_DELAY: f64 = 0.3;
 /// A timestamp may be off by this part of a block's time.
 const STAMP_SLACK: f64 = 0.1;
 
@@ -30,22 +32,24 @@ pub(super) fn fresh_loss(
     channels: &PerChannel<Reception>,
     without: PerChannel<bool>,
 ) -> Option<f64> {
-    let (baseline, marks) = (&windows.baseline, &windows.timeline.0[..]);
-    let (newest, totals) = (&marks[marks.len() - 1], windows.totals());
+    let (baseline, totals) = (&windows.baseline, windows.totals());
     let test =
         |channel, totals, end, delay| Series { windows, channel, totals, end, delay }.fresh_loss();
-    let of_shares = Channel::ALL.map(|channel| {
+    let of_shares = |channel: Channel| {
         let heard_until =
             channels[channel].heard_until(end, baseline.block_seconds(), without[channel]);
-        test(Some(channel), totals, heard_until, baseline.longest_delay(channel))
-    });
-    // Pools report at each block, so a finished round is whole well before the longest delay.
-    let in_flight = baseline.longest_delay(Channel::Reports) / 3.0;
-    let finished =
-        newest.timing.arrival.filter(|at| end - at >= in_flight && !without[Channel::Reports]);
-    let of_rounds =
-        finished.and_then(|at| test(Some(Channel::Reports), newest.totals, at, in_flight / 2.0));
-    of_rounds.or(of_shares.into_iter().flatten().next()).or_else(|| test(None, totals, end, 0.0))
+        let delay = baseline.longest_delay(channel).max(LEAST_DELAY);
+        // A round that ended a while ago is whole. Pools report at each block, so that is soon.
+        let settles_in =
+            if channel == Channel::Reports { (delay / 3.0).max(LEAST_DELAY) } else { delay };
+        let mut ends =
+            windows.timeline.0.iter().rev().filter_map(|it| Some((it.totals, it.timing.arrival?)));
+        let finished = ends.find(|(_, at)| end - at >= settles_in).filter(|_| !without[channel]);
+        let in_rounds =
+            finished.and_then(|(totals, at)| test(Some(channel), totals, at, delay / 6.0));
+        in_rounds.or_else(|| test(Some(channel), totals, heard_until, delay))
+    };
+    Channel::ALL.into_iter().find_map(of_shares).or_else(|| test(None, totals, end, 0.0))
 }
 
 /// The shares of one channel, or else the blocks, up to some `totals` at the time `end`. Those of the
@@ -63,7 +67,10 @@ type Change = (usize, f64);
 
 impl Series<'_> {
     fn fresh_loss(&self) -> Option<f64> {
-        let (fresh, end) = (first_fresh(self.windows), self.windows.timeline.0.len());
+        let is_counted =
+            |mark: &&Mark| self.count(mark.totals).headers <= self.count(self.totals).headers;
+        let end = self.windows.timeline.0.iter().take_while(is_counted).count();
+        let fresh = first_fresh(self.windows).min(end);
         let mut from = 0;
         while self.count(self.totals).headers > 0 {
             let [old, new] = [from + 1..fresh, fresh.max(from + 1)..end].map(|blocks| {

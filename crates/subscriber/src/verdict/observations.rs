@@ -59,6 +59,8 @@ impl Reception {
 pub(crate) struct Observations {
     /// In seconds since 1970.
     pub(crate) now: Option<f64>,
+    /// When this process first had the newest block.
+    pub(crate) has_tip_since: Option<f64>,
     pub(crate) channels: PerChannel<Reception>,
     /// Whether a listed key's shares prove work on a block that has not come.
     pub(crate) has_hidden_block: bool,

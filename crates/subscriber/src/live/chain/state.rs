@@ -43,6 +43,8 @@ pub(crate) struct ChainState {
     /// Whether the source is Bitcoin's peers, which show no mempool and have no index.
     pub(crate) follows_peers: bool,
     pub(crate) backend: BackendHealth,
+    /// When this process first had the tip, unless that is from the store.
+    pub(crate) has_tip_since: Option<UnixTime>,
     /// When the source last began to list its tips.
     pub(crate) tips_read_at: Option<Instant>,
     /// Why the last search for payments failed, if it did.
@@ -63,6 +65,7 @@ impl ChainState {
             scanned: None,
             mempool_seen_since: None,
             follows_peers: false,
+            has_tip_since: None,
             tips_read_at: None,
             backend: BackendHealth {
                 result: Err(Problem::Starting),

@@ -182,8 +182,10 @@ impl Engine {
             let statuses = book.watching(txid).map(|order| Status::of(order, &book, &judge));
             let mut payment = overall(&doubts.about(statuses.collect()), txid, None)
                 .expect("the book has an order of the transaction");
-            if !is_watched && payment.released_by == Some(ReleasedBy::Cost) {
-                payment.reason += " Orders add up, so watch it before you ship.";
+            let is_uncounted = |order: &Order| order.value_sat < request.value_sat;
+            let is_uncounted = !is_watched || source.watching(txid).any(is_uncounted);
+            if is_uncounted && payment.released_by == Some(ReleasedBy::Cost) {
+                payment.reason += " Orders add up, so watch it with this value before you ship.";
             }
             Ok::<_, Infallible>((doubts, payment))
         };

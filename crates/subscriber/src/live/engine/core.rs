@@ -99,6 +99,7 @@ impl Engine {
         let is_new = state.chain.tree.best().last() != Some(&hash);
         state.advance(update, now);
         if is_new {
+            state.chain.has_tip_since = Some(now.wall);
             let tip = NewTip { hash, height: state.chain.height() };
             self.sinks.broadcast(Event::new(Content::Block(tip), now.wall));
         }

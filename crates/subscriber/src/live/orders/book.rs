@@ -3,14 +3,17 @@
 use std::borrow::Borrow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::Hash;
+use std::sync::Arc;
 
 use bitcoin::{Script, ScriptBuf};
-use hashbeat_verifier::{Txid, UnixTime};
+use hashbeat_verifier::{BlockId, Txid, UnixTime};
+use parking_lot::Mutex;
 
 use super::order::Order;
 use crate::live::chain::{ChainState, TxSummary};
 use crate::live::event::{Event, OrderId};
 use crate::live::invoice::InvoiceState;
+use crate::live::release::Budget;
 use crate::live::transactions::{Facts, Tracker};
 
 /// Orders and facts as they are to be, with what that announces. All is stored together.
@@ -78,6 +81,8 @@ pub(crate) struct Book {
     expiring: BTreeSet<(UnixTime, OrderId)>,
     /// How many are not finished.
     open: usize,
+    /// The cost test's sums, and the tip that they were drawn at. Any change drops them.
+    pub(super) budget: Mutex<Option<(Option<BlockId>, Arc<Budget>)>>,
 }
 
 impl Book {
@@ -91,6 +96,7 @@ impl Book {
 
     /// Takes changes that have been stored. An archived order leaves.
     pub(crate) fn apply(&mut self, orders: Vec<Order>, facts: BTreeMap<Txid, Facts>) {
+        *self.budget.get_mut() = None;
         for order in orders {
             self.replace(order.id.clone(), order.archived_at.is_none().then_some(order));
         }

@@ -18,6 +18,8 @@ pub(crate) struct Order {
     pub(crate) worth: Option<f64>,
     /// What a watch's payment is worth to the cost test, if the shop has said.
     pub(crate) value_sat: Option<u64>,
+    /// That value as of when it was last released. A higher one counts only once it is released too.
+    pub(crate) shipped_sat: Option<u64>,
     pub(crate) limit: AskedLimit,
     pub(crate) condition: Condition,
     /// When it was made. Asking for a watch again renews this.
@@ -53,6 +55,7 @@ impl Order {
             label,
             worth: None,
             value_sat: None,
+            shipped_sat: None,
             limit: AskedLimit::default(),
             condition,
             created,

@@ -59,6 +59,7 @@ impl WatchRequest {
         let earlier = earlier.filter(|earlier| !earlier.is_deleted || earlier.was_released);
         let worths = earlier.and_then(|earlier| earlier.worth).into_iter().chain(self.worth);
         order.worth = worths.reduce(f64::max);
+        order.shipped_sat = earlier.and_then(|earlier| earlier.shipped_sat);
         order.value_sat = earlier.and_then(|earlier| earlier.value_sat).max(self.value_sat);
         order
     }

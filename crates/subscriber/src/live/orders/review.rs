@@ -35,6 +35,9 @@ pub(crate) fn review(
         order.was_released = true;
         order.is_delivered = !events.iter().map(Event::kind).any(|it| it.is_release() && takes(it));
     }
+    if order.state == Release {
+        order.shipped_sat = order.value_sat;
+    }
     order.is_delivered &= order.state == Release;
     if order.is_delivered {
         grant(status, &mut order);

@@ -57,16 +57,12 @@ pub(crate) struct Status<'a> {
 impl<'a> Status<'a> {
     /// Judges an order, with the facts and the other orders of its `book`.
     pub(crate) fn of(order: &'a Order, book: &'a Book, judge: &'a Judge<'a>) -> Self {
-        let mut status = Self::by_risk(order, book, judge);
+        let parts = order.parts.iter().map(|part| judge_part(order, part, book, judge)).collect();
+        let (state, reason) = (InvoiceState::Unknown, String::new());
+        let mut status = Self { order, state, reason, parts, book, judge };
         status.apply_cost_test();
         (status.state, status.reason) = status.conclude();
         status
-    }
-
-    /// Judges its parts by the risk test alone, and draws no conclusion yet.
-    pub(super) fn by_risk(order: &'a Order, book: &'a Book, judge: &'a Judge<'a>) -> Self {
-        let parts = order.parts.iter().map(|part| judge_part(order, part, book, judge)).collect();
-        Self { order, state: InvoiceState::Unknown, reason: String::new(), parts, book, judge }
     }
 
     /// Tells whether its release has been delivered, so that only new evidence can end it.
@@ -95,7 +91,7 @@ impl<'a> Status<'a> {
         let released = self.parts.iter().filter(|part| part.state == Release);
         let weights = released.map(|part| {
             let decision = part.decision.as_ref().filter(|it| !it.verdict.release);
-            part.weight.min(decision.and_then(|it| it.record.by_cost).unwrap_or(u64::MAX))
+            part.weight.min(decision.and_then(|it| it.record.by_cost).map_or(u64::MAX, |it| it.sat))
         });
         weights.fold(0, u64::saturating_add)
     }
@@ -176,16 +172,14 @@ fn judge_part<'a>(
     let facts = book.tracker.get(txid).unwrap_or(&NO_FACTS);
     let (position, is_live) = (facts.position(chain, judge.is_searching), facts.is_live(chain));
     let own = order.limit.under(judge.policy);
-    let siblings = || book.watching(txid).filter(|_| order.is_watch());
-    let fresh = siblings().map(|other| other.limit.under(judge.policy)).fold(own, stricter);
-    let could_test_cost = judge.policy.has_cost_test()
-        && !order.limit.is_own()
-        && !siblings().any(|other| other.limit.is_own());
+    let siblings = book.watching(txid).filter(|_| order.is_watch());
+    let fresh = siblings.map(|other| other.limit.under(judge.policy)).fold(own, stricter);
+    let could_test_cost = judge.policy.has_cost_test() && book.has_no_own_limit(order, txid);
     let limits =
         Limits { own, fresh, tests_cost: could_test_cost && order.value_of(part).is_some() };
     // A release by cost does not cover a limit or a value that was asked for afterwards.
     let asks_more = |covered| order.limit.is_own() || order.value_sat > Some(covered);
-    let before = match part.release.by_cost.is_some_and(asks_more) {
+    let before = match part.release.by_cost.is_some_and(|it| asks_more(it.sat)) {
         true => part.release.unsettled(),
         false => part.release,
     };

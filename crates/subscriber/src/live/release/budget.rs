@@ -5,15 +5,19 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use hashbeat_verifier::Txid;
+
 use super::grant::ReleaseRecord;
 use crate::live::chain::BlockRef;
 use crate::live::event::OrderId;
 
-/// The part of an order's value that rests on one block.
+/// The part of an order's value that rests on one transaction.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Stake {
+    pub(crate) txid: Txid,
     pub(crate) block: BlockRef,
     pub(crate) sat: u64,
+    /// As it is stored.
     pub(crate) release: ReleaseRecord,
 }
 
@@ -22,7 +26,7 @@ impl Stake {
     pub(crate) const UNLIMITED: u64 = u64::MAX;
 }
 
-/// What an order has at stake, or would have once it is released.
+/// What an order has at stake, or would have once it is released. The oldest stake is first.
 #[derive(Debug, Clone)]
 pub(crate) struct Claim {
     pub(crate) order: OrderId,
@@ -34,55 +38,85 @@ impl Claim {
         self.stakes.iter().map(|stake| u128::from(stake.sat)).sum()
     }
 
-    /// Returns the height of its newest stake that the risk test has not released, if there is one.
-    pub(super) fn newest_unreleased(&self) -> Option<u64> {
-        let unreleased = self.stakes.iter().filter(|stake| !stake.release.is_released);
-        unreleased.map(|stake| stake.block.height).max()
+    /// The smallest go first.
+    fn rank(&self) -> (u128, &OrderId) {
+        (self.sat(), &self.order)
     }
 }
 
-type Sums = BTreeMap<u64, (BlockRef, u128)>;
-
-/// The orders that count as released.
+/// The satoshis at stake in each block, by its height.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Budget {
-    orders: HashMap<OrderId, Vec<Stake>>,
-    by_height: Sums,
-}
+pub(super) struct Sums(BTreeMap<u64, (BlockRef, u128)>);
 
-impl Budget {
-    /// Counts an order that is not counted yet.
-    pub(super) fn count(&mut self, claim: Claim) {
-        add(&mut self.by_height, &claim.stakes);
-        self.orders.insert(claim.order, claim.stakes);
+impl Sums {
+    fn add(&mut self, block: BlockRef, sat: u128) {
+        self.0.entry(block.height).or_insert((block, 0)).1 += sat;
     }
 
-    pub(super) fn stakes(&self) -> impl Iterator<Item = &Stake> {
-        self.orders.values().flatten()
-    }
-
-    /// Returns each block with a stake, newest first, and the satoshis from it on. A `claim` counts in
-    /// place of what its order has been counted for.
-    pub(super) fn sums_with(
-        &self,
-        claim: Option<&Claim>,
-    ) -> impl Iterator<Item = (BlockRef, u128)> {
-        let mut sums = self.by_height.clone();
-        if let Some(claim) = claim {
-            add(&mut sums, &claim.stakes);
-            for Stake { block, sat, .. } in self.orders.get(&claim.order).into_iter().flatten() {
-                sums.entry(block.height).and_modify(|(_, sum)| *sum -= u128::from(*sat));
-            }
+    /// Counts some `new` stakes in place of `old` ones that it has.
+    pub(super) fn replace(&mut self, old: &[Stake], new: &[Stake]) {
+        new.iter().for_each(|stake| self.add(stake.block, stake.sat.into()));
+        for Stake { block, sat, .. } in old {
+            self.0.entry(block.height).and_modify(|(_, sum)| *sum -= u128::from(*sat));
         }
-        sums.into_values().rev().filter(|(_, sat)| *sat > 0).scan(0, |later, (block, sat)| {
+    }
+
+    /// Returns each block with a stake, newest first, and the satoshis from it on.
+    pub(super) fn onwards(&self) -> impl Iterator<Item = (BlockRef, u128)> {
+        self.0.values().rev().filter(|(_, sat)| *sat > 0).scan(0, |later, (block, sat)| {
             *later += sat;
-            Some((block, *later))
+            Some((*block, *later))
         })
     }
 }
 
-fn add(sums: &mut Sums, stakes: &[Stake]) {
-    for Stake { block, sat, .. } in stakes {
-        sums.entry(block.height).or_insert((*block, 0)).1 += u128::from(*sat);
+/// The orders that have been released, and those that wait for the cost test. It follows from the
+/// stored orders and the best chain alone.
+#[derive(Debug, Default)]
+pub(crate) struct Budget {
+    released: HashMap<OrderId, Vec<Stake>>,
+    pub(super) sums: Sums,
+    /// By rank.
+    pub(super) waiting: Vec<Claim>,
+    /// For each block, the places in `waiting` with a stake in it, and the satoshis up to each.
+    queues: BTreeMap<u64, (BlockRef, Vec<(usize, u128)>)>,
+}
+
+impl Budget {
+    pub(crate) fn new(released: impl Iterator<Item = Claim>, mut waiting: Vec<Claim>) -> Self {
+        waiting.sort_by(|one, other| one.rank().cmp(&other.rank()));
+        let mut budget = Self::default();
+        for claim in released {
+            budget.sums.replace(&[], &claim.stakes);
+            budget.released.insert(claim.order, claim.stakes);
+        }
+        for (place, claim) in waiting.iter().enumerate() {
+            for Stake { block, sat, .. } in &claim.stakes {
+                let (_, queue) = budget.queues.entry(block.height).or_insert((*block, Vec::new()));
+                queue.push((place, queue.last().map_or(0, |it| it.1) + u128::from(*sat)));
+            }
+        }
+        Self { waiting, ..budget }
+    }
+
+    pub(super) fn released(&self) -> impl Iterator<Item = &Stake> {
+        self.released.values().flatten()
+    }
+
+    /// Returns what an order has been released for.
+    pub(super) fn released_for(&self, order: &OrderId) -> &[Stake] {
+        self.released.get(order).map_or(&[], Vec::as_slice)
+    }
+
+    /// Returns the sums with a `claim` in them, and if it `is_queued`, all that wait ahead of it.
+    pub(super) fn sums_with(&self, claim: &Claim, is_queued: bool) -> Sums {
+        let mut sums = self.sums.clone();
+        sums.replace(self.released_for(&claim.order), &claim.stakes);
+        let place = self.waiting.partition_point(|other| is_queued && other.rank() < claim.rank());
+        for (block, queue) in self.queues.values() {
+            let ahead = &queue[..queue.partition_point(|(other, _)| *other < place)];
+            sums.add(*block, ahead.last().map_or(0, |it| it.1));
+        }
+        sums
     }
 }

@@ -81,12 +81,32 @@ pub(super) struct Grant {
     pub(super) rival_lead: u32,
 }
 
+/// What the cost test found when it released a transaction.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ByCost {
+    /// The satoshis that it covers.
+    pub(crate) sat: u64,
+    /// All that was released from its block on, itself included. Later orders do not add to this.
+    pub(super) sum: u64,
+    pub(super) attacker: Probability,
+}
+
+impl ByCost {
+    pub(crate) fn reason(self) -> String {
+        format!(
+            "The cost test has released it: an attack on it would lose money for a miner with {} of \
+             the hash power. One who accepts that loss is not ruled out.",
+            self.attacker
+        )
+    }
+}
+
 /// The release of one transaction, for one order.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ReleaseRecord {
     pub(crate) is_released: bool,
-    /// If the cost test released it, the satoshis that this covers.
-    pub(crate) by_cost: Option<u64>,
+    /// Set if the cost test released it.
+    pub(crate) by_cost: Option<ByCost>,
     pub(super) grant: Option<Grant>,
     /// The height at which a release was taken back. It is not given again until the next block,
     /// so that a risk near the limit does not flap with every report.
@@ -105,9 +125,9 @@ impl ReleaseRecord {
         self.grant.map(|grant| grant.limit)
     }
 
-    /// Returns it as a release by cost of so many satoshis.
-    pub(crate) fn covering(self, sat: u64) -> Self {
-        Self { is_released: true, by_cost: Some(sat), ..self }
+    /// Returns it as a release by cost.
+    pub(crate) fn released(self, by_cost: ByCost) -> Self {
+        Self { is_released: true, by_cost: Some(by_cost), ..self }
     }
 
     /// Returns it with a release that no longer stands, as when more is asked than that covered.

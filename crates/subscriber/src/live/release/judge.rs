@@ -3,12 +3,14 @@
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hashbeat_verifier::BlockId;
 
-use super::budget::{Budget, Claim};
+use super::budget::Budget;
+use super::by_cost::Allotment;
 use super::exposure::Exposure;
-use super::grant::{Grant, ReleaseRecord, Terms};
+use super::grant::{ByCost, Grant, ReleaseRecord, Terms};
 use super::limit::stricter;
 use crate::live::chain::{BlockRef, ChainState, Problem};
 use crate::live::reports::View;
@@ -26,11 +28,7 @@ pub(crate) trait Stakes {
     /// Returns the block of each confirmed payment, and the worth that undoing it would lose.
     fn worths(&self, chain: &ChainState) -> Vec<(BlockRef, f64)>;
 
-    /// Returns the orders that have been released.
-    fn released(&self, chain: &ChainState) -> Vec<Claim>;
-
-    /// Returns the others, as far as they pass the risk test or only the sums could hold them.
-    fn claims(&self, judge: &Judge<'_>) -> Vec<Claim>;
+    fn budget(&self, chain: &ChainState) -> Arc<Budget>;
 }
 
 /// The limits on one order's risk.
@@ -77,8 +75,8 @@ pub(crate) struct Judge<'a> {
     /// Summing the orders is costly, and only a payment that is not released yet needs it.
     exposure: OnceCell<Exposure>,
     /// The cost test's sums, which are as costly.
-    pub(super) released: OnceCell<Budget>,
-    pub(super) allotted: OnceCell<Budget>,
+    pub(super) budget: OnceCell<Arc<Budget>>,
+    pub(super) allotment: OnceCell<Allotment>,
     pub(super) granted_height: OnceCell<Option<u64>>,
     /// By block, rule and the attacker's bits.
     cases: Cache<(BlockId, Rule, u64), Rc<Case>>,
@@ -102,8 +100,8 @@ impl<'a> Judge<'a> {
             at_stake,
             also_at_stake: None,
             exposure: OnceCell::new(),
-            released: OnceCell::new(),
-            allotted: OnceCell::new(),
+            budget: OnceCell::new(),
+            allotment: OnceCell::new(),
             granted_height: OnceCell::new(),
             cases: Cache::default(),
             verdicts: Cache::default(),
@@ -144,7 +142,7 @@ impl<'a> Judge<'a> {
         let margin = Probability::saturating(limits.fresh.get() / AGAIN_MARGIN);
         let mut objection = match &mut record.grant {
             Some(_) if is_buried => None,
-            Some(grant) => self.threat(block, grant, record.by_cost.is_some())?,
+            Some(grant) => self.threat(block, grant, record.by_cost)?,
             _ if by_total.is_some() => {
                 Some(format!("The total acceptable loss sets its limit. {}", verdict.reason))
             }
@@ -183,7 +181,7 @@ impl<'a> Judge<'a> {
                 if before.is_released { Some(height) } else { before.retracted_at };
         }
         let reason = objection.unwrap_or_else(|| match (record.by_cost, verdict.release) {
-            (Some(_), _) => self.reason_by_cost(block),
+            (Some(by_cost), _) => by_cost.reason(),
             (None, true) => verdict.reason.clone(),
             (None, false) => "It was released, and nothing has been shown against it since.".into(),
         });
@@ -205,23 +203,23 @@ impl<'a> Judge<'a> {
     }
 
     /// Returns the new evidence that ends a release, if there is any. Only a rival or a shorter chain
-    /// ends one that `is_by_cost`, and only if both tests then fail.
+    /// ends one that is `by_cost`, and only if both tests then fail.
     pub(super) fn threat(
         &self,
         block: BlockRef,
         grant: &mut Grant,
-        is_by_cost: bool,
+        by_cost: Option<ByCost>,
     ) -> Result<Option<String>, Error> {
         let case = self.case_under(block, &grant.terms.kept_under(self.policy))?;
         let rival_lead = case.rival_lead;
+        let is_covered = |it: ByCost| self.blocks_to_cover(block, it.sum.into()) == Some(0);
         if rival_lead > grant.rival_lead || self.view.chain.height() < grant.height {
-            if case.is_threatened_by_rivals(grant.limit) && !(is_by_cost && self.is_covered(block))
-            {
+            if case.is_threatened_by_rivals(grant.limit) && !by_cost.is_some_and(is_covered) {
                 return Ok(Some(self.verdict(block, grant.limit)?.reason.clone()));
             }
             grant.rival_lead = rival_lead;
         }
-        let loss = case.proven_threat(grant.limit).filter(|_| !is_by_cost);
+        let loss = case.proven_threat(grant.limit).filter(|_| by_cost.is_none());
         Ok(loss.map(|loss| format!("Its release is ended: {}.", recent_loss(loss))))
     }
 

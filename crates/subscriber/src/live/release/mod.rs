@@ -7,7 +7,7 @@ mod grant;
 mod judge;
 mod limit;
 
-pub(crate) use self::budget::{Claim, Stake};
+pub(crate) use self::budget::{Budget, Claim, Stake};
 pub(crate) use self::grant::ReleaseRecord;
 pub(crate) use self::judge::{Decision, Judge, Limits, Stakes};
 pub(crate) use self::limit::{AskedLimit, stricter};

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use hashbeat_verifier::{BlockId, ChainView, PoolKey, Report, UnixTime};
+use hashbeat_verifier::{BlockId, ChainView, PoolKey, Report, Route, UnixTime};
 use serde::{Deserialize, Serialize};
 
 use crate::live::chain::HeaderTree;
@@ -39,7 +39,9 @@ impl HiddenBlocks {
     pub(crate) const SETTING: &str = "hidden_blocks";
 
     /// Notes the shares on unknown blocks in a report that a listed key has signed.
-    pub(super) fn note(&mut self, report: &Report, tree: &HeaderTree, now: UnixTime) {
+    pub(super) fn note(&mut self, report: &Report, route: Route, tree: &HeaderTree, now: UnixTime) {
+        // A report from a history has been known for longer than this node has had it.
+        let first = if route == Route::Gossip { now } else { report.interval.end.min(now) };
         let Some(tip) = tree.tip() else { return };
         for share in report.headers().filter(|share| tree.age(share.parent()).is_none()) {
             let [work, usual] = [share, &tip.header].map(|it| it.target().work().to_hashes());
@@ -51,9 +53,9 @@ impl HiddenBlocks {
             }
             self.heard.retain(|block, it| tree.age(*block).is_none() && lasts(it.last, tree, now));
             if self.heard.len() < MOST_KEPT || self.heard.contains_key(&share.parent()) {
-                let new = Heard { key: report.stream.key, first: now, last };
+                let new = Heard { key: report.stream.key, first, last };
                 let heard = self.heard.entry(share.parent()).or_insert(new);
-                heard.last = heard.last.max(last);
+                (heard.first, heard.last) = (heard.first.min(first), heard.last.max(last));
                 self.is_unsaved = true;
             }
         }

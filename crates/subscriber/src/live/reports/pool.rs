@@ -113,10 +113,13 @@ impl ReportPool {
             (Err(VerifyError::UnknownParent { .. }), _) => {
                 self.orphans += 1;
                 if let Ok(report) = Report::decode(bytes, self.network) {
-                    self.note_hidden_blocks(&report, tree, now);
+                    self.note_hidden_blocks(&report, route, tree, now);
                 }
             }
             _ => {}
+        }
+        if let Ok(admitted) = &result {
+            self.note_hidden_blocks(admitted.report.report(), route, tree, now);
         }
         let result = result.map(|admitted| self.keep(&admitted, tree, now));
         let outcome = result.as_ref().map_or_else(VerifyError::code, |_| "accepted");
@@ -124,9 +127,15 @@ impl ReportPool {
         result
     }
 
-    fn note_hidden_blocks(&mut self, report: &Report, tree: &HeaderTree, now: UnixTime) {
+    fn note_hidden_blocks(
+        &mut self,
+        report: &Report,
+        route: Route,
+        tree: &HeaderTree,
+        now: UnixTime,
+    ) {
         if self.evidence.pools.vouches_for(report.stream.key, now) {
-            self.hidden.note(report, tree, now);
+            self.hidden.note(report, route, tree, now);
         }
     }
 
@@ -167,7 +176,6 @@ impl ReportPool {
         let height = self.count(admitted, tree, now);
         let signed = admitted.report.signed();
         let key = signed.report().stream.key;
-        self.note_hidden_blocks(signed.report(), tree, now);
         if matches!(admitted.fault, Some(VerifyError::Overlap { .. }))
             && self.overlapping.len() < MAX_FAULTY_KEYS
         {

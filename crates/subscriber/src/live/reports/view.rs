@@ -66,6 +66,7 @@ impl View<'_> {
         };
         let observations = Observations {
             now: depth.is_none().then(|| Timing::seconds(now)),
+            has_tip_since: self.chain.has_tip_since.map(Timing::seconds),
             channels: PerChannel::from_fn(reception),
             has_hidden_block: depth.is_none()
                 && self.reports.hidden.at(&self.chain.tree, now).next().is_some(),

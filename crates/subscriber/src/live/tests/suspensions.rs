@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hashbeat_verifier::Interval;
+use hashbeat_verifier::{Interval, Route};
 use rand::SeedableRng;
 
 use super::evidence::add_branch;
@@ -163,6 +163,35 @@ fn a_listed_keys_work_on_a_block_that_does_not_come_is_a_sign_of_an_attack() {
             till.node.wait(3600);
             assert!(!till.node.alerts().contains("secret branch"));
         }
+    }
+}
+
+#[test]
+fn a_hidden_block_in_a_fetched_history_counts_at_once() {
+    let till = Till::by_value(7, |_| {});
+    let (mut random, end) = (Random::seed_from_u64(0), till.node.now() - Duration::from_secs(200));
+    let hidden = miners::block(till.miners.tip.parent(), end, BITS, &mut random);
+    let share = miners::block(hidden.id(), end, BITS, &mut random);
+    let interval = Interval { start: end - Duration::from_secs(60), end };
+    let report = Signer::new(0).sign(hidden.id(), interval, vec![share]);
+    assert!(till.node.engine().intake(None).receive(&report, Route::CatchUp).is_err());
+    assert!(till.node.verdict(till.miners.tip.id()).suspension.unwrap().contains("hidden block"));
+}
+
+#[test]
+fn a_tip_that_came_while_the_node_was_down_waits_thirty_seconds_whatever_its_timestamp() {
+    for skew in [-45, 500] {
+        let mut till = Till::by_value(1, |_| {});
+        let id = till.bill(1, 50_000);
+        till.miners.skew = skew;
+        let mined = till.miners.mine();
+        till.node.chain.add(mined.header, till.node.chain.unconfirmed());
+        till.node.restart_at(mined.time);
+        till.node.hear(&mined.reports);
+        till.node.wait(2);
+        assert!(till.get(&id).reason.contains("race at the tip"), "{:?}", till.get(&id));
+        till.node.wait(29);
+        assert_eq!(till.releases(&id), by_cost(1));
     }
 }
 

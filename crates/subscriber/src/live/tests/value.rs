@@ -235,3 +235,63 @@ fn a_release_under_the_risk_rule_is_kept_as_it_was_given() {
     till.node.restart();
     assert_eq!(till.get(&id).state, InvoiceState::Waiting);
 }
+
+#[test]
+fn a_buried_block_that_fails_the_risk_test_gives_no_more_than_its_safe_value() {
+    let mut till =
+        Till::by_value(10, |config| config.policy.risk_limit = Probability::saturating(1e-300));
+    let split = till.open(request(1, 1400 * BTC));
+    let watched = till.node.chain.send(spend(1, 0, &[(1, 1400 * BTC - 1000)]));
+    till.confirm(100);
+    till.node.chain.send(spend(2, 0, &[(1, 1000)]));
+    till.confirm(2);
+    assert_eq!(till.get(&split).state, InvoiceState::Waiting);
+    // The safe value is 14 rewards of 50 BTC by now.
+    let mut is_released = |label: u32| {
+        let (label, value_sat) = (Some(label.to_string()), Some(300 * BTC));
+        till.node
+            .watch(WatchRequest { label, value_sat, ..WatchRequest::new(watched) })
+            .is_released()
+    };
+    assert_eq!([1, 2, 3].map(&mut is_released), [true, true, false]);
+}
+
+#[test]
+fn a_later_order_does_not_help_a_stale_block_to_end_a_release() {
+    let mut till = Till::by_value(11, |_| {});
+    let (parent, small) = (till.miners.tip.id(), till.bill(1, 50_000));
+    till.confirm(1);
+    let loose = till.node.chain.send(spend(9, 0, &[(9, 1000)]));
+    till.confirm(4);
+    assert!(till.watch(loose, None, Some(0.9)).is_released());
+    add_branch(&mut till.node, parent, 1);
+    assert!(till.get(&small).stands);
+}
+
+#[test]
+fn raised_values_count_only_once_they_fit_and_add_up() {
+    let mut till = Till::by_value(12, |_| {});
+    let txids = [1, 2, 3].map(|at| till.node.chain.send(spend(at, 0, &[(at, 1000)])));
+    till.confirm(1);
+    for txid in &txids[..2] {
+        assert!(till.watch(*txid, Some(1000), None).is_released());
+        till.node.wait(1);
+        assert!(!till.watch(*txid, Some(3 * BTC / 2), None).is_released());
+    }
+    assert!(till.watch(txids[2], Some(50_000), None).is_released());
+    till.confirm(1);
+    assert_eq!(txids[..2].iter().filter(|txid| till.node.check(**txid).is_released()).count(), 1);
+}
+
+#[test]
+fn each_of_many_orders_is_told_its_own_place_in_the_queue() {
+    let mut till = Till::by_value(13, |_| {});
+    let ids = Vec::from_iter((1..=12).map(|at| till.bill(at, BTC / 2)));
+    till.mine(1, true);
+    let expected =
+        Vec::from_iter(ids.iter().map(|id| by_cost(till.get(id).expected_depth.unwrap())));
+    till.node.wait(31);
+    (0..4).for_each(|_| till.confirm(1));
+    assert_eq!(Vec::from_iter(ids.iter().map(|id| till.releases(id))), expected);
+    assert_eq!(expected.iter().filter(|it| **it == by_cost(3)).count(), 5);
+}
