@@ -35,6 +35,9 @@ pub(crate) struct Args {
     #[arg(long, default_value_t = 60, value_name = "MINUTES")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     window: u32,
+    /// Take a file that lacks uncles or blocks, and show only the work that it proves
+    #[arg(long, visible_alias = "no-ommers")]
+    partial: bool,
     /// How to show it
     #[arg(long, value_enum, default_value = "table")]
     format: Format,
@@ -47,7 +50,7 @@ pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
     let estimator = Estimator::default();
     let summary = run.summary(&pools, &estimator);
     let windows = run.windows(Duration::from_secs(60) * args.window, &pools, &estimator);
-    note_gaps(&summary);
+    check_gaps(&summary, args.partial)?;
     let title = format!(
         "Merge-mined hash rate over {} ({} bounds)",
         output::duration(summary.seconds.min(60.0 * f64::from(args.window))),
@@ -73,12 +76,15 @@ pub(crate) fn run(args: &Args, output: Output) -> Result<()> {
         .result(&document, parts.join("\n\n"))
 }
 
-fn note_gaps(summary: &MergedSummary) {
+fn check_gaps(summary: &MergedSummary, are_allowed: bool) -> Result<()> {
     for (count, noun) in [(summary.missing_uncles, "uncle"), (summary.missing_blocks, "block")] {
         if count > 0 {
-            output::note(format!("the file lacks {}, so the rate reads low", counted(count, noun)));
+            let gap = format!("the file lacks {}, so the rate reads low", counted(count, noun));
+            ensure!(are_allowed, "{gap}; add what is missing, or give --partial");
+            output::note(gap);
         }
     }
+    Ok(())
 }
 
 fn totals(summary: &MergedSummary) -> String {

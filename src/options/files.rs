@@ -65,7 +65,7 @@ pub(crate) struct FileArgs {
     /// Headers of stale blocks, which count as work too
     #[arg(long, value_name = "FILE")]
     stale: Option<PathBuf>,
-    /// Leave out ommers and any stale blocks among the headers
+    /// Leave out ommers and any stale blocks among the headers, and count the chain alone
     #[arg(long)]
     no_ommers: bool,
     /// Saved reports to use as evidence, such as an agent's report log
@@ -98,7 +98,7 @@ impl FileArgs {
             add_stale(path, &mut blocks)?;
         }
         if !self.no_ommers {
-            note_missing_ommers(&blocks);
+            check_ommers(&blocks)?;
         }
         let reports = match &self.reports {
             Some(path) => report_file::read_verified(path, &blocks)?,
@@ -123,19 +123,15 @@ impl FileArgs {
     }
 }
 
-fn note_missing_ommers(blocks: &Blocks) {
+fn check_ommers(blocks: &Blocks) -> Result<()> {
     let missing = headers::missing_ommers(blocks);
-    if missing > 0 {
-        // Each names one ommer or two.
-        let all = blocks.best().len() + blocks.stale_count() + missing;
-        note(format!(
-            "the ommers (uncles) of {} are not in the input, so rates read low, by about {:.1}% \
-             or more over the whole file; add the answers of eth_getUncleByBlockNumberAndIndex, \
-             or give --no-ommers to count the chain alone",
-            counted(missing, "block"),
-            100.0 * missing as f64 / all as f64,
-        ));
-    }
+    ensure!(
+        missing == 0,
+        "the ommers (uncles) of {} are not in the input, so rates would read low; add the answers \
+         of eth_getUncleByBlockNumberAndIndex, or give --no-ommers to count the chain alone",
+        counted(missing, "block"),
+    );
+    Ok(())
 }
 
 fn add_stale(path: &Path, blocks: &mut Blocks) -> Result<()> {

@@ -51,7 +51,8 @@ fn rlp_and_json_give_the_same_totals_and_say_when_uncles_are_missing() {
             assert!((pools - rate(&found)).abs() < 1e-9, "{found}");
         });
     }
-    on_bytes("merged --format svg", &main, |command| {
+    on_bytes("merged", &main, |command| assert_fails(command, "lacks 3 uncles"));
+    on_bytes("merged --partial --format svg", &main, |command| {
         let output = command.output().unwrap();
         assert!(
             String::from_utf8_lossy(&output.stderr)
@@ -343,7 +344,8 @@ fn the_coinbase_of_each_real_stale_block_leads_to_its_header() {
 #[test]
 #[ignore = "needs HASHBEAT_SHARED"]
 fn the_july_2022_run_proves_41_exahashes_a_second_and_suggests_94() {
-    let mut command = hashbeat("merged mainnet-4479841-4481393.rlp --pool-list miners.csv");
+    let mut command =
+        hashbeat("merged mainnet-4479841-4481393.rlp --partial --pool-list miners.csv");
     let found = json_of(command.current_dir(shared("data/merged/rootstock")));
     let exa = |field: &str| (found[field].as_f64().unwrap() / 1e18).round();
     assert_eq!([exa("hash_rate"), exa("hash_rate_by_uncle_counts")], [41.0, 94.0]);

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use sha3::{Digest, Keccak256};
 
 use super::exports::{Row, lines, table};
-use crate::support::process::hashbeat;
+use crate::support::process::{assert_fails, hashbeat};
 
 const NAMES: &str = "parentHash sha3Uncles miner stateRoot transactionsRoot receiptsRoot logsBloom \
                      difficulty number gasLimit gasUsed timestamp extraData mixHash nonce";
@@ -209,7 +209,7 @@ fn ommers_that_are_named_and_not_held_are_found_in_every_form() {
 }
 
 #[test]
-fn a_rate_counts_the_ommers_or_says_that_it_does_not() {
+fn a_rate_counts_the_ommers_or_is_refused_unless_they_are_left_out_on_purpose() {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("blocks"), lines(RUN.iter().map(Block::answer))).unwrap();
     std::fs::write(folder.path().join("ommers"), lines(ommers().map(Block::answer))).unwrap();
@@ -220,12 +220,14 @@ fn a_rate_counts_the_ommers_or_says_that_it_does_not() {
         let found: Value = serde_json::from_slice(&output.stdout).unwrap();
         (found["hash_rate"].as_f64().unwrap(), String::from_utf8(output.stderr).unwrap())
     };
-    let [(low, note), (alone, no_note), (whole, added)] =
-        ["", "--no-ommers", "--stale ommers"].map(run);
-    assert!(note.contains("the ommers (uncles) of 3 blocks are not in the input"), "{note}");
+    assert_fails(
+        hashbeat("estimate --chain ethereum --headers blocks").current_dir(&folder),
+        "the ommers (uncles) of 3 blocks are not in the input",
+    );
+    let [(alone, no_note), (whole, added)] = ["--no-ommers", "--stale ommers"].map(run);
     assert!(no_note.is_empty() && !added.contains("ommer"), "{no_note}{added}");
     // Nine blocks of 2 hashes in 135 s, less one for the window that ends on a block.
-    assert!(low == alone && (low / (16.0 / 135.0) - 1.0).abs() < 1e-9, "{low}");
+    assert!((alone / (16.0 / 135.0) - 1.0).abs() < 1e-9, "{alone}");
     assert!((whole / (26.0 * 8.0 / 9.0 / 135.0) - 1.0).abs() < 1e-9, "{whole}");
 }
 
