@@ -4,13 +4,17 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use hashbeat_subscriber::PoolList;
 use hashbeat_verifier::file;
 use hashbeat_verifier::text::printable;
 use hashbeat_verifier::{IdentityClaim, Network, SecretKey, UnixTime};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
+use super::daemon;
 use crate::options;
 use crate::output::{self, Output};
+
+const MAX_LIST_BYTES: u64 = 8 << 20;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct KeygenArgs {
@@ -91,9 +95,9 @@ pub(crate) enum Identity {
         #[arg(long, value_name = "TIME")]
         since: Option<u64>,
     },
-    /// Check the wallet's signature, and print a pool list to publish
+    /// Check the wallet's signature, and print a pool list to publish or add the key to one
     #[command(after_help = "Example: hashbeat identity prove --key pool.key --address ADDRESS \
-                            --since TIME --signature BASE64 --name 'My Pool' > pool.json")]
+                            --since TIME --signature BASE64 --name 'My Pool' --add-to pool.json")]
     Prove {
         #[command(flatten)]
         claim: ClaimArgs,
@@ -106,6 +110,9 @@ pub(crate) enum Identity {
         /// The pool's name
         #[arg(long)]
         name: String,
+        /// Add the key to this pool list, which is made if need be, and keep the keys in it
+        #[arg(long, value_name = "FILE")]
+        add_to: Option<PathBuf>,
     },
     /// Check every identity in a pool list
     #[command(after_help = "Example: hashbeat identity check pool.json")]
@@ -130,23 +137,68 @@ impl Identity {
                     claim.message(),
                 )
             }
-            Self::Prove { claim, since, signature, name } => {
+            Self::Prove { claim, since, signature, name, add_to } => {
                 let claim = claim.claim(since)?;
                 claim.check(&signature).with_context(|| {
                     format!("--key, --address and --since give the message {:?}", claim.message())
                 })?;
                 let mut identity = json!(claim);
                 identity["signature"] = signature.trim().into();
-                output::print(format!("{:#}", json!([{ "name": name, "identities": [identity] }])))
+                let Some(path) = add_to else {
+                    let list = json!([{ "name": name, "identities": [identity] }]);
+                    return output::print(format!("{list:#}"));
+                };
+                add_identity(&path, &name, identity, claim.network)
+                    .with_context(|| format!("cannot add the key to {}", path.display()))?;
+                output.result(
+                    &json!({ "name": name, "identity": claim }),
+                    format!("Added key {} of {name} to {}.", claim.key, path.display()),
+                )
             }
             Self::Check { file } => check(&file, output),
         }
     }
 }
 
+/// Rewrites a pool list with one more identity. A reader sees the old list or the new one.
+fn add_identity(path: &Path, name: &str, identity: Value, network: Network) -> Result<()> {
+    let (text, rights) = match file::read_text(path, MAX_LIST_BYTES) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            std::fs::write(path, "[]")?;
+            ("[]".into(), path.metadata()?.permissions())
+        }
+        read => (read?, path.metadata()?.permissions()),
+    };
+    PoolList::default().add_json(&text, network).map_err(daemon::flatten)?;
+    let mut pools: Vec<Map<String, Value>> = serde_json::from_str(&text)?;
+    let is_named =
+        |pool: &Map<String, Value>| pool["name"].as_str().map(str::trim) == Some(name.trim());
+    let place = pools.iter().position(is_named).unwrap_or(pools.len());
+    if place == pools.len() {
+        let has_address = |pool: &&Map<String, Value>| {
+            let mut proofs = pool.get("identities").and_then(Value::as_array).into_iter().flatten();
+            proofs.any(|proof| proof["address"] == identity["address"])
+        };
+        if let Some(pool) = pools.iter().find(has_address) {
+            bail!("it has this address under the name {}; give that as --name", pool["name"]);
+        }
+        pools.push(Map::from_iter([("name".into(), name.into())]));
+    }
+    let proofs = pools[place].entry("identities").or_insert(json!([]));
+    if let Some(proofs) = proofs.as_array_mut().filter(|proofs| !proofs.contains(&identity)) {
+        proofs.push(identity);
+    }
+    let text = format!("{:#}\n", json!(pools));
+    PoolList::default().add_json(&text, network).map_err(daemon::flatten)?;
+    // A link may lead to where the list is published.
+    let path = path.canonicalize()?;
+    file::replace(&path, text.as_bytes())?;
+    Ok(std::fs::set_permissions(path, rights)?)
+}
+
 fn check(path: &Path, output: Output) -> Result<()> {
     options::read_pool_lists(&[path.to_owned()], Network::BITCOIN)?;
-    let pools: Vec<Value> = serde_json::from_str(&file::read_text(path, 8 << 20)?)?;
+    let pools: Vec<Value> = serde_json::from_str(&file::read_text(path, MAX_LIST_BYTES)?)?;
     let mut proven = Vec::new();
     let mut lines = Vec::new();
     for pool in &pools {

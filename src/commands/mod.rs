@@ -9,6 +9,7 @@ pub(crate) mod export;
 pub(crate) mod history;
 pub(crate) mod keys;
 pub(crate) mod merged;
+mod pool_lists;
 pub(crate) mod safe_value;
 pub(crate) mod simulate;
 pub(crate) mod subscribe;

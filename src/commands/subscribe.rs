@@ -8,6 +8,7 @@ use hashbeat_subscriber::live::{BtcPay, Config, Subscriber, Webhook};
 use hashbeat_subscriber::{Method, Policy, Rule};
 use hashbeat_verifier::{Network, Secret};
 
+use super::pool_lists::PoolLists;
 use super::{client, daemon};
 use crate::options::{self, ChainSourceArgs, DiscoveryArgs, GossipArgs, PolicyArgs};
 use crate::output::note;
@@ -34,7 +35,7 @@ pub(crate) struct NodeArgs {
     #[arg(long, value_name = "URL")]
     feed: Vec<String>,
     /// A pool list in mempool's format, with any report keys and identities, or a table of
-    /// Rootstock's miners. May be repeated
+    /// Rootstock's miners. It is read again when it changes. May be repeated
     #[arg(long, value_name = "FILE")]
     pool_list: Vec<PathBuf>,
 }
@@ -43,7 +44,8 @@ pub(crate) struct NodeArgs {
 pub(crate) struct Args {
     #[command(flatten)]
     node: NodeArgs,
-    /// A file with the token that clients must show. Needed off loopback
+    /// A file with the token that clients must show. Without one, only this user and root are
+    /// served, from this machine and through no proxy
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
     /// How many blocks a hash rate covers, unless a request says otherwise
@@ -94,7 +96,7 @@ pub(crate) struct Args {
 }
 
 impl NodeArgs {
-    fn resolve(self) -> Result<Config> {
+    fn resolve(self) -> Result<(Config, PoolLists)> {
         let mut config =
             Config::new(self.network, self.data_dir, self.chain.resolve(self.network)?);
         config.gossip.listen = self.gossip.listen;
@@ -103,14 +105,15 @@ impl NodeArgs {
         config.gossip.external_addresses = self.discovery.external_address;
         config.http = self.http;
         config.feeds = self.feed.into_iter().map(Secret::new).collect();
-        config.pools = options::read_pool_lists(&self.pool_list, self.network)?;
-        Ok(config)
+        let mut lists = PoolLists::new(self.pool_list, self.network);
+        config.pools = lists.read()?;
+        Ok((config, lists))
     }
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let secret = |flag, path: &Option<PathBuf>| options::read_secret(flag, path.as_deref());
-    let mut config = args.node.resolve()?;
+    let (mut config, lists) = args.node.resolve()?;
     config.http = config.http.or(Some(client::USUAL_ADDRESS.parse()?));
     config.token = secret("--token-file", &args.token_file)?;
     config.policy = args.policy.resolve(Rule::Value);
@@ -153,11 +156,11 @@ pub(crate) fn run(args: Args) -> Result<()> {
              --btcpay-secret-file, --btcpay-url and --btcpay-key-file"
         ),
     };
-    serve(config)
+    serve(config, lists)
 }
 
 pub(crate) fn run_relay(args: NodeArgs) -> Result<()> {
-    let mut config = args.resolve()?;
+    let (mut config, lists) = args.resolve()?;
     ensure!(
         !config.gossip.listen.is_empty(),
         "a relay must accept peers: give --listen, such as /ip4/0.0.0.0/tcp/8338"
@@ -165,10 +168,10 @@ pub(crate) fn run_relay(args: NodeArgs) -> Result<()> {
     config.relay_only = true;
     config.policy = Policy::new(Rule::Risk);
     config.retention_days = 1;
-    serve(config)
+    serve(config, lists)
 }
 
-fn serve(config: Config) -> Result<()> {
+fn serve(config: Config, lists: PoolLists) -> Result<()> {
     let network = config.gossip.network;
     let is_alone = config.gossip.peers.is_empty()
         && config.gossip.listen.is_empty()
@@ -185,6 +188,7 @@ fn serve(config: Config) -> Result<()> {
         let failure = tokio::select! {
             () = stop => None,
             cause = subscriber.failure() => Some(cause),
+            never = lists.follow(&subscriber) => match never {},
         };
         tracing::info!("stopping");
         subscriber.stop().await;

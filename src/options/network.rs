@@ -26,7 +26,8 @@ pub(crate) struct DiscoveryArgs {
     /// be repeated
     #[arg(long, value_name = "MULTIADDR", value_delimiter = ',')]
     pub(crate) external_address: Vec<Address>,
-    /// Connect only to the peers given, and look for no others through them
+    /// Connect only to the peers given, and look for no others through them. A node without
+    /// --listen never looks
     #[arg(long)]
     pub(crate) no_discovery: bool,
 }

@@ -79,6 +79,24 @@ fn a_wallets_signature_ties_a_key_to_its_blocks() {
     std::fs::write(folder.path().join("pool.json"), &list).unwrap();
     assert_eq!(json_of(&mut run("identity check pool.json"))["proven"][0]["name"], "Mine");
 
+    // One command adds the next key, however often it is run, and leaves the file as open as it was.
+    json_of(&mut run("keygen --out next"));
+    let claim = format!("--key next --address {address} --since 10");
+    let message = json_of(&mut run(&format!("identity message {claim}")));
+    let digest = bitcoin::sign_message::signed_msg_hash(message["message"].as_str().unwrap());
+    let signature = secp.sign_ecdsa_recoverable(&Message::from_digest(*digest.as_ref()), &wallet);
+    let signature = bitcoin::sign_message::MessageSignature::new(signature, true);
+    let add = |to: &str| run(&format!("identity prove {claim} --signature {signature} {to}"));
+    let rights = || folder.path().join("pool.json").metadata().unwrap().permissions();
+    let before = rights();
+    assert_fails(&mut add("--name Other --add-to pool.json"), "under the name \"Mine\"");
+    for (file, keys) in [("pool.json", 2), ("pool.json", 2), ("new.json", 1)] {
+        json_of(&mut add(&format!("--name Mine --add-to {file}")));
+        let found = json_of(&mut run(&format!("identity check {file}")));
+        assert_eq!(found["proven"].as_array().unwrap().len(), keys);
+    }
+    assert_eq!(rights(), before);
+
     let mut pools = PoolList::default();
     pools.add_json(r#"[{"name": "Tagged", "tags": ["The Times"]}]"#, Network::BITCOIN).unwrap();
     pools.add_json(&list, Network::BITCOIN).unwrap();

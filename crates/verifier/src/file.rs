@@ -2,6 +2,8 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
+#[cfg(unix)]
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
@@ -43,12 +45,31 @@ pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     sync_folder(path)
 }
 
-/// Creates a data folder if need be, and keeps other processes out until the result is dropped.
+/// Takes away every right that others than its owner have to a file, if it exists.
+///
+/// # Errors
+/// If others have such a right, and it cannot be changed.
+pub fn make_private(path: &Path) -> io::Result<()> {
+    #[cfg(unix)]
+    if let Ok(mode) = path.metadata().map(|file| file.permissions().mode())
+        && mode & 0o077 != 0
+    {
+        return fs::set_permissions(path, fs::Permissions::from_mode(mode & !0o077));
+    }
+    _ = path;
+    Ok(())
+}
+
+/// Creates a private data folder if need be, and keeps other processes out until the result is dropped.
 ///
 /// # Errors
 /// If another process holds it, or it cannot be written.
 pub fn lock_folder(folder: &Path) -> io::Result<File> {
-    fs::create_dir_all(folder)?;
+    if !folder.is_dir() {
+        fs::create_dir_all(folder)?;
+        // A volume that knows no rights, such as FAT, refuses this.
+        _ = make_private(folder);
+    }
     let lock = File::options().append(true).create(true).open(folder.join("lock"))?;
     match lock.try_lock() {
         Ok(()) => Ok(lock),

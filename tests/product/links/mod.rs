@@ -120,14 +120,32 @@ fn discovering(peers: &[Address]) -> Config {
 /// Checks that a newcomer who knows only `hub` comes to dial the outside of `nat`.
 fn assert_is_found_at(nat: &Wire, hub: &Node) {
     let before = nat.dial_count();
-    let mut config = discovering(&[address_of(hub)]);
-    config.listen.clear();
+    let config = discovering(&[address_of(hub)]);
     wait("a newcomer dials the relay's outside address", || {
         let (newcomer, _) = start_relay(config.clone());
         let found = async { newcomer.status().wait_for(|status| status.peers == 2).await.is_ok() };
         _ = block_on(async { tokio::time::timeout(Duration::from_secs(5), found).await });
         nat.dial_count() > before
     });
+}
+
+#[test]
+fn a_node_that_does_not_listen_dials_only_the_peers_that_it_was_given() {
+    let (hub, _) = start_relay(discovering(&[]));
+    let (other, _) = start_relay(discovering(&[address_of(&hub)]));
+    let (remembered, folder) = (Wire::to(&address_of(&other)), tempfile::tempdir().unwrap());
+    let peer_id = address_of(&other).to_string().rsplit('/').next().unwrap().to_owned();
+    let saved = format!("{}/p2p/{peer_id}\n", remembered.address);
+    std::fs::write(folder.path().join("peers.txt"), saved).unwrap();
+    let mut config = discovering(&[address_of(&hub)]);
+    config.listen.clear();
+    config.data_dir = Some(folder.path().into());
+    let (merchant, _) = start_relay(config);
+    wait("both have reached the hub", || hub.status().borrow().mesh == 2);
+    // One that listens, and comes later, has found the other by then.
+    let (later, _) = start_relay(discovering(&[address_of(&hub)]));
+    wait("discovery works", || later.status().borrow().peers == 2);
+    assert_eq!((merchant.status().borrow().peers, remembered.dial_count()), (1, 0));
 }
 
 #[test]

@@ -3,6 +3,9 @@
 mod api;
 mod btcpay;
 mod invoices;
+mod pool_lists;
+#[cfg(target_os = "linux")]
+mod privacy;
 mod verdicts;
 mod watches;
 mod webhooks;

@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::sync::OnceLock;
 
-use hashbeat_verifier::{Interval, Level, Link};
+use hashbeat_verifier::{Interval, Level, Link, PoolKey, UnixTime};
 use serde::{Deserialize, Serialize};
 
 use crate::stats::Count;
@@ -46,6 +46,8 @@ pub(crate) struct Slot {
 #[derive(Debug, Clone)]
 pub(crate) struct Claim {
     pub(crate) signer: Signer,
+    /// When the report's interval began, which is when its key must have been listed.
+    pub(crate) start: UnixTime,
     pub(crate) shares: Box<[WeakShare]>,
     pub(crate) slot: Option<Slot>,
 }
@@ -80,6 +82,14 @@ impl BlockReports {
     pub(crate) fn add(&mut self, claim: Claim) {
         if !self.is_closed {
             self.claims.push(claim);
+            self.totals.take();
+        }
+    }
+
+    /// Settles again which signers are listed, given each key and its report's start.
+    pub(crate) fn relist(&mut self, is_listed: impl Fn(PoolKey, UnixTime) -> bool) {
+        for claim in &mut self.claims {
+            claim.signer.listed = is_listed(claim.signer.key, claim.start);
             self.totals.take();
         }
     }
@@ -170,11 +180,9 @@ fn sound_slots<'a>(stream: &[Entry<'a>]) -> Vec<(Entry<'a>, Option<Level>)> {
         {
             continue;
         }
-        is_anchored = if previous.is_none() {
-            slot.later_link.is_none()
-        } else {
-            is_anchored && follows.is_some()
-        };
+        // A restart skips sequence numbers, but no link.
+        is_anchored = (is_anchored || previous.is_none())
+            && slot.later_link == previous.map(|previous| previous.next_link);
         sound.push((
             *entry,
             slot.lowest.map(|(_, level)| if is_anchored { level } else { Level::Linked }),

@@ -67,6 +67,15 @@ impl Evidence {
         self.blocks = blocks;
     }
 
+    /// Goes over to another pool list, also for the reports that it still holds whole.
+    pub(crate) fn set_pools(&mut self, pools: PoolList) {
+        for reports in self.reports.values_mut() {
+            reports.relist(|key, start| pools.vouches_for(key, start));
+        }
+        self.closed_history.get_mut().clear();
+        self.pools = pools;
+    }
+
     /// Returns the blocks.
     pub fn blocks(&self) -> &Blocks {
         &self.blocks
@@ -92,6 +101,7 @@ impl Evidence {
             let slot = if parent == report.parent { self.slot(verified) } else { None };
             self.reports.entry(parent).or_default().add(Claim {
                 signer,
+                start: report.interval.start,
                 shares: shares.collect(),
                 slot,
             });

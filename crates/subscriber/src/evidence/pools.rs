@@ -1,6 +1,6 @@
 //! Hash rates of single pools, and of groups.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 use hashbeat_verifier::PoolKey;
 use hashbeat_verifier::names::nearest;
@@ -127,14 +127,29 @@ impl Evidence {
     }
 }
 
-/// Returns a filter for a window's blocks, in order. It passes over as many nameless ones as the
-/// shares of unlisted keys account for, or the same miners would be listed again as unknown.
+/// How many times the blocks that its shares promise a lucky key is believed to have found.
+const LUCK: f64 = 2.0;
+
+/// Returns a filter for a window's blocks, in order. It passes over those that the shares of
+/// unlisted keys account for, or the same miners would count twice: nameless blocks, and those that
+/// such a key reported, as a pool's new key does until it is listed.
 fn unexplained(window: &Window) -> impl FnMut(&Found) -> bool + use<> {
     let unlisted = window.tallies.iter().filter(|tally| !tally.signer.listed);
-    let mut explained: f64 = unlisted.map(|tally| tally.proven_shares().work).sum();
+    let mut explained: f64 = unlisted.clone().map(|tally| tally.proven_shares().work).sum();
+    // Anybody can sign a known block, so a key explains named blocks only by its own shares.
+    let mut by_key: HashMap<PoolKey, f64> = (unlisted.filter(|tally| tally.blocks.headers > 0))
+        .map(|tally| (tally.signer.key, LUCK * tally.proven_shares().work))
+        .collect();
     move |block| {
-        let is_explained =
-            block.is_silent() && block.miner.is_none() && explained > block.work / 2.0;
+        let own = block.reported_by.and_then(|signer| by_key.get_mut(&signer.key));
+        let is_explained = block.is_silent()
+            && match (block.miner, own) {
+                (None, _) => explained > block.work / 2.0,
+                (Some(_), Some(own)) => {
+                    std::mem::replace(own, *own - block.work) > block.work / 2.0
+                }
+                (Some(_), None) => false,
+            };
         if is_explained {
             explained -= block.work;
         }

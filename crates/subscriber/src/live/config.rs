@@ -43,7 +43,7 @@ pub struct Config {
     pub retention_days: u32,
     /// Where to serve HTTP.
     pub http: Option<SocketAddr>,
-    /// What a client must show to use the API. Needed off loopback.
+    /// What a client must show to use the API. Without one, only this user and root may.
     pub token: Option<Secret>,
     /// Where events are sent.
     pub webhooks: Vec<Webhook>,
@@ -100,9 +100,7 @@ impl Config {
         if self.total_acceptable_loss.is_some_and(|loss| !(loss > 0.0 && loss.is_finite())) {
             return Err("the total acceptable loss must be above 0");
         }
-        if self.policy.assumes_largest_pool && self.pools.names().next().is_none() {
-            return Err("the largest pool can only be found with a pool list; give --pool-list");
-        }
+        check_pools(&self.pools, &self.policy)?;
         if !self.webhooks.iter().flat_map(|hook| &hook.types).all(|wanted| is_known(wanted)) {
             return Err(
                 "a webhook's event types must be such as invoice.release, watch.* or alert",
@@ -113,6 +111,13 @@ impl Config {
              testnet4, signet or regtest",
         )
     }
+}
+
+pub(super) fn check_pools(pools: &PoolList, policy: &Policy) -> Result<(), &'static str> {
+    if policy.assumes_largest_pool && pools.names().next().is_none() {
+        return Err("the largest pool can only be found with a pool list; give --pool-list");
+    }
+    Ok(())
 }
 
 /// Where a subscriber gets the chain.

@@ -19,14 +19,14 @@ use super::api;
 use super::backend::p2p::{PeerSource, Plan};
 use super::backend::{Bitcoind, ChainSource};
 use super::clock::SystemClock;
-use super::config::{ChainSourceConfig, Config};
+use super::config::{ChainSourceConfig, Config, check_pools};
 use super::engine::Engine;
 use super::error::{OrderError, RpcError, StoreError};
 use super::orders::WatchRequest;
 use super::payment::Payment;
 use super::reports::Source;
 use super::workers::{Remotes, Workers};
-use crate::Evidence;
+use crate::{Evidence, PoolList};
 
 /// How long stopping waits for requests in progress.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
@@ -167,6 +167,16 @@ impl Subscriber {
     /// Runs `read` on the evidence as it stands. Gossip waits meanwhile.
     pub fn with_evidence<T>(&self, read: impl FnOnce(&Evidence) -> T) -> T {
         self.engine().read(|state, _| read(&state.reports.evidence))
+    }
+
+    /// Goes over to another pool list, as a restart with it would. It blocks.
+    ///
+    /// # Errors
+    /// If the policy needs a list and this one is empty, or the store cannot be read.
+    pub fn set_pools(&self, pools: PoolList) -> Result<(), StartError> {
+        let policy = self.engine().read(|state, _| state.policy);
+        check_pools(&pools, &policy).map_err(StartError::Setting)?;
+        Ok(self.engine().set_pools(pools)?)
     }
 
     /// Returns where to hand reports that come by some other way than gossip and feeds.

@@ -139,10 +139,16 @@ pub(super) fn steal_headers(
         _ => Vec::new(),
     };
     let mut reports = BlockReports::default();
+    let start = UnixTime::default();
     for signer in [world.attacker(), signer] {
-        reports.add(Claim { signer, shares: (0..shares.headers).map(share).collect(), slot: None });
+        reports.add(Claim {
+            signer,
+            start,
+            shares: (0..shares.headers).map(share).collect(),
+            slot: None,
+        });
         for slot in &slots {
-            reports.add(Claim { signer, shares: [].into(), slot: Some(*slot) });
+            reports.add(Claim { signer, start, shares: [].into(), slot: Some(*slot) });
         }
     }
     tallies.extend_from_slice(&reports.totals().tallies);

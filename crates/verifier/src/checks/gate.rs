@@ -120,6 +120,11 @@ impl Gate {
         }
     }
 
+    /// Replaces the listed keys.
+    pub fn set_listed(&mut self, listed: impl IntoIterator<Item = PoolKey>) {
+        self.listed = listed.into_iter().collect();
+    }
+
     /// Checks an encoded report, and remembers it if it passes.
     ///
     /// One whose parent is unknown is refused for now, and waits for [`Gate::advance`].

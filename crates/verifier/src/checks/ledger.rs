@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use crate::{
-    BlockId, Header, Interval, Link, MessageId, Report, SignedReport, Stream, VerifyError,
+    Blame, BlockId, Header, Interval, Link, MessageId, Report, SignedReport, Stream, VerifyError,
 };
 
 /// What is remembered of the first report in a slot.
@@ -35,6 +35,11 @@ impl SlotHolder {
     /// Checks that `next` may be the nearest later report of the stream that is known.
     fn check_followed_by(&self, next: &Self) -> Result<(), VerifyError> {
         let sequence = self.sequence;
+        if next.sequence - sequence >= Report::RUN_GAP {
+            // Each run has its own clock, so their numbers say nothing of their order in time.
+            let is_shared = self.interval.overlaps(next.interval);
+            return if is_shared { Err(VerifyError::RunsOverlap { sequence }) } else { Ok(()) };
+        }
         let link = (next.parent == self.parent).then_some(self.next_link);
         if next.sequence == sequence + 1 && next.later_link != link {
             return Err(VerifyError::BrokenLink { sequence });
@@ -106,11 +111,13 @@ impl Ledger {
         let entry = SlotHolder::new(signed);
         let before = slots.range(..sequence).next_back();
         let after = slots.range(sequence..).next();
-        let result = before
-            .map_or(Ok(()), |(_, before)| before.check_followed_by(&entry))
-            .and(after.map_or(Ok(()), |(_, after)| entry.check_followed_by(after)));
+        let faults = [
+            before.and_then(|(_, before)| before.check_followed_by(&entry).err()),
+            after.and_then(|(_, after)| entry.check_followed_by(after).err()),
+        ];
         slots.insert(sequence, Box::new(entry));
-        result
+        let worst = faults.into_iter().flatten().min_by_key(|fault| fault.blame() != Blame::Signer);
+        worst.map_or(Ok(()), Err)
     }
 
     /// Returns the report that first took the slot of `report`.
@@ -136,7 +143,7 @@ impl Ledger {
     }
 
     /// Forgets everything on the parents that `keep` turns down.
-    pub(super) fn retain(&mut self, keep: impl Fn(BlockId) -> bool) {
+    pub fn retain(&mut self, keep: impl Fn(BlockId) -> bool) {
         self.blocks.retain(|parent, _| keep(*parent));
         self.slots.retain(|_, slots| {
             slots.retain(|_, entry| self.blocks.contains_key(&entry.parent));

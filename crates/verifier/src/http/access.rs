@@ -4,13 +4,17 @@ use std::net::IpAddr;
 
 use axum::extract::{Request, State};
 use axum::http::uri::Authority;
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::{HeaderMap, StatusCode, Version};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
 use subtle::ConstantTimeEq;
 
+use super::caller::Caller;
 use crate::Secret;
+
+const SET_A_TOKEN: &str = "to set one, put a long random text in a file, start Hashbeat with \
+                           --token-file FILE, and send the text as `Authorization: Bearer TEXT`";
 
 /// Makes the routes private.
 ///
@@ -20,13 +24,54 @@ pub(super) fn guard(routes: Router, token: Option<Secret>) -> Router {
     routes.route_layer(middleware::from_fn_with_state(token, admit))
 }
 
-async fn admit(State(token): State<Option<Secret>>, request: Request, next: Next) -> Response {
-    match refusal(token.as_ref(), request.headers()) {
-        Some((status, error)) => {
-            (status, Json(serde_json::json!({ "error": error }))).into_response()
+/// Narrows private routes further. Without a token, they serve only the user that the server runs
+/// as, and root, and no request that a proxy forwarded.
+pub fn for_own_user(routes: Router) -> Router {
+    routes.route_layer(middleware::from_fn(admit_own_user))
+}
+
+/// Marks a request that has shown the token.
+#[derive(Clone)]
+struct TokenShown;
+
+async fn admit(State(token): State<Option<Secret>>, mut request: Request, next: Next) -> Response {
+    if let Some((status, error)) = refusal(token.as_ref(), request.headers()) {
+        return refuse(status, error);
+    }
+    if token.is_some() {
+        request.extensions_mut().insert(TokenShown);
+    }
+    next.run(request).await
+}
+
+async fn admit_own_user(request: Request, next: Next) -> Response {
+    let cause = if request.extensions().get::<TokenShown>().is_some() {
+        None
+    } else if is_forwarded(request.version(), request.headers()) {
+        Some("a request that a proxy forwarded is not served")
+    } else if !request.extensions().get().is_some_and(Caller::is_own_user) {
+        Some("only the user that Hashbeat runs as, and root, are served")
+    } else {
+        None
+    };
+    match cause {
+        Some(cause) => {
+            refuse(StatusCode::FORBIDDEN, &format!("without a token, {cause}; {SET_A_TOKEN}"))
         }
         None => next.run(request).await,
     }
+}
+
+fn refuse(status: StatusCode, error: &str) -> Response {
+    (status, Json(serde_json::json!({ "error": error }))).into_response()
+}
+
+/// A bare `proxy_pass` of nginx adds no header, but speaks HTTP/1.0.
+fn is_forwarded(version: Version, headers: &HeaderMap) -> bool {
+    let is_a_proxys = |name: &str| {
+        name.starts_with("x-forwarded-") || ["forwarded", "via", "x-real-ip"].contains(&name)
+    };
+    version < Version::HTTP_11 || headers.keys().any(|name| is_a_proxys(name.as_str()))
 }
 
 fn refusal(token: Option<&Secret>, headers: &HeaderMap) -> Option<(StatusCode, &'static str)> {
@@ -44,7 +89,7 @@ fn refusal(token: Option<&Secret>, headers: &HeaderMap) -> Option<(StatusCode, &
     if !host.parse().is_ok_and(|host| is_loopback(&host)) {
         return Some((
             StatusCode::FORBIDDEN,
-            "without a token, only loopback host names are served",
+            "without a token, only loopback host names are served; set one with --token-file",
         ));
     }
     let is_foreign = header("origin")

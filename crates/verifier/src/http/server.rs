@@ -9,12 +9,15 @@ use axum::extract::Request;
 use axum::http::StatusCode;
 use axum::middleware::{self, Next};
 use axum::response::Response;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::task::{JoinHandle, JoinSet};
 
+use super::caller::Caller;
 use crate::Secret;
 use crate::Supervisor;
 
@@ -101,18 +104,25 @@ async fn serve(listener: TcpListener, routes: Router) {
         if connections.len() >= MAX_CONNECTIONS {
             connections.join_next().await;
         }
-        let Ok((socket, _)) = listener.accept().await else {
+        let Ok((socket, client)) = listener.accept().await else {
             // Most likely no file descriptor is free.
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         _ = socket.set_nodelay(true);
+        let Ok(server) = socket.local_addr() else { continue };
+        let (routes, caller) =
+            (TowerToHyperService::new(routes.clone()), Caller::new(client, server));
+        let service = service_fn(move |mut request: Request<Incoming>| {
+            request.extensions_mut().insert(caller.clone());
+            routes.call(request)
+        });
         connections.spawn(
             http1::Builder::new()
                 .timer(TokioTimer::new())
                 .header_read_timeout(TIMEOUT)
                 .max_buf_size(64 * 1024)
-                .serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes.clone())),
+                .serve_connection(TokioIo::new(socket), service),
         );
     }
 }

@@ -26,25 +26,19 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let address: Multiaddr = text.trim().parse().or(Err(ParseAddressError))?;
-        let names: Vec<&str> = address.protocol_stack().collect();
-        match names.strip_suffix(&["p2p"]).unwrap_or(&names) {
-            ["dnsaddr"]
-            | ["ip4" | "ip6" | "dns" | "dns4" | "dns6", "tcp"]
-            | ["ip4" | "ip6" | "dns" | "dns4" | "dns6", "udp", "quic-v1"] => Ok(Self(address)),
-            _ => Err(ParseAddressError),
-        }
+        if is_dialable(&address) { Ok(Self(address)) } else { Err(ParseAddressError) }
     }
 }
 
-/// Tells whether `address` is on this machine or a private network.
-pub(super) fn is_local(address: &Multiaddr) -> bool {
-    match address.iter().next() {
-        Some(Protocol::Ip4(ip)) => ip.is_loopback() || ip.is_private() || ip.is_link_local(),
-        Some(Protocol::Ip6(ip)) => {
-            ip.is_loopback() || ip.is_unique_local() || ip.is_unicast_link_local()
-        }
-        _ => false,
-    }
+/// Tells whether `address` has one host and one port. libp2p dials the last of several.
+pub(super) fn is_dialable(address: &Multiaddr) -> bool {
+    let names: Vec<&str> = address.protocol_stack().collect();
+    matches!(
+        names.strip_suffix(&["p2p"]).unwrap_or(&names),
+        ["dnsaddr"]
+            | ["ip4" | "ip6" | "dns" | "dns4" | "dns6", "tcp"]
+            | ["ip4" | "ip6" | "dns" | "dns4" | "dns6", "udp", "quic-v1"]
+    )
 }
 
 /// libp2p sets `SO_REUSEPORT`, so it would silently share a TCP port with another node.

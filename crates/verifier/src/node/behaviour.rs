@@ -7,14 +7,15 @@ use std::time::Duration;
 use libp2p::connection_limits::{self, ConnectionLimits};
 use libp2p::core::ConnectedPoint;
 use libp2p::identity::Keypair;
-use libp2p::kad::store::MemoryStore;
 use libp2p::request_response::{self, ProtocolSupport};
 use libp2p::swarm::behaviour::ConnectionEstablished;
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::{ConnectionId, FromSwarm, NetworkBehaviour};
-use libp2p::{PeerId, StreamProtocol, Swarm, gossipsub, identify, kad};
+use libp2p::{PeerId, StreamProtocol, Swarm, gossipsub, identify};
 
 use super::catch_up::Codec;
+use super::discovery::Discovery;
+use super::whereabouts::Whereabouts;
 use super::{Config, transport};
 use crate::{MessageId, Network, Report};
 
@@ -37,20 +38,21 @@ pub(super) struct Behaviour {
         gossipsub::Behaviour<gossipsub::IdentityTransform, gossipsub::WhitelistSubscriptionFilter>,
     pub(super) catch_up: request_response::Behaviour<Codec>,
     identify: identify::Behaviour,
-    pub(super) kad: Toggle<kad::Behaviour<MemoryStore>>,
+    pub(super) discovery: Toggle<Discovery>,
 }
 
 pub(super) fn swarm(
     key: &Keypair,
     config: &Config,
-    discovery: Option<kad::Mode>,
+    discovers: bool,
 ) -> Result<Swarm<Behaviour>, SetupError> {
     // Peers outside the mesh would be dropped between two reports.
     let patient = libp2p::swarm::Config::with_tokio_executor()
         .with_idle_connection_timeout(Duration::from_secs(600));
-    let behaviour = Behaviour::new(key, config, discovery)?;
+    let known = Whereabouts::new(&config.peers);
+    let behaviour = Behaviour::new(key, config, discovers.then(|| known.clone()))?;
     let mut swarm =
-        Swarm::new(transport::open(key)?, behaviour, key.public().to_peer_id(), patient);
+        Swarm::new(transport::open(key, &known)?, behaviour, key.public().to_peer_id(), patient);
     for address in &config.external_addresses {
         swarm.add_external_address(address.0.clone());
     }
@@ -66,7 +68,7 @@ impl Behaviour {
     fn new(
         key: &Keypair,
         config: &Config,
-        discovery: Option<kad::Mode>,
+        discovery: Option<Whereabouts>,
     ) -> Result<Self, SetupError> {
         let network = config.network;
         let topic = gossipsub::IdentTopic::new(network.topic()).hash();
@@ -97,20 +99,14 @@ impl Behaviour {
             .with_interval(PROBE_EVERY)
             .with_hide_listen_addrs(!config.external_addresses.is_empty())
             .with_cache_size(0);
-        let kad = discovery.map(|mode| {
-            let peer = key.public().to_peer_id();
-            let mut config = kad::Config::new(protocol(network, "kad"));
-            config.set_record_filtering(kad::StoreInserts::FilterBoth);
-            let mut kad = kad::Behaviour::with_config(peer, MemoryStore::new(peer), config);
-            kad.set_mode(Some(mode));
-            kad
-        });
+        let own = key.public().to_peer_id();
+        let discovery = discovery.map(|known| Discovery::new(own, protocol(network, "kad"), known));
         Ok(Self {
             limits: connection_limits::Behaviour::new(limits),
             gossip,
             catch_up,
             identify: identify::Behaviour::new(identify),
-            kad: kad.into(),
+            discovery: discovery.into(),
         })
     }
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Address;
-use crate::Network;
+use crate::{Network, Stream};
 
 /// How a node joins the network.
 #[derive(Debug, Clone)]
@@ -21,10 +21,13 @@ pub struct Config {
     pub peers: Vec<Address>,
     /// Holds the lasting peer identity and remembered peers. Without it, neither is kept.
     pub data_dir: Option<PathBuf>,
-    /// Whether to find more peers through those. A node without an [`Intake`](super::Intake) never does.
+    /// Whether to find more peers through those. A node without an [`Intake`](super::Intake) never
+    /// does. Nor does one that listens nowhere, so that only its `peers` learn its address.
     pub discovery: bool,
     /// How often to ask each peer for reports that gossip did not bring.
     pub catch_up_every: Duration,
+    /// The stream that it publishes, if any. It asks its peers what became of those reports.
+    pub stream: Option<Stream>,
 }
 
 impl Config {
@@ -38,6 +41,7 @@ impl Config {
             data_dir: None,
             discovery: true,
             catch_up_every: Duration::from_secs(20),
+            stream: None,
         }
     }
 }

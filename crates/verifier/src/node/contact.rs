@@ -6,7 +6,6 @@ use libp2p::Multiaddr;
 use libp2p::core::ConnectedPoint;
 use libp2p::swarm::ConnectionId;
 
-use super::address;
 use super::budget::Budget;
 
 /// How many of the addresses that a peer claims are passed on.
@@ -19,7 +18,6 @@ pub(super) struct Contact {
     pub(super) waste: Budget,
     /// The open connections, the newest last.
     pub(super) connections: Vec<(ConnectionId, ConnectedPoint)>,
-    is_local: bool,
     /// What discovery was last told.
     passed_on: Vec<Multiaddr>,
 }
@@ -31,7 +29,6 @@ impl Contact {
             connected: now,
             waste: Budget::new(1000.0, 2.0, now),
             connections: Vec::new(),
-            is_local: address::is_local(first.get_remote_address()),
             passed_on: Vec::new(),
         }
     }
@@ -46,7 +43,6 @@ impl Contact {
     ///
     /// An address that worked comes first: behind NAT, a peer's own idea of them is of no use.
     pub(super) fn new_addresses(&mut self, mut claimed: Vec<Multiaddr>) -> Option<&[Multiaddr]> {
-        claimed.retain(|address| self.is_local || !address::is_local(address));
         claimed.sort_unstable();
         claimed.truncate(MAX_CLAIMED);
         let addresses: Vec<Multiaddr> = self.dialled().cloned().chain(claimed).collect();

@@ -1,6 +1,7 @@
 //! Where the reports that a node receives go.
 
-use crate::{MessageId, Route, VerifyError};
+use super::Receipt;
+use crate::{MessageId, Route, Stream, VerifyError};
 
 /// Validates and keeps the reports that a node receives, as a mempool does with transactions.
 ///
@@ -22,4 +23,9 @@ pub trait Intake: Send + Sync + 'static {
     /// Returns a number that changes when reports that it refused might now pass, as after its
     /// view of the chain has lagged. The node then reads every peer's history again.
     fn generation(&self) -> u64;
+
+    /// Returns what became of the last reports of a stream, if it keeps track of that.
+    fn receipts(&self, _: Stream) -> Vec<Receipt> {
+        Vec::new()
+    }
 }

@@ -9,6 +9,7 @@ mod budget;
 mod catch_up;
 mod config;
 mod contact;
+mod discovery;
 mod driver;
 mod error;
 pub mod feed;
@@ -16,9 +17,12 @@ mod inbox;
 mod intake;
 mod peer_key;
 mod peers;
+mod receipt;
+mod scope;
 mod status;
 mod transport;
 mod undecided;
+mod whereabouts;
 
 use std::sync::Arc;
 
@@ -30,6 +34,8 @@ pub use self::config::Config;
 use self::driver::{Driver, Publication};
 pub use self::error::StartError;
 pub use self::intake::Intake;
+pub use self::receipt::{Acknowledgement, Receipt};
+pub use self::scope::Scope;
 pub use self::status::Status;
 use crate::Supervisor;
 

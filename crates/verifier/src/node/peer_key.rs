@@ -17,6 +17,11 @@ pub(super) fn open(data_dir: Option<&Path>) -> io::Result<Keypair> {
                 key.write_new(&path)?;
                 key
             }
+            Err(error) if error.kind() == ErrorKind::InvalidData => {
+                tracing::warn!(?path, "the peer identity is damaged, so this node gets a new one");
+                std::fs::remove_file(&path)?;
+                return open(data_dir);
+            }
             read => read?,
         },
     };

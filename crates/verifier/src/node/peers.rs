@@ -31,6 +31,7 @@ struct Configured {
     is_confirmed: bool,
     /// Whether the log has the cause of the present failures.
     has_warned: bool,
+    is_on_other_network: bool,
 }
 
 #[derive(Debug)]
@@ -56,6 +57,7 @@ impl Peers {
             retries: 0,
             is_confirmed: false,
             has_warned: false,
+            is_on_other_network: false,
         });
         Self {
             configured: configured.collect(),
@@ -113,6 +115,7 @@ impl Peers {
             entry.retries = 0;
             entry.is_confirmed = true;
             entry.has_warned = false;
+            entry.is_on_other_network = false;
         }
     }
 
@@ -144,11 +147,12 @@ impl Peers {
         entry.retries += 1;
     }
 
-    /// Makes a configured peer wait long for its next try, because it is of no use now.
+    /// Makes a configured peer wait long for its next try, because it is on another network.
     pub(super) fn postpone(&mut self, peer: &PeerId, now: Instant) {
         for entry in self.configured.iter_mut().filter(|entry| entry.peer == Some(*peer)) {
             entry.retry_at = now + 8 * LAST_RETRY;
             entry.has_warned = true;
+            entry.is_on_other_network = true;
         }
     }
 
@@ -164,6 +168,15 @@ impl Peers {
 
     pub(super) fn is_configured(&self, peer: &PeerId) -> bool {
         self.configured.iter().any(|entry| entry.peer == Some(*peer))
+    }
+
+    /// Tells whether a peer's word on our reports counts: any peer's does, if none is configured.
+    pub(super) fn is_trusted(&self, peer: &PeerId) -> bool {
+        self.configured.is_empty() || self.is_configured(peer)
+    }
+
+    pub(super) fn on_other_network(&self) -> usize {
+        self.configured.iter().filter(|entry| entry.is_on_other_network).count()
     }
 
     pub(super) fn ban(&mut self, peer: PeerId, now: Instant) {

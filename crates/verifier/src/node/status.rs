@@ -1,6 +1,6 @@
 //! What a node tells of its connections.
 
-use super::Address;
+use super::{Acknowledgement, Address};
 
 /// A node's connections at one moment.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -24,4 +24,9 @@ pub struct Status {
     pub penalised: usize,
     /// Peers that are shut out for sending too much that was refused.
     pub banned: usize,
+    /// Configured peers that were last found on another network.
+    pub on_other_network: usize,
+    /// What each peer last said of [its own stream](super::Config::stream). If peers are
+    /// configured, only they are listed.
+    pub acknowledgements: Vec<Acknowledgement>,
 }

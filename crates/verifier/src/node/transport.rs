@@ -1,16 +1,22 @@
 //! How a node reaches its peers, and what to say when it cannot.
 
 use std::error::Error;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
+use libp2p::core::ConnectedPoint;
 use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::transport::timeout::TransportTimeout;
-use libp2p::core::transport::{Boxed, TransportError};
+use libp2p::core::transport::{Boxed, DialOpts, ListenerId, TransportError, TransportEvent};
 use libp2p::core::upgrade::Version;
 use libp2p::identity::Keypair;
 use libp2p::swarm::DialError;
-use libp2p::{PeerId, Transport, dns, noise, quic, tcp, yamux};
+use libp2p::{Multiaddr, PeerId, Transport, dns, noise, quic, tcp, yamux};
 
+use super::scope::Scope;
+use super::whereabouts::Whereabouts;
 use crate::text::printable;
 
 /// For one IP address, handshake included.
@@ -21,13 +27,80 @@ const NAME_TIMEOUT: Duration = Duration::from_secs(60);
 pub(super) type Sockets = Boxed<(PeerId, StreamMuxerBox)>;
 
 /// Returns TCP and QUIC, with DNS if the system has a resolver.
-pub(super) fn open(key: &Keypair) -> Result<Sockets, noise::Error> {
-    match dns::tokio::Transport::system(by_address(key, ADDRESS_TIMEOUT)?) {
-        Ok(resolving) => Ok(by_name(resolving)),
-        Err(error) => {
+pub(super) fn open(key: &Keypair, known: &Whereabouts) -> Result<Sockets, noise::Error> {
+    let sockets = || by_address(key, ADDRESS_TIMEOUT).map(|plain| noting_scopes(plain, known));
+    let resolving = |sockets| dns::tokio::Transport::system(sockets).map(by_name);
+    match (resolving(global_only(sockets()?)), resolving(sockets()?)) {
+        (Ok(global), Ok(any)) => Ok(by_trust(global, any, known)),
+        (Err(error), _) | (_, Err(error)) => {
             tracing::warn!(%error, "no DNS resolver is configured: /dns addresses will not work");
-            by_address(key, ADDRESS_TIMEOUT)
+            sockets()
         }
+    }
+}
+
+/// Dials the host names that strangers gave through `global`, and all else through `any`.
+fn by_trust(global: Sockets, any: Sockets, known: &Whereabouts) -> Sockets {
+    let known = known.clone();
+    let allows = move |address: &Multiaddr| known.is_a_strangers_name(address);
+    DialOnly { sockets: global, allows }
+        .or_transport(any)
+        .map(|either, _| either.into_inner())
+        .boxed()
+}
+
+fn global_only(sockets: Sockets) -> Sockets {
+    let allows = |address: &Multiaddr| Scope::of_address(address) == Some(Scope::Global);
+    DialOnly { sockets, allows }.boxed()
+}
+
+fn noting_scopes(sockets: Sockets, known: &Whereabouts) -> Sockets {
+    let known = known.clone();
+    let note = move |(peer, muxer), endpoint: ConnectedPoint| {
+        let scope = Scope::of_address(endpoint.get_remote_address());
+        known.note_connection(peer, scope.unwrap_or(Scope::Reserved));
+        (peer, muxer)
+    };
+    sockets.map(note).boxed()
+}
+
+/// Listens nowhere, and dials only the addresses that it `allows`.
+struct DialOnly<F> {
+    sockets: Sockets,
+    allows: F,
+}
+
+impl<F: Fn(&Multiaddr) -> bool + Unpin> Transport for DialOnly<F> {
+    type Output = <Sockets as Transport>::Output;
+    type Error = io::Error;
+    type ListenerUpgrade = <Sockets as Transport>::ListenerUpgrade;
+    type Dial = <Sockets as Transport>::Dial;
+
+    fn dial(
+        &mut self,
+        to: Multiaddr,
+        how: DialOpts,
+    ) -> Result<Self::Dial, TransportError<io::Error>> {
+        if (self.allows)(&to) {
+            self.sockets.dial(to, how)
+        } else {
+            Err(TransportError::MultiaddrNotSupported(to))
+        }
+    }
+
+    fn listen_on(&mut self, _: ListenerId, at: Multiaddr) -> Result<(), TransportError<io::Error>> {
+        Err(TransportError::MultiaddrNotSupported(at))
+    }
+
+    fn remove_listener(&mut self, _: ListenerId) -> bool {
+        false
+    }
+
+    fn poll(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<TransportEvent<Self::ListenerUpgrade, io::Error>> {
+        Pin::new(&mut self.sockets).poll(context)
     }
 }
 

@@ -80,4 +80,9 @@ impl Interval {
     pub const fn duration(&self) -> Duration {
         self.end.since(self.start)
     }
+
+    /// Tells whether the two have some time in common.
+    pub fn overlaps(&self, other: Self) -> bool {
+        self.start < other.end && other.start < self.end
+    }
 }

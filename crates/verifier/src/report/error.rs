@@ -113,10 +113,17 @@ pub enum VerifyError {
         /// The earlier of the two reports.
         sequence: u64,
     },
-    /// The signer claims the same time twice, as two agents on one stream do.
+    /// The signer claims the same time twice in one run.
     #[error("a later report of the stream begins before report {sequence} ends")]
     Overlap {
         /// The earlier of the two reports.
+        sequence: u64,
+    },
+    /// No fault that can be placed: two agents may be live on one stream, or one has taken over
+    /// from another whose clock was ahead.
+    #[error("a report of another run of the stream covers some of the time of report {sequence}")]
+    RunsOverlap {
+        /// The lower of the two sequence numbers.
         sequence: u64,
     },
     /// The signer made two different reports for one slot. The two together prove it.
@@ -159,6 +166,7 @@ impl VerifyError {
             | Self::FromTheFuture { .. }
             | Self::Duplicate
             | Self::NoAllowance
+            | Self::RunsOverlap { .. }
             | Self::HeaderReused { .. } => Blame::Nobody,
         }
     }

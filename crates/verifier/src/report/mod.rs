@@ -58,7 +58,7 @@ pub struct Report {
     pub network: Network,
     /// Who signs it.
     pub stream: Stream,
-    /// One more than in the stream's previous report.
+    /// One more than in the previous report of its run. See [`Report::RUN_GAP`].
     pub sequence: u64,
     /// The time that it covers.
     pub interval: Interval,
@@ -75,6 +75,9 @@ pub struct Report {
 impl Report {
     /// The longest encoded report.
     pub const MAX_BYTES: usize = limits::MAX_BYTES;
+    /// Reports whose sequence numbers are this far apart, with none known between them, are of
+    /// different runs. A stream begins a run when its agent starts, or its clock is set back.
+    pub const RUN_GAP: u64 = 4096;
 
     /// Returns the header with the lowest hash, if there was a share.
     pub fn header(&self) -> Option<&Header> {

@@ -15,7 +15,7 @@ pub struct Report {
     /// Which of the pool's front ends this is: 0 to 63.
     #[prost(uint32, tag = "4")]
     pub stream: u32,
-    /// One more than in the stream's previous report.
+    /// One more than in the previous report of its run.
     #[prost(uint64, tag = "5")]
     pub sequence: u64,
     /// When the interval began, in milliseconds since 1970.
@@ -58,9 +58,12 @@ pub struct CatchUpRequest {
     /// At most 256 message ids of 20 bytes.
     #[prost(bytes = "vec", repeated, tag = "2")]
     pub ids: ::prost::alloc::vec::Vec<::prost::alloc::vec::Vec<u8>>,
+    /// A pool key and a stream's index, in 33 bytes, to ask for receipts instead.
+    #[prost(bytes = "vec", tag = "3")]
+    pub stream: ::prost::alloc::vec::Vec<u8>,
 }
 /// A page of ids, or the reports that were asked for.
-#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+#[derive(Clone, PartialEq, ::prost::Message)]
 pub struct CatchUpResponse {
     /// At most 2,048 message ids, in the order in which the sender stored them.
     #[prost(bytes = "vec", repeated, tag = "1")]
@@ -72,4 +75,23 @@ pub struct CatchUpResponse {
     /// empty if the sender no longer has that report.
     #[prost(bytes = "vec", repeated, tag = "3")]
     pub reports: ::prost::alloc::vec::Vec<::prost::alloc::vec::Vec<u8>>,
+    /// For the last 4 reports that the sender received of the stream asked about.
+    #[prost(message, repeated, tag = "4")]
+    pub receipts: ::prost::alloc::vec::Vec<Receipt>,
+    /// The sender's clock, if it was asked for receipts and gives them.
+    #[prost(uint64, tag = "5")]
+    pub now_ms: u64,
+}
+/// What a node did with one report.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Receipt {
+    #[prost(bytes = "vec", tag = "1")]
+    pub id: ::prost::alloc::vec::Vec<u8>,
+    #[prost(uint64, tag = "2")]
+    pub sequence: u64,
+    #[prost(uint64, tag = "3")]
+    pub start_ms: u64,
+    /// `accepted`, or the code of the refusal.
+    #[prost(string, tag = "4")]
+    pub outcome: ::prost::alloc::string::String,
 }

@@ -4,6 +4,7 @@ mod blocks;
 mod dashboard;
 mod evidence;
 mod invoices;
+mod keys;
 mod metrics;
 mod node;
 mod openapi;
@@ -18,6 +19,7 @@ use axum::Router;
 use axum::extract::DefaultBodyLimit;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use axum::routing::{MethodRouter, get, post};
+use hashbeat_verifier::http::for_own_user;
 use hashbeat_verifier::node::feed;
 
 use super::btcpay::{self, Link};
@@ -37,7 +39,10 @@ pub(super) fn routes(
 ) -> (Router, Router) {
     let mut public = Router::new().route("/health", get(node::health));
     if config.relay_only {
-        let public = public.route("/metrics", get(metrics::metrics)).with_state(Arc::clone(engine));
+        let public = public
+            .route("/metrics", get(metrics::metrics))
+            .route("/v1/keys/{key}", get(keys::key_reports))
+            .with_state(Arc::clone(engine));
         return (public.merge(feed::routes(engine.network, engine.clone())), Router::new());
     }
     for (path, content_type, text) in dashboard::FILES {
@@ -50,8 +55,7 @@ pub(super) fn routes(
         };
         public = public.route("/v1/btcpay", post(receive));
     }
-    let private = Router::new()
-        .route("/metrics", get(metrics::metrics))
+    let business = Router::new()
         .route("/v1/status", get(node::status))
         .route("/v1/alerts", get(node::alerts))
         .route("/v1/equivocations", get(node::equivocations))
@@ -72,7 +76,10 @@ pub(super) fn routes(
     let finish = |routes: Router<Arc<Engine>>| {
         routes.layer(DefaultBodyLimit::max(MAX_BODY_BYTES)).with_state(Arc::clone(engine))
     };
-    (finish(public), finish(private).merge(feed::routes(engine.network, engine.clone())))
+    let private = finish(Router::new().route("/metrics", get(metrics::metrics)))
+        .merge(feed::routes(engine.network, engine.clone()))
+        .merge(for_own_user(finish(business)));
+    (finish(public), private)
 }
 
 fn asset(content_type: &'static str, text: &'static str) -> MethodRouter<Arc<Engine>> {

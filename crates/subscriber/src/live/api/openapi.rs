@@ -88,7 +88,7 @@ fn document() -> Value {
     document["components"]["securitySchemes"]["token"] =
         json!({ "type": "http", "scheme": "bearer" });
     document["components"]["responses"]["Error"] = json!({
-        "description": "400 bad request, 401 token, 403 other origin, 404 not known, 409 too many \
+        "description": "400 bad request, 401 token, 403 other origin, user or proxy, 404 not known, 409 too many \
             labels or other terms, 422 too little evidence, 503 unknown, 507 not stored or too many open orders",
         "content": json_of("Error"),
     });

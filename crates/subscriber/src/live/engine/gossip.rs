@@ -2,16 +2,32 @@
 
 use std::sync::Arc;
 
-use hashbeat_verifier::node::{Archive, Intake, Status};
-use hashbeat_verifier::{Decoded, MessageId, Route, VerifyError};
+use hashbeat_verifier::node::{Archive, Intake, Receipt, Status};
+use hashbeat_verifier::{Decoded, MessageId, Route, Stream, VerifyError};
 
 use super::core::Engine;
+use crate::PoolList;
+use crate::live::error::StoreError;
 use crate::live::reports::Source;
 
 impl Engine {
     /// Takes the gossip node's status.
     pub(crate) fn hear(&self, gossip: Status) {
         self.state.lock().hear(gossip, self.now());
+    }
+
+    /// Goes over to another pool list. It waits for the disk, which has the recent coinbases.
+    pub(crate) fn set_pools(&self, pools: PoolList) -> Result<(), StoreError> {
+        self.save();
+        let blocks = self.read_store(|store| store.digests())?;
+        let mut state = self.state.lock();
+        let now = state.chain.date(self.now().wall);
+        state.reports.set_pools(pools, now);
+        for (block, digests, coinbase) in blocks {
+            state.take_digests(block, digests, coinbase.as_deref());
+        }
+        state.is_review_due = true;
+        Ok(())
     }
 
     /// Returns where a `source`, or else a caller of the library, hands its reports.
@@ -57,6 +73,10 @@ impl Intake for SourceIntake {
 
     fn generation(&self) -> u64 {
         self.engine.read(|state, _| state.reports.sync.generation)
+    }
+
+    fn receipts(&self, stream: Stream) -> Vec<Receipt> {
+        self.engine.read(|state, _| state.reports.receipts.of_stream(stream))
     }
 }
 

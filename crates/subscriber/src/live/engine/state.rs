@@ -214,7 +214,7 @@ impl State {
     }
 
     /// Names the block's pool by its coinbase, and returns its header with that name.
-    fn take_digests(
+    pub(super) fn take_digests(
         &mut self,
         block: BlockRef,
         digests: Vec<u64>,

@@ -3,6 +3,7 @@
 mod hidden_blocks;
 mod history_status;
 mod pool;
+mod receipts;
 mod sync_status;
 mod view;
 

@@ -10,10 +10,11 @@ use hashbeat_verifier::{
 
 use super::hidden_blocks::HiddenBlocks;
 use super::history_status::Source;
+use super::receipts::Receipts;
 use super::sync_status::ReportSync;
-use crate::Evidence;
 use crate::evidence::{BlockReports, BlockTotals};
 use crate::live::chain::{BlockRef, HeaderTree, Lag};
+use crate::{Evidence, PoolList};
 
 /// Gossip that resumes after this long has left reports out, which catch-up then fetches.
 const GAP: Duration = Duration::from_secs(120);
@@ -42,6 +43,7 @@ pub(crate) struct ReportPool {
     pub(crate) sync: ReportSync,
     /// How many reports were accepted, and refused for each reason, since the start.
     pub(crate) outcomes: BTreeMap<&'static str, u64>,
+    pub(crate) receipts: Receipts,
     pub(crate) equivocators: BTreeSet<PoolKey>,
     /// Keys whose reports claimed the same time twice, with the parent on which they last did.
     pub(crate) overlapping: BTreeMap<PoolKey, BlockId>,
@@ -79,10 +81,18 @@ impl ReportPool {
             evidence,
             sync,
             outcomes: BTreeMap::new(),
+            receipts: Receipts::default(),
             equivocators: BTreeSet::new(),
             overlapping: BTreeMap::new(),
             held: HashMap::new(),
         }
+    }
+
+    /// Goes over to another pool list, and fetches again what its new keys may have had refused.
+    pub(crate) fn set_pools(&mut self, pools: PoolList, now: UnixTime) {
+        self.gate.set_listed(pools.current_keys(now));
+        self.evidence.set_pools(pools);
+        self.sync.read_again();
     }
 
     /// Verifies a stored report again, and counts it.
@@ -118,8 +128,9 @@ impl ReportPool {
             }
             _ => {}
         }
-        if let Ok(admitted) = &result {
-            self.note_hidden_blocks(admitted.report.report(), route, tree, now);
+        match &result {
+            Ok(admitted) => self.note_hidden_blocks(admitted.report.report(), route, tree, now),
+            Err(error) => self.receipts.refuse(bytes, self.network, error, now),
         }
         let result = result.map(|admitted| self.keep(&admitted, tree, now));
         let outcome = result.as_ref().map_or_else(VerifyError::code, |_| "accepted");
@@ -176,8 +187,11 @@ impl ReportPool {
         let height = self.count(admitted, tree, now);
         let signed = admitted.report.signed();
         let key = signed.report().stream.key;
-        if matches!(admitted.fault, Some(VerifyError::Overlap { .. }))
-            && self.overlapping.len() < MAX_FAULTY_KEYS
+        self.receipts.accept(signed, now);
+        if matches!(
+            admitted.fault,
+            Some(VerifyError::Overlap { .. } | VerifyError::RunsOverlap { .. })
+        ) && self.overlapping.len() < MAX_FAULTY_KEYS
         {
             self.overlapping.insert(key, signed.report().parent);
         }

@@ -1,8 +1,9 @@
 //! Opening a store, and bringing it up to the present version.
 
+use std::io;
 use std::path::Path;
 
-use hashbeat_verifier::Network;
+use hashbeat_verifier::{Network, file};
 use rusqlite::Connection;
 
 use super::database::{Store, failed};
@@ -19,6 +20,10 @@ const MIGRATIONS: [&str; STORE_VERSION] = [
 
 impl Store {
     pub(crate) fn open(path: &Path, network: Network) -> Result<Self, StoreError> {
+        // Another user's store, or one on a volume that knows no rights, must still open.
+        if let Err(error) = close_to_others(path) {
+            tracing::warn!(%error, ?path, "cannot close the store to other users");
+        }
         let mut connection = Connection::open(path).map_err(failed)?;
         // One process has the folder. Saying so lets SQLite keep its index in memory, and open on a
         // full disk. The cache holds the addresses of half a million expired invoices, in which each
@@ -42,6 +47,18 @@ impl Store {
             _ => Ok(store),
         }
     }
+}
+
+/// The store has a shop's addresses and labels. SQLite gives new journals the store's own rights.
+fn close_to_others(path: &Path) -> io::Result<()> {
+    if !path.exists() {
+        file::create(path, &[])?;
+    }
+    ["", "-wal", "-shm", "-journal"].into_iter().try_for_each(|ending| {
+        let mut name = path.as_os_str().to_owned();
+        name.push(ending);
+        file::make_private(name.as_ref())
+    })
 }
 
 fn migrate(connection: &mut Connection, version: usize, network: Network) -> rusqlite::Result<()> {

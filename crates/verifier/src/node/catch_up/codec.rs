@@ -6,8 +6,8 @@ use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use libp2p::{StreamProtocol, request_response};
 use prost::Message;
 
-use crate::MessageId;
 use crate::report::wire::{CatchUpRequest, CatchUpResponse};
+use crate::{MessageId, PoolKey, Stream};
 
 /// The most ids in a page, and in a request for reports.
 pub(super) const PAGE_IDS: usize = 2048;
@@ -67,4 +67,15 @@ async fn read<M: Message + Default>(io: impl AsyncRead + Unpin, limit: u64) -> i
 
 pub(super) fn parse_id(bytes: &[u8]) -> Option<MessageId> {
     bytes.try_into().ok().map(MessageId)
+}
+
+/// A peer that gives no receipts takes this for a request for a page, and gives an empty one.
+pub(super) fn request_for_receipts(stream: Stream) -> CatchUpRequest {
+    let stream = [&stream.key.0[..], &[stream.index]].concat();
+    CatchUpRequest { after: u64::MAX, ids: Vec::new(), stream }
+}
+
+pub(super) fn parse_stream(bytes: &[u8]) -> Option<Stream> {
+    let (index, key) = bytes.split_last()?;
+    Some(Stream { key: PoolKey(key.try_into().ok()?), index: *index })
 }

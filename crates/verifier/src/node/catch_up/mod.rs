@@ -1,4 +1,5 @@
-//! Catch-up: fetching from peers the reports that gossip did not bring.
+//! Catch-up: fetching from peers the reports that gossip did not bring, and receipts for
+//! those that this node published.
 //!
 //! This file decides whom to ask, and when.
 
@@ -17,12 +18,14 @@ use self::answer::Answers;
 pub(super) use self::codec::Codec;
 use self::reader::Reader;
 use super::budget::{Budget, cost_of};
-use super::{Archive, Intake};
+use super::{Acknowledgement, Archive, Config, Intake};
 use crate::report::wire::{CatchUpRequest, CatchUpResponse};
-use crate::{MessageId, Route};
+use crate::{MessageId, Route, Stream, UnixTime};
 
 /// How long a report that one peer was asked for is not asked of another.
 const CLAIM: Duration = Duration::from_secs(2);
+/// How long peers get to judge a report before they are asked about it.
+const TIME_TO_JUDGE: Duration = Duration::from_millis(400);
 
 type Protocol = request_response::Behaviour<Codec>;
 
@@ -37,6 +40,8 @@ struct Exchange {
     waste: Budget,
     /// For the peer's own requests.
     requests: Budget,
+    receipts_request: Option<OutboundRequestId>,
+    acknowledgement: Option<Acknowledgement>,
 }
 
 impl Exchange {
@@ -48,6 +53,8 @@ impl Exchange {
             is_paused: false,
             waste: Budget::new(4000.0, 20.0, now),
             requests: Budget::new(600.0, 10.0, now),
+            receipts_request: None,
+            acknowledgement: None,
         }
     }
 
@@ -80,23 +87,27 @@ pub(super) struct CatchUp {
     pub(super) generation: u64,
     /// Whether a round waits for the intake to be current.
     is_round_due: bool,
+    own_stream: Option<Stream>,
+    receipts_due: Option<Instant>,
 }
 
 impl CatchUp {
     /// Without an `intake` it only answers.
     pub(super) fn new(
-        topic: String,
+        config: &Config,
         archive: Arc<dyn Archive>,
         intake: Option<Arc<dyn Intake>>,
     ) -> Self {
         let answers = Answers::new(archive);
         Self {
-            topic,
+            topic: config.network.topic(),
             answers,
             intake,
             exchanges: HashMap::new(),
             generation: 0,
             is_round_due: false,
+            own_stream: config.stream,
+            receipts_due: None,
         }
     }
 
@@ -106,6 +117,7 @@ impl CatchUp {
         let exchange = self.exchanges.entry(peer).or_insert_with(|| Exchange::new(now));
         exchange.reader = Reader::default();
         exchange.request = None;
+        exchange.receipts_request = None;
         self.resume(&peer, protocol, now);
     }
 
@@ -148,6 +160,31 @@ impl CatchUp {
             exchange.reader.wake();
         }
         self.send_requests(protocol, now);
+        self.want_receipts(now);
+    }
+
+    /// Has the peers asked for receipts shortly.
+    pub(super) fn want_receipts(&mut self, now: Instant) {
+        self.receipts_due.get_or_insert(now + TIME_TO_JUDGE);
+    }
+
+    /// Asks every peer about this node's own stream, if that is due.
+    pub(super) fn ask_for_receipts(&mut self, protocol: &mut Protocol, now: Instant) {
+        let is_due = self.receipts_due.take_if(|due| *due <= now).is_some();
+        let Some(stream) = self.own_stream.filter(|_| is_due) else { return };
+        for (peer, exchange) in &mut self.exchanges {
+            let ask = || protocol.send_request(peer, codec::request_for_receipts(stream));
+            exchange.receipts_request.get_or_insert_with(ask);
+        }
+    }
+
+    /// Returns the latest answer of each peer that `counts`.
+    pub(super) fn acknowledgements(
+        &self,
+        counts: impl Fn(&PeerId) -> bool,
+    ) -> Vec<Acknowledgement> {
+        let exchanges = self.exchanges.iter().filter(|(peer, _)| counts(peer));
+        exchanges.filter_map(|(_, exchange)| exchange.acknowledgement.clone()).collect()
     }
 
     pub(super) fn on_event(
@@ -161,14 +198,23 @@ impl CatchUp {
                 if let Some(exchange) = self.exchanges.get_mut(&peer)
                     && exchange.requests.spend(1.0, now)
                 {
-                    self.answers.begin(request, channel);
+                    match self.intake.as_ref().zip(codec::parse_stream(&request.stream)) {
+                        Some((intake, stream)) => {
+                            let answer =
+                                Acknowledgement::write(intake.receipts(stream), UnixTime::now());
+                            _ = protocol.send_response(channel, answer);
+                        }
+                        None => self.answers.begin(request, channel),
+                    }
                 }
             }
             Event::Message {
                 peer, message: Message::Response { request_id, response }, ..
             } => {
-                if let Some(exchange) = self.exchanges.get_mut(&peer)
-                    && exchange.request == Some(request_id)
+                let Some(exchange) = self.exchanges.get_mut(&peer) else { return };
+                if exchange.receipts_request.take_if(|open| *open == request_id).is_some() {
+                    exchange.acknowledgement = Acknowledgement::read(&response, UnixTime::now());
+                } else if exchange.request == Some(request_id)
                     && let Some(intake) = &self.intake
                 {
                     exchange.receive(response, &self.topic, &**intake, now);
@@ -176,9 +222,9 @@ impl CatchUp {
                 }
             }
             Event::OutboundFailure { peer, request_id, error, .. } => {
-                if let Some(exchange) = self.exchanges.get_mut(&peer)
-                    && exchange.request == Some(request_id)
-                {
+                let Some(exchange) = self.exchanges.get_mut(&peer) else { return };
+                exchange.receipts_request.take_if(|open| *open == request_id);
+                if exchange.request == Some(request_id) {
                     exchange.reader.fail();
                     // If the peer is still here after that, it has another connection to try.
                     exchange.is_paused = !matches!(error, OutboundFailure::ConnectionClosed);

@@ -64,6 +64,7 @@ impl Reader {
         let request = CatchUpRequest {
             after: self.cursor,
             ids: ids.iter().map(|id| id.0.to_vec()).collect(),
+            stream: Vec::new(),
         };
         self.asked = Some(ids);
         Some(request)
@@ -124,7 +125,7 @@ mod tests {
     fn page(reader: &mut Reader, ids: usize, cursor: u64) -> bool {
         reader.asked = Some(Vec::new());
         reader.receive(
-            CatchUpResponse { ids: vec![vec![0; 20]; ids], cursor, reports: Vec::new() },
+            CatchUpResponse { ids: vec![vec![0; 20]; ids], cursor, ..Default::default() },
             "",
         );
         reader.wanted.clear();

@@ -33,6 +33,7 @@ impl Driver {
         }
         contact.connections.push((connection, endpoint));
         self.catch_up.add_connection(peer, &mut behaviour.catch_up, now);
+        self.catch_up.want_receipts(now);
     }
 
     pub(super) fn on_closed(&mut self, peer: PeerId, connection: ConnectionId) {
@@ -54,7 +55,7 @@ impl Driver {
         &mut self,
         peer: PeerId,
         connection: ConnectionId,
-        info: identify::Info,
+        mut info: identify::Info,
     ) {
         if info.protocol_version != self.network.topic() {
             if self.peers.is_configured(&peer) {
@@ -71,13 +72,14 @@ impl Driver {
         for address in contact.dialled() {
             self.peers.remember(peer, address.clone());
         }
-        if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut()
+        if let Some(discovery) = self.swarm.behaviour_mut().discovery.as_mut()
             && info.protocols.contains(&behaviour::protocol(self.network, "kad"))
-            && let Some(addresses) = contact.new_addresses(info.listen_addrs)
         {
-            kad.remove_peer(&peer);
+            discovery.whereabouts.learn(&peer, &mut info.listen_addrs);
+            let Some(addresses) = contact.new_addresses(info.listen_addrs) else { return };
+            discovery.table.remove_peer(&peer);
             for address in addresses {
-                kad.add_address(&peer, address.clone());
+                discovery.table.add_address(&peer, address.clone());
             }
         }
     }
@@ -95,7 +97,7 @@ impl Driver {
     /// Dials a remembered peer if there are too few, and drops those that discovery left over.
     pub(super) fn keep_enough_peers(&mut self) {
         self.peers.tidy(Instant::now());
-        if !self.swarm.behaviour().kad.is_enabled() {
+        if !self.swarm.behaviour().discovery.is_enabled() {
             return;
         }
         let mut dialled: Vec<(Instant, PeerId)> = (self.contacts.iter())

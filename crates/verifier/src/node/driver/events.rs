@@ -74,6 +74,7 @@ impl Driver {
                     self.judge_undecided();
                     let protocol = &mut self.swarm.behaviour_mut().catch_up;
                     self.catch_up.follow_intake(protocol, Instant::now());
+                    self.catch_up.ask_for_receipts(protocol, Instant::now());
                     self.update_status();
                 }
                 _ = discover.tick() => self.keep_enough_peers(),
@@ -88,6 +89,7 @@ impl Driver {
     }
 
     fn publish(&mut self, bytes: Vec<u8>) -> bool {
+        self.catch_up.want_receipts(Instant::now());
         let result = self.swarm.behaviour_mut().gossip.publish(self.topic.clone(), bytes);
         matches!(result, Ok(_) | Err(PublishError::Duplicate))
     }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use libp2p::gossipsub::IdentTopic;
 use libp2p::multiaddr::Protocol;
-use libp2p::{PeerId, Swarm, kad};
+use libp2p::{PeerId, Swarm};
 use tokio::sync::{oneshot, watch};
 
 use super::behaviour::{self, Behaviour};
@@ -47,22 +47,21 @@ impl Driver {
         status: watch::Sender<Status>,
     ) -> Result<Self, StartError> {
         let key = peer_key::open(config.data_dir.as_deref()).map_err(StartError::Identity)?;
-        let mode = if config.listen.is_empty() { kad::Mode::Client } else { kad::Mode::Server };
-        let discovery = (config.discovery && intake.is_some()).then_some(mode);
-        let mut swarm = behaviour::swarm(&key, config, discovery)
+        let discovers = config.discovery && intake.is_some() && !config.listen.is_empty();
+        let mut swarm = behaviour::swarm(&key, config, discovers)
             .map_err(|error| StartError::Setup(error.to_string()))?;
         let topic = IdentTopic::new(config.network.topic());
         if intake.is_some() {
             let subscribed = swarm.behaviour_mut().gossip.subscribe(&topic);
             subscribed.map_err(|error| StartError::Setup(error.to_string()))?;
         }
-        let remember_in = discovery.and(config.data_dir.as_deref());
+        let remember_in = config.data_dir.as_deref().filter(|_| discovers);
         Ok(Self {
             swarm,
             network: config.network,
             topic,
             catch_up_every: config.catch_up_every,
-            catch_up: CatchUp::new(config.network.topic(), archive, intake.clone()),
+            catch_up: CatchUp::new(config, archive, intake.clone()),
             intake,
             peers: Peers::new(&config.peers, remember_in, Instant::now()),
             contacts: HashMap::new(),
@@ -92,6 +91,8 @@ impl Driver {
             generation: self.catch_up.generation,
             penalised: self.contacts.keys().filter(is_penalised).count(),
             banned: self.peers.banned(),
+            on_other_network: self.peers.on_other_network(),
+            acknowledgements: self.catch_up.acknowledgements(|peer| self.peers.is_trusted(peer)),
         };
         if *self.status.borrow() != status {
             self.status.send_replace(status);

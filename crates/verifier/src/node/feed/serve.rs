@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
+use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::routing::get;
 use axum::{Json, Router};
 use serde::Deserialize;
+use serde_json::{Value, json};
 
 use super::page::Page;
 use crate::node::archive::{Archive, SlowArchive};
@@ -19,6 +22,7 @@ const PAGE_BYTES: usize = 256 * 1024;
 const LATEST: u64 = 50;
 
 #[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
 struct Paging {
     after: Option<u64>,
 }
@@ -70,11 +74,21 @@ pub fn routes(network: Network, archive: Arc<dyn Archive>) -> Router {
         .with_state(Source { network, epoch: UnixTime::now().to_millis(), archive })
 }
 
-async fn json(State(source): State<Source>, Query(paging): Query<Paging>) -> Json<Page> {
-    source.page(paging, Json).await
+type Asked = Result<Query<Paging>, QueryRejection>;
+type Refused = (StatusCode, Json<Value>);
+
+fn paging(asked: Asked) -> Result<Paging, Refused> {
+    asked.map(|Query(paging)| paging).map_err(|error| {
+        let error = format!("{}; a relay tells of one key at /v1/keys/KEY", error.body_text());
+        (StatusCode::BAD_REQUEST, Json(json!({ "error": error })))
+    })
 }
 
-async fn atom(State(source): State<Source>, Query(paging): Query<Paging>) -> impl IntoResponse {
-    let document = source.page(paging, |page| page.to_atom(UnixTime::now())).await;
-    ([(CONTENT_TYPE, "application/atom+xml")], document)
+async fn json(State(source): State<Source>, asked: Asked) -> Result<Json<Page>, Refused> {
+    Ok(source.page(paging(asked)?, Json).await)
+}
+
+async fn atom(State(source): State<Source>, asked: Asked) -> Result<impl IntoResponse, Refused> {
+    let document = source.page(paging(asked)?, |page| page.to_atom(UnixTime::now())).await;
+    Ok(([(CONTENT_TYPE, "application/atom+xml")], document))
 }

@@ -8,9 +8,10 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, UdpSocket};
 
 use super::*;
+use crate::node::Address;
 
 /// Returns a swarm whose only name server is the test's own, which gives `answers` for any name.
-async fn swarm(answers: &'static [Ipv4Addr]) -> Swarm<dummy::Behaviour> {
+async fn swarm(answers: &'static [Ipv4Addr], known: &Whereabouts) -> Swarm<dummy::Behaviour> {
     let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
     let mut server = NameServerConfig::udp(Ipv4Addr::LOCALHOST.into());
     server.connections[0].port = socket.local_addr().unwrap().port();
@@ -44,9 +45,11 @@ async fn swarm(answers: &'static [Ipv4Addr]) -> Swarm<dummy::Behaviour> {
     let mut options = dns::ResolverOpts::default();
     options.use_hosts_file = ResolveHosts::Never;
     let key = Keypair::generate_ed25519();
-    let sockets = by_address(&key, Duration::from_secs(3)).unwrap();
+    let sockets = || noting_scopes(by_address(&key, Duration::from_secs(3)).unwrap(), known);
     let config = dns::ResolverConfig::from_name_servers(vec![server]);
-    let transport = by_name(dns::tokio::Transport::custom(sockets, config, options));
+    let resolving =
+        |sockets| by_name(dns::tokio::Transport::custom(sockets, config.clone(), options.clone()));
+    let transport = by_trust(resolving(global_only(sockets())), resolving(sockets()), known);
     Swarm::new(
         transport,
         dummy::Behaviour,
@@ -55,10 +58,22 @@ async fn swarm(answers: &'static [Ipv4Addr]) -> Swarm<dummy::Behaviour> {
     )
 }
 
+fn name(port: u16) -> Address {
+    format!("/dns4/relay.example/tcp/{port}").parse().unwrap()
+}
+
+/// Dials a configured peer.
 async fn dial(answers: &'static [Ipv4Addr], port: u16) -> Result<(), String> {
-    let mut swarm = swarm(answers).await;
-    let address: libp2p::Multiaddr = format!("/dns4/relay.example/tcp/{port}").parse().unwrap();
-    swarm.dial(address).unwrap();
+    dial_knowing(answers, port, &Whereabouts::new(&[name(port)])).await
+}
+
+async fn dial_knowing(
+    answers: &'static [Ipv4Addr],
+    port: u16,
+    known: &Whereabouts,
+) -> Result<(), String> {
+    let mut swarm = swarm(answers, known).await;
+    swarm.dial(name(port).0).unwrap();
     loop {
         match swarm.select_next_some().await {
             SwarmEvent::ConnectionEstablished { .. } => return Ok(()),
@@ -95,10 +110,30 @@ async fn a_silent_address_leaves_time_for_the_next_one_of_the_name() {
     const SILENT: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
     let silent = TcpListener::bind((SILENT, 0)).await.unwrap();
     let port = silent.local_addr().unwrap().port();
-    let mut relay = swarm(&[]).await;
+    let mut relay = swarm(&[], &Whereabouts::default()).await;
     relay.listen_on(format!("/ip4/127.0.0.1/tcp/{port}").parse().unwrap()).unwrap();
     tokio::spawn(relay.for_each(async |_| {}));
     // The last answer is tried first.
     assert_eq!(dial(&[Ipv4Addr::LOCALHOST, SILENT], port).await, Ok(()));
     assert!(futures::FutureExt::now_or_never(silent.accept()).is_some(), "it was not tried");
+}
+
+#[tokio::test]
+async fn a_name_that_leads_to_loopback_is_dialled_only_if_a_local_peer_gave_it() {
+    let mut relay = swarm(&[], &Whereabouts::default()).await;
+    relay.listen_on("/ip4/127.0.0.1/tcp/0".parse().unwrap()).unwrap();
+    let SwarmEvent::NewListenAddr { address, .. } = relay.select_next_some().await else {
+        panic!("it does not listen")
+    };
+    let port = address.to_string().rsplit('/').next().unwrap().parse().unwrap();
+    let (relay_id, source) = (*relay.local_peer_id(), PeerId::random());
+    tokio::spawn(relay.for_each(async |_| {}));
+    for (scope, reached_at) in [(Scope::Global, None), (Scope::Local, Some(Scope::Local))] {
+        // That another port of the name is configured changes nothing.
+        let known = Whereabouts::new(&[name(1)]);
+        known.note_connection(source, scope);
+        known.learn(&source, &mut vec![name(port).0]);
+        let result = dial_knowing(&[Ipv4Addr::LOCALHOST], port, &known).await;
+        assert_eq!((result.is_ok(), known.scope_of(&relay_id)), (reached_at.is_some(), reached_at));
+    }
 }
