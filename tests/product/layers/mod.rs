@@ -82,6 +82,7 @@ const CRATES: &[(&str, &str, Layers)] = &[
             &["commands/", "environment.rs"],
             &["options/", "config_file.rs"],
             &["report_file.rs", "paths.rs"],
+            &["report_file/"],
             &["output/"],
         ],
     ),
