@@ -17,11 +17,24 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "Reports wait, as no gossip peer is connected."}
+      - alert: HashbeatAgentUnheard
+        expr: hashbeat_agent_unheard == 1
+        for: 10m
+        labels: {severity: critical}
+        annotations: {summary: "Peers do not count the reports: {{ $labels.cause }}. /health says what to do."}
+      - alert: HashbeatAgentStreamShared
+        expr: increase(hashbeat_agent_stream_shared_total[10m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Another live agent has the same key and stream."}
+      - alert: HashbeatAgentRelayFull
+        expr: increase(hashbeat_agent_connections_turned_away_total[10m]) > 0
+        labels: {severity: critical}
+        annotations: {summary: "The Stratum relay is full, and sends miners to their backup pool."}
       - alert: HashbeatAgentDiskFailing
         expr: hashbeat_agent_disk_failing == 1
         for: 1m
         labels: {severity: critical}
-        annotations: {summary: "Reports cannot be stored, so none is published."}
+        annotations: {summary: "Reports cannot be stored, so a restart loses those not yet sent."}
       - alert: HashbeatAgentMissesShares
         expr: >
           rate(hashbeat_agent_shares_missed_total[15m])

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use hashbeat_agent::{Agent, Config, Share, StratumConfig, read_shares};
-use hashbeat_verifier::{Chain, Network};
+use hashbeat_verifier::{Chain, Network, Secret, SecretKey};
 use tokio::sync::mpsc;
 
 use self::capture::CaptureArgs;
@@ -66,7 +66,7 @@ pub(crate) struct Args {
     /// Send the pool a PROXY protocol header with each miner's address
     #[arg(long, help_heading = "Stratum relay")]
     proxy_out: bool,
-    /// How many miners may be connected
+    /// How many miners may be connected. Further ones are hung up on, and go to their backup pool
     #[arg(long, default_value = "50000", value_name = "N", help_heading = "Stratum relay")]
     max_connections: NonZeroUsize,
     /// How many threads relay [default: one for each core]
@@ -81,7 +81,8 @@ pub(crate) struct Args {
         value_parser = options::socket_address
     )]
     http: Option<SocketAddr>,
-    /// A file with the token that clients must show. Needed off loopback
+    /// A file with the token that clients must show. Without one, only this user and root may send
+    /// shares, from this machine
     #[arg(long, value_name = "FILE", help_heading = "Share input")]
     token_file: Option<PathBuf>,
     /// Read shares from standard input, one a line
@@ -95,7 +96,20 @@ impl Args {
         else {
             bail!("the agent needs --key, --data-dir and --network");
         };
-        let mut config = Config::new(network, keys::read(&key)?, data_dir);
+        let read_token = || options::read_secret("--token-file", self.token_file.as_deref());
+        let secrets = keys::read(&key).and_then(|key| Ok((key, read_token()?)));
+        let lacks_secrets = secrets.is_err();
+        let (key, token) = match secrets {
+            Err(error) if !self.stratum_listen.is_empty() => {
+                tracing::error!("{error:#}; miners are relayed, but nothing is reported");
+                // Nobody knows this token, so the private routes stay shut.
+                let token = Secret::new(SecretKey::generate()?.pool_key().to_string());
+                (SecretKey::generate()?, Some(token))
+            }
+            secrets => secrets?,
+        };
+        let mut config = Config::new(network, key, data_dir);
+        (config.token, config.lacks_secrets) = (token, lacks_secrets);
         config.capture = self.capture.resolve()?;
         ensure!(
             config.capture.is_none() || !self.stdin,
@@ -113,7 +127,6 @@ impl Args {
         config.peers = self.gossip.peer;
         config.http = self.http;
         config.report_log = self.report_log;
-        config.token = options::read_secret("--token-file", self.token_file.as_deref())?;
         config.stratum = stratum_ports(self.stratum_listen, &self.stratum_upstream)?;
         if let Some(stratum) = &mut config.stratum {
             stratum.proxy_in = self.proxy_in;
@@ -178,10 +191,13 @@ pub(crate) fn run(args: Args, output: Output) -> Result<()> {
         config.key.pool_key(),
         config.stream
     );
+    let reports = !config.lacks_secrets;
     let is_alone = config.peers.is_empty() && config.listen.is_empty() && config.http.is_none();
     daemon::run(|stop| async move {
         let agent = Agent::start(config).await.map_err(daemon::flatten)?;
-        tracing::info!("{started}");
+        if reports {
+            tracing::info!("{started}");
+        }
         if is_alone {
             tracing::warn!(
                 "there is no --peer, --listen or --http, so reports stay in the data folder"
@@ -206,17 +222,32 @@ pub(crate) fn run(args: Args, output: Output) -> Result<()> {
     })
 }
 
-/// Waits for a reason to stop. It is an error if some part of the agent has ended early.
+/// Waits for a reason to stop. It is an error if some part of the agent has ended early, but a
+/// Stratum relay outlasts every other part.
 async fn until_the_end(
     agent: &Agent,
     input: impl Future<Output = Result<()>>,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
+    let reporting = async {
+        let result = tokio::select! {
+            biased;
+            cause = agent.ended() => Err(anyhow!(cause)),
+            result = input => result,
+        };
+        match result {
+            Err(error) if !agent.stratum_addresses().is_empty() => {
+                tracing::error!("{error:#}; miners are still relayed, but reports need a restart");
+                std::future::pending().await
+            }
+            result => result,
+        }
+    };
     tokio::select! {
         biased;
-        cause = agent.ended() => Err(anyhow!("{cause}; the agent has stopped, and needs a restart")),
+        cause = agent.relay_ended() => Err(anyhow!(cause)),
+        result = reporting => result,
         () = stop => Ok(()),
-        result = input => result,
     }
 }
 
@@ -224,7 +255,7 @@ async fn submit_standard_input(agent: &Agent, chain: Chain) -> Result<()> {
     let (sender, mut shares) = mpsc::channel(1024);
     let reader = tokio::task::spawn_blocking(move || read_standard_input(chain, &sender));
     while let Some(share) = shares.recv().await {
-        agent.submit(&share);
+        agent.submit_in_turn(&share).await;
     }
     reader.await?.context("cannot read standard input")
 }

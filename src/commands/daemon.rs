@@ -28,6 +28,8 @@ fn stop_signal() -> Result<Stop> {
     let mut terminate = signal(SignalKind::terminate())?;
     // A closed terminal, or a log rotation's habit, must not end a daemon. The handler stays.
     drop(signal(SignalKind::hangup())?);
+    // Nor must a file-size limit. With a handler, the write fails like any other.
+    drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
     Ok(Box::pin(async move {
         tokio::select! {
             _ = interrupt.recv() => {}

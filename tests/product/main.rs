@@ -10,6 +10,7 @@ mod gate;
 mod generated;
 mod gossip;
 mod header_files;
+mod heard;
 mod layers;
 mod links;
 mod merchant;
@@ -21,4 +22,6 @@ mod server;
 mod simulation;
 #[path = "../support/mod.rs"]
 mod support;
+#[cfg(target_os = "linux")]
+mod unattended;
 mod value;

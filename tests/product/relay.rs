@@ -230,13 +230,18 @@ fn a_stalled_miner_and_a_failing_disk_hold_up_no_other_miner() {
     rig.assert_relays();
 
     let outbox = rig.folder.path().join("outbox");
-    std::fs::rename(&outbox, rig.folder.path().join("gone")).unwrap();
+    wait("a file has taken its place", || {
+        _ = std::fs::remove_dir_all(&outbox);
+        std::fs::write(&outbox, "").is_ok()
+    });
     wait("the disk fails", || rig.metric("disk_failing") == 1);
     assert!(rig.has_problem("cannot be stored"));
     let signed = rig.metric("reports_signed_total");
     rig.assert_relays();
-    std::fs::create_dir(outbox).unwrap();
-    wait("the waiting reports are stored", || rig.metric("reports_signed_total") > signed);
+    wait("reports go on", || rig.metric("reports_signed_total") > signed + 1);
+    std::fs::remove_file(&outbox).unwrap();
+    wait("the waiting reports are stored", || rig.metric("disk_failing") == 0);
+    assert!(outbox.read_dir().unwrap().count() > 1);
     assert!(!rig.has_problem("cannot be stored"));
 }
 
@@ -439,14 +444,16 @@ fn every_metric_is_there_from_the_start_at_zero() {
 }
 
 #[test]
-fn a_miner_over_the_limit_waits_for_a_seat() {
+fn a_miner_over_the_limit_is_hung_up_on_until_a_seat_is_free() {
     let rig = Rig::new(|_, stratum| stratum.max_connections = 1.try_into().unwrap());
     let first = rig.connect(b"");
-    let second = TcpStream::connect(rig.agent.stratum_addresses()[0]).unwrap();
+    let mut second = TcpStream::connect(rig.agent.stratum_addresses()[0]).unwrap();
+    assert_eq!(second.read(&mut [0]).unwrap(), 0);
     assert_passes(&first.0, &first.1, b"{}\n");
-    assert_eq!(rig.metric("connections"), 1);
+    assert!(rig.metric("connections") == 1 && rig.has_problem("the relay is full"));
     drop(first);
-    assert_passes(&second, &rig.pool.accept().unwrap().0, b"{}\n");
+    wait("the seat is free", || rig.metric("connections") == 0);
+    rig.assert_relays();
 }
 
 #[test]

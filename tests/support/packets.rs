@@ -113,12 +113,14 @@ impl Link {
         let kind = if packet.from.is_ipv4() { [0x08, 0x00] } else { [0x86, 0xdd] };
         // An Ethernet frame may have padding or a checksum after the packet.
         let ethernet = |tags: &[u8]| [&[2; 12][..], tags, &kind, &packet.to_ip(), b"junk"].concat();
+        // The capture is made at the pool, which has the lower port.
+        let way = if packet.from.port() < packet.to.port() { 4 } else { 0 };
         let header = match self {
             Self::Ethernet => return ethernet(&[]),
             Self::Vlan => return ethernet(&[0x81, 0, 0, 7]),
             Self::TwoVlans => return ethernet(&[0x88, 0xa8, 0, 9, 0x81, 0, 0, 7]),
-            Self::Cooked => [&[0, 0, 0, 1, 0, 6][..], &[2; 8], &kind].concat(),
-            Self::Cooked2 => [&kind[..], &[0, 0, 0, 0, 0, 2, 0, 1, 0, 6], &[2; 8]].concat(),
+            Self::Cooked => [&[0, way, 0, 1, 0, 6][..], &[2; 8], &kind].concat(),
+            Self::Cooked2 => [&kind[..], &[0, 0, 0, 0, 0, 2, 0, 1, way, 6], &[2; 8]].concat(),
             Self::BsdLoopback => vec![if packet.from.is_ipv4() { 2 } else { 30 }, 0, 0, 0],
             Self::Raw => Vec::new(),
         };

@@ -10,7 +10,7 @@ use std::time::Duration;
 use hashbeat_verifier::Supervisor;
 use hashbeat_verifier::http::Server;
 use hashbeat_verifier::node::feed;
-use hashbeat_verifier::node::{self, Node};
+use hashbeat_verifier::node::{self, Archive, Node};
 use hashbeat_verifier::{BindError, BlockId, Commitment, Stream, UnixTime};
 use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
@@ -19,15 +19,17 @@ use tokio::task::JoinSet;
 use crate::ingest::capture::{Capture, CaptureError};
 use crate::ingest::http;
 use crate::ingest::proxy::StratumProxy;
-use crate::publish::{Outbox, Publisher, report_log};
+use crate::publish::{Outbox, Publisher, peer_identity, report_log};
 use crate::recorder::Recorder;
-use crate::tracker::Tracker;
+use crate::tracker::{Tail, Tracker, run};
 use crate::{Config, Share};
 
-/// How long stopping waits for the disk.
-const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+/// How often stopping looks whether the publisher is still getting on.
+const STOP_POLL: Duration = Duration::from_secs(1);
 /// How long the last report gets to leave, once it is queued.
 const LINGER: Duration = Duration::from_millis(200);
+
+const NO_IDENTITY: &str = "its peer id lasts only for this run; the log says why";
 
 /// Why an agent could not start.
 #[derive(Debug, thiserror::Error)]
@@ -67,6 +69,7 @@ pub struct Agent {
     proxy: Option<StratumProxy>,
     server: Option<Server>,
     supervisor: Supervisor,
+    relay_supervisor: Supervisor,
     _tasks: JoinSet<()>,
     stop_publisher: watch::Sender<()>,
     publisher_stopped: oneshot::Receiver<()>,
@@ -76,30 +79,56 @@ impl Agent {
     /// Starts an agent on the current Tokio runtime.
     ///
     /// # Errors
-    /// If a setting is out of range, or the data folder or a port cannot be used.
+    /// If a setting is out of range, or the data folder or a port cannot be used. An agent with a
+    /// Stratum relay needs only its miners' ports: it goes on without the rest, and its health says
+    /// what is missing.
     pub async fn start(config: Config) -> Result<Self, StartError> {
         config.check().map_err(StartError::Setting)?;
         let Config { network, key, data_dir, .. } = config;
-        let now = UnixTime::now();
-        let outbox = Outbox::open(&data_dir, network, now)
-            .map_err(|error| StartError::DataDir(data_dir.clone(), error))?;
-        if let Some(path) = &config.report_log {
-            report_log::open(path).map_err(|error| StartError::ReportLog(path.clone(), error))?;
+        let mut setbacks = Setbacks { relays: config.stratum.is_some(), problems: Vec::new() };
+        let unusable = |error| StartError::DataDir(data_dir.clone(), error);
+        // The publisher goes on trying these two, and tells the health route.
+        let mut outbox = Outbox::new(&data_dir, network);
+        outbox.open().or_else(|error| setbacks.bear(unusable(error), None))?;
+        let log = config.report_log.as_ref();
+        let log_error = log.and_then(|path| Some((path.clone(), report_log::open(path).err()?)));
+        let is_log_failing = log_error.is_some();
+        if let Some((path, error)) = log_error {
+            setbacks.bear(StartError::ReportLog(path, error), None)?;
         }
-        let stream = Stream { key: key.pool_key(), index: config.stream };
-        if let Some(before) = outbox.last_key().filter(|before| *before != stream.key) {
-            tracing::warn!("the data folder was last used with another key, {before}");
-        }
-        let sequence = outbox.next_sequence();
-        let tail = outbox.tail(stream);
-        let tracker = Tracker::new(network, stream, config.interval, sequence, tail);
-        let recorder = Arc::new(Recorder::new(tracker, network, config.commit));
 
+        let stream = Stream { key: key.pool_key(), index: config.stream };
+        let last_stream = outbox.last().map(|last| last.stream);
+        if let Some(before) =
+            last_stream.filter(|last| last.key != stream.key && !config.lacks_secrets)
+        {
+            tracing::info!("the data folder was last used with another key, {}", before.key);
+        }
+        let sequence = run::first_sequence(outbox.next_sequence(), UnixTime::now());
+        let tail = outbox.last().filter(|last| last.stream == stream).map(Tail::of);
+        let tracker = Tracker::new(network, stream, config.interval, sequence, tail);
+        let commits = config.commit && !config.lacks_secrets;
+        let recorder = Arc::new(Recorder::new(tracker, network, commits));
+        recorder.metrics.log_failing.set(is_log_failing.into());
+        if config.lacks_secrets {
+            recorder.withhold();
+            setbacks
+                .problems
+                .push("nothing is reported, because the key or the token cannot be read");
+        }
+
+        let has_peers = !config.peers.is_empty();
         let mut gossip = node::Config::new(network);
-        gossip.listen = config.listen;
-        gossip.peers = config.peers;
-        gossip.data_dir = Some(data_dir.clone());
-        let node = Node::start(gossip, outbox.archive(), None).await?;
+        (gossip.listen, gossip.peers, gossip.stream) = (config.listen, config.peers, Some(stream));
+        // Nobody dials an agent that does not listen, so its peer id need not last.
+        if !gossip.listen.is_empty() {
+            match peer_identity::folder(&data_dir, stream.index, last_stream.map(|last| last.index))
+            {
+                Ok(folder) => gossip.data_dir = Some(folder),
+                Err(error) => setbacks.bear(unusable(error), Some(NO_IDENTITY))?,
+            }
+        }
+        let node = start_node(gossip, outbox.archive(), &mut setbacks).await?;
 
         let supervisor = Supervisor::default();
         let mut tasks = JoinSet::new();
@@ -113,12 +142,20 @@ impl Agent {
             let public =
                 http::public(&recorder, &supervisor).merge(feed::routes(network, outbox.archive()));
             let private = http::private(&recorder, network.chain());
-            let started = Server::start(address, public, private, config.token).await?;
-            tasks.spawn(supervisor.clone().follow(started.ended()));
-            server = Some(started);
+            match Server::start(address, public, private, config.token).await {
+                Ok(started) => {
+                    tasks.spawn(supervisor.clone().follow(started.ended()));
+                    server = Some(started);
+                }
+                Err(error @ BindError::NeedsToken(_)) => return Err(error.into()),
+                Err(error) => setbacks.bear(error.into(), None)?,
+            }
         }
+        *recorder.metrics.start_problems.lock() = setbacks.problems;
+        let relay_supervisor = Supervisor::default();
+        tasks.spawn(supervisor.clone().follow(relay_supervisor.ended()));
         let proxy = config.stratum.map(|stratum| {
-            StratumProxy::start(&stratum, &recorder, &supervisor)
+            StratumProxy::start(&stratum, &recorder, &relay_supervisor)
                 .map_err(|(address, error)| StartError::Stratum(address, error))
         });
         let proxy = proxy.transpose()?;
@@ -131,6 +168,8 @@ impl Agent {
             outbox,
             node: node.clone(),
             report_log: config.report_log,
+            has_peers,
+            reception: Default::default(),
             logged: HashSet::new(),
         };
         let runtime = Handle::current();
@@ -144,6 +183,7 @@ impl Agent {
             proxy,
             server,
             supervisor,
+            relay_supervisor,
             _tasks: tasks,
             stop_publisher,
             publisher_stopped,
@@ -153,6 +193,12 @@ impl Agent {
     /// Records a share. It returns at once, whatever the state of the disk and the network.
     pub fn submit(&self, share: &Share) {
         self.recorder.submit(share);
+    }
+
+    /// Records a share from a source that can wait, such as a file. If shares come faster than
+    /// their reports are stored, it waits rather than lose one, unless the disk has stopped.
+    pub async fn submit_in_turn(&self, share: &Share) {
+        self.recorder.submit_in_turn(share).await;
     }
 
     /// Says that the pool is making a job on `parent`, and returns what its coinbase should hold
@@ -186,6 +232,11 @@ impl Agent {
         self.supervisor.ended()
     }
 
+    /// Like [`Agent::ended`], for the threads of the Stratum relay alone.
+    pub fn relay_ended(&self) -> impl Future<Output = String> + Send + use<> {
+        self.relay_supervisor.ended()
+    }
+
     /// Resolves when the capture's input has ended, and never if there is no capture. Then call
     /// [`Agent::stop`], which reports what was read.
     ///
@@ -199,7 +250,7 @@ impl Agent {
     }
 
     /// Passes on what miners have sent, reports the interval in progress, and stops.
-    pub async fn stop(self) {
+    pub async fn stop(mut self) {
         drop(self.server);
         if let Some(proxy) = self.proxy {
             proxy.stop().await;
@@ -209,8 +260,53 @@ impl Agent {
         }
         self.recorder.close();
         drop(self.stop_publisher);
-        _ = tokio::time::timeout(STOP_TIMEOUT, self.publisher_stopped).await;
+        while tokio::time::timeout(STOP_POLL, &mut self.publisher_stopped).await.is_err() {
+            if self.recorder.is_publisher_stuck() {
+                tracing::error!("the disk does not answer, so the last reports are lost");
+                break;
+            }
+        }
         tokio::time::sleep(LINGER).await;
+    }
+}
+
+/// What failed at the start. Only an agent that relays miners goes on after it.
+struct Setbacks {
+    relays: bool,
+    problems: Vec<&'static str>,
+}
+
+impl Setbacks {
+    /// Notes a failure, with what the health route should say of it for the rest of the run.
+    fn bear(&mut self, error: StartError, problem: Option<&'static str>) -> Result<(), StartError> {
+        if !self.relays {
+            return Err(error);
+        }
+        tracing::error!("{error}; miners are relayed all the same");
+        self.problems.extend(problem);
+        Ok(())
+    }
+}
+
+async fn start_node(
+    mut gossip: node::Config,
+    archive: Arc<dyn Archive>,
+    setbacks: &mut Setbacks,
+) -> Result<Node, StartError> {
+    loop {
+        let error = match Node::start(gossip.clone(), Arc::clone(&archive), None).await {
+            Ok(node) => return Ok(node),
+            Err(error) => error,
+        };
+        let problem = match error {
+            node::StartError::Identity(_) if gossip.data_dir.take().is_some() => NO_IDENTITY,
+            node::StartError::Listen { .. } => {
+                gossip.listen.clear();
+                "it could not listen for peers; the log says why"
+            }
+            _ => return Err(error.into()),
+        };
+        setbacks.bear(error.into(), Some(problem))?;
     }
 }
 

@@ -59,6 +59,8 @@ metrics! {
     struct CaptureMetrics {
         packets: Counter = "Packets of the captured ports",
         packets_ignored: Counter = "Packets of other ports or protocols",
+        packets_of_other_pools: Counter =
+            "Packets left out because this machine is their client, and a public address their pool",
         packets_unreadable: Counter = "Broken or fragmented packets",
         packets_truncated: Counter = "Packets that were not kept whole",
         gaps: Counter = "Runs of bytes that the capture lost",

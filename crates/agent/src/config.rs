@@ -38,10 +38,14 @@ pub struct Config {
     pub stratum: Option<StratumConfig>,
     /// Where to serve the share input, the report feed, metrics and health.
     pub http: Option<SocketAddr>,
-    /// What a client must show to send shares or read metrics. Needed off loopback.
+    /// What a client must show to send shares or read metrics. Without one, only this user and
+    /// root may send shares.
     pub token: Option<Secret>,
     /// A file that gets one JSON line for each published report.
     pub report_log: Option<PathBuf>,
+    /// Set by a caller that could not read the key or the token, and has put stand-ins there. The
+    /// agent then relays its miners, signs nothing, and says so in its health.
+    pub lacks_secrets: bool,
 }
 
 impl Config {
@@ -61,6 +65,7 @@ impl Config {
             http: None,
             token: None,
             report_log: None,
+            lacks_secrets: false,
         }
     }
 
@@ -161,7 +166,8 @@ pub struct StratumConfig {
     pub proxy_in: bool,
     /// Whether to give the pool each miner's address in a version 1 PROXY header.
     pub proxy_out: bool,
-    /// How many miners may be connected, at all ports together. Further ones wait in the listen queue.
+    /// How many miners may be connected, at all ports together, if the open-file limit has room.
+    /// Further ones are hung up on, so that they go to their backup pool.
     pub max_connections: NonZeroUsize,
     /// How many threads relay. They do nothing else.
     pub threads: NonZeroUsize,

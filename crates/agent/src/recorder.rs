@@ -14,12 +14,19 @@ use crate::metrics::Metrics;
 use crate::tracker::clock::Clock;
 use crate::tracker::{Found, Tracker};
 
+/// A publisher that has done nothing for this long is stuck, and no source waits for it.
+const STALL: Duration = Duration::from_secs(5);
+/// How often a source that waits looks at the backlog.
+pub(crate) const BACKLOG_POLL: Duration = Duration::from_millis(5);
+
 #[derive(Debug)]
 pub(crate) struct Recorder {
     tracker: Mutex<(Tracker, Clock)>,
     network: Network,
     pub(crate) commits: bool,
     started: Instant,
+    /// When the publisher last got something done.
+    progress: Mutex<Instant>,
     cuts: watch::Sender<()>,
     pub(crate) metrics: Metrics,
 }
@@ -32,6 +39,7 @@ impl Recorder {
             network,
             commits,
             started: Instant::now(),
+            progress: Mutex::new(Instant::now()),
             cuts: watch::Sender::new(()),
             metrics: Metrics::default(),
         }
@@ -56,7 +64,11 @@ impl Recorder {
         let result = change(tracker, now);
         let has_cut = tracker.generation() != before;
         let has_missed = tracker.take_missed_commitment();
+        let has_lost = has_cut && tracker.take_lost_report();
         drop(guard);
+        if has_lost {
+            self.metrics.warnings.reports_lost.raise();
+        }
         if has_missed && self.commits {
             self.metrics.warnings.uncommitted.raise();
         }
@@ -82,6 +94,28 @@ impl Recorder {
             Some(proof) => self.record(Found { proof: Some(&|| proof.clone()), ..found }),
             None => self.record(found),
         }
+    }
+
+    /// Like [`Self::submit`], but first lets the publisher catch up.
+    pub(crate) async fn submit_in_turn(&self, share: &Share) {
+        while self.is_backlogged() {
+            tokio::time::sleep(BACKLOG_POLL).await;
+        }
+        self.submit(share);
+    }
+
+    /// Tells whether a source that can wait should, because it is faster than the publisher.
+    pub(crate) fn is_backlogged(&self) -> bool {
+        let is_backlogged = self.tracker.lock().0.is_backlogged();
+        is_backlogged && !self.is_publisher_stuck()
+    }
+
+    pub(crate) fn note_progress(&self) {
+        *self.progress.lock() = Instant::now();
+    }
+
+    pub(crate) fn is_publisher_stuck(&self) -> bool {
+        self.progress.lock().elapsed() > STALL
     }
 
     /// Notes that the pool is about to mine on `parent`, so that its first interval starts now.
@@ -128,6 +162,22 @@ impl Recorder {
     /// Makes it `time` until the next call, whatever the system's clock says.
     pub(crate) fn set_time(&self, time: UnixTime) {
         self.tracker.lock().1.replayed = Some(time);
+    }
+
+    /// Moves on to the time of a captured packet. `skipped` is how much of the time since the last
+    /// one has not passed here, and each interval that is due in it is ended on time.
+    pub(crate) fn follow_packet(&self, stamp: UnixTime, mut skipped: Duration) {
+        while !skipped.is_zero() {
+            let hop = skipped.min(self.tick().max(Duration::from_millis(1)));
+            self.tracker.lock().1.skipped += hop;
+            skipped -= hop;
+        }
+        let mut guard = self.tracker.lock();
+        let (tracker, clock) = &mut *guard;
+        let earliest = tracker.parent().is_none().then(|| tracker.last_end().unwrap_or_default());
+        clock.see_packet(self.started.elapsed(), stamp, earliest);
+        drop(guard);
+        self.tick();
     }
 
     /// Hands over the reports of the intervals that have ended, oldest first.

@@ -4,6 +4,7 @@
 pub(crate) mod clock;
 mod open;
 mod parents;
+pub(crate) mod run;
 
 use std::collections::{HashSet, VecDeque};
 use std::time::Duration;
@@ -62,12 +63,16 @@ impl<'a> Found<'a> {
 pub(crate) struct Tail {
     pub(crate) parent: BlockId,
     pub(crate) next_link: Link,
+    /// Where the next report may begin. It moves back with the clock.
     pub(crate) end: UnixTime,
+    /// The interval as it was signed.
+    signed: Interval,
 }
 
 impl Tail {
     pub(crate) fn of(report: &Report) -> Self {
-        Self { parent: report.parent, next_link: report.next_link(), end: report.interval.end }
+        let signed = report.interval;
+        Self { parent: report.parent, next_link: report.next_link(), end: signed.end, signed }
     }
 }
 
@@ -89,6 +94,8 @@ pub(crate) struct Tracker {
     /// Whether an interval has ended in which no share held the commitment.
     has_missed_commitment: bool,
     finished: VecDeque<Report>,
+    /// Whether a report has been dropped, because too many waited.
+    has_lost_report: bool,
     /// While reports are withheld, the sequence number and the tail from before them.
     withheld: Option<(u64, Option<Tail>)>,
 }
@@ -116,6 +123,7 @@ impl Tracker {
             old_commitments: VecDeque::new(),
             has_missed_commitment: false,
             finished: VecDeque::new(),
+            has_lost_report: false,
             withheld: None,
         }
     }
@@ -200,7 +208,15 @@ impl Tracker {
     }
 
     /// Moves the interval in progress along with the clock, so that it keeps its true length.
+    ///
+    /// Time never goes back within a run, so a step back begins a new one.
     pub(crate) fn follow(&mut self, step: Step) {
+        if step.to < step.from {
+            let kept = self.withheld.iter_mut().map(|(sequence, _)| sequence);
+            for sequence in kept.chain([&mut self.next_sequence]) {
+                *sequence = run::first_sequence(*sequence, step.to);
+            }
+        }
         self.last_activity = step.apply(self.last_activity);
         self.parents.forget_votes();
         if let Some(open) = &mut self.open {
@@ -228,11 +244,17 @@ impl Tracker {
         // A short interval can end before miners have its job, so only a longer one counts.
         self.has_missed_commitment |=
             open.misses_commitment() && end.since(open.start) >= TIME_TO_SWITCH;
+        let mut interval = Interval { start: open.start.max(end - Interval::MAX), end };
+        // A clock that went back by about one interval would claim the last one's time again.
+        if let Some(last) = self.tail.filter(|tail| tail.signed.overlaps(interval)) {
+            let end = last.signed.start;
+            interval = Interval { start: end - interval.duration(), end };
+        }
         let mut report = Report {
             network: self.network,
             stream: self.stream,
             sequence: self.next_sequence,
-            interval: Interval { start: open.start.max(end - Interval::MAX), end },
+            interval,
             parent: open.own.parent,
             lowest: open.take_lowest(self.share_target),
             link: open.link,
@@ -246,7 +268,10 @@ impl Tracker {
         self.next_sequence += 1;
         self.tail = Some(Tail::of(&report));
         self.finished.push_back(report);
-        self.finished.drain(..self.finished.len().saturating_sub(FINISHED_KEPT));
+        if self.finished.len() > FINISHED_KEPT {
+            self.finished.pop_front();
+            self.has_lost_report = true;
+        }
     }
 
     /// Returns the parent of the interval in progress.
@@ -287,6 +312,16 @@ impl Tracker {
 
     pub(crate) fn take_finished(&mut self) -> VecDeque<Report> {
         if self.withheld.is_some() { VecDeque::new() } else { std::mem::take(&mut self.finished) }
+    }
+
+    /// Tells whether so many reports wait to be taken that some may soon be lost.
+    pub(crate) fn is_backlogged(&self) -> bool {
+        self.withheld.is_none() && self.finished.len() >= FINISHED_KEPT / 4
+    }
+
+    /// Tells whether, since the last call, a report was dropped because too many waited.
+    pub(crate) fn take_lost_report(&mut self) -> bool {
+        std::mem::take(&mut self.has_lost_report)
     }
 
     /// Keeps all reports from now on back, or lets them out.

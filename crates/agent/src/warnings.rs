@@ -23,6 +23,36 @@ pub(crate) fn is_on_wrong_network(report: &Report) -> bool {
         && report.header().is_some_and(|header| Some(header.target()) > easiest)
 }
 
+/// Why peers do not count the agent's reports.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum Unheard {
+    Clock,
+    Network,
+    NoAllowance,
+    Other,
+}
+
+impl Unheard {
+    pub(crate) fn message(self) -> &'static str {
+        match self {
+            Self::Clock => {
+                "this machine's clock is minutes or more from its peers', so they refuse the \
+                 reports or their times; set the clock, as by NTP"
+            }
+            Self::Network => {
+                "peers refuse the reports, because they are on another network or do not have the \
+                 block that the pool mines on; check --network, and that both nodes are synced"
+            }
+            Self::NoAllowance => {
+                "peers refuse the reports, because the key has no allowance yet; a new weak share \
+                 earns one, or a peer can put the key in its pool list"
+            }
+            Self::Other => "peers refuse the reports; a relay gives the reason at /v1/keys/KEY",
+        }
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Warning {
     pub(crate) metric: &'static str,
@@ -53,18 +83,24 @@ pub(crate) struct Warnings {
     pub(crate) uncommitted: Warning,
     pub(crate) no_proxy_header: Warning,
     pub(crate) no_job: Warning,
+    pub(crate) relay_full: Warning,
+    pub(crate) reports_lost: Warning,
+    pub(crate) stream_shared: Warning,
     shares_missed: Warning,
     /// The requests whose shares could not be rebuilt, and which the pool may yet refuse.
     unanswered: Mutex<VecDeque<(u64, Instant)>>,
 }
 
 impl Warnings {
-    pub(crate) fn all(&self) -> [&Warning; 5] {
+    pub(crate) fn all(&self) -> [&Warning; 8] {
         [
             &self.shares_too_hard,
             &self.uncommitted,
             &self.no_proxy_header,
             &self.no_job,
+            &self.relay_full,
+            &self.reports_lost,
+            &self.stream_shared,
             &self.shares_missed,
         ]
     }
@@ -126,6 +162,19 @@ impl Default for Warnings {
                 "connections_without_job",
                 "a miner left before the pool gave any job; check --stratum-upstream, --proxy-in \
                  and --proxy-out",
+            ),
+            relay_full: Warning::new(
+                "connections_turned_away",
+                "the relay is full, and hung up on a miner so that it goes to its backup pool; \
+                 raise --max-connections or the open-file limit",
+            ),
+            reports_lost: Warning::new(
+                "reports_lost",
+                "a report was dropped unsent, because too many waited for a peer or for the disk",
+            ),
+            stream_shared: Warning::new(
+                "stream_shared",
+                "another live agent reports under this key and stream; give each its own --stream",
             ),
             shares_missed: Warning::new(
                 "shares_missed",

@@ -11,7 +11,7 @@ use hashbeat_subscriber::Probability;
 #[command(next_help_heading = "Passive capture")]
 pub(super) struct CaptureArgs {
     /// Read the pool's Stratum traffic as pcap or pcapng, from standard input with - or from a
-    /// named pipe. Give a saved file only to --dry-run
+    /// file or named pipe. Reports have the packets' own times
     #[arg(long, value_name = "FILE")]
     capture: Option<PathBuf>,
     /// Read it live from this interface, or from `any`. It needs Linux and CAP_NET_RAW

@@ -22,7 +22,7 @@ impl io::Write for FaultyLog {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_thread_that_panics_fails_health_and_ends_the_command_but_costs_no_share() {
+async fn a_thread_that_panics_fails_health_but_ends_no_relay_and_costs_no_share() {
     tracing_subscriber::fmt().with_writer(|| FaultyLog).init();
     let folder = tempfile::tempdir().unwrap();
     let pool = TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -43,9 +43,10 @@ async fn a_thread_that_panics_fails_health_and_ends_the_command_but_costs_no_sha
     assert_eq!(health().0, 200);
 
     agent.submit(&Share::new(Chain::Bitcoin.read(&[0x20; 80]).unwrap()));
-    let end = tokio::time::timeout(timeout, until_the_end(&agent, pending(), pending())).await;
     let cause = "the publisher panicked: no ink";
-    assert!(end.unwrap().unwrap_err().to_string().starts_with(cause));
+    assert_eq!(tokio::time::timeout(timeout, agent.ended()).await.unwrap(), cause);
+    // Only the signal, which is looked at last, ends the command.
+    until_the_end(&agent, pending(), async {}).await.unwrap();
     let (status, body) = health();
     assert!(status == 503 && body.contains(cause), "{status} {body}");
 
@@ -62,4 +63,13 @@ async fn a_thread_that_panics_fails_health_and_ends_the_command_but_costs_no_sha
     let mut answer = String::new();
     miner.read_to_string(&mut answer).await.unwrap();
     assert_eq!((&share, answer.as_str()), (b"a share\n", "accepted\n"));
+
+    // With no miners to keep, the command ends, so that it is restarted.
+    let folder = tempfile::tempdir().unwrap();
+    let mut config = Config::new(Network::REGTEST, SecretKey::from_seed([1; 32]), folder.path());
+    config.interval = Duration::from_millis(100);
+    let agent = Agent::start(config).await.unwrap();
+    agent.submit(&Share::new(Chain::Bitcoin.read(&[0x20; 80]).unwrap()));
+    let end = tokio::time::timeout(timeout, until_the_end(&agent, pending(), pending())).await;
+    assert!(end.unwrap().unwrap_err().to_string().starts_with(cause));
 }

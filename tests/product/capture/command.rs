@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::Path;
 use std::process::Command;
 
-use hashbeat_verifier::{Network, SignedReport};
+use hashbeat_verifier::{Network, SignedReport, UnixTime};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -117,11 +117,36 @@ fn a_file_is_reported_to_its_end_and_no_worker_or_password_is_kept() {
 }
 
 #[test]
-fn a_file_is_warned_of_and_does_not_spare_the_next_run_its_wait_for_coverage() {
+fn a_file_does_not_spare_the_next_run_its_wait_for_coverage() {
     let site = Site::new();
-    let log = site.read_file(&busy_pool().packets);
-    assert_eq!(log.matches("overstate the hash rate").count(), 1, "{log}");
+    site.read_file(&busy_pool().packets);
     assert_eq!(site.stream("").problem("has seen no share")["reporting"], false);
+}
+
+#[test]
+fn from_a_file_or_a_pipe_reports_cover_the_time_that_their_packets_did() {
+    let mut packets = busy_pool().packets.clone();
+    // They begin 20 minutes ago, and take 10.
+    let (start, step) = (UnixTime::now().to_millis() - 1_200_000, 600_000 / packets.len() as u64);
+    let stamps = (0..).map(|index| start + step * index);
+    packets.iter_mut().zip(stamps).for_each(|(packet, ms)| packet.micros = 1000 * ms);
+    for source in ["pool.pcap", "-"] {
+        let site = Site::new();
+        site.save(&Format::USUAL.write(&packets));
+        let input = std::fs::File::open(site.0.path().join("pool.pcap")).unwrap();
+        assert!(site.agent(source).stdin(input).output().unwrap().status.success());
+        assert_eq!(site.logged(), busy_pool().shares);
+        let log = std::fs::read_to_string(site.0.path().join("log")).unwrap();
+        let span = |line: &str| {
+            let line: Value = serde_json::from_str(line).unwrap();
+            ["start_ms", "end_ms"].map(|name| line[name].as_u64().unwrap() - start)
+        };
+        let spans: Vec<[u64; 2]> = log.lines().map(span).collect();
+        let (last, whole) = spans.split_last().unwrap();
+        assert!(spans[0][0] < 60_000 && last[1].abs_diff(600_000) < 30_000, "{spans:?}");
+        assert!(spans.windows(2).all(|pair| pair[0][1] == pair[1][0]), "{spans:?}");
+        assert!(whole.iter().all(|[start, end]| end - start < 70_000), "{spans:?}");
+    }
 }
 
 #[test]

@@ -8,7 +8,7 @@ use proptest::sample::{Index, select};
 
 use super::traffic::{Traffic, busy_pool};
 use super::{dry_run, in_hex, read, rehearse, reported};
-use crate::support::packets::{Format, Link};
+use crate::support::packets::{Flow, Format, Link};
 use crate::support::seeded;
 
 #[test]
@@ -105,5 +105,22 @@ proptest! {
         let found = dry_run.finish();
         let headers = found.reports.iter().flat_map(|report| report.headers());
         prop_assert!(in_hex(headers.filter(|one| Network::REGTEST.is_weak(one))).is_subset(shares));
+    }
+}
+
+#[test]
+fn this_machines_own_shares_at_another_pool_are_left_out() {
+    let mut traffic = Traffic::default();
+    let own = traffic.join();
+    traffic.mine(&[own], 3);
+    let (mut packets, shares) = traffic.take();
+    // With its port under the pool's, the packets that leave are the miner's.
+    let ends = ["192.0.2.1:1025", "203.0.113.9:3333"].map(|end| end.parse().unwrap());
+    let outward = traffic.join_as(Flow { ends, next: [0; 2] }, &[]);
+    traffic.mine(&[outward], 3);
+    packets.extend(traffic.take().0);
+    for link in [Link::Cooked, Link::Cooked2] {
+        let found = read(&Format { link, ..Format::USUAL }.write(&packets));
+        assert_eq!((&reported(&found), found.standing.coverage), (&shares, Some(1.0)));
     }
 }

@@ -4,7 +4,7 @@ mod command;
 mod coverage;
 mod formats;
 mod network_faults;
-mod traffic;
+pub(crate) mod traffic;
 
 use std::collections::BTreeSet;
 use std::time::Duration;

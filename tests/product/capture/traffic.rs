@@ -26,8 +26,8 @@ struct Miner {
 }
 
 #[derive(Default)]
-pub(super) struct Traffic {
-    pub(super) packets: Vec<Packet>,
+pub(crate) struct Traffic {
+    pub(crate) packets: Vec<Packet>,
     pub(super) shares: Headers,
     /// What each coinbase holds between its first byte and the extranonces.
     pub(super) coinbase_start: Vec<u8>,
@@ -155,7 +155,7 @@ impl Traffic {
 }
 
 /// Four miners through three blocks, with stale shares, reused job ids and new extranonces.
-pub(super) fn busy_pool() -> &'static Traffic {
+pub(crate) fn busy_pool() -> &'static Traffic {
     static TRAFFIC: std::sync::LazyLock<Traffic> = std::sync::LazyLock::new(|| {
         let mut traffic = Traffic::default();
         let miners = [(); 4].map(|()| traffic.join());

@@ -9,13 +9,14 @@ use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use hashbeat_verifier::Supervisor;
-use hashbeat_verifier::http::metrics_response;
+use hashbeat_verifier::http::{for_own_user, metrics_response};
 use hashbeat_verifier::{BlockId, Chain};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::share_file::read_shares;
 use crate::recorder::Recorder;
+use crate::warnings::Unheard;
 
 const MAX_BODY_BYTES: usize = 1 << 20;
 
@@ -28,28 +29,29 @@ pub(crate) fn public(recorder: &Arc<Recorder>, supervisor: &Supervisor) -> Route
 
 pub(crate) fn private(recorder: &Arc<Recorder>, chain: Chain) -> Router {
     let feed = post(move |state, body| shares(state, chain, body));
-    Router::new()
+    let input = Router::new()
         .route("/v1/shares", feed.clone())
         // Where public-pool posts.
         .route("/api/share", feed)
         .route("/v1/commitment", get(commitment))
-        .route("/metrics", get(metrics))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
-        .with_state(Arc::clone(recorder))
+        .with_state(Arc::clone(recorder));
+    for_own_user(input).route("/metrics", get(metrics).with_state(Arc::clone(recorder)))
 }
 
 /// Takes a file of shares. A bad one does not lose the good ones.
 async fn shares(State(recorder): State<Arc<Recorder>>, chain: Chain, body: Bytes) -> Answer {
-    let mut accepted = 0;
+    let mut shares = Vec::new();
     let mut first_error = None;
     let take = |line, share| match share {
-        Ok(share) => {
-            recorder.submit(&share);
-            accepted += 1;
-        }
+        Ok(share) => shares.push(share),
         Err(error) => _ = first_error.get_or_insert_with(|| format!("line {line}: {error}")),
     };
     read_shares(&body[..], chain, take).expect("bytes in memory can be read");
+    for share in &shares {
+        recorder.submit_in_turn(share).await;
+    }
+    let accepted = shares.len();
     match first_error {
         None => (StatusCode::OK, Json(json!({ "accepted": accepted }))),
         Some(error) => {
@@ -59,6 +61,7 @@ async fn shares(State(recorder): State<Arc<Recorder>>, chain: Chain, body: Bytes
 }
 
 #[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
 struct Job {
     parent: BlockId,
 }
@@ -89,7 +92,9 @@ async fn health(State((recorder, supervisor)): State<(Arc<Recorder>, Supervisor)
     }
     let metrics = &recorder.metrics;
     let checks = [
-        (metrics.disk_failing.get() > 0, "reports cannot be stored"),
+        (metrics.disk_failing.get() > 0, "reports cannot be stored; the log says why"),
+        (metrics.log_failing.get() > 0, "the report log cannot be written"),
+        (recorder.is_publisher_stuck(), "reports wait, because the disk does not answer"),
         (metrics.capture.save_failing.get() > 0, "the capture's sessions cannot be saved"),
         (metrics.pool_down.get() > 0, "the pool cannot be reached at one or more of its ports"),
         (metrics.wrong_network.get() > 0, "the pool mines on another network"),
@@ -97,8 +102,15 @@ async fn health(State((recorder, supervisor)): State<(Arc<Recorder>, Supervisor)
         (recorder.is_idle(), "no job or share has been seen yet, or for ten minutes"),
     ];
     let found = checks.into_iter().filter_map(|(applies, problem)| applies.then_some(problem));
-    let mut problems: Vec<String> =
-        found.chain(metrics.warnings.problems()).map(String::from).collect();
+    let unheard = metrics.unheard.lock().map(Unheard::message);
+    let at_start = metrics.start_problems.lock().clone();
+    let mut problems: Vec<String> = at_start
+        .into_iter()
+        .chain(found)
+        .chain(unheard)
+        .chain(metrics.warnings.problems())
+        .map(String::from)
+        .collect();
     let capture = metrics.capture.standing.lock().clone();
     problems.extend(capture.as_ref().and_then(|capture| capture.problem.clone()));
     let status = if problems.is_empty() { "ok" } else { "degraded" };

@@ -1,16 +1,18 @@
 //! The thread that signs finished reports, stores them, and publishes them when it may.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hashbeat_verifier::node::Node;
+use hashbeat_verifier::node::{Node, Receipt, Status};
 use hashbeat_verifier::{BlockId, Header, Report, SecretKey, SignedReport};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use super::outbox::{Outbox, Stage};
+use super::folder::Stage;
+use super::outbox::Outbox;
+use super::reception::Reception;
 use super::report_log;
 use crate::recorder::Recorder;
 use crate::warnings::{WRONG_NETWORK, is_on_wrong_network};
@@ -25,6 +27,9 @@ pub(crate) struct Publisher {
     pub(crate) outbox: Outbox,
     pub(crate) node: Node,
     pub(crate) report_log: Option<PathBuf>,
+    /// Whether reports are meant for peers, and not only for the feed or the log.
+    pub(crate) has_peers: bool,
+    pub(crate) reception: Reception,
     /// The recent warnings that are in the log already.
     pub(crate) logged: HashSet<&'static str>,
 }
@@ -34,19 +39,18 @@ impl Publisher {
     pub(crate) fn run(mut self, runtime: &Handle, mut stop: watch::Receiver<()>) {
         let mut cuts = self.recorder.cuts();
         let mut status = self.node.status();
-        let mut unstored = VecDeque::new();
         let mut is_stopping = false;
         loop {
             cuts.mark_unchanged();
-            self.store(&mut unstored);
-            if unstored.is_empty() {
-                unstored = self.recorder.take_finished();
-                self.store(&mut unstored);
-            }
+            self.recorder.take_finished().iter().for_each(|report| self.sign(report));
+            self.store();
             self.release();
             self.send(runtime);
+            self.store();
+            let status_now = status.borrow_and_update().clone();
+            self.hear(&status_now);
             self.log_warnings();
-            self.recorder.metrics.peers.set(status.borrow_and_update().subscribers as i64);
+            self.recorder.note_progress();
             if is_stopping {
                 return;
             }
@@ -73,30 +77,51 @@ impl Publisher {
         }
     }
 
-    /// Signs and stores reports until the disk fails. Those left over are tried again later.
-    fn store(&mut self, reports: &mut VecDeque<Report>) {
+    fn sign(&mut self, report: &Report) {
         let metrics = &self.recorder.metrics;
-        while let Some(report) = reports.front() {
-            match SignedReport::check(&report.sign(&self.key), report.network) {
-                Err(error) => tracing::error!(%error, "dropped a report that peers would refuse"),
-                Ok(signed) => {
-                    let stored = self.outbox.store(signed);
-                    let was_failing = metrics.disk_failing.set(stored.is_err().into()) == 1;
-                    if let Err(error) = stored {
-                        if !was_failing {
-                            let effect = "none is published; miners are not affected";
-                            tracing::error!(%error, "cannot store reports, so {effect}");
-                        }
-                        return;
-                    }
-                    if metrics.reports_signed.inc() == 0 {
-                        tracing::info!("signed the first report, on block {}", report.parent);
-                    }
-                    self.check_network(report);
-                }
+        match SignedReport::check(&report.sign(&self.key), report.network) {
+            Err(error) => {
+                tracing::error!(%error, "dropped a report that peers would refuse");
+                metrics.warnings.reports_lost.raise();
             }
-            reports.pop_front();
+            Ok(signed) => {
+                if self.outbox.add(signed) && self.has_peers {
+                    metrics.warnings.reports_lost.raise();
+                }
+                self.reception.note_signed(report);
+                if metrics.reports_signed.inc() == 0 {
+                    tracing::info!("signed the first report, on block {}", report.parent);
+                }
+                self.check_network(report);
+            }
         }
+        self.recorder.note_progress();
+    }
+
+    /// Stores what the disk lacks. What it refuses is tried again in the next round.
+    fn store(&mut self) {
+        let stored = self.outbox.store(|| self.recorder.note_progress());
+        let was_failing = self.recorder.metrics.disk_failing.set(stored.is_err().into());
+        if let (Err(error), 0) = (stored, was_failing) {
+            let effect = "a restart loses those that are not sent yet; miners are not affected";
+            tracing::error!(%error, "cannot store reports, so {effect}");
+        }
+    }
+
+    /// Takes in what the peers say of this agent's reports.
+    fn hear(&mut self, status: &Status) {
+        let metrics = &self.recorder.metrics;
+        let is_own = |receipt: &Receipt| self.outbox.has(receipt.sequence, receipt.id);
+        if self.reception.hear(status, is_own) {
+            metrics.warnings.stream_shared.raise();
+        }
+        let trouble = self.reception.trouble(status);
+        let before = std::mem::replace(&mut *metrics.unheard.lock(), trouble);
+        if let Some(trouble) = trouble.filter(|trouble| Some(*trouble) != before) {
+            tracing::warn!("{}", trouble.message());
+        }
+        metrics.heard.set((self.reception.is_accepted() && status.subscribers > 0).into());
+        metrics.peers.set(status.subscribers as i64);
     }
 
     fn check_network(&self, report: &Report) {
@@ -115,10 +140,12 @@ impl Publisher {
             });
         self.recorder.metrics.reports_held.set(held.len() as i64);
         for signed in free {
-            if let Some(path) = &self.report_log
-                && let Err(error) = report_log::append(path, &signed)
-            {
-                tracing::warn!(%error, ?path, "cannot write the report log");
+            if let Some(path) = &self.report_log {
+                let written = report_log::append(path, &signed);
+                let was_failing = self.recorder.metrics.log_failing.set(written.is_err().into());
+                if let (Err(error), 0) = (written, was_failing) {
+                    tracing::warn!(%error, ?path, "cannot write the report log");
+                }
             }
             self.outbox.advance(signed.report().sequence, Stage::Ready);
         }

@@ -1,7 +1,7 @@
 //! The report log: one JSON line for each published report.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::Path;
 
 use hashbeat_verifier::SignedReport;
@@ -11,8 +11,18 @@ pub(crate) fn append(path: &Path, signed: &SignedReport) -> io::Result<()> {
     let line = serde_json::to_string(signed)?;
     let mut file = open(path)?;
     let length = file.metadata()?.len();
-    // Half a line, as a full disk leaves, would spoil the next one too.
-    file.write_all(format!("{line}\n").as_bytes()).inspect_err(|_| _ = file.set_len(length))
+    // Half a line, as a full disk or a power cut leaves, would spoil the next one too.
+    let start = if length > 0 && ends_within_a_line(path) { "\n" } else { "" };
+    file.write_all(format!("{start}{line}\n").as_bytes()).inspect_err(|_| _ = file.set_len(length))
+}
+
+fn ends_within_a_line(path: &Path) -> bool {
+    let mut last = [b'\n'];
+    _ = File::open(path).and_then(|mut file| {
+        file.seek(SeekFrom::End(-1))?;
+        file.read(&mut last)
+    });
+    last != [b'\n']
 }
 
 pub(crate) fn open(path: &Path) -> io::Result<File> {

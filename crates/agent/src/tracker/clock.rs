@@ -35,12 +35,39 @@ pub(crate) struct Clock {
     pub(crate) header_time: Option<UnixTime>,
     /// The time in a recording, which takes the place of both clocks.
     pub(crate) replayed: Option<UnixTime>,
+    /// How much more time a capture's packets have covered than reading them took.
+    pub(crate) skipped: Duration,
+    /// A reading of the monotonic clock, and a packet's time then. It takes the place of the system
+    /// clock.
+    packet: Option<(Duration, UnixTime)>,
 }
 
 impl Clock {
     /// Starts at `time`, with the monotonic clock at zero.
     pub(crate) fn new(time: UnixTime) -> Self {
-        Self { anchor: (Duration::ZERO, time), header_time: None, replayed: None }
+        Self {
+            anchor: (Duration::ZERO, time),
+            header_time: None,
+            replayed: None,
+            skipped: Duration::ZERO,
+            packet: None,
+        }
+    }
+
+    /// Goes by the time of a capture's packets from now on, of which the latest has `stamp`.
+    ///
+    /// `earliest` is where the last report ended, if no interval is in progress. The clock then has
+    /// no reason to stay ahead of the first packet, but for that.
+    pub(crate) fn see_packet(
+        &mut self,
+        uptime: Duration,
+        stamp: UnixTime,
+        earliest: Option<UnixTime>,
+    ) {
+        let uptime = uptime + self.skipped;
+        if let (None, Some(earliest)) = (self.packet.replace((uptime, stamp)), earliest) {
+            self.anchor = (uptime, stamp.max(earliest));
+        }
     }
 
     /// Returns the time, given the monotonic clock and the system clock, and any step just made.
@@ -48,6 +75,8 @@ impl Clock {
         if let Some(time) = self.replayed {
             return (time, None);
         }
+        let uptime = uptime + self.skipped;
+        let system = self.packet.map_or(system, |(at, stamp)| stamp + uptime.saturating_sub(at));
         let elapsed = uptime.saturating_sub(self.anchor.0);
         // Running slow by a thousandth uses up a lead.
         let steady = self.anchor.1 + (elapsed - elapsed / 1000);

@@ -348,3 +348,33 @@ fn a_small_step_back_makes_no_overlap_and_no_pause() {
     assert_eq!(found.len(), 10);
     assert!(found.windows(2).all(|pair| pair[0].0 + pair[0].1 <= pair[1].0), "{found:?}");
 }
+
+#[test]
+fn no_step_of_the_clock_makes_reports_that_the_ledger_refuses() {
+    for back in [30, 899, 901, 1000, 1800, 3000, 5000] {
+        let mut tracker = Tracker { interval: Duration::from_secs(1200), ..tracker() };
+        let mut clock = clock::Clock::new(UnixTime::from_secs(TODAY));
+        for second in (0..9000).step_by(10) {
+            let system = UnixTime::from_secs(TODAY + second - if second < 3000 { 0 } else { back });
+            let (now, step) = clock.read(Duration::from_secs(second), system);
+            step.into_iter().for_each(|step| tracker.follow(step));
+            tracker.tick(now);
+            tracker.begin_job(A, now);
+        }
+        let lengths = checked(&mut tracker).into_iter().map(|one| one.report().interval.duration());
+        assert_eq!(
+            lengths.filter(|one| (1200..1220).contains(&one.as_secs())).count(),
+            7,
+            "{back}"
+        );
+    }
+}
+
+#[test]
+fn runs_from_one_backup_share_no_slot_whether_or_not_it_is_ahead_of_the_clock() {
+    for used in [0, 1000 * at(9000).to_millis(), u64::MAX] {
+        let [first, second] = [0, 1].map(|second| run::first_sequence(used, at(second)));
+        assert!(second >= first + Report::RUN_GAP && second < 1 << 53, "{used}");
+        assert!(used == u64::MAX || first >= used + Report::RUN_GAP);
+    }
+}

@@ -6,6 +6,8 @@ use hashbeat_verifier::UnixTime;
 
 /// A longer step between two packets may be the capturing machine's clock being set.
 const LONGEST_STEP: Duration = Duration::from_secs(60);
+/// A packet's time is cut to this, in the year 6400, so that a report can carry it.
+pub(super) const LATEST: UnixTime = UnixTime::from_millis(1 << 47);
 
 /// Counts from the start of the capture, and never goes back.
 #[derive(Debug, Default)]

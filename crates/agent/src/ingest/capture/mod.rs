@@ -6,7 +6,7 @@
 //!  socket)           coverage <------------------- shares and jobs ------------+--> recorder
 //! ```
 //!
-//! Only `source`, `socket`, `saved` and `service` do I/O.
+//! Only `source`, `socket`, `saved`, `other_pools` and `service` do I/O.
 
 mod clock;
 mod connection;
@@ -17,6 +17,8 @@ mod error;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzzing;
 mod observer;
+mod other_pools;
+mod pace;
 mod reassembly;
 mod saved;
 mod segment;

@@ -8,8 +8,7 @@ use crate::ingest::stratum;
 use crate::versioned::Format;
 
 /// It has room for a million connections.
-pub(super) const SESSIONS_FILE: Format<{ 256 << 20 }> =
-    Format { version: 1, name: "the file", advice: ["", ""] };
+pub(super) const SESSIONS_FILE: Format<{ 256 << 20 }> = Format { version: 1, name: "the file" };
 
 /// What names a connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, bincode::Encode, bincode::Decode)]

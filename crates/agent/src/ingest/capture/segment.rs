@@ -10,6 +10,9 @@ use etherparse::{EtherType, LaxNetSlice, LaxSlicedPacket, TransportSlice};
 pub(super) enum Link {
     /// A header of `len` bytes, with an EtherType at `type_at`. VLAN tags may follow it.
     Typed { type_at: usize, len: usize },
+    /// Linux's cooked header, which is like that. It also has the kind of interface in two bytes at
+    /// `device_at`, and the packet's direction in one at `direction_at`.
+    Cooked { type_at: usize, len: usize, device_at: usize, direction_at: usize },
     /// A header of this many bytes that can be skipped.
     Skipped(usize),
 }
@@ -22,12 +25,23 @@ impl Link {
         match number {
             // Ethernet, and Linux's two cooked headers, which `-i any` gives.
             1 => Some(Self::Typed { type_at: 12, len: 14 }),
-            113 => Some(Self::Typed { type_at: 14, len: 16 }),
-            276 => Some(Self::Typed { type_at: 0, len: 20 }),
+            113 => Some(Self::Cooked { type_at: 14, len: 16, device_at: 2, direction_at: 1 }),
+            276 => Some(Self::Cooked { type_at: 0, len: 20, device_at: 8, direction_at: 10 }),
             // The loopbacks of the BSDs and macOS.
             0 | 108 => Some(Self::Skipped(4)),
             // Tunnels. Some systems write their own number for raw IP, which is 12 or 14.
             12 | 14 | 101 | 228 | 229 => Some(Self::RAW),
+            _ => None,
+        }
+    }
+
+    /// Tells whether a frame was leaving the capturing machine or meant for it, if it says.
+    fn is_outgoing(self, frame: &[u8]) -> Option<bool> {
+        const LOOPBACK: [u8; 2] = 772_u16.to_be_bytes();
+        let Self::Cooked { device_at, direction_at, .. } = self else { return None };
+        match (frame.get(device_at..device_at + 2)? == LOOPBACK, frame.get(direction_at)?) {
+            (false, 0) => Some(false),
+            (false, 4) => Some(true),
             _ => None,
         }
     }
@@ -44,6 +58,8 @@ pub(super) struct Segment<'a> {
     pub(super) is_reset: bool,
     /// Whether the capture kept only the start of the payload.
     pub(super) is_truncated: bool,
+    /// Whether it was leaving the capturing machine, if the capture says.
+    pub(super) is_outgoing: Option<bool>,
     pub(super) payload: &'a [u8],
 }
 
@@ -54,7 +70,7 @@ pub(super) struct Unreadable;
 /// Returns the frame's TCP segment, or `None` if it carries something else.
 pub(super) fn parse(link: Link, frame: &[u8]) -> Result<Option<Segment<'_>>, Unreadable> {
     let packet = match link {
-        Link::Typed { type_at, len } => {
+        Link::Typed { type_at, len } | Link::Cooked { type_at, len, .. } => {
             let (header, rest) = frame.split_at_checked(len).ok_or(Unreadable)?;
             let kind = u16::from_be_bytes([header[type_at], header[type_at + 1]]);
             LaxSlicedPacket::from_ether_type(EtherType(kind), rest)
@@ -85,6 +101,7 @@ pub(super) fn parse(link: Link, frame: &[u8]) -> Result<Option<Segment<'_>>, Unr
         is_fin: tcp.fin(),
         is_reset: tcp.rst(),
         is_truncated: packet.ip_payload().is_some_and(|ip| ip.incomplete),
+        is_outgoing: link.is_outgoing(frame),
         payload: tcp.payload(),
     }))
 }

@@ -1,6 +1,7 @@
 //! A running capture. One thread reads packets. Another keeps time and saves the sessions, so that
 //! a slow disk loses no packet and a quiet input holds nothing up.
 
+use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
@@ -9,14 +10,16 @@ use hashbeat_verifier::{Supervisor, UnixTime};
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
+use super::clock::LATEST;
 use super::container::Frame;
 use super::error::CaptureError;
 use super::observer::Observer;
+use super::pace::Pace;
 use super::saved::{SESSIONS_FILE, Sessions};
 use super::source::{Sink, Source};
-use crate::CaptureConfig;
 use crate::capture_metrics::Standing;
-use crate::recorder::Recorder;
+use crate::recorder::{BACKLOG_POLL, Recorder};
+use crate::{CaptureConfig, CaptureSource};
 
 const TICK: Duration = Duration::from_millis(100);
 /// A new session is saved after this long for each connection, since all are written together.
@@ -27,9 +30,6 @@ const LONGEST_SAVE_DELAY: Duration = Duration::from_secs(30);
 const LOG_PERIOD: Duration = Duration::from_secs(600);
 /// Packets that run this far ahead of the time that reading them takes are a recording.
 const RECORDING: Duration = Duration::from_secs(60);
-const OVERSTATED: &str = "a saved capture is read faster than it was made, so its reports \
-                          overstate the hash rate; publish only live traffic, and give a file to \
-                          --dry-run";
 /// How long stopping waits for the disk.
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -63,9 +63,6 @@ impl Capture {
         let (ports, sessions) = (ports.join(", "), saved.connections.len());
         tracing::info!(sessions, "capturing Stratum on port {ports} from {}", config.source);
         let is_recording = config.source.is_recording();
-        if is_recording {
-            tracing::warn!("{OVERSTATED}");
-        }
 
         let observer =
             Observer::new(config, interval, Arc::clone(recorder), saved, UnixTime::now());
@@ -86,8 +83,11 @@ impl Capture {
         let (stop, stopping) = mpsc::channel();
         let keep = move || keeper.run(&stopping);
         let stopped = supervisor.thread("capture timer", keep).map_err(CaptureError::Thread)?;
+        let is_stamped = !matches!(config.source, CaptureSource::Interface(_));
+        let (recorder, pace) = (Arc::clone(recorder), is_stamped.then(RefCell::default));
+        let reader = Reader { observer, recorder, started: Instant::now(), pace };
         // Nothing waits for this one to end: a read from a pipe cannot be interrupted.
-        let read = move || _ = has_ended.send(Some(source.pour_into(&*observer).map_err(Arc::new)));
+        let read = move || _ = has_ended.send(Some(source.pour_into(&reader).map_err(Arc::new)));
         supervisor.thread("capture reader", read).map_err(CaptureError::Thread)?;
         Ok(Self { end, stop, stopped })
     }
@@ -109,13 +109,32 @@ impl Capture {
     }
 }
 
-impl Sink for Mutex<Observer> {
+/// Hands the observer each frame, and the recorder its time.
+struct Reader {
+    observer: Arc<Mutex<Observer>>,
+    recorder: Arc<Recorder>,
+    started: Instant,
+    /// There is none for an interface, whose packets have the time at which they are read.
+    pace: Option<RefCell<Pace>>,
+}
+
+impl Sink for Reader {
     fn frame(&self, frame: Frame<'_>) {
-        self.lock().frame(frame);
+        if let Some((pace, stamp)) = self.pace.as_ref().zip(frame.time)
+            && let Some(skipped) = pace.borrow_mut().see(stamp, || self.started.elapsed())
+        {
+            // The shares that wait to be hashed belong to the time before.
+            self.observer.lock().settle();
+            self.recorder.follow_packet(stamp.min(LATEST), skipped);
+            while self.recorder.is_backlogged() {
+                std::thread::sleep(BACKLOG_POLL);
+            }
+        }
+        self.observer.lock().frame(frame);
     }
 
     fn pause(&self) -> bool {
-        let mut observer = self.lock();
+        let mut observer = self.observer.lock();
         observer.settle();
         !observer.has_finished()
     }
@@ -160,11 +179,7 @@ impl Keeper {
             _ => self.log(&standing),
         }
         // A recording may also come through a pipe.
-        let was_rushed = self.observer.lock().span() > 2 * started.elapsed() + RECORDING;
-        if standing.reporting && was_rushed && !self.is_recording {
-            tracing::warn!("{OVERSTATED}");
-            self.is_recording = true;
-        }
+        self.is_recording |= self.observer.lock().span() > 2 * started.elapsed() + RECORDING;
         self.save();
     }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use hashbeat_verifier::Work;
 
 use super::connection::{Connection, Findings, Sight};
+use super::other_pools::OwnAddresses;
 use super::reassembly::{self, Sequences};
 use super::saved::{Ends, SavedConnection};
 use super::segment::Segment;
@@ -29,6 +30,7 @@ pub(super) struct Table {
     connections: HashMap<Ends, Box<Connection>>,
     /// Those of an earlier run that have sent nothing yet.
     saved: HashMap<Ends, SavedConnection>,
+    own_addresses: OwnAddresses,
     load: Load,
     next_sweep: Duration,
 }
@@ -78,6 +80,7 @@ impl Table {
             max_connections,
             connections: HashMap::new(),
             saved: saved.into_iter().take(max_connections).collect(),
+            own_addresses: OwnAddresses::default(),
             load: Load::default(),
             next_sweep: SWEEP_PERIOD,
         }
@@ -110,7 +113,9 @@ impl Table {
     ) {
         if segment.is_syn {
             // Only the pool's answer shows that a connection was made. It has both numbers.
-            if let (Side::Pool, Some(ack)) = (side, segment.ack) {
+            if let (Side::Pool, Some(ack)) = (side, segment.ack)
+                && !self.is_other_pool((ends, side), segment, metrics)
+            {
                 self.open(ends, [ack, segment.sequence.wrapping_add(1)], now, found, metrics);
             }
             return;
@@ -124,6 +129,9 @@ impl Table {
         else {
             return;
         };
+        if self.is_other_pool((ends, side), segment, metrics) {
+            return;
+        }
         if self.connections.len() >= self.max_connections {
             found.unseen[Miss::NoRoom as usize] += u64::from(side == Side::Miner);
             return;
@@ -209,6 +217,18 @@ impl Table {
         open.filter_map(|(ends, one)| Some((*ends, one.save()?))).chain(earlier).collect()
     }
 
+    /// Tells whether a segment that would begin a connection is of one to another pool.
+    fn is_other_pool(
+        &mut self,
+        (ends, side): (Ends, Side),
+        segment: &Segment<'_>,
+        metrics: &CaptureMetrics,
+    ) -> bool {
+        let is_other = self.own_addresses.is_other_pool(ends, side, segment.is_outgoing);
+        metrics.packets_of_other_pools.inc_by(is_other.into());
+        is_other
+    }
+
     fn open(
         &mut self,
         ends: Ends,
@@ -283,6 +303,7 @@ mod tests {
                 is_fin: false,
                 is_reset: false,
                 is_truncated: false,
+                is_outgoing: None,
                 payload: &vec![b'{'; len],
             };
             table.take((ends, Side::Miner), &segment, Duration::ZERO, &mut found, &metrics);

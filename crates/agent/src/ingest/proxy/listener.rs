@@ -14,7 +14,7 @@ use hashbeat_verifier::Supervisor;
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
+use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::task::JoinSet;
 
 use super::connection::{Connection, Port};
@@ -30,6 +30,9 @@ const BACKLOG: i32 = 8192;
 const DRAIN: Duration = Duration::from_secs(2);
 /// More than any machine holds, and few enough for a semaphore.
 const MAX_SEATS: u32 = 1 << 28;
+/// Files that miners may not take, so that reports, peers and HTTP have some. A low limit keeps a
+/// quarter.
+const RESERVED_FILES: u64 = 1024;
 
 /// A running proxy. It stops when dropped.
 #[derive(Debug)]
@@ -90,7 +93,7 @@ impl StratumProxy {
         let acceptor = Acceptor {
             ports: listeners.into_iter().zip(config.ports.iter().map(port)).collect(),
             threads: threads.into_iter().map(Arc::new).collect(),
-            seats: MAX_SEATS.min(config.max_connections.get().try_into().unwrap_or(u32::MAX)),
+            seats: seats(config),
             recorder: Arc::clone(recorder),
         };
         for (address, (_, pool)) in addresses.iter().zip(&config.ports) {
@@ -111,6 +114,26 @@ impl StratumProxy {
             _ = thread.await;
         }
     }
+}
+
+/// Returns how many miners may be connected. Each takes two files.
+fn seats(config: &StratumConfig) -> u32 {
+    #[cfg(unix)]
+    let limit = rlimit::Resource::NOFILE.get_soft().unwrap_or(u64::MAX);
+    #[cfg(not(unix))]
+    let limit = u64::MAX;
+    let own = 2 * config.threads.get() + config.ports.len();
+    let room = (limit - RESERVED_FILES.min(limit / 4)).saturating_sub(own as u64) / 2;
+    let wanted = config.max_connections.get() as u64;
+    if room < wanted {
+        tracing::info!("the limit of {limit} open files leaves room for {room} miners");
+    }
+    room.min(wanted).clamp(1, MAX_SEATS.into()) as u32
+}
+
+/// Returns a file to close when none is left, so that a miner can be accepted and hung up on.
+fn spare_file() -> Option<Socket> {
+    Socket::new(Domain::IPV4, Type::STREAM, None).ok()
 }
 
 fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
@@ -135,19 +158,26 @@ impl Acceptor {
         let seats = Arc::new(Semaphore::new(self.seats as usize));
         let mut openings = JoinSet::new();
         let mut cuts = self.recorder.cuts();
+        let mut spare = spare_file();
         loop {
             tokio::select! {
-                accepted = self.accept(&seats) => match accepted {
-                    Ok((miner, port, permit)) => {
+                accepted = self.accept() => match accepted {
+                    Ok((miner, port)) => {
+                        self.ports.rotate_left(1);
+                        let Ok(permit) = Arc::clone(&seats).try_acquire_owned() else {
+                            self.recorder.metrics.warnings.relay_full.raise();
+                            continue;
+                        };
                         let seat = Seat::new(permit, &self.recorder.metrics.connections);
                         let (thread, recorder) = (Arc::clone(&self.threads[0]), Arc::clone(&self.recorder));
                         openings.spawn(open(miner, port, seat, thread, recorder));
                         self.threads.rotate_left(1);
-                        self.ports.rotate_left(1);
                     }
-                    Err(error) => {
-                        tracing::warn!(%error, "cannot accept a miner; is the open-file limit too low?");
-                        tokio::time::sleep(Duration::from_millis(250)).await;
+                    Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                    Err(_) => {
+                        drop(spare);
+                        self.turn_away().await;
+                        spare = spare_file();
                     }
                 },
                 Ok(()) = cuts.changed(), if self.recorder.commits => {
@@ -163,12 +193,21 @@ impl Acceptor {
         openings.shutdown().await;
     }
 
-    /// Waits for a free seat, and then for a miner at any port.
-    async fn accept(
-        &self,
-        seats: &Arc<Semaphore>,
-    ) -> io::Result<(TcpStream, Arc<Port>, OwnedSemaphorePermit)> {
-        let permit = Arc::clone(seats).acquire_owned().await.map_err(io::Error::other)?;
+    /// Hangs up on the miner that could not be accepted, most likely for lack of a file.
+    async fn turn_away(&self) {
+        // A miner that has left by now leaves nobody to accept.
+        match tokio::time::timeout(Duration::ZERO, self.accept()).await {
+            Ok(Ok(_)) => self.recorder.metrics.warnings.relay_full.raise(),
+            Ok(Err(_)) => {
+                self.recorder.metrics.warnings.relay_full.raise();
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+            Err(_) => {}
+        }
+    }
+
+    /// Waits for a miner at any port.
+    async fn accept(&self) -> io::Result<(TcpStream, Arc<Port>)> {
         let (accepted, port) = poll_fn(|context| {
             let mut polled = self.ports.iter().map(|(listener, port)| {
                 listener.poll_accept(context).map(|accepted| (accepted, port))
@@ -176,7 +215,7 @@ impl Acceptor {
             polled.find(Poll::is_ready).unwrap_or(Poll::Pending)
         })
         .await;
-        Ok((accepted?.0, Arc::clone(port), permit))
+        Ok((accepted?.0, Arc::clone(port)))
     }
 }
 

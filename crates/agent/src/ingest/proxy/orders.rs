@@ -13,18 +13,20 @@ use super::connection::Connection;
 #[derive(Debug)]
 pub(super) struct Seat {
     count: Gauge,
-    _permit: OwnedSemaphorePermit,
+    permit: Option<OwnedSemaphorePermit>,
 }
 
 impl Seat {
     pub(super) fn new(permit: OwnedSemaphorePermit, count: &Gauge) -> Self {
         count.inc();
-        Self { count: count.clone(), _permit: permit }
+        Self { count: count.clone(), permit: Some(permit) }
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
+        // A place that is no longer counted must be free.
+        self.permit.take();
         self.count.dec();
     }
 }

@@ -18,6 +18,7 @@ fn segment(at: u32, ack: u32, text: &str) -> Segment<'_> {
         is_fin: false,
         is_reset: false,
         is_truncated: false,
+        is_outgoing: None,
         payload: text.as_bytes(),
     }
 }
