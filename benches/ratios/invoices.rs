@@ -1,7 +1,7 @@
 //! Searching a full block for the outputs that pay invoices.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bitcoin::Transaction;
 use hashbeat_subscriber::live::{FakeChain, Subscriber};
@@ -105,21 +105,24 @@ pub(crate) fn full_block() -> Vec<bool> {
 pub(crate) fn value_rule() -> Vec<bool> {
     let paid_in = |round: u32| 2000 * round..2000 * (round + 1);
     let block = |round| Vec::from_iter(paid_in(round).map(|at| paying(at, &[(at, 1000)])));
-    let rounds = Vec::from_iter((0..10).map(block));
-    let mut shops =
-        [(Rule::Risk, 5), (Rule::Value, 1)].map(|(rule, waits)| (Shop::with(50_000, rule), waits));
-    let take = |(shop, waits): &mut (Shop, u64)| {
+    let rounds = Vec::from_iter((0..13).map(block));
+    let mut shops = [Rule::Risk, Rule::Value].map(|rule| Shop::with(50_000, rule));
+    let take = |shop: &mut Shop, releases: u64| {
+        let (released, started) = (shop.count("release") + releases, Instant::now());
         shop.take(&rounds);
-        let blocks = shop.chain.len() as u64 - 110;
-        while [shop.count("unseen"), shop.count("waiting")]
-            != [50_000 - 2000 * blocks, 2000 * blocks.min(*waits)]
-        {
+        let unseen = 50_000 - 2000 * (shop.chain.len() as u64 - 110);
+        while shop.count("unseen") > unseen || shop.count("release") < released {
+            assert!(started.elapsed() < Duration::from_secs(60), "the block released nothing");
             std::thread::sleep(Duration::from_millis(2));
         }
     };
-    (0..5).for_each(|_| shops.iter_mut().for_each(take));
+    for _ in 0..8 {
+        shops.iter_mut().for_each(|shop| take(shop, 0));
+    }
+    // The reviews of those blocks must be over, or their releases would count for the next.
+    std::thread::sleep(Duration::from_secs(3));
     let [risk, value] = &mut shops;
-    let [by_risk, by_value] = shortest(5, [&mut || take(risk), &mut || take(value)]);
+    let [by_risk, by_value] = shortest(5, [&mut || take(risk, 2000), &mut || take(value, 2000)]);
     vec![target(
         "a block that pays 2,000 of 50,000 orders, under the value rule over the risk rule",
         by_value / by_risk,

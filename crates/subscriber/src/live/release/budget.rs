@@ -120,3 +120,10 @@ impl Budget {
         sums
     }
 }
+
+/// The sums with the waiting orders that fit now, and what each of those is counted for.
+#[derive(Debug)]
+pub(super) struct Allotment {
+    pub(super) sums: Sums,
+    pub(super) admitted: HashMap<OrderId, Vec<Stake>>,
+}

@@ -5,22 +5,14 @@ use std::ops::RangeInclusive;
 
 use bitcoin::Amount;
 
-use super::budget::{Budget, Claim, Stake, Sums};
+use super::budget::{Allotment, Budget, Claim, Stake, Sums};
 use super::grant::ByCost;
 use super::judge::Judge;
 use crate::live::chain::BlockRef;
-use crate::live::event::OrderId;
 use crate::verdict::Wait;
 
 /// The heights from the oldest to the newest of a claim's stakes that need the cost test.
 type Heights = RangeInclusive<u64>;
-
-/// The sums with the waiting orders that fit now, and what each of those is counted for.
-#[derive(Debug)]
-pub(super) struct Allotment {
-    sums: Sums,
-    admitted: HashMap<OrderId, Vec<Stake>>,
-}
 
 impl Judge<'_> {
     /// Returns the release by cost of each stake that `is_open`, if the order fits beside those that are

@@ -7,8 +7,7 @@ use std::sync::Arc;
 
 use hashbeat_verifier::BlockId;
 
-use super::budget::Budget;
-use super::by_cost::Allotment;
+use super::budget::{Allotment, Budget};
 use super::exposure::Exposure;
 use super::grant::{ByCost, Grant, ReleaseRecord, Terms};
 use super::limit::stricter;
