@@ -26,12 +26,10 @@ impl Store {
         }
         let mut connection = Connection::open(path).map_err(failed)?;
         // One process has the folder. Saying so lets SQLite keep its index in memory, and open on a
-        // full disk. The cache holds the addresses of half a million expired invoices, in which each
-        // block's outputs are looked up.
+        // full disk.
         let pragmas = "PRAGMA locking_mode = EXCLUSIVE;
             PRAGMA journal_mode = WAL;
-            PRAGMA synchronous = FULL;
-            PRAGMA cache_size = -10000;";
+            PRAGMA synchronous = FULL;";
         connection.execute_batch(pragmas).map_err(failed)?;
         connection.set_prepared_statement_cache_capacity(96);
         let version: i64 = connection

@@ -8,7 +8,7 @@ use hashbeat_verifier::Txid;
 use rusqlite::{Connection, Params, Row, params};
 
 use super::columns::{from_json, millis, run, to_json, unsigned};
-use super::database::Store;
+use super::database::{Store, failed};
 use crate::live::error::StoreError;
 use crate::live::event::OrderId;
 use crate::live::invoice::InvoiceState;
@@ -117,10 +117,16 @@ fn write_order(store: &Connection, order: &Order) -> rusqlite::Result<()> {
 impl Store {
     pub(crate) fn census(&self) -> Result<Census, StoreError> {
         let count = |row: &Row<'_>| Ok(((row.get(0)?, row.get(1)?), unsigned(row, 2)?));
-        Ok(Census {
+        let census = Census {
             counts: self.rows("SELECT * FROM counts", [], count)?.into_iter().collect(),
             archived_at: self.number("SELECT coalesce(max(archived_at), 0) FROM orders", [])?,
-        })
+        };
+        // Each block's outputs are looked up among the expired invoices' addresses, so the cache grows
+        // to hold half a million of them.
+        let expired = census.count(List::Invoices, Some(InvoiceState::Expired)).min(500_000);
+        let kibibytes = 2000 + expired as i64 * 16 / 1000;
+        self.0.pragma_update(None, "cache_size", -kibibytes).map_err(failed)?;
+        Ok(census)
     }
 
     /// Returns those of the orders that exist, with the facts of their transactions.
