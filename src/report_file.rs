@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use self::entries::Entries;
+use self::entries::{Entries, MAX_ENTRY_BYTES};
 use crate::output;
 
 /// Where a report is in its file.
@@ -40,6 +40,11 @@ pub(crate) struct Fault {
 impl Fault {
     fn unreadable(spot: Spot, message: impl Into<String>) -> Self {
         Self { spot, code: "unreadable", blame: None, message: message.into() }
+    }
+
+    /// Makes a finding that is nobody's fault.
+    pub(crate) fn remark(spot: Spot, code: &'static str, message: impl Into<String>) -> Self {
+        Self { spot, code, blame: Some(Blame::Nobody), message: message.into() }
     }
 
     pub(crate) fn refused(spot: Spot, error: &VerifyError) -> Self {
@@ -72,6 +77,14 @@ pub(crate) fn each_report(
             failed()
         );
         spot.line = line;
+        if entry.len() >= MAX_ENTRY_BYTES {
+            spot.entry += 1;
+            let limit = MAX_ENTRY_BYTES >> 20;
+            let cause =
+                format!("one line or object has {limit} MiB or more; put one report on each line");
+            take(spot, Err(Fault::unreadable(spot, cause)))?;
+            continue;
+        }
         let object: Value = if entry.starts_with('{') {
             serde_json::from_str(&entry).unwrap_or_default()
         } else {

@@ -96,20 +96,27 @@ impl Args {
         else {
             bail!("the agent needs --key, --data-dir and --network");
         };
-        let read_token = || options::read_secret("--token-file", self.token_file.as_deref());
-        let secrets = keys::read(&key).and_then(|key| Ok((key, read_token()?)));
-        let lacks_secrets = secrets.is_err();
-        let (key, token) = match secrets {
-            Err(error) if !self.stratum_listen.is_empty() => {
+        let relays = !self.stratum_listen.is_empty();
+        let key = keys::read(&key);
+        let token = options::read_secret("--token-file", self.token_file.as_deref());
+        let (lacks_key, lacks_token) = (key.is_err(), token.is_err());
+        let key = match key {
+            Err(error) if relays => {
                 tracing::error!("{error:#}; miners are relayed, but nothing is reported");
-                // Nobody knows this token, so the private routes stay shut.
-                let token = Secret::new(SecretKey::generate()?.pool_key().to_string());
-                (SecretKey::generate()?, Some(token))
+                SecretKey::generate()?
             }
-            secrets => secrets?,
+            key => key?,
+        };
+        let token = match token {
+            Err(error) if relays => {
+                tracing::error!("{error:#}; the share input and the metrics are shut");
+                // Nobody knows this token.
+                Some(Secret::new(SecretKey::generate()?.pool_key().to_string()))
+            }
+            token => token?,
         };
         let mut config = Config::new(network, key, data_dir);
-        (config.token, config.lacks_secrets) = (token, lacks_secrets);
+        (config.token, config.lacks_key, config.lacks_token) = (token, lacks_key, lacks_token);
         config.capture = self.capture.resolve()?;
         ensure!(
             config.capture.is_none() || !self.stdin,
@@ -191,7 +198,7 @@ pub(crate) fn run(args: Args, output: Output) -> Result<()> {
         config.key.pool_key(),
         config.stream
     );
-    let reports = !config.lacks_secrets;
+    let reports = !config.lacks_key;
     let is_alone = config.peers.is_empty() && config.listen.is_empty() && config.http.is_none();
     daemon::run(|stop| async move {
         let agent = Agent::start(config).await.map_err(daemon::flatten)?;
@@ -257,6 +264,7 @@ async fn submit_standard_input(agent: &Agent, chain: Chain) -> Result<()> {
     while let Some(share) = shares.recv().await {
         agent.submit_in_turn(&share).await;
     }
+    agent.end_input();
     reader.await?.context("cannot read standard input")
 }
 

@@ -4,8 +4,8 @@
 
 use std::io::{self, BufRead};
 
-/// Twice the largest page of a feed. The rest of a longer entry is not kept.
-const MAX_ENTRY_BYTES: usize = 4 << 20;
+/// The rest of a longer entry is not kept.
+pub(super) const MAX_ENTRY_BYTES: usize = 256 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Within {

@@ -222,3 +222,64 @@ fn verify_counts_what_is_missing_and_blames_an_overlap_only_within_a_run() {
     assert_eq!(with(Report::RUN_GAP, 1), json!([0, null, "runs-overlap"]));
     assert_eq!(with(Report::RUN_GAP, 3600), json!([0, null, null]));
 }
+
+#[test]
+fn verify_shows_what_a_pool_would_hide_by_making_each_report_a_run() {
+    let (parent, mut pool) = (blocks(1, UnixTime::now()).remove(0), Pool::new(1));
+    let mut reports = [(); 10].map(|()| pool.report_of(parent.id(), Vec::new(), parent.time(), 60));
+    let mut with = |minute: fn(u64) -> u64, kept: usize| {
+        for (number, report) in (0..).zip(&mut reports) {
+            report.sequence = number * Report::RUN_GAP;
+            report.interval.start = parent.time() + Duration::from_secs(60 * minute(number));
+            report.interval.end = report.interval.start + Duration::from_secs(60);
+        }
+        let lines = reports.iter().step_by(kept).map(|one| hex::encode(one.sign(&pool.key)));
+        let found = verify(&lines.collect::<Vec<_>>().join("\n"));
+        let (row, remarks) = (&found["streams"][0], found["remarks"].as_array().unwrap());
+        let code = &found["remarks"][0]["code"];
+        json!([
+            found["invalid"],
+            row["runs"],
+            row["uncovered_s"],
+            row["repeated_s"],
+            remarks.len(),
+            code
+        ])
+    };
+    assert_eq!(with(|number| number, 1), json!([0, 10, 0, 0, 0, null]));
+    assert_eq!(with(|number| number % 2, 1), json!([0, 10, 0, 480, 8, "runs-overlap"]));
+    assert_eq!(with(|number| number, 3), json!([0, 4, 360, 0, 3, "unknown-link"]));
+}
+
+#[test]
+fn verify_reads_one_page_of_many_mebibytes() {
+    let report = hex::encode(Pool::new(1).report(&blocks(1, UnixTime::now())[0], 1));
+    let page = format!("{{\"reports\":[{}\"{report}\"]}}", " ".repeat(5 << 20));
+    assert_eq!(verify(&page)["valid"], 1);
+}
+
+#[test]
+fn an_agent_that_stops_has_delivered_every_report() {
+    let scene = Scene::new();
+    let agent = scene.agent("agent", network());
+    wait("it has a peer", || metric(&agent, "peers") == 1);
+    let shares = Pool::new(1).shares(&scene.tip, 250 * 100);
+    shares.into_iter().for_each(|share| agent.submit(&Share::new(share)));
+    block_on(agent.stop());
+    let files = std::fs::read_dir(scene.folder.path().join("agent/outbox")).unwrap().flatten();
+    let is_sent = |file: std::fs::DirEntry| file.path().extension().unwrap() == "sent";
+    let sent: Vec<bool> = files.map(is_sent).collect();
+    assert!(sent.len() >= 100 && !sent.contains(&false), "{sent:?}");
+    wait("the relay has them all", || scene.of_key()[0]["accepted"] == sent.len());
+}
+
+#[test]
+fn old_reports_that_are_sent_again_change_no_receipt() {
+    let (scene, mut pool) = (Scene::new(), Pool::new(1));
+    let unpaid = [(); 5].map(|()| pool.report(&scene.tip, 0));
+    for report in unpaid.iter().cycle().take(20) {
+        assert!(scene.relay.intake().receive(report, Route::Gossip).is_err());
+    }
+    let told = scene.of_key()[0].take();
+    assert!(told["refused"]["no-allowance"] == 5 && told["latest"][3]["sequence"] == 5, "{told}");
+}

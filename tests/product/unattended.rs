@@ -192,8 +192,16 @@ fn whatever_keeps_it_from_reporting_the_relay_goes_on_and_health_names_it() {
         ("ulimit -f 0", "", "reports cannot be stored"),
         ("head -c 4096 /dev/zero > log; ulimit -f 2", "", "the report log cannot be written"),
         ("mkdir log", "", "the report log cannot be written"),
-        (": > key", "", "the key or the token cannot be read"),
-        ("", "--token-file missing", "the key or the token cannot be read"),
+        ("mkfifo log", "", "the report log cannot be written"),
+        ("mkdir data; mkfifo data/state", "", "the disk does not answer"),
+        (
+            "mkdir -p data/stream-0; mkfifo data/stream-0/peer.key",
+            "--listen /ip4/127.0.0.1/tcp/0",
+            "its peer id lasts only",
+        ),
+        (": > key", "", "the key cannot be read"),
+        ("echo > key", "", "the key cannot be read"),
+        ("", "--token-file missing", "the token cannot be read"),
         ("", &listen, "could not listen for peers"),
         (": > data", "--listen /ip4/127.0.0.1/tcp/0", "its peer id lasts only"),
     ] {
@@ -274,4 +282,28 @@ fn a_share_file_with_more_reports_than_may_wait_is_reported_whole() {
     assert!(agent.output().unwrap().status.success());
     let found = site.verify();
     assert!(found["valid"] == BLOCKS && found["streams"][0]["missing"] == 0, "{found}");
+}
+
+#[test]
+fn a_blank_token_opens_nothing_and_stops_no_report() {
+    let site = Site::new();
+    let running = site.start("echo > token", "--data-dir data --token-file token");
+    let _miner = site.join(&running, 1);
+    running.await_problem("the token cannot be read");
+    wait("reports go out", || site.logged() >= 2);
+    assert_eq!(web::request("POST", &format!("{}/v1/shares", running.http), &[], "").0, 401);
+}
+
+#[test]
+fn a_folder_that_is_taken_away_is_made_again_with_its_lock_and_its_reports() {
+    let site = Site::new();
+    let running = site.start("", "--data-dir data");
+    let _miner = site.join(&running, 1);
+    wait("reports go out", || site.logged() >= 2);
+    site.run("mv data gone");
+    let log = fs::read_to_string(site.at("log")).unwrap();
+    let first: Value = serde_json::from_str(log.lines().next().unwrap()).unwrap();
+    let file = site.at(&format!("data/outbox/{}.ready", first["sequence"]));
+    wait("the first report is stored again", || file.exists());
+    assert!(fs::File::open(site.at("data/lock")).unwrap().try_lock().is_err());
 }

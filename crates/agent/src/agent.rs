@@ -29,6 +29,11 @@ const STOP_POLL: Duration = Duration::from_secs(1);
 /// How long the last report gets to leave, once it is queued.
 const LINGER: Duration = Duration::from_millis(200);
 
+/// How long miners wait at an open port for the disk, and then `/health` for the peer key.
+const MINERS_PATIENCE: Duration = Duration::from_secs(3);
+const PEER_KEY_PATIENCE: Duration = Duration::from_secs(10);
+
+const HUNG_DISK: &str = "the disk does not answer, or did not at the start";
 const NO_IDENTITY: &str = "its peer id lasts only for this run; the log says why";
 
 /// Why an agent could not start.
@@ -87,11 +92,22 @@ impl Agent {
         let Config { network, key, data_dir, .. } = config;
         let mut setbacks = Setbacks { relays: config.stratum.is_some(), problems: Vec::new() };
         let unusable = |error| StartError::DataDir(data_dir.clone(), error);
+        let sockets = config.stratum.as_ref().map(StratumProxy::bind).transpose();
+        let sockets = sockets.map_err(|(address, error)| StartError::Stratum(address, error))?;
+
         // The publisher goes on trying these two, and tells the health route.
         let mut outbox = Outbox::new(&data_dir, network);
-        outbox.open().or_else(|error| setbacks.bear(unusable(error), None))?;
-        let log = config.report_log.as_ref();
-        let log_error = log.and_then(|path| Some((path.clone(), report_log::open(path).err()?)));
+        let open_outbox = move || outbox.open().map(|()| outbox);
+        let log = config.report_log.clone();
+        let open_log = move || log.map_or(Ok(()), |path| report_log::open(&path).map(drop));
+        let outbox = setbacks.on_disk(MINERS_PATIENCE, open_outbox).await.and_then(|found| found);
+        let outbox = outbox.or_else(|error| {
+            // The attempt that hangs may hold the folder's lock, so later ones give another cause.
+            let problem = (error.kind() == io::ErrorKind::TimedOut).then_some(HUNG_DISK);
+            setbacks.bear(unusable(error), problem).map(|()| Outbox::new(&data_dir, network))
+        })?;
+        let log = setbacks.on_disk(MINERS_PATIENCE, open_log).await.and_then(|found| found);
+        let log_error = config.report_log.clone().zip(log.err());
         let is_log_failing = log_error.is_some();
         if let Some((path, error)) = log_error {
             setbacks.bear(StartError::ReportLog(path, error), None)?;
@@ -99,31 +115,41 @@ impl Agent {
 
         let stream = Stream { key: key.pool_key(), index: config.stream };
         let last_stream = outbox.last().map(|last| last.stream);
-        if let Some(before) =
-            last_stream.filter(|last| last.key != stream.key && !config.lacks_secrets)
+        if let Some(before) = last_stream.filter(|last| last.key != stream.key && !config.lacks_key)
         {
             tracing::info!("the data folder was last used with another key, {}", before.key);
         }
         let sequence = run::first_sequence(outbox.next_sequence(), UnixTime::now());
         let tail = outbox.last().filter(|last| last.stream == stream).map(Tail::of);
         let tracker = Tracker::new(network, stream, config.interval, sequence, tail);
-        let commits = config.commit && !config.lacks_secrets;
+        let commits = config.commit && !config.lacks_key;
         let recorder = Arc::new(Recorder::new(tracker, network, commits));
         recorder.metrics.log_failing.set(is_log_failing.into());
-        if config.lacks_secrets {
+        if config.lacks_key {
             recorder.withhold();
-            setbacks
-                .problems
-                .push("nothing is reported, because the key or the token cannot be read");
+            setbacks.problems.push("nothing is reported, because the key cannot be read");
         }
+        if config.lacks_token {
+            let problem =
+                "the share input and the metrics are shut, because the token cannot be read";
+            setbacks.problems.push(problem);
+        }
+
+        let relay_supervisor = Supervisor::default();
+        let proxy = config.stratum.zip(sockets).map(|(stratum, sockets)| {
+            StratumProxy::serve(sockets, &stratum, &recorder, &relay_supervisor)
+                .map_err(|error| StartError::Stratum(stratum.ports[0].0, error))
+        });
+        let proxy = proxy.transpose()?;
 
         let has_peers = !config.peers.is_empty();
         let mut gossip = node::Config::new(network);
         (gossip.listen, gossip.peers, gossip.stream) = (config.listen, config.peers, Some(stream));
         // Nobody dials an agent that does not listen, so its peer id need not last.
         if !gossip.listen.is_empty() {
-            match peer_identity::folder(&data_dir, stream.index, last_stream.map(|last| last.index))
-            {
+            let (data_dir, last) = (data_dir.clone(), last_stream.map(|last| last.index));
+            let find = move || peer_identity::folder(&data_dir, stream.index, last);
+            match setbacks.on_disk(PEER_KEY_PATIENCE, find).await.and_then(|found| found) {
                 Ok(folder) => gossip.data_dir = Some(folder),
                 Err(error) => setbacks.bear(unusable(error), Some(NO_IDENTITY))?,
             }
@@ -152,14 +178,7 @@ impl Agent {
             }
         }
         *recorder.metrics.start_problems.lock() = setbacks.problems;
-        let relay_supervisor = Supervisor::default();
         tasks.spawn(supervisor.clone().follow(relay_supervisor.ended()));
-        let proxy = config.stratum.map(|stratum| {
-            StratumProxy::start(&stratum, &recorder, &relay_supervisor)
-                .map_err(|(address, error)| StartError::Stratum(address, error))
-        });
-        let proxy = proxy.transpose()?;
-
         tasks.spawn(supervisor.clone().task("interval timer", cut_on_time(Arc::clone(&recorder))));
         let (stop_publisher, stop) = watch::channel(());
         let publisher = Publisher {
@@ -169,6 +188,8 @@ impl Agent {
             node: node.clone(),
             report_log: config.report_log,
             has_peers,
+            relays: proxy.is_some(),
+            delivery: Default::default(),
             reception: Default::default(),
             logged: HashSet::new(),
         };
@@ -199,6 +220,12 @@ impl Agent {
     /// their reports are stored, it waits rather than lose one, unless the disk has stopped.
     pub async fn submit_in_turn(&self, share: &Share) {
         self.recorder.submit_in_turn(share).await;
+    }
+
+    /// Says that a source of shares has ended. If the agent then stops within a second of the
+    /// interval's start, its shares were a saved file's, and none is signed as the lowest.
+    pub fn end_input(&self) {
+        self.recorder.end_input();
     }
 
     /// Says that the pool is making a job on `parent`, and returns what its coinbase should hold
@@ -249,7 +276,8 @@ impl Agent {
         }
     }
 
-    /// Passes on what miners have sent, reports the interval in progress, and stops.
+    /// Passes on what miners have sent, reports the interval in progress, and stops. An agent
+    /// with no Stratum relay first gives its peers up to a minute to take the reports that wait.
     pub async fn stop(mut self) {
         drop(self.server);
         if let Some(proxy) = self.proxy {
@@ -277,6 +305,19 @@ struct Setbacks {
 }
 
 impl Setbacks {
+    /// Runs a job that a disk can hold up for ever. An agent that relays gives it up in the end.
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        patience: Duration,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> io::Result<T> {
+        let (done, result) = oneshot::channel();
+        std::thread::Builder::new().name("start".into()).spawn(move || _ = done.send(job()))?;
+        let patience = if self.relays { patience } else { Duration::MAX };
+        let result = tokio::time::timeout(patience, result).await.ok().and_then(Result::ok);
+        result.ok_or_else(|| io::Error::new(io::ErrorKind::TimedOut, "the disk does not answer"))
+    }
+
     /// Notes a failure, with what the health route should say of it for the rest of the run.
     fn bear(&mut self, error: StartError, problem: Option<&'static str>) -> Result<(), StartError> {
         if !self.relays {
@@ -294,7 +335,16 @@ async fn start_node(
     setbacks: &mut Setbacks,
 ) -> Result<Node, StartError> {
     loop {
-        let error = match Node::start(gossip.clone(), Arc::clone(&archive), None).await {
+        let (config, archive, runtime) = (gossip.clone(), Arc::clone(&archive), Handle::current());
+        let start = Node::start(config, archive, None);
+        let started = if gossip.data_dir.is_some() {
+            let started =
+                setbacks.on_disk(PEER_KEY_PATIENCE, move || runtime.block_on(start)).await;
+            started.unwrap_or_else(|error| Err(node::StartError::Identity(error)))
+        } else {
+            start.await
+        };
+        let error = match started {
             Ok(node) => return Ok(node),
             Err(error) => error,
         };

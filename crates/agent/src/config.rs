@@ -43,9 +43,11 @@ pub struct Config {
     pub token: Option<Secret>,
     /// A file that gets one JSON line for each published report.
     pub report_log: Option<PathBuf>,
-    /// Set by a caller that could not read the key or the token, and has put stand-ins there. The
-    /// agent then relays its miners, signs nothing, and says so in its health.
-    pub lacks_secrets: bool,
+    /// Set by a caller that could not read the key, and has put a stand-in there. The agent then
+    /// relays its miners, signs nothing, and says so in its health.
+    pub lacks_key: bool,
+    /// The same for the token. Reports go on, and the health says that the private routes are shut.
+    pub lacks_token: bool,
 }
 
 impl Config {
@@ -65,7 +67,8 @@ impl Config {
             http: None,
             token: None,
             report_log: None,
-            lacks_secrets: false,
+            lacks_key: false,
+            lacks_token: false,
         }
     }
 

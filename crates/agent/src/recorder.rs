@@ -11,8 +11,8 @@ use tokio::sync::watch;
 
 use crate::Share;
 use crate::metrics::Metrics;
-use crate::tracker::clock::Clock;
-use crate::tracker::{Found, Tracker};
+use crate::tracker::clock::{Clock, RUN_ON, Step};
+use crate::tracker::{Found, IDLE_LIMIT, Standing, Tracker};
 
 /// A publisher that has done nothing for this long is stuck, and no source waits for it.
 const STALL: Duration = Duration::from_secs(5);
@@ -47,17 +47,20 @@ impl Recorder {
 
     /// Runs `change` on the tracker, and wakes those who wait for a cut if it made one.
     fn with<T>(&self, change: impl FnOnce(&mut Tracker, UnixTime) -> T) -> T {
-        self.with_header_time(None, change)
+        self.with_share(None, change)
     }
 
-    fn with_header_time<T>(
+    fn with_share<T>(
         &self,
-        header_time: Option<UnixTime>,
+        share: Option<Found<'_>>,
         change: impl FnOnce(&mut Tracker, UnixTime) -> T,
     ) -> T {
         let mut guard = self.tracker.lock();
         let (tracker, clock) = &mut *guard;
-        clock.header_time = header_time.or(clock.header_time);
+        if let Some(share) = share {
+            clock.header_time = Some(share.header.time());
+            clock.is_fed |= share.standing == Standing::Unknown;
+        }
         let (now, step) = clock.read(self.started.elapsed(), UnixTime::now());
         step.into_iter().for_each(|step| tracker.follow(step));
         let before = tracker.generation();
@@ -85,7 +88,7 @@ impl Recorder {
             self.metrics.warnings.shares_too_hard.raise();
         }
         share.proof = share.proof.filter(|_| self.commits);
-        self.with_header_time(Some(header.time()), |tracker, now| tracker.add(share, now));
+        self.with_share(Some(share), |tracker, now| tracker.add(share, now));
     }
 
     pub(crate) fn submit(&self, share: &Share) {
@@ -145,6 +148,10 @@ impl Recorder {
         self.with(Tracker::close);
     }
 
+    pub(crate) fn end_input(&self) {
+        self.tracker.lock().0.end_input();
+    }
+
     /// Keeps reports back until [`Self::release_withheld`].
     pub(crate) fn withhold(&self) {
         self.tracker.lock().0.withhold(true);
@@ -164,20 +171,67 @@ impl Recorder {
         self.tracker.lock().1.replayed = Some(time);
     }
 
-    /// Moves on to the time of a captured packet. `skipped` is how much of the time since the last
-    /// one has not passed here, and each interval that is due in it is ended on time.
-    pub(crate) fn follow_packet(&self, stamp: UnixTime, mut skipped: Duration) {
-        while !skipped.is_zero() {
-            let hop = skipped.min(self.tick().max(Duration::from_millis(1)));
-            self.tracker.lock().1.skipped += hop;
-            skipped -= hop;
+    /// Moves on to a live packet that passed `late` ago. Each interval that was due before it is
+    /// ended on time.
+    pub(crate) fn follow_live(&self, late: Duration) {
+        if self.tracker.lock().1.is_in_recording() {
+            self.follow_recording(UnixTime::now() - late, false);
+            let now = self.with(|_, now| now);
+            self.tracker.lock().1.leave_recording(self.started.elapsed(), now);
         }
+        let goal = self.started.elapsed().saturating_sub(late) + RUN_ON;
+        loop {
+            let hop = self.tick().max(Duration::from_millis(1));
+            let clock = &mut self.tracker.lock().1;
+            let horizon = clock.horizon.get_or_insert(goal);
+            if *horizon >= goal {
+                return;
+            }
+            *horizon = goal.min(*horizon + hop);
+        }
+    }
+
+    /// Moves on to `time` in a recording. Each interval that is due by then is ended on time, but a
+    /// long silence is left out.
+    pub(crate) fn follow_recording(&self, time: UnixTime, is_file: bool) {
+        let run_on = if is_file { Duration::ZERO } else { RUN_ON };
         let mut guard = self.tracker.lock();
         let (tracker, clock) = &mut *guard;
-        let earliest = tracker.parent().is_none().then(|| tracker.last_end().unwrap_or_default());
-        clock.see_packet(self.started.elapsed(), stamp, earliest);
+        let uptime = self.started.elapsed();
+        let (mut now, step) = clock.read(uptime, UnixTime::now());
+        if !clock.is_in_recording() {
+            // Another source may have begun an interval by the system clock.
+            if tracker.parent().is_some() {
+                let steps = step.into_iter().chain([Step { from: now, to: time }]);
+                steps.for_each(|step| tracker.follow(step));
+            }
+            now = time;
+        }
+        clock.set_recording(uptime, now, run_on);
         drop(guard);
-        self.tick();
+        let is_silence = time.since(now) > IDLE_LIMIT;
+        if is_silence {
+            self.close();
+        }
+        loop {
+            let hop = self.tick().max(Duration::from_millis(1));
+            if now >= time {
+                return;
+            }
+            now = if is_silence { time } else { time.min(now + hop) };
+            self.tracker.lock().1.set_recording(self.started.elapsed(), now, run_on);
+        }
+    }
+
+    /// Returns when the stream's last report ended, or the start of 1970.
+    pub(crate) fn last_end(&self) -> UnixTime {
+        self.tracker.lock().0.last_end().unwrap_or_default()
+    }
+
+    /// Returns how far the reports' time is from that in the latest share, either way.
+    pub(crate) fn distance_from_shares(&self) -> Option<Duration> {
+        let header_time = self.tracker.lock().1.header_time?;
+        Some(self.with(|_, now| now.since(header_time).max(header_time.since(now))))
     }
 
     /// Hands over the reports of the intervals that have ended, oldest first.
@@ -192,7 +246,8 @@ impl Recorder {
 
     /// Tells whether no job or share has been seen lately.
     pub(crate) fn is_idle(&self) -> bool {
-        self.tracker.lock().0.parent().is_none()
+        let (tracker, clock) = &*self.tracker.lock();
+        tracker.parent().is_none() || clock.lag(self.started.elapsed()) > IDLE_LIMIT
     }
 
     pub(crate) fn commitment(&self, parent: BlockId) -> Commitment {

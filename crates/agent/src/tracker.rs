@@ -27,9 +27,12 @@ const COMMITMENTS_KEPT: usize = 32;
 /// Finished reports that may wait for the disk. Past this, the oldest is lost.
 const FINISHED_KEPT: usize = 1024;
 /// After this long without a job or a share, the parent is in doubt and reporting stops.
-const IDLE_LIMIT: Duration = Duration::from_secs(600);
+pub(crate) const IDLE_LIMIT: Duration = Duration::from_secs(600);
 /// How long miners may take to begin a new job.
 const TIME_TO_SWITCH: Duration = Duration::from_secs(3);
+
+/// No pool fills a report with weak shares in less time than this.
+const TIME_TO_FILL: Duration = Duration::from_secs(1);
 
 /// Whether a share is for the block of its miner's latest job.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -65,14 +68,11 @@ pub(crate) struct Tail {
     pub(crate) next_link: Link,
     /// Where the next report may begin. It moves back with the clock.
     pub(crate) end: UnixTime,
-    /// The interval as it was signed.
-    signed: Interval,
 }
 
 impl Tail {
     pub(crate) fn of(report: &Report) -> Self {
-        let signed = report.interval;
-        Self { parent: report.parent, next_link: report.next_link(), end: signed.end, signed }
+        Self { parent: report.parent, next_link: report.next_link(), end: report.interval.end }
     }
 }
 
@@ -93,6 +93,8 @@ pub(crate) struct Tracker {
     old_commitments: VecDeque<[u8; 4]>,
     /// Whether an interval has ended in which no share held the commitment.
     has_missed_commitment: bool,
+    /// Whether the last interval ended early, within a moment, or a file of shares has just ended.
+    was_short: bool,
     finished: VecDeque<Report>,
     /// Whether a report has been dropped, because too many waited.
     has_lost_report: bool,
@@ -122,6 +124,7 @@ impl Tracker {
             reported_order: VecDeque::new(),
             old_commitments: VecDeque::new(),
             has_missed_commitment: false,
+            was_short: false,
             finished: VecDeque::new(),
             has_lost_report: false,
             withheld: None,
@@ -179,6 +182,9 @@ impl Tracker {
         self.share_target = share.target.or_else(guess);
 
         let Some(open) = &mut self.open else { return };
+        if share.standing == Standing::Unknown {
+            open.note_fed(header.time());
+        }
         let fingerprint = header.hash().fingerprint();
         let is_fresh = || !self.reported.contains(&fingerprint);
         let earlier = self.old_commitments.iter().copied();
@@ -209,13 +215,12 @@ impl Tracker {
 
     /// Moves the interval in progress along with the clock, so that it keeps its true length.
     ///
-    /// Time never goes back within a run, so a step back begins a new one.
+    /// Each step begins a new run. Time never goes back within one, and a step forward may be a
+    /// machine that was restored with its memory, whose next slots are used.
     pub(crate) fn follow(&mut self, step: Step) {
-        if step.to < step.from {
-            let kept = self.withheld.iter_mut().map(|(sequence, _)| sequence);
-            for sequence in kept.chain([&mut self.next_sequence]) {
-                *sequence = run::first_sequence(*sequence, step.to);
-            }
+        let kept = self.withheld.iter_mut().map(|(sequence, _)| sequence);
+        for sequence in kept.chain([&mut self.next_sequence]) {
+            *sequence = run::first_sequence(*sequence, step.to);
         }
         self.last_activity = step.apply(self.last_activity);
         self.parents.forget_votes();
@@ -235,6 +240,11 @@ impl Tracker {
         let Some(mut open) = self.open.take() else { return };
         self.old_commitments.push_front(open.commitment.to_short_bytes());
         self.old_commitments.truncate(COMMITMENTS_KEPT);
+        let length = now.since(open.start);
+        let is_short = length < TIME_TO_FILL.min(self.interval);
+        let was_short = std::mem::replace(&mut self.was_short, is_short);
+        let is_hurried = is_short && (was_short || open.weak_bytes >= MAX_WEAK_BYTES);
+        let is_backlog = open.is_backlog(length, is_hurried);
         if let Some(winner) = open.take_winner() {
             let mut moved = self.open_on(winner.parent, open.start);
             (moved.own, moved.weak) = (winner, open.weak);
@@ -244,11 +254,9 @@ impl Tracker {
         // A short interval can end before miners have its job, so only a longer one counts.
         self.has_missed_commitment |=
             open.misses_commitment() && end.since(open.start) >= TIME_TO_SWITCH;
-        let mut interval = Interval { start: open.start.max(end - Interval::MAX), end };
-        // A clock that went back by about one interval would claim the last one's time again.
-        if let Some(last) = self.tail.filter(|tail| tail.signed.overlaps(interval)) {
-            let end = last.signed.start;
-            interval = Interval { start: end - interval.duration(), end };
+        let interval = Interval { start: open.start.max(end - Interval::MAX), end };
+        if is_backlog {
+            open.withdraw_lowest();
         }
         let mut report = Report {
             network: self.network,
@@ -272,6 +280,11 @@ impl Tracker {
             self.finished.pop_front();
             self.has_lost_report = true;
         }
+    }
+
+    /// Notes that the shares have run out. If that took only a moment, they came from a file.
+    pub(crate) fn end_input(&mut self) {
+        self.was_short = true;
     }
 
     /// Returns the parent of the interval in progress.

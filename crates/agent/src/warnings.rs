@@ -28,6 +28,7 @@ pub(crate) fn is_on_wrong_network(report: &Report) -> bool {
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum Unheard {
     Clock,
+    PeerClock,
     Network,
     NoAllowance,
     Other,
@@ -39,6 +40,10 @@ impl Unheard {
             Self::Clock => {
                 "this machine's clock is minutes or more from its peers', so they refuse the \
                  reports or their times; set the clock, as by NTP"
+            }
+            Self::PeerClock => {
+                "a peer's clock is minutes or more from this machine's, which agrees with the \
+                 shares or with another peer; check that peer's clock first"
             }
             Self::Network => {
                 "peers refuse the reports, because they are on another network or do not have the \
@@ -86,13 +91,14 @@ pub(crate) struct Warnings {
     pub(crate) relay_full: Warning,
     pub(crate) reports_lost: Warning,
     pub(crate) stream_shared: Warning,
+    pub(crate) shares_too_old: Warning,
     shares_missed: Warning,
     /// The requests whose shares could not be rebuilt, and which the pool may yet refuse.
     unanswered: Mutex<VecDeque<(u64, Instant)>>,
 }
 
 impl Warnings {
-    pub(crate) fn all(&self) -> [&Warning; 8] {
+    pub(crate) fn all(&self) -> [&Warning; 9] {
         [
             &self.shares_too_hard,
             &self.uncommitted,
@@ -101,6 +107,7 @@ impl Warnings {
             &self.relay_full,
             &self.reports_lost,
             &self.stream_shared,
+            &self.shares_too_old,
             &self.shares_missed,
         ]
     }
@@ -175,6 +182,11 @@ impl Default for Warnings {
             stream_shared: Warning::new(
                 "stream_shared",
                 "another live agent reports under this key and stream; give each its own --stream",
+            ),
+            shares_too_old: Warning::new(
+                "shares_too_old",
+                "a captured share was left out, because it is older than the stream's last report; \
+                 read each saved capture once, and the oldest first",
             ),
             shares_missed: Warning::new(
                 "shares_missed",

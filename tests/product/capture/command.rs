@@ -384,3 +384,20 @@ fn mistaken_options_are_named() {
     }
     assert_fails(&mut site.command("--capture - --capture-port 1 --data-dir data"), "--key");
 }
+
+#[test]
+fn a_saved_capture_is_signed_once_and_one_odd_stamp_in_it_moves_nothing() {
+    let mut packets = busy_pool().packets.clone();
+    let middle = packets.len() / 2;
+    packets[middle].micros += 540_000_000;
+    let site = Site::new();
+    let log = || std::fs::read_to_string(site.0.path().join("log")).unwrap();
+    site.read_file(&packets);
+    let first = log();
+    assert_eq!(site.logged(), busy_pool().shares);
+    let last: Value = serde_json::from_str(first.lines().last().unwrap()).unwrap();
+    let end = packets.last().unwrap().micros / 1000;
+    assert!(last["end_ms"].as_u64().unwrap().abs_diff(end) < 10, "{last}");
+    assert!(site.read_file(&packets).contains("older than the stream's last report"));
+    assert_eq!(log(), first);
+}

@@ -158,14 +158,16 @@ fn a_stale_tip_gives_unknown_and_never_release() {
 }
 
 #[test]
-fn two_agents_on_one_stream_raise_an_alert() {
+fn two_agents_that_keep_running_on_one_stream_raise_an_alert() {
     let market = Market::new(1, 0, |_| {});
     let tip = &market.chain[1];
-    for sequence in [1000, 9000] {
-        let mut pool = Pool::new(1);
-        let report = pool.report_of(tip.id(), Vec::new(), tip.time(), 60);
-        let bytes = Report { sequence, ..report }.sign(&pool.key);
-        market.node().intake().receive(&bytes, Route::Gossip).unwrap();
+    let mut agents = [1000, 9000].map(|first| (first, Pool::new(1)));
+    for _ in 0..4 {
+        for (first, pool) in &mut agents {
+            let report = pool.report_of(tip.id(), Vec::new(), tip.time(), 60);
+            let bytes = Report { sequence: *first + report.sequence, ..report }.sign(&pool.key);
+            market.node().intake().receive(&bytes, Route::Gossip).unwrap();
+        }
     }
     wait("the alert is raised", || {
         market.get("alerts").to_string().contains("Small reports the same")

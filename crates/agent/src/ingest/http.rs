@@ -1,6 +1,7 @@
 //! The agent's own HTTP routes: the share input, the commitment, metrics and health.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::body::Bytes;
 use axum::extract::{DefaultBodyLimit, Query, State};
@@ -19,6 +20,10 @@ use crate::recorder::Recorder;
 use crate::warnings::Unheard;
 
 const MAX_BODY_BYTES: usize = 1 << 20;
+/// No pool's jobs are this far from the true time.
+const FAR_FROM_SHARES: Duration = Duration::from_secs(1800);
+const UNCONFIRMED: &str = "no peer has confirmed a report, and this machine's clock is over 30 \
+                           minutes from the times in the shares; check the clock";
 
 type Answer = (StatusCode, Json<Value>);
 
@@ -91,6 +96,8 @@ async fn health(State((recorder, supervisor)): State<(Arc<Recorder>, Supervisor)
         return (StatusCode::SERVICE_UNAVAILABLE, Json(answer));
     }
     let metrics = &recorder.metrics;
+    let unheard = metrics.unheard.lock().map(Unheard::message);
+    let is_unconfirmed = metrics.peers.get() > 0 && metrics.heard.get() == 0 && unheard.is_none();
     let checks = [
         (metrics.disk_failing.get() > 0, "reports cannot be stored; the log says why"),
         (metrics.log_failing.get() > 0, "the report log cannot be written"),
@@ -99,10 +106,10 @@ async fn health(State((recorder, supervisor)): State<(Arc<Recorder>, Supervisor)
         (metrics.pool_down.get() > 0, "the pool cannot be reached at one or more of its ports"),
         (metrics.wrong_network.get() > 0, "the pool mines on another network"),
         (metrics.peers.get() == 0, "no gossip peer is connected"),
+        (is_unconfirmed && recorder.distance_from_shares() > Some(FAR_FROM_SHARES), UNCONFIRMED),
         (recorder.is_idle(), "no job or share has been seen yet, or for ten minutes"),
     ];
     let found = checks.into_iter().filter_map(|(applies, problem)| applies.then_some(problem));
-    let unheard = metrics.unheard.lock().map(Unheard::message);
     let at_start = metrics.start_problems.lock().clone();
     let mut problems: Vec<String> = at_start
         .into_iter()

@@ -26,7 +26,7 @@ pub(crate) enum Stage {
     Held,
     /// It may be published.
     Ready,
-    /// It was queued for a peer.
+    /// It has reached a peer.
     Sent,
 }
 
@@ -37,7 +37,7 @@ pub(super) struct Folder {
     network: Network,
     /// What the state file said at first, or 0.
     pub(super) next_sequence: u64,
-    _lock: File,
+    lock: File,
 }
 
 impl Folder {
@@ -57,7 +57,20 @@ impl Folder {
             return Err(io::Error::other(cause));
         }
         let next_sequence = state.map_or(0, |state| state.next_sequence);
-        Ok(Self { path: path.into(), network, next_sequence, _lock: lock })
+        Ok(Self { path: path.into(), network, next_sequence, lock })
+    }
+
+    /// Tells whether the folder was deleted or replaced, so that its lock keeps nobody out.
+    pub(super) fn is_gone(&self) -> bool {
+        match (fs::metadata(self.path.join("lock")), self.lock.metadata()) {
+            (Err(error), _) => error.kind() == ErrorKind::NotFound,
+            #[cfg(unix)]
+            (Ok(there), Ok(held)) => {
+                use std::os::unix::fs::MetadataExt;
+                there.ino() != held.ino()
+            }
+            _ => false,
+        }
     }
 
     /// Reads the reports that are not damaged.

@@ -1,5 +1,6 @@
 //! Where reports go: from the recorder to the disk, and then to peers, feeds and the log.
 
+mod delivery;
 mod folder;
 mod outbox;
 pub(crate) mod peer_identity;

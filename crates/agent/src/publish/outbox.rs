@@ -98,6 +98,11 @@ impl Outbox {
         self.reports.get(&sequence).is_some_and(|own| own.report.id() == id)
     }
 
+    /// Tells whether a peer or a reader of the feed has asked for a report, and was given it.
+    pub(crate) fn is_fetched(&self, sequence: u64) -> bool {
+        self.reports.get(&sequence).is_some_and(|own| self.public.is_fetched(own.report.id()))
+    }
+
     /// Takes a new report as held. Returns whether that pushed out one which was never sent.
     pub(crate) fn add(&mut self, report: SignedReport) -> bool {
         self.insert(Outgoing { report: report.into(), stage: Stage::Held, stored_at: None });
@@ -118,6 +123,10 @@ impl Outbox {
 
     /// Brings the disk up to date, as far as it can. It calls `on_progress` after each file.
     pub(crate) fn store(&mut self, on_progress: impl Fn()) -> io::Result<()> {
+        if self.folder.take_if(|folder| folder.is_gone()).is_some() {
+            self.reports.values_mut().for_each(|own| own.stored_at = None);
+            self.is_state_stored = false;
+        }
         self.open()?;
         let Some(folder) = &self.folder else { return Ok(()) };
         let stale = self.reports.iter_mut().filter(|(_, own)| own.stored_at != Some(own.stage));

@@ -2,7 +2,7 @@
 //!
 //! They are apart from the outbox, so that a slow disk does not hold those readers up.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 
@@ -18,6 +18,7 @@ struct Listing {
     last_position: u64,
     order: BTreeMap<u64, MessageId>,
     by_id: HashMap<MessageId, Arc<SignedReport>>,
+    fetched: HashSet<MessageId>,
 }
 
 impl PublicReports {
@@ -32,6 +33,11 @@ impl PublicReports {
         let mut listing = self.0.lock();
         listing.order.retain(|_, listed| *listed != id);
         listing.by_id.remove(&id);
+        listing.fetched.remove(&id);
+    }
+
+    pub(crate) fn is_fetched(&self, id: MessageId) -> bool {
+        self.0.lock().fetched.contains(&id)
     }
 }
 
@@ -47,6 +53,9 @@ impl Archive for PublicReports {
     }
 
     fn get(&self, id: MessageId) -> Option<Vec<u8>> {
-        self.0.lock().by_id.get(&id).map(|report| report.as_bytes().to_vec())
+        let mut listing = self.0.lock();
+        let bytes = listing.by_id.get(&id)?.as_bytes().to_vec();
+        listing.fetched.insert(id);
+        Some(bytes)
     }
 }

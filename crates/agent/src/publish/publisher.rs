@@ -3,13 +3,14 @@
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hashbeat_verifier::node::{Node, Receipt, Status};
 use hashbeat_verifier::{BlockId, Header, Report, SecretKey, SignedReport};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
+use super::delivery::{Delivery, WINDOW};
 use super::folder::Stage;
 use super::outbox::Outbox;
 use super::reception::Reception;
@@ -17,8 +18,10 @@ use super::report_log;
 use crate::recorder::Recorder;
 use crate::warnings::{WRONG_NETWORK, is_on_wrong_network};
 
-/// How much of a backlog is pushed as gossip. Peers fetch the rest by catch-up.
-const GOSSIP_BACKLOG: usize = 64;
+/// How long stopping goes on delivering.
+const TIME_TO_DELIVER: Duration = Duration::from_secs(60);
+/// An agent that stops sooner than this after its start waits so long for its first peer.
+const TIME_TO_CONNECT: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Publisher {
@@ -29,6 +32,9 @@ pub(crate) struct Publisher {
     pub(crate) report_log: Option<PathBuf>,
     /// Whether reports are meant for peers, and not only for the feed or the log.
     pub(crate) has_peers: bool,
+    /// Whether miners wait for the restart, so that stopping cannot wait for peers.
+    pub(crate) relays: bool,
+    pub(crate) delivery: Delivery,
     pub(crate) reception: Reception,
     /// The recent warnings that are in the log already.
     pub(crate) logged: HashSet<&'static str>,
@@ -39,29 +45,45 @@ impl Publisher {
     pub(crate) fn run(mut self, runtime: &Handle, mut stop: watch::Receiver<()>) {
         let mut cuts = self.recorder.cuts();
         let mut status = self.node.status();
-        let mut is_stopping = false;
+        let (started, mut stopped) = (Instant::now(), None::<Instant>);
         loop {
             cuts.mark_unchanged();
-            self.recorder.take_finished().iter().for_each(|report| self.sign(report));
+            let finished = self.recorder.take_finished();
+            finished.iter().for_each(|report| self.sign(report));
             self.store();
             self.release();
-            self.send(runtime);
-            self.store();
             let status_now = status.borrow_and_update().clone();
+            let is_delivering = self.send(runtime, &status_now, !finished.is_empty());
+            self.store();
             self.hear(&status_now);
             self.log_warnings();
             self.recorder.note_progress();
-            if is_stopping {
-                return;
+            let has_peer = status_now.subscribers > 0
+                || (self.has_peers && started.elapsed() < TIME_TO_CONNECT);
+            let may_go_on = is_delivering && has_peer && !self.relays;
+            if stopped.is_some_and(|since| !may_go_on || since.elapsed() > TIME_TO_DELIVER) {
+                return self.log_undelivered();
             }
-            is_stopping = runtime.block_on(async {
+            runtime.block_on(async {
                 tokio::select! {
-                    _ = stop.changed() => true,
-                    _ = cuts.changed() => false,
-                    Ok(()) = status.changed() => false,
-                    () = tokio::time::sleep(RETRY) => false,
+                    _ = stop.changed(), if stopped.is_none() => stopped = Some(Instant::now()),
+                    _ = cuts.changed() => {}
+                    Ok(()) = status.changed() => {}
+                    () = tokio::time::sleep(RETRY) => {}
                 }
             });
+        }
+    }
+
+    fn log_undelivered(&self) {
+        let (waiting, presumed) = (self.outbox.at(Stage::Ready).len(), self.delivery.presumed);
+        if waiting > 0 && self.has_peers {
+            tracing::warn!(
+                "no peer has confirmed {waiting} reports; they go out at the next start"
+            );
+        }
+        if presumed > 0 {
+            tracing::warn!("{presumed} reports went to peers that do not say whether they came");
         }
     }
 
@@ -115,7 +137,7 @@ impl Publisher {
         if self.reception.hear(status, is_own) {
             metrics.warnings.stream_shared.raise();
         }
-        let trouble = self.reception.trouble(status);
+        let trouble = self.reception.trouble(status, self.recorder.distance_from_shares());
         let before = std::mem::replace(&mut *metrics.unheard.lock(), trouble);
         if let Some(trouble) = trouble.filter(|trouble| Some(*trouble) != before) {
             tracing::warn!("{}", trouble.message());
@@ -151,20 +173,41 @@ impl Publisher {
         }
     }
 
-    fn send(&mut self, runtime: &Handle) {
-        let mut ready = self.outbox.at(Stage::Ready);
-        let older = ready.len().saturating_sub(GOSSIP_BACKLOG);
-        let publish = |signed: &&Arc<SignedReport>| {
-            runtime.block_on(self.node.publish(signed.as_bytes().to_vec()))
+    /// Gossips the newest reports that there is room for, and one in any case if there `is_news`.
+    /// Returns whether any are on their way, or yet to leave.
+    fn send(&mut self, runtime: &Handle, status: &Status, is_news: bool) -> bool {
+        let Self { outbox, delivery, node, .. } = self;
+        let number = |signed: &Arc<SignedReport>| signed.report().sequence;
+        let mut arrived =
+            delivery.take_arrived(status, |one| outbox.is_fetched(one), Instant::now());
+        // A peer that connects fetches a long backlog by itself.
+        if status.subscribers > 0 {
+            let backlog = outbox.at(Stage::Ready);
+            let older = backlog.iter().rev().skip(WINDOW).map(number);
+            arrived.extend(older.filter(|one| outbox.is_fetched(*one)));
+        }
+        arrived.into_iter().for_each(|sequence| outbox.advance(sequence, Stage::Sent));
+
+        let mut ready = outbox.at(Stage::Ready);
+        ready.retain(|signed| !delivery.unconfirmed.contains(&number(signed)));
+        let (left, waiting): (Vec<_>, Vec<_>) =
+            ready.iter().partition(|signed| delivery.is_on_its_way(number(signed)));
+        let publish = |signed: &&&Arc<SignedReport>| {
+            runtime.block_on(node.publish(signed.as_bytes().to_vec()))
         };
-        let published = ready[older..].iter().take_while(publish).count();
-        if published > 0 {
-            for signed in ready.drain(..older + published) {
-                self.outbox.advance(signed.report().sequence, Stage::Sent);
-            }
+        let older = waiting.len().saturating_sub(delivery.room().max(is_news.into()));
+        let mut published = 0;
+        for signed in waiting[older..].iter().take_while(publish) {
+            delivery.note_left(number(signed), Instant::now());
+            published += 1;
+        }
+        // Gossip does not repeat a report, but the peers are asked for their receipts again.
+        if published == 0 {
+            _ = left.last().filter(publish);
         }
         self.recorder.metrics.reports_sent.inc_by(published as u64);
-        self.recorder.metrics.reports_unsent.set(ready.len() as i64);
+        self.recorder.metrics.reports_unsent.set((waiting.len() - published) as i64);
+        !ready.is_empty()
     }
 }
 

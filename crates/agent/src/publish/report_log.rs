@@ -26,5 +26,13 @@ fn ends_within_a_line(path: &Path) -> bool {
 }
 
 pub(crate) fn open(path: &Path) -> io::Result<File> {
-    File::options().append(true).create(true).open(path)
+    let mut options = File::options();
+    options.append(true).create(true);
+    // A named pipe with no reader then fails, where it would wait for one.
+    #[cfg(unix)]
+    let _probe = {
+        use std::os::unix::fs::OpenOptionsExt;
+        options.clone().custom_flags(libc::O_NONBLOCK).open(path)?
+    };
+    options.open(path)
 }

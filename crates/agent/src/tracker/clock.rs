@@ -13,6 +13,9 @@ const LEAP: Duration = Duration::from_secs(24 * 3600);
 /// How far a header's time can be from the true one.
 const HEADER_SLACK: Duration = Duration::from_secs(3 * 3600);
 
+/// A pipe that has been silent for this long may have stalled, so the time waits for its packets.
+pub(crate) const RUN_ON: Duration = Duration::from_secs(2);
+
 /// The time was set. What is in progress should move with it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Step {
@@ -35,11 +38,14 @@ pub(crate) struct Clock {
     pub(crate) header_time: Option<UnixTime>,
     /// The time in a recording, which takes the place of both clocks.
     pub(crate) replayed: Option<UnixTime>,
-    /// How much more time a capture's packets have covered than reading them took.
-    pub(crate) skipped: Duration,
-    /// A reading of the monotonic clock, and a packet's time then. It takes the place of the system
-    /// clock.
-    packet: Option<(Duration, UnixTime)>,
+    /// In a live pipe, the reading of the monotonic clock past which its packets have not shown
+    /// what happened.
+    pub(crate) horizon: Option<Duration>,
+    /// In a recording that is reported, a reading of the monotonic clock, the time then, and how
+    /// long the time runs on from there.
+    recording: Option<(Duration, UnixTime, Duration)>,
+    /// Whether shares also come from another source than packets, so that the time cannot wait.
+    pub(crate) is_fed: bool,
 }
 
 impl Clock {
@@ -49,25 +55,30 @@ impl Clock {
             anchor: (Duration::ZERO, time),
             header_time: None,
             replayed: None,
-            skipped: Duration::ZERO,
-            packet: None,
+            horizon: None,
+            recording: None,
+            is_fed: false,
         }
     }
 
-    /// Goes by the time of a capture's packets from now on, of which the latest has `stamp`.
-    ///
-    /// `earliest` is where the last report ended, if no interval is in progress. The clock then has
-    /// no reason to stay ahead of the first packet, but for that.
-    pub(crate) fn see_packet(
-        &mut self,
-        uptime: Duration,
-        stamp: UnixTime,
-        earliest: Option<UnixTime>,
-    ) {
-        let uptime = uptime + self.skipped;
-        if let (None, Some(earliest)) = (self.packet.replace((uptime, stamp)), earliest) {
-            self.anchor = (uptime, stamp.max(earliest));
-        }
+    pub(crate) fn is_in_recording(&self) -> bool {
+        self.recording.is_some()
+    }
+
+    /// Goes by a recording, in which it is `time`.
+    pub(crate) fn set_recording(&mut self, uptime: Duration, time: UnixTime, run_on: Duration) {
+        self.recording = Some((uptime, time, run_on));
+    }
+
+    /// Goes by the system clock again, from `time` on.
+    pub(crate) fn leave_recording(&mut self, uptime: Duration, time: UnixTime) {
+        (self.recording, self.anchor, self.horizon) = (None, (uptime, time), Some(uptime));
+    }
+
+    /// Returns how long the time has waited for a packet.
+    pub(crate) fn lag(&self, uptime: Duration) -> Duration {
+        let horizon = self.recording.map(|(at, _, run_on)| at + run_on).or(self.horizon);
+        horizon.filter(|_| !self.is_fed).map_or(Duration::ZERO, |end| uptime.saturating_sub(end))
     }
 
     /// Returns the time, given the monotonic clock and the system clock, and any step just made.
@@ -75,8 +86,11 @@ impl Clock {
         if let Some(time) = self.replayed {
             return (time, None);
         }
-        let uptime = uptime + self.skipped;
-        let system = self.packet.map_or(system, |(at, stamp)| stamp + uptime.saturating_sub(at));
+        let lag = self.lag(uptime);
+        let (uptime, system) = (uptime - lag, system - lag);
+        if let Some((at, time, _)) = self.recording {
+            return (time + uptime.saturating_sub(at), None);
+        }
         let elapsed = uptime.saturating_sub(self.anchor.0);
         // Running slow by a thousandth uses up a lead.
         let steady = self.anchor.1 + (elapsed - elapsed / 1000);

@@ -1,5 +1,7 @@
 //! The interval in progress: its best shares, and which of them its report names as the lowest.
 
+use std::time::Duration;
+
 use hashbeat_verifier::{
     BlockId, CoinbaseProof, Commitment, Header, Link, Lowest, PowHash, Target, UnixTime,
 };
@@ -11,6 +13,9 @@ const MAX_RIVALS: usize = 4;
 const STRAGGLERS: u32 = 2;
 /// The length of what comes before the digest in a full commitment.
 const FULL_MARKER: usize = 8;
+
+/// How far apart the times in the headers of one moment can be, by old jobs and rolled times.
+const HEADER_SPREAD: Duration = Duration::from_secs(1200);
 
 /// The jobs and shares of the interval on one block.
 #[derive(Debug)]
@@ -37,6 +42,8 @@ pub(super) struct Open {
     lowest_seen: Option<PowHash>,
     /// Whether some share held the commitment, even where a verifier would not find it.
     has_link: bool,
+    /// The earliest and the latest time in the shares that were fed, and not seen being found.
+    fed: Option<(UnixTime, UnixTime)>,
     pub(super) weak: Vec<Header>,
     pub(super) weak_bytes: usize,
 }
@@ -58,6 +65,7 @@ impl Open {
             excused: None,
             lowest_seen: None,
             has_link: false,
+            fed: None,
             weak: Vec::new(),
             weak_bytes: 0,
         }
@@ -129,6 +137,24 @@ impl Open {
         } else if !could_renew {
             keep(&mut self.excused);
         }
+    }
+
+    pub(super) fn note_fed(&mut self, time: UnixTime) {
+        let (first, last) = self.fed.unwrap_or((time, time));
+        self.fed = Some((first.min(time), last.max(time)));
+    }
+
+    /// Tells whether it was fed shares that cannot all have been found in its `length`.
+    pub(super) fn is_backlog(&self, length: Duration, is_hurried: bool) -> bool {
+        self.fed
+            .is_some_and(|(first, last)| is_hurried || last.since(first) > length + HEADER_SPREAD)
+    }
+
+    /// Lets no share be the lowest. The weak ones still count.
+    pub(super) fn withdraw_lowest(&mut self) {
+        let plain = self.own.plain.take().map(|header| header.hash());
+        self.lowest_seen = self.lowest_seen.into_iter().chain(plain).min();
+        (self.committed, self.excused) = (None, None);
     }
 
     /// Tells whether there were shares, and none held the commitment.

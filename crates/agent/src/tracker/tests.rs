@@ -1,4 +1,6 @@
-use hashbeat_verifier::{Chain, Ledger, Level, Lowest, SecretKey, SignedReport, merkle_root};
+use hashbeat_verifier::{
+    Chain, Ledger, Level, Lowest, SecretKey, SignedReport, VerifyError, merkle_root,
+};
 
 use super::*;
 
@@ -350,7 +352,7 @@ fn a_small_step_back_makes_no_overlap_and_no_pause() {
 }
 
 #[test]
-fn no_step_of_the_clock_makes_reports_that_the_ledger_refuses() {
+fn after_a_step_back_reports_have_their_true_time_and_the_ledger_blames_nobody() {
     for back in [30, 899, 901, 1000, 1800, 3000, 5000] {
         let mut tracker = Tracker { interval: Duration::from_secs(1200), ..tracker() };
         let mut clock = clock::Clock::new(UnixTime::from_secs(TODAY));
@@ -361,7 +363,19 @@ fn no_step_of_the_clock_makes_reports_that_the_ledger_refuses() {
             tracker.tick(now);
             tracker.begin_job(A, now);
         }
-        let lengths = checked(&mut tracker).into_iter().map(|one| one.report().interval.duration());
+        let reports = tracker.take_finished();
+        let mut ledger = Ledger::default();
+        for report in &reports {
+            let signed = SignedReport::check(&report.sign(&key()), report.network).unwrap();
+            let found = ledger.record(&signed);
+            // The time that the wrong clock claimed comes again, and is nobody's fault.
+            let is_repeated = back > 900 && matches!(found, Err(VerifyError::RunsOverlap { .. }));
+            assert!(found.is_ok() || is_repeated, "{back}: {found:?}");
+        }
+        if back > 900 {
+            assert_eq!(reports[2].interval.end.to_secs(), TODAY + 3600 - back);
+        }
+        let lengths = reports.iter().map(|one| one.interval.duration());
         assert_eq!(
             lengths.filter(|one| (1200..1220).contains(&one.as_secs())).count(),
             7,
@@ -377,4 +391,50 @@ fn runs_from_one_backup_share_no_slot_whether_or_not_it_is_ahead_of_the_clock() 
         assert!(second >= first + Report::RUN_GAP && second < 1 << 53, "{used}");
         assert!(used == u64::MAX || first >= used + Report::RUN_GAP);
     }
+}
+
+#[test]
+fn a_machine_that_is_restored_with_its_memory_signs_no_slot_again() {
+    let [original, restored] = [0, 300].map(|away| {
+        let mut tracker = tracker();
+        tracker.begin_job(A, at(0));
+        if away > 0 {
+            tracker.follow(Step { from: at(10), to: at(10 + away) });
+        }
+        tracker.tick(at(60 + away));
+        tracker.take_finished()[0].sequence
+    });
+    assert_eq!((original, restored), (7, 1000 * at(310).to_millis()));
+}
+
+#[test]
+fn shares_that_were_not_found_in_the_interval_are_weak_shares_and_never_the_lowest() {
+    let lowest = |tracker: &mut Tracker| -> Vec<bool> {
+        checked(tracker).iter().map(|signed| signed.report().header().is_some()).collect()
+    };
+    let mut tracker = tracker();
+    mine(&mut tracker, A, 0..10_000, 0);
+    tracker.close(at(0));
+    mine(&mut tracker, A, 10_000..10_010, 1);
+    tracker.close(at(61));
+    assert_eq!(lowest(&mut tracker), [false, false, false, true]);
+
+    mine(&mut tracker, A, 20_000..20_010, 61);
+    let mut later = share(A, [1; 32], 0).as_bytes().to_vec();
+    later[68..72].copy_from_slice(&3600_u32.to_le_bytes());
+    tracker.add(Found::bare(&Chain::Bitcoin.read(&later).unwrap()), at(61));
+    tracker.close(at(121));
+    mine(&mut tracker, A, 30_000..30_010, 121);
+    tracker.end_input();
+    tracker.close(at(121));
+    assert_eq!(lowest(&mut tracker), [false, false]);
+}
+
+#[test]
+fn the_time_waits_for_a_pipe_that_has_stalled_unless_shares_are_also_fed() {
+    let mut clock = clock::Clock::new(at(0));
+    clock.horizon = Some(Duration::from_secs(5));
+    assert_eq!(clock.read(Duration::from_secs(66), at(66)), (at(5), None));
+    clock.is_fed = true;
+    assert_eq!(clock.read(Duration::from_secs(67), at(67)), (at(67), None));
 }

@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::sync::OnceLock;
 
-use hashbeat_verifier::{Interval, Level, Link, PoolKey, UnixTime};
+use hashbeat_verifier::{Interval, Level, Link, PoolKey, Report, UnixTime};
 use serde::{Deserialize, Serialize};
 
 use crate::stats::Count;
@@ -170,7 +170,13 @@ struct Entry<'a> {
 fn sound_slots<'a>(stream: &[Entry<'a>]) -> Vec<(Entry<'a>, Option<Level>)> {
     let mut sound: Vec<(Entry<'a>, Option<Level>)> = Vec::new();
     let mut is_anchored = false;
-    for versions in stream.chunk_by(|a, b| a.slot.sequence == b.slot.sequence) {
+    // The numbers of two runs say nothing of their order in time.
+    let mut runs: Vec<&[Entry<'a>]> =
+        stream.chunk_by(|a, b| b.slot.sequence - a.slot.sequence < Report::RUN_GAP).collect();
+    runs.sort_by_key(|run| run[0].slot.interval.start);
+    for versions in
+        runs.iter().flat_map(|run| run.chunk_by(|a, b| a.slot.sequence == b.slot.sequence))
+    {
         let [entry] = versions else { continue };
         let slot = entry.slot;
         let previous = sound.last().map(|(previous, _)| previous.slot);
@@ -189,4 +195,23 @@ fn sound_slots<'a>(stream: &[Entry<'a>]) -> Vec<(Entry<'a>, Option<Level>)> {
         ));
     }
     sound
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_later_run_with_lower_numbers_costs_the_earlier_none_of_its_minima() {
+        let slots = [(7, 60), (70_000, 0)].map(|(sequence, start)| {
+            let [start, end] = [start, start + 60].map(UnixTime::from_secs);
+            let (interval, next_link) = (Interval { start, end }, Link::from_bytes([1; 32]));
+            let (lowest, later_link) = (None, None);
+            Slot { stream: 0, sequence, interval, fraction: 0.5, lowest, later_link, next_link }
+        });
+        let signer = Signer { key: PoolKey::from_bytes([1; 32]), listed: true };
+        let entries = slots.each_ref().map(|slot| Entry { arrival: 0, signer, slot });
+        let sound = sound_slots(&entries).into_iter().map(|(entry, _)| entry.slot.sequence);
+        assert_eq!(sound.collect::<Vec<_>>(), [70_000, 7]);
+    }
 }

@@ -76,7 +76,7 @@ impl Report {
     /// The longest encoded report.
     pub const MAX_BYTES: usize = limits::MAX_BYTES;
     /// Reports whose sequence numbers are this far apart, with none known between them, are of
-    /// different runs. A stream begins a run when its agent starts, or its clock is set back.
+    /// different runs. A stream begins a run when its agent starts, or its clock steps.
     pub const RUN_GAP: u64 = 4096;
 
     /// Returns the header with the lowest hash, if there was a share.

@@ -29,8 +29,6 @@ use crate::warnings::{WRONG_NETWORK, is_on_wrong_network};
 const MAX_REPORTS: usize = 2400;
 /// It names so many ports that carry shares and are not captured.
 const MAX_OTHER_PORTS: usize = 8;
-const ONLY_OTHER_POOLS: &str = "connections from this machine to a public address are taken for \
-                                another pool's; capture on the machine that miners connect to";
 
 /// What a dry run found.
 #[derive(Debug)]
@@ -147,9 +145,6 @@ impl DryRun {
         };
         let mut warnings: Vec<_> = metrics.warnings.problems().map(String::from).collect();
         warnings.extend(reports.iter().any(is_on_wrong_network).then(|| WRONG_NETWORK.into()));
-        if capture.packets_of_other_pools.get() > 0 && counts.shares == 0 {
-            warnings.push(ONLY_OTHER_POOLS.into());
-        }
         let left_out =
             |port| format!("miners send shares to port {port}; add it to --capture-port");
         warnings.extend(state.other_ports.iter().map(left_out));

@@ -24,7 +24,12 @@ const SHORT_BREAK: Duration = Duration::from_secs(600);
 /// By this long after a restart, each miner has a new job and has taken it up.
 const NEXT_JOB: Duration = Duration::from_secs(120);
 
+const ONLY_OTHER_POOLS: &str = "connections from this machine to a public address are taken for \
+                                another pool's; capture on the machine that miners connect to";
+
 pub(super) struct Observer {
+    /// Whether the frames are of a time that has been reported, and so must not be again.
+    pub(super) is_past: bool,
     recorder: Arc<Recorder>,
     clock: Clock,
     table: Table,
@@ -58,6 +63,7 @@ impl Observer {
             recorder.withhold();
         }
         let observer = Self {
+            is_past: false,
             recorder,
             clock: Clock::default(),
             table: Table::new(&config.ports, config.max_connections.get(), saved.connections),
@@ -156,7 +162,13 @@ impl Observer {
 
     /// Brings the coverage in the metrics up to date, and returns it.
     pub(super) fn show(&self) -> Standing {
-        let standing = self.coverage.standing();
+        let (mut standing, metrics) = (self.coverage.standing(), &self.recorder.metrics);
+        if standing.coverage.is_none()
+            && metrics.shares.get() == 0
+            && metrics.capture.packets_of_other_pools.get() > 0
+        {
+            standing.problem = Some(ONLY_OTHER_POOLS.into());
+        }
         *self.recorder.metrics.capture.standing.lock() = Some(standing.clone());
         standing
     }
@@ -197,6 +209,11 @@ impl Observer {
         };
         let is_early = self.clock.now() < NEXT_JOB;
         found.batch.drain(|origin, event| match (&event, origin.sight) {
+            (Event::Share(share), _) if self.is_past => {
+                coverage.count_rebuilt(share.target.work());
+                recorder.metrics.warnings.shares_too_old.raise();
+            }
+            (Event::Job { .. }, _) if self.is_past => {}
             (Event::Share(share), _) => {
                 coverage.count_rebuilt(share.target.work());
                 self.has_rebuilt = true;

@@ -2,7 +2,7 @@
 //! often have the same port.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, UdpSocket};
+use std::net::{IpAddr, Ipv6Addr, UdpSocket};
 
 use hashbeat_verifier::node::Scope;
 
@@ -33,9 +33,20 @@ impl OwnAddresses {
         if self.0.len() >= MAX_ADDRESSES {
             self.0.clear();
         }
-        // Only an address of this machine can be bound. Nothing is sent.
-        *self.0.entry(ip).or_insert_with(|| UdpSocket::bind((ip, 0)).is_ok())
+        *self.0.entry(ip).or_insert_with(|| is_own(ip).unwrap_or(false))
     }
+}
+
+/// Asks the system's routes, since `ip_nonlocal_bind` lets any address be bound. Nothing is sent.
+fn is_own(ip: IpAddr) -> std::io::Result<bool> {
+    let mut socket = UdpSocket::bind((ip, 0))?;
+    let address = socket.local_addr()?;
+    // IPv4 has no route from a foreign address. IPv6 has, but does not choose one as the source.
+    if ip.is_ipv6() {
+        socket = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))?;
+    }
+    socket.connect(address)?;
+    Ok(socket.local_addr()?.ip() == ip)
 }
 
 /// A server on the private network is the pool's own, behind a balancer or in a container.

@@ -14,8 +14,9 @@ use super::clock::LATEST;
 use super::container::Frame;
 use super::error::CaptureError;
 use super::observer::Observer;
-use super::pace::Pace;
+use super::pace::{Moment, Pace};
 use super::saved::{SESSIONS_FILE, Sessions};
+use super::segment::Link;
 use super::source::{Sink, Source};
 use crate::capture_metrics::Standing;
 use crate::recorder::{BACKLOG_POLL, Recorder};
@@ -30,6 +31,8 @@ const LONGEST_SAVE_DELAY: Duration = Duration::from_secs(30);
 const LOG_PERIOD: Duration = Duration::from_secs(600);
 /// Packets that run this far ahead of the time that reading them takes are a recording.
 const RECORDING: Duration = Duration::from_secs(60);
+/// More packets than this of one moment bear its stamp out.
+const MAX_DOUBTED: usize = 64;
 /// How long stopping waits for the disk.
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -84,10 +87,21 @@ impl Capture {
         let keep = move || keeper.run(&stopping);
         let stopped = supervisor.thread("capture timer", keep).map_err(CaptureError::Thread)?;
         let is_stamped = !matches!(config.source, CaptureSource::Interface(_));
-        let (recorder, pace) = (Arc::clone(recorder), is_stamped.then(RefCell::default));
-        let reader = Reader { observer, recorder, started: Instant::now(), pace };
+        let pace = is_stamped.then(|| Pace::new(is_recording, recorder.last_end()).into());
+        let reader = Reader {
+            observer,
+            recorder: Arc::clone(recorder),
+            started: Instant::now(),
+            is_file: is_recording,
+            pace,
+            doubted: RefCell::default(),
+        };
         // Nothing waits for this one to end: a read from a pipe cannot be interrupted.
-        let read = move || _ = has_ended.send(Some(source.pour_into(&reader).map_err(Arc::new)));
+        let read = move || {
+            let end = source.pour_into(&reader);
+            reader.settle_doubt(|_| true);
+            _ = has_ended.send(Some(end.map_err(Arc::new)));
+        };
         supervisor.thread("capture reader", read).map_err(CaptureError::Thread)?;
         Ok(Self { end, stop, stopped })
     }
@@ -116,21 +130,70 @@ struct Reader {
     started: Instant,
     /// There is none for an interface, whose packets have the time at which they are read.
     pace: Option<RefCell<Pace>>,
+    is_file: bool,
+    doubted: RefCell<Option<Doubted>>,
+}
+
+/// The frames of a moment whose stamp may be wrong.
+struct Doubted {
+    stamp: UnixTime,
+    frames: Vec<(Option<Link>, Vec<u8>)>,
+}
+
+impl Reader {
+    fn follow(&self, stamp: UnixTime) {
+        let see = |pace: &RefCell<Pace>| {
+            pace.borrow_mut().see(stamp.min(LATEST), self.started.elapsed(), UnixTime::now())
+        };
+        let Some(moment) = self.pace.as_ref().and_then(see) else { return };
+        let mut observer = self.observer.lock();
+        // The shares that wait to be hashed belong to the time before.
+        observer.settle();
+        observer.is_past = moment == Moment::Past;
+        drop(observer);
+        match moment {
+            Moment::Live(late) => self.recorder.follow_live(late),
+            Moment::Recorded(time) => self.recorder.follow_recording(time, self.is_file),
+            Moment::Past => {}
+        }
+        while self.recorder.is_backlogged() {
+            std::thread::sleep(BACKLOG_POLL);
+        }
+    }
+
+    /// Hands on the frames in doubt, at their own time if that `is_true`.
+    fn settle_doubt(&self, is_true: impl FnOnce(UnixTime) -> bool) {
+        let Some(Doubted { stamp, frames }) = self.doubted.take() else { return };
+        let time = is_true(stamp).then_some(stamp);
+        time.into_iter().for_each(|stamp| self.follow(stamp));
+        for (link, bytes) in &frames {
+            self.observer.lock().frame(Frame { link: *link, time, bytes });
+        }
+    }
 }
 
 impl Sink for Reader {
     fn frame(&self, frame: Frame<'_>) {
         if let Some((pace, stamp)) = self.pace.as_ref().zip(frame.time)
-            && let Some(skipped) = pace.borrow_mut().see(stamp, || self.started.elapsed())
+            && pace.borrow_mut().is_new(stamp)
         {
-            // The shares that wait to be hashed belong to the time before.
-            self.observer.lock().settle();
-            self.recorder.follow_packet(stamp.min(LATEST), skipped);
-            while self.recorder.is_backlogged() {
-                std::thread::sleep(BACKLOG_POLL);
+            self.settle_doubt(|doubted| Pace::bears_out(stamp, doubted));
+            if pace.borrow().doubts(stamp) {
+                self.doubted.replace(Some(Doubted { stamp, frames: Vec::new() }));
+            } else {
+                self.follow(stamp);
             }
         }
-        self.observer.lock().frame(frame);
+        let mut doubted = self.doubted.borrow_mut();
+        let Some(Doubted { frames, .. }) = &mut *doubted else {
+            self.observer.lock().frame(frame);
+            return;
+        };
+        frames.push((frame.link, frame.bytes.to_vec()));
+        if frames.len() > MAX_DOUBTED {
+            drop(doubted);
+            self.settle_doubt(|_| true);
+        }
     }
 
     fn pause(&self) -> bool {

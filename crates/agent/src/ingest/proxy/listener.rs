@@ -44,19 +44,17 @@ pub(crate) struct StratumProxy {
 }
 
 impl StratumProxy {
-    /// Fails with the address that could not be served.
-    pub(crate) fn start(
+    /// Opens the miners' ports. Whoever connects waits there until they are served.
+    ///
+    /// Fails with the address that could not be opened.
+    pub(crate) fn bind(
         config: &StratumConfig,
-        recorder: &Arc<Recorder>,
-        supervisor: &Supervisor,
-    ) -> Result<Self, (SocketAddr, io::Error)> {
+    ) -> Result<Vec<std::net::TcpListener>, (SocketAddr, io::Error)> {
         let bind = |&(address, _): &_| bind(address).map_err(|error| (address, error));
-        let sockets = config.ports.iter().map(bind).collect::<Result<_, _>>()?;
-        Self::serve(sockets, config, recorder, supervisor)
-            .map_err(|error| (config.ports[0].0, error))
+        config.ports.iter().map(bind).collect()
     }
 
-    fn serve(
+    pub(crate) fn serve(
         sockets: Vec<std::net::TcpListener>,
         config: &StratumConfig,
         recorder: &Arc<Recorder>,

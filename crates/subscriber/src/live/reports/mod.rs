@@ -2,6 +2,7 @@
 
 mod hidden_blocks;
 mod history_status;
+mod live_runs;
 mod pool;
 mod receipts;
 mod sync_status;

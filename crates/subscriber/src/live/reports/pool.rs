@@ -187,11 +187,9 @@ impl ReportPool {
         let height = self.count(admitted, tree, now);
         let signed = admitted.report.signed();
         let key = signed.report().stream.key;
-        self.receipts.accept(signed, now);
-        if matches!(
-            admitted.fault,
-            Some(VerifyError::Overlap { .. } | VerifyError::RunsOverlap { .. })
-        ) && self.overlapping.len() < MAX_FAULTY_KEYS
+        let is_shared = self.receipts.accept(signed, now);
+        if (is_shared || matches!(admitted.fault, Some(VerifyError::Overlap { .. })))
+            && self.overlapping.len() < MAX_FAULTY_KEYS
         {
             self.overlapping.insert(key, signed.report().parent);
         }

@@ -6,6 +6,8 @@ use std::time::Duration;
 use hashbeat_verifier::node::Receipt;
 use hashbeat_verifier::{Blame, Network, PoolKey, SignedReport, Stream, UnixTime, VerifyError};
 
+use super::live_runs::LiveRuns;
+
 /// Keys are free, so past this the stream that has gone longest with none accepted is forgotten.
 const MAX_STREAMS: usize = 4096;
 /// The gate refuses most reports before it checks their signature. So that no flood gains by it,
@@ -19,6 +21,9 @@ pub(crate) struct StreamRecord {
     pub(crate) outcomes: BTreeMap<&'static str, u64>,
     /// The last to come is last.
     pub(crate) latest: VecDeque<Receipt>,
+    /// The highest sequence number so far, and the latest start that was not in the future.
+    newest: Option<(u64, UnixTime)>,
+    runs: LiveRuns,
     accepted_at: Option<UnixTime>,
     heard_at: UnixTime,
 }
@@ -31,8 +36,11 @@ pub(crate) struct Receipts {
 }
 
 impl Receipts {
-    pub(super) fn accept(&mut self, signed: &SignedReport, now: UnixTime) {
-        self.note(signed, Receipt::ACCEPTED, now).accepted_at = Some(now);
+    /// Notes an accepted report, and tells whether it shows two live agents on its stream.
+    pub(super) fn accept(&mut self, signed: &SignedReport, now: UnixTime) -> bool {
+        let record = self.note(signed, Receipt::ACCEPTED, now);
+        record.accepted_at = Some(now);
+        record.runs.add(signed.report().sequence, signed.report().interval)
     }
 
     /// Notes a refusal, unless the report is known already or its key did not sign it.
@@ -72,7 +80,14 @@ impl Receipts {
         let record = self.streams.entry(report.stream).or_default();
         let (id, sequence, start) = (signed.id(), report.sequence, report.interval.start);
         let receipt = Receipt { id, sequence, start, outcome: outcome.into() };
-        if !record.latest.contains(&receipt) {
+        // Anybody can send a key's old reports again, so the refusal of those is not noted.
+        let is_new = record
+            .newest
+            .is_none_or(|(highest, latest)| sequence > highest || (latest < start && start <= now));
+        let (highest, latest) = record.newest.unwrap_or_default();
+        record.newest = Some((highest.max(sequence), latest.max(start.min(now))));
+        let counts = is_new || outcome == Receipt::ACCEPTED;
+        if counts && !record.latest.contains(&receipt) {
             *record.outcomes.entry(outcome).or_default() += 1;
             record.latest.retain(|earlier| earlier.id != id);
             record.latest.push_back(receipt);
