@@ -60,11 +60,22 @@ pub fn make_private(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
+/// Keeps other processes out of a data folder.
+#[derive(Debug)]
+pub struct FolderLock(pub File);
+
+/// Closing the file is not enough: a child that another thread is just starting has it open too.
+impl Drop for FolderLock {
+    fn drop(&mut self) {
+        _ = self.0.unlock();
+    }
+}
+
 /// Creates a private data folder if need be, and keeps other processes out until the result is dropped.
 ///
 /// # Errors
 /// If another process holds it, or it cannot be written.
-pub fn lock_folder(folder: &Path) -> io::Result<File> {
+pub fn lock_folder(folder: &Path) -> io::Result<FolderLock> {
     if !folder.is_dir() {
         fs::create_dir_all(folder)?;
         // A volume that knows no rights, such as FAT, refuses this.
@@ -72,7 +83,7 @@ pub fn lock_folder(folder: &Path) -> io::Result<File> {
     }
     let lock = File::options().append(true).create(true).open(folder.join("lock"))?;
     match lock.try_lock() {
-        Ok(()) => Ok(lock),
+        Ok(()) => Ok(FolderLock(lock)),
         Err(TryLockError::Error(error)) => Err(error),
         Err(TryLockError::WouldBlock) => Err(io::Error::new(
             ErrorKind::ResourceBusy,

@@ -1,6 +1,6 @@
 //! The agent's data folder: its state file, and one file for each report of the outbox.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
@@ -37,7 +37,7 @@ pub(super) struct Folder {
     network: Network,
     /// What the state file said at first, or 0.
     pub(super) next_sequence: u64,
-    lock: File,
+    lock: file::FolderLock,
 }
 
 impl Folder {
@@ -62,7 +62,7 @@ impl Folder {
 
     /// Tells whether the folder was deleted or replaced, so that its lock keeps nobody out.
     pub(super) fn is_gone(&self) -> bool {
-        match (fs::metadata(self.path.join("lock")), self.lock.metadata()) {
+        match (fs::metadata(self.path.join("lock")), self.lock.0.metadata()) {
             (Err(error), _) => error.kind() == ErrorKind::NotFound,
             #[cfg(unix)]
             (Ok(there), Ok(held)) => {

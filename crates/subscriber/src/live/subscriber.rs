@@ -1,6 +1,5 @@
 //! Starting, asking and stopping a live node.
 
-use std::fs::File;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -64,7 +63,7 @@ pub struct Subscriber {
     _task_watcher: JoinSet<()>,
     node: Node,
     server: Option<Server>,
-    _lock: File,
+    _lock: file::FolderLock,
 }
 
 impl Subscriber {
