@@ -23,7 +23,7 @@ const TABLES_KEPT: usize = 64;
 /// use hashbeat_subscriber::{Probability, SafeValues};
 ///
 /// let table = SafeValues::against(Probability::saturating(0.3));
-/// assert!(table.safe_value(1) < table.break_even(1) && table.break_even(1) < 0.2);
+/// assert_eq!(format!("{:.2} {:.2}", table.break_even(1), table.safe_value(1)), "0.22 0.05");
 /// ```
 #[derive(Debug)]
 pub struct SafeValues {
